@@ -1,0 +1,1 @@
+"""Column A's presets, and a user's own study file."""

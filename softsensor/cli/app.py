@@ -1,0 +1,43 @@
+"""The command table, and the one place where errors and warnings become messages."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from softsensor import __version__
+from softsensor.cli.terminal import say
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"softsensor {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Estimate product quality from plant measurements, and judge whether the estimate is safe to use."""
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say(f"Warning: {message}", style="yellow", error=True)
+
+
+def main() -> None:
+    """Run the command line. Bad input ends it with one message and exit status 1."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="softsensor")
+    except (ValueError, OSError, ImportError) as error:
+        say(f"Error: {error}", style="red", error=True)
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""What every folder shares: names, linear algebra, linear systems, files and progress."""

@@ -1,0 +1,38 @@
+"""The array type of the package, and checks on numbers that users pass in."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def finite(value: ArrayLike, name: str) -> Array:
+    """Return a float64 copy of ``value``, refusing text, complex numbers, NaN and infinity."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; give finite numbers.")
+    return array
+
+
+def matrix(value: ArrayLike, name: str, rows: int | None = None, columns: int | None = None) -> Array:
+    """Return ``value`` as a finite matrix, with the given number of rows and columns where stated."""
+    array = np.atleast_2d(finite(value, name))
+    if array.ndim != 2 or rows not in (None, array.shape[0]) or columns not in (None, array.shape[1]):
+        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise ValueError(f"{name} has shape {array.shape}, but ({wanted}) is needed.")
+    return array
+
+
+def positive(value: float, name: str) -> float:
+    """Return ``value`` as a float, refusing anything but one finite number above zero."""
+    number = finite(value, name)
+    if number.ndim or number <= 0:
+        raise ValueError(f"{name} must be one number above zero, not {value!r}.")
+    return float(number)

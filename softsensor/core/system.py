@@ -1,0 +1,262 @@
+"""A linear time-invariant system with named signals."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import isqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from softsensor.core.arrays import Array, finite, matrix, positive
+from softsensor.core.names import as_names, numbered, positions
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """``x' = A x + B u``, ``y = C x + D u``, in deviation variables; a static gain has no states.
+
+    ``x'`` is the derivative if ``sample_time`` is None, and the next state otherwise. Unlike
+    python-control's systems, this one pickles and needs no slycot.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    sample_time: float | None = None
+
+    def __post_init__(self) -> None:
+        D = matrix(self.D, "D")
+        p, m = D.shape
+        n = len(np.atleast_2d(self.A)) if np.size(self.A) else 0
+        fields: dict[str, Any] = {
+            "A": matrix(self.A, "A", n, n) if n else np.zeros((0, 0)),
+            "B": matrix(self.B, "B", n, m) if n else np.zeros((0, m)),
+            "C": matrix(self.C, "C", p, n) if n else np.zeros((p, 0)),
+            "D": D,
+            "inputs": as_names(self.inputs, "input") or numbered("u", m),
+            "outputs": as_names(self.outputs, "output") or numbered("y", p),
+            "sample_time": None if self.sample_time is None else positive(self.sample_time, "sample_time"),
+        }
+        if (len(fields["outputs"]), len(fields["inputs"])) != (p, m):
+            raise ValueError(
+                f"The system has {m} inputs and {p} outputs, but {len(fields['inputs'])} and "
+                f"{len(fields['outputs'])} names were given; give one name for each."
+            )
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def static(
+        cls, gain: ArrayLike, inputs: Sequence[str] = (), outputs: Sequence[str] = ()
+    ) -> "LinearSystem":
+        """Make the system ``y = gain @ u``, from a gain of shape (outputs, inputs)."""
+        empty = np.zeros((0, 0))
+        return cls(empty, empty, empty, matrix(gain, "gain"), inputs, outputs)
+
+    @classmethod
+    def from_control(cls, system: Any) -> "LinearSystem":
+        """Convert a python-control state-space system or transfer function, multivariable ones too."""
+        if isinstance(system, cls):
+            return system
+        if not hasattr(system, "dt") or not (hasattr(system, "A") or hasattr(system, "num")):
+            raise ValueError(
+                f"Expected a python-control StateSpace or TransferFunction, not {type(system).__name__}; "
+                "make one with control.ss or control.tf."
+            )
+        if system.dt is True:
+            raise ValueError("The system is discrete but has no sample time; give it a numeric dt.")
+        A, B, C, D = (system.A, system.B, system.C, system.D) if hasattr(system, "A") else _realize(system)
+        return cls(A, B, C, D, system.input_labels, system.output_labels, system.dt or None)
+
+    def to_control(self) -> Any:
+        """Return the system as a python-control ``StateSpace`` with the same signal names."""
+        import control
+
+        # python-control reserves the dot for "system.signal".
+        inputs, outputs = ([n.replace(".", "_") for n in names] for names in (self.inputs, self.outputs))
+        return control.ss(
+            self.A, self.B, self.C, self.D, self.sample_time or 0, inputs=inputs, outputs=outputs
+        )
+
+    @property
+    def n_states(self) -> int:
+        """The number of states; zero for a static gain."""
+        return len(self.A)
+
+    def select(
+        self, outputs: str | Iterable[str] | None = None, inputs: str | Iterable[str] | None = None
+    ) -> "LinearSystem":
+        """Keep the named outputs and inputs, in the order given; None keeps all."""
+        rows = positions(self.outputs if outputs is None else outputs, self.outputs)
+        columns = positions(self.inputs if inputs is None else inputs, self.inputs)
+        return replace(
+            self,
+            B=self.B[:, columns],
+            C=self.C[rows],
+            D=self.D[np.ix_(rows, columns)],
+            inputs=[self.inputs[i] for i in columns],
+            outputs=[self.outputs[i] for i in rows],
+        )
+
+    def poles(self) -> Array:
+        """Return the eigenvalues of ``A``."""
+        return np.linalg.eigvals(self.A)
+
+    def is_stable(self) -> bool:
+        """Say whether every pole decays. One on the stability boundary, to rounding, does not."""
+        poles = self.poles()
+        if self.sample_time is None:
+            return bool((poles.real < -1e-13 * np.abs(poles).max(initial=0.0)).all())
+        return bool((np.abs(poles) < 1 - 1e-13).all())
+
+    @cached_property
+    def steady_states(self) -> Array:
+        """The state that each unit input settles at, of shape (states, inputs)."""
+        drift = -self.A if self.sample_time is None else np.eye(self.n_states) - self.A
+        if self.n_states and np.linalg.cond(linalg.matrix_balance(drift, permute=False)[0]) > 1e14:
+            raise ValueError(
+                "The system integrates, so it has no steady-state gain. Close the loops that hold the "
+                "integrating states (levels, for example) in the model first."
+            )
+        return np.linalg.solve(drift, self.B)
+
+    def steady_gain(self) -> Array:
+        """Return the gain at zero frequency, of shape (outputs, inputs)."""
+        return self.C @ self.steady_states + self.D
+
+    @cached_property
+    def _triangular(self) -> tuple[Array, Array, Array]:
+        balanced, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        T, Z = linalg.schur(balanced, output="complex")
+        return T, Z.conj().T @ (self.B / scale[:, None]), (self.C * scale) @ Z
+
+    def frequency_response(self, frequencies: ArrayLike) -> Array:
+        """Return the response at ``frequencies`` (radians per time unit): (frequencies, outputs, inputs)."""
+        omega = np.atleast_1d(finite(frequencies, "frequencies"))
+        response = np.empty((len(omega), *self.D.shape), dtype=complex)
+        response[:] = self.D
+        if not self.n_states or not self.D.size:
+            return response
+        T, B, C = self._triangular
+        points = 1j * omega if self.sample_time is None else np.exp(1j * omega * self.sample_time)
+        shifted, poles, diagonal = np.asfortranarray(-T), np.diag(T), np.diag_indices_from(T)
+        from_left = len(C) < B.shape[1]
+        for k, point in enumerate(points):
+            shifted[diagonal] = point - poles
+            solved, singular = linalg.lapack.ztrtrs(shifted, C.T if from_left else B, trans=int(from_left))
+            if singular:
+                raise ValueError(f"The system has a pole at frequency {omega[k]:g}; leave that one out.")
+            response[k] += solved.T @ B if from_left else C @ solved
+        return response
+
+    def discretize(self, sample_time: float) -> "LinearSystem":
+        """Return the system sampled with its inputs held between samples."""
+        step = positive(sample_time, "sample_time")
+        n, m = self.B.shape
+        if not n:
+            return replace(self, sample_time=step)
+        stacked = np.zeros((n + m, n + m))
+        stacked[:n] = np.hstack([self.A, self.B])
+        if self.sample_time is None:
+            moved = linalg.expm(stacked * step)
+        else:
+            ratio = step / self.sample_time
+            if round(ratio) < 1 or abs(ratio - round(ratio)) > 1e-9 * ratio:
+                raise ValueError(
+                    f"The system is already discrete, with sample time {self.sample_time:g}; "
+                    f"use a whole multiple of that, not {step:g}."
+                )
+            stacked[n:, n:] = np.eye(m)
+            moved = np.linalg.matrix_power(stacked, round(ratio))
+        return replace(self, A=moved[:n, :n], B=moved[:n, n:], sample_time=step)
+
+    def simulate(self, inputs: Array, state: Array | None = None) -> tuple[Array, Array]:
+        """Run a discrete system over ``inputs`` (rows, inputs); return its outputs and its next state."""
+        x = np.zeros(self.n_states) if state is None else state
+        outputs = inputs @ self.D.T
+        if not self.n_states:
+            return outputs, x
+        if self.sample_time is None:
+            raise ValueError("A continuous system cannot run on rows; discretize it first.")
+        for start in range(0, len(inputs), _ROWS_IN_CACHE):
+            rows = slice(start, start + _ROWS_IN_CACHE)
+            states, x = _scan(self.A, inputs[rows] @ self.B.T, x)
+            outputs[rows] += states @ self.C.T
+        return outputs, x
+
+
+_ROWS_IN_CACHE = 16384
+
+
+def _scan(A: Array, drive: Array, x: Array) -> tuple[Array, Array]:
+    """Solve ``x[k+1] = A x[k] + drive[k]``, overwriting ``drive`` with the states.
+
+    The rows are cut into stretches that advance side by side, so Python loops over the square root
+    of their number: once to find where each stretch starts, and once to fill it in.
+    """
+    length = isqrt(len(drive))
+    count = len(drive) // length if length > 3 else 0
+    if count:
+        stretches = drive[: count * length].reshape(count, length, -1)
+        ends = np.zeros((count, len(A)))
+        for k in range(length):
+            ends = ends @ A.T + stretches[:, k]
+        leap, current = np.linalg.matrix_power(A, length), np.empty_like(ends)
+        for i in range(count):
+            current[i], x = x, leap @ x + ends[i]
+        for k in range(length):
+            stretches[:, k], current = current, current @ A.T + stretches[:, k]
+    for k in range(count * length, len(drive)):
+        drive[k], x = x, A @ x + drive[k]
+    return drive, x
+
+
+def _realize(transfer: Any) -> tuple[Array, Array, Array, Array]:
+    """Realise a transfer matrix entry by entry, then drop the states that this repeats.
+
+    A repeated integrator would otherwise look like an unstable mode that no controller can move.
+    """
+    from scipy.signal import tf2ss
+
+    p, m = transfer.noutputs, transfer.ninputs
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), np.zeros((p, m))
+    for i, j in np.ndindex(p, m):
+        numerator, denominator = (np.trim_zeros(c[i][j], "f") for c in (transfer.num, transfer.den))
+        if len(numerator) > len(denominator):
+            raise ValueError(
+                f"The transfer function's entry ({i}, {j}) has more zeros than poles; add a filter "
+                "to it, as for the derivative action of a PID controller."
+            )
+        if len(numerator) and len(denominator) == 1:
+            D[i, j] = numerator[0] / denominator[0]
+        elif len(numerator):
+            a, b, c, d = tf2ss(numerator, denominator)
+            a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+            A, D[i, j] = linalg.block_diag(A, a), d.item()
+            B = np.vstack([B, (b / scale[:, None]) * np.eye(m)[j]])
+            C = np.hstack([C, np.eye(p)[:, [i]] * (c * scale)])
+    if p * m > 1:
+        basis = _reachable(A, B)
+        A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+        basis = _reachable(A.T, C.T)
+        A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+    return A, B, C, D
+
+
+def _reachable(A: Array, B: Array) -> Array:
+    """Return an orthonormal basis of the states that the inputs can reach; the identity if that is all."""
+    basis = np.zeros((len(A), 0))
+    fresh, size = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300), 1.0
+    while fresh.size and basis.shape[1] < len(A):
+        for _ in range(2):
+            fresh = fresh - basis @ (basis.T @ fresh)
+        U, s, _ = np.linalg.svd(fresh, full_matrices=False)
+        found = U[:, s > 1e-12 * size]
+        basis, fresh, size = np.hstack([basis, found]), A @ found, float(np.linalg.norm(A, 1))
+    return basis if basis.shape[1] < len(A) else np.eye(len(A))

@@ -1,0 +1,1 @@
+"""Calibration designs and simulated plant histories."""

@@ -1,0 +1,1 @@
+"""The scikit-learn regressors, and the transformers that come from self-optimizing control."""

@@ -1,0 +1,1 @@
+"""The papers' results, computed again and set beside the published ones."""
