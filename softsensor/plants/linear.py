@@ -1,0 +1,183 @@
+"""The one plant description that estimators, μ-analysis and sensor selection share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from softsensor.core.linalg import pinv
+from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.system import LinearSystem
+from softsensor.plants.specifications import as_cases, require
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearPlant:
+    """A linear model with named signals, around an operating point.
+
+    Make one with :meth:`from_statespace`, :meth:`from_gains`, :meth:`identify` or a column's
+    ``linearize``.
+
+    Attributes
+    ----------
+    system : LinearSystem
+        From ``inputs + disturbances`` to ``outputs + measurements``, in deviation variables.
+    inputs, disturbances : list of str
+        What moves the plant: the known, manipulated signals and the unknown ones.
+    measurements, outputs : list of str
+        What responds: the cheap signals, and those to be estimated.
+    operating_point : Series
+        The nominal value of every signal in engineering units; zero where none was given.
+    spans : dict
+        The signals that a calibration design varies by default, each with its half-range.
+    units : dict
+        The unit of each signal that has one.
+    time_unit : str
+        The unit of time constants and of the sample time; frequencies are in radians per this unit.
+    """
+
+    system: LinearSystem
+    inputs: list[str]
+    disturbances: list[str]
+    measurements: list[str]
+    outputs: list[str]
+    operating_point: Any = None
+    spans: Mapping[str, float] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    time_unit: str = "min"
+
+    def __post_init__(self) -> None:
+        for role in ("inputs", "disturbances", "measurements", "outputs"):
+            object.__setattr__(self, role, as_names(getattr(self, role)))
+        signals = as_names(self.signals)
+        system = self.system.select(self.outputs + self.measurements, self.inputs + self.disturbances)
+        given = 0.0 if self.operating_point is None else self.operating_point
+        point = pd.Series(per_name(given, signals, "operating_point", default=0.0), index=signals)
+        positions([*self.spans, *self.units], signals)
+        object.__setattr__(self, "system", system)
+        object.__setattr__(self, "operating_point", point)
+
+    @classmethod
+    def from_statespace(
+        cls,
+        system: Any,
+        *,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        disturbances: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+        operating_point: Mapping[str, float] | None = None,
+        spans: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
+        time_unit: str = "min",
+    ) -> "LinearPlant":
+        """Make a plant from a python-control system, continuous or discrete.
+
+        The roles are given by the system's own signal names, as in
+        ``control.ss(A, B, C, D, inputs=[...], outputs=[...])``. By default the system's other inputs
+        are disturbances and its other outputs are measurements. The rest is as in the class.
+        """
+        core = LinearSystem.from_control(system)
+        inputs, outputs = as_names(inputs), as_names(outputs)
+        if disturbances is None:
+            disturbances = [name for name in core.inputs if name not in inputs]
+        if measurements is None:
+            measurements = [name for name in core.outputs if name not in outputs]
+        roles = inputs, as_names(disturbances), as_names(measurements), outputs
+        return cls(core, *roles, operating_point, dict(spans or {}), dict(units or {}), time_unit)
+
+    @classmethod
+    def from_gains(cls, gains: pd.DataFrame, **description: Any) -> "LinearPlant":
+        """Make a plant with no dynamics from a table of steady gains.
+
+        ``gains`` has a row for each output and measurement, and a column for each input and
+        disturbance. The keywords are those of :meth:`from_statespace`.
+        """
+        if not isinstance(gains, pd.DataFrame):
+            raise ValueError(
+                f"gains must be a DataFrame, not {type(gains).__name__}: its index names the outputs and "
+                "measurements, and its columns name the inputs and disturbances."
+            )
+        system = LinearSystem.static(gains.to_numpy(), list(gains.columns), list(gains.index))
+        return cls.from_statespace(system, **description)
+
+    def to_statespace(self) -> Any:
+        """Return the python-control system from inputs and disturbances to outputs and measurements."""
+        return self.system.to_control()
+
+    @property
+    def signals(self) -> list[str]:
+        """All names: inputs, disturbances, outputs, then measurements."""
+        return self.inputs + self.disturbances + self.outputs + self.measurements
+
+    @property
+    def sample_time(self) -> float | None:
+        """The time between samples; None in continuous time."""
+        return self.system.sample_time
+
+    @property
+    def is_static(self) -> bool:
+        """Whether the plant has steady gains only."""
+        return self.system.n_states == 0
+
+    def discretize(self, sample_time: float) -> "LinearPlant":
+        """Return the plant sampled with its inputs and disturbances held between samples."""
+        return replace(self, system=self.system.discretize(sample_time))
+
+    def gain(
+        self, responses: str | Iterable[str] | None = None, causes: str | Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """Return the steady-state gains, a row for each response and a column for each cause.
+
+        By default: all outputs and measurements against all inputs and disturbances.
+        """
+        system = self.system
+        rows = list(system.outputs) if responses is None else as_names(responses)
+        columns = list(system.inputs) if causes is None else as_names(causes)
+        table = np.vstack([np.eye(len(system.inputs)), system.steady_gain()])
+        chosen = positions(rows, self.signals), positions(columns, system.inputs, "input or disturbance")
+        return pd.DataFrame(table[np.ix_(*chosen)], index=rows, columns=columns)
+
+    def steady_state(self, **specifications: ArrayLike) -> pd.DataFrame:
+        """Return every signal at steady state, a row for each case, in engineering units.
+
+        Each keyword is a signal with a number or an array. Disturbances that are left out stay
+        nominal. The inputs that are left out move as little as possible to meet the specified outputs
+        or measurements. If no input is given, spare inputs hold the other outputs at nominal.
+        """
+        cases = as_cases(specifications, self.signals)
+        count = len(next(iter(cases.values()), [0]))
+        change = {name: values - self.operating_point[name] for name, values in cases.items()}
+        causes = self.inputs + self.disturbances
+        free = [name for name in self.inputs if name not in cases]
+        held = [name for name in self.system.outputs if name in cases]
+        if free == self.inputs:
+            held += [name for name in self.outputs if name not in cases][: max(len(free) - len(held), 0)]
+        moves = np.column_stack([change.get(name, np.zeros(count)) for name in causes])
+        if held:
+            gain = self.gain(held).to_numpy()
+            wanted = np.column_stack([change.get(name, np.zeros(count)) for name in held])
+            size = np.maximum(np.linalg.norm(gain, axis=1), np.finfo(float).tiny)
+            gain, wanted, movable = gain / size[:, None], wanted / size, positions(free, causes)
+            moves[:, movable] = (wanted - moves @ gain.T) @ pinv(gain[:, movable], rtol=1e-13).T
+            missed = np.abs(wanted - moves @ gain.T).max(axis=1)
+            require(
+                missed <= 1e-8 * (np.abs(wanted) + np.abs(moves) @ np.abs(gain.T)).max(axis=1),
+                cases,
+                f"the free inputs ({listing(free)}) cannot set {listing(held)} independently. "
+                "Specify fewer signals, or specify the inputs.",
+            )
+        values = moves @ self.gain(self.signals).to_numpy().T + self.operating_point.to_numpy()
+        return pd.DataFrame(values, columns=self.signals).assign(**cases)
+
+    def __repr__(self) -> str:
+        timing = "continuous" if self.sample_time is None else f"sample time {self.sample_time:g}"
+        kind = "steady gains" if self.is_static else f"{self.system.n_states} states, {timing}"
+        return (
+            f"<LinearPlant: {kind}; inputs {listing(self.inputs)}; disturbances "
+            f"{listing(self.disturbances)}; outputs {listing(self.outputs)}; "
+            f"measurements {listing(self.measurements, 3)}>"
+        )
