@@ -62,7 +62,8 @@ class SteadySolver:
             enough,
             cases,
             f"the column has too few stages. Even at total reflux this separation needs more than "
-            f"{needed[np.argmin(enough)]:.1f}, and there are {self.n_stages}. Add stages or relax the purities.",
+            f"{needed[np.argmin(enough)]:.1f}, and there are {self.n_stages}. "
+            "Add stages or relax the purities.",
         )
         D = F * (zF - xB) / (yD - xB)
         known = (xB, 1 - yD, F, D, D - (1 - qF) * F)
@@ -121,7 +122,7 @@ class SteadySolver:
         require(
             found.success & (np.abs(found.f_x) < 1e-9),
             cases,
-            "it is at the limit of what double precision can resolve. Relax the purities or use fewer stages.",
+            "it is beyond what double precision can resolve. Relax the purities or use fewer stages.",
         )
         bottom, top = self._sections(*ends(found.x, *known))
         return found.x, np.array(bottom + [1 - heavy for heavy in top[-2::-1]]).T

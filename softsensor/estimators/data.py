@@ -1,0 +1,181 @@
+"""Tables in: checked, named and in float64."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
+
+from softsensor.core.arrays import Array
+from softsensor.core.names import as_names, listing, numbered, positions
+from softsensor.plants import LinearPlant
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """What ``fit`` was given.
+
+    ``X`` (rows, features) and ``Y`` (rows, targets) are float64, with NaN for a missing value; ``Y`` is
+    all NaN if no target was given. ``resolution`` is the relative rounding error of ``X`` as it came.
+    """
+
+    X: Array
+    Y: Array
+    features: list[str]
+    targets: list[str]
+    resolution: float
+
+    @property
+    def sampled(self) -> Array:
+        """Which rows have a sample of at least one target."""
+        return ~np.isnan(self.Y).all(axis=1)
+
+
+def read_training(
+    estimator: Any, X: Any, y: Any, *, plant: LinearPlant | None = None, reset: bool = True
+) -> TrainingData:
+    """Check the arguments of ``fit``, and record their names and shape on ``estimator``.
+
+    With a plant, named columns must be its signals, in any order. Unnamed columns are its
+    measurements, then optionally its inputs; and ``y`` may be None. ``reset=False`` is for a further
+    chunk of the same table.
+    """
+    if plant is not None and not isinstance(plant, LinearPlant):
+        raise ValueError(
+            f"plant must be a LinearPlant, such as column.linearize(), not {type(plant).__name__}."
+        )
+    values = _read_table(estimator, X, reset)
+    resolution = float(np.finfo(np.float32 if _holds_float32(X) else float).eps)
+    features = _feature_names(estimator, plant)
+    if y is None:
+        if plant is None:
+            raise ValueError(
+                f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
+                "Give the sampled outputs, or a plant."
+            )
+        Y, labels, flat = np.full((len(values), len(plant.outputs)), np.nan), plant.outputs, False
+    else:
+        Y = check_array(y, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y")
+        check_consistent_length(values, Y)
+        Y, labels, flat = Y.reshape(len(Y), -1), target_labels(y), Y.ndim == 1
+    if reset:
+        estimator.target_names_ = _target_names(labels, Y.shape[1], plant)
+        estimator._single_output = flat
+    else:
+        Y = in_fitted_order(Y, labels, estimator.target_names_)
+    empty = [
+        name for name, gone in zip(estimator.target_names_, np.isnan(Y).all(axis=0), strict=True) if gone
+    ]
+    if empty and reset and y is not None:
+        raise ValueError(f"y is NaN on every row for {listing(empty)}; each target needs samples.")
+    dead = [name for name, gone in zip(features, np.isnan(values).all(axis=0), strict=True) if gone]
+    if dead and reset:
+        warnings.warn(f"X has no value at all for {listing(dead)}, so nothing is learnt of it.", stacklevel=3)
+    return TrainingData(values, Y, features, estimator.target_names_, resolution)
+
+
+def read_features(estimator: Any, X: Any) -> Array:
+    """Check that ``X`` has the columns that ``estimator`` was fitted on; return it as float64."""
+    check_is_fitted(estimator)
+    return _read_table(estimator, X, reset=False)
+
+
+def read_weights(sample_weight: Any, rows: int) -> Array | None:
+    """Check ``sample_weight``; return it with shape (rows,), or None."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(rows, sample_weight)
+    weights = check_array(sample_weight, dtype=float, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; give one weight for each of {rows} rows.")
+    if (weights < 0).any() or not weights.any():
+        raise ValueError("sample_weight must have no negative weight, and at least one non-zero weight.")
+    return weights
+
+
+def read_disturbances(disturbances: Any, rows: int) -> Array:
+    """Check the logged disturbances given to ``fit``; return them with shape (rows, disturbances)."""
+    values = check_array(
+        disturbances, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name="disturbances"
+    )
+    if len(values) != rows:
+        raise ValueError(f"disturbances has {len(values)} rows and X has {rows}; give the same rows of both.")
+    return values.reshape(rows, -1)
+
+
+def column_positions(columns: str | Sequence[str | int] | None, features: Sequence[str]) -> list[int]:
+    """Return where the columns, each given by name or by position, stand in ``X``."""
+    names = []
+    for column in [columns] if isinstance(columns, str) else [] if columns is None else columns:
+        if not isinstance(column, str) and not -len(features) <= column < len(features):
+            raise ValueError(f"X has {len(features)} columns, so there is none at position {column}.")
+        names.append(column if isinstance(column, str) else features[column])
+    return positions(as_names(names, "column"), features, "column of X")
+
+
+def target_labels(y: Any) -> list[str] | None:
+    """Return the names that a DataFrame or Series gives its targets, if any."""
+    labels = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
+    return as_names(labels, "target") if all(isinstance(label, str) for label in labels) else None
+
+
+def in_fitted_order(Y: Array, labels: list[str] | None, fitted: list[str]) -> Array:
+    """Return the target columns in the order in which they were fitted."""
+    if Y.shape[1] != len(fitted):
+        raise ValueError(f"y has {Y.shape[1]} columns, but the fitted targets are {listing(fitted)}.")
+    if labels is None or len(fitted) == 1 or fitted == numbered("y", len(fitted)):
+        return Y
+    return Y[:, positions(fitted, labels, "column of y")]
+
+
+def _read_table(estimator: Any, X: Any, reset: bool) -> Array:
+    values = validate_data(estimator, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
+    # scikit-learn checks the order of columns only when their labels are strings.
+    numbered_labels = hasattr(X, "columns") and not any(isinstance(label, str) for label in X.columns)
+    labels = [str(label) for label in X.columns] if numbered_labels else None
+    if reset:
+        estimator._column_labels = labels
+    elif labels and estimator._column_labels and labels != estimator._column_labels:
+        raise ValueError(
+            f"X has the columns {listing(labels)}, but {listing(estimator._column_labels)} were fitted; "
+            "give the same columns in the same order."
+        )
+    return values
+
+
+def _holds_float32(X: Any) -> bool:
+    dtypes = X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)]
+    return any(str(dtype).lower() == "float32" for dtype in dtypes)
+
+
+def _feature_names(estimator: Any, plant: LinearPlant | None) -> list[str]:
+    count = estimator.n_features_in_
+    if hasattr(estimator, "feature_names_in_"):
+        names = as_names(estimator.feature_names_in_, "column")
+        if plant is not None:
+            positions(names, plant.measurements + plant.inputs + plant.disturbances, "measurement or input")
+        return names
+    if plant is None:
+        return numbered("x", count)
+    if count not in (len(plant.measurements), len(plant.measurements + plant.inputs)):
+        raise ValueError(
+            f"X has {count} unnamed columns, but the plant has {len(plant.measurements)} measurements, then "
+            f"{len(plant.inputs)} inputs. To use some of them, pass a DataFrame with the plant's names."
+        )
+    return (plant.measurements + plant.inputs)[:count]
+
+
+def _target_names(labels: list[str] | None, count: int, plant: LinearPlant | None) -> list[str]:
+    if plant is None:
+        return labels or numbered("y", count)
+    if labels:
+        positions(labels, plant.outputs, "output")
+    elif count != len(plant.outputs):
+        raise ValueError(
+            f"y has {count} unnamed columns, but the plant's outputs are {listing(plant.outputs)}. "
+            "To estimate some of them, pass a DataFrame or Series with the plant's names."
+        )
+    return list(labels or plant.outputs)

@@ -1,0 +1,299 @@
+"""Regression on a few latent variables: PCR and PLS."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from softsensor.core.arrays import Array
+from softsensor.core.model import LinearModel
+from softsensor.core.moments import Moments
+from softsensor.core.names import per_name
+from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.system import LinearSystem
+from softsensor.estimators import folds
+from softsensor.estimators.base import LinearEstimator
+from softsensor.estimators.components import (
+    Components,
+    extract,
+    pls_directions,
+    principal_directions,
+    squared_errors,
+)
+from softsensor.estimators.data import TrainingData, read_features, read_training, read_weights
+from softsensor.estimators.monitoring import Diagnostics, diagnose
+
+_SHARED_DOC = """
+    Parameters
+    ----------
+    n_components : int or "cv"
+        How many components to keep; never more than the rank of ``X``. ``"cv"`` takes the number with
+        the least validation error, each target counted relative to its variance.
+    scale : bool
+        Whether to divide each feature and target by its standard deviation, as mixed units need.
+        Both are always centred.
+    weights : array of shape (features,) or mapping, optional
+        Multiplies each feature, after any scaling. The inverse of a sensor's noise is a good weight.
+    cv : int, splitter or iterable of splits
+        A number means that many consecutive stretches of the sampled rows, never shuffled.
+    max_components : int
+        The most that ``"cv"`` tries.
+    forgetting : float
+        Each new sample multiplies the weight of the earlier ones by this; 1 forgets nothing.
+
+    Attributes
+    ----------
+    coef_, intercept_ : arrays of shape (targets, features) and (targets,)
+        In raw units: ``predict(X)`` is ``X @ coef_.T + intercept_``.
+    n_components_ : int
+        The number kept.
+    components_ : array of shape (components, features)
+        The scores are ``(X - mean) @ components_.T``.
+    validation_curve_ : DataFrame of shape (components tried, targets)
+        The validation RMSE in the targets' units, if ``n_components="cv"``.
+
+    Notes
+    -----
+    NaN in ``y`` means no sample. Targets that are sampled on different rows get separate models with
+    one number of components, and the scores are those of the target with the most samples. NaN in
+    ``X`` is estimated from the rest of the row.
+"""
+
+
+class LatentRegression(LinearEstimator):
+    """Everything that PCR and PLS share. All of it works on cross-products, so data can stream through."""
+
+    def __init__(
+        self,
+        n_components: int | Literal["cv"] = "cv",
+        *,
+        scale: bool = False,
+        weights: Any = None,
+        cv: Any = 10,
+        max_components: int = 20,
+        forgetting: float = 1.0,
+    ) -> None:
+        self.n_components = n_components
+        self.scale = scale
+        self.weights = weights
+        self.cv = cv
+        self.max_components = max_components
+        self.forgetting = forgetting
+
+    @staticmethod
+    def _directions(Z: Array, T: Array, count: int) -> Array:
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Fit to ``X`` (rows, features) and ``y`` (rows,) or (rows, targets).
+
+        ``sample_weight`` and ``groups``, which a group splitter needs, have shape (rows,).
+        """
+        self._check_parameters()
+        if groups is not None and isinstance(self.cv, Integral):
+            raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
+        data = read_training(self, X, y)
+        self._blocks: list[list[Moments]] = [[]]
+        self._resolution = data.resolution
+        self._solve(data, self._absorb(data, sample_weight, groups))
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Take in further rows, with memory that does not grow.
+
+        On complete rows the result is that of one ``fit`` to all of them with the same number of
+        components. ``"cv"`` chooses that number on consecutive stretches of about equal weight.
+        """
+        self._check_parameters()
+        if self._has_splitter:
+            raise ValueError("partial_fit cannot use a splitter; give cv or n_components as a number.")
+        if not hasattr(self, "model_"):
+            return self.fit(X, y, sample_weight)
+        data = read_training(self, X, y, reset=False)
+        if data.sampled.any():
+            self._resolution = max(self._resolution, data.resolution)
+            self._solve(data, self._absorb(data, sample_weight, None))
+        return self
+
+    @property
+    def components_(self) -> Array:
+        check_is_fitted(self)
+        return self._components.rotations.T
+
+    @property
+    def validation_curve_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        if self._validation_rmse is None:
+            raise AttributeError('There is a validation curve only when n_components="cv".')
+        counts = pd.RangeIndex(1, len(self._validation_rmse) + 1, name="n_components")
+        return pd.DataFrame(self._validation_rmse, counts, self.target_names_)
+
+    def scores(self, X: Any) -> Array:
+        """Return the latent variables of each row, of shape (rows, components)."""
+        return (self._complete_rows(X) - self.model_.input_point) @ self.components_.T
+
+    def diagnose(self, X: Any, confidence: float = 0.99) -> Diagnostics:
+        """Return each row's T² and SPE, their limits at ``confidence``, and each tag's part in them."""
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        rows = pd.DataFrame(self._complete_rows(X), index, self.model_.system.inputs)
+        return diagnose(rows, self._components, self.reconstruction_.moments, confidence)
+
+    def _complete_rows(self, X: Any) -> Array:
+        values = read_features(self, X)
+        return np.where(np.isnan(values).all(axis=1)[:, None], np.nan, self.reconstruction_.fill(values))
+
+    @property
+    def _has_splitter(self) -> bool:
+        return self.n_components == "cv" and not isinstance(self.cv, Integral)
+
+    def _check_parameters(self) -> None:
+        if self.n_components != "cv" and not (
+            isinstance(self.n_components, Integral) and self.n_components > 0
+        ):
+            raise ValueError(
+                f'n_components must be "cv" or a whole number above 0, not {self.n_components!r}.'
+            )
+        if not (isinstance(self.max_components, Integral) and self.max_components > 0):
+            raise ValueError(f"max_components must be a whole number above 0, not {self.max_components!r}.")
+        if isinstance(self.cv, Integral) and int(self.cv) < 2:
+            raise ValueError(f"cv must be 2 or more folds, or a splitter, not {self.cv!r}.")
+        if not (isinstance(self.forgetting, Real) and 0 < float(self.forgetting) <= 1):
+            raise ValueError(f"forgetting must be above 0 and at most 1, not {self.forgetting!r}.")
+
+    def _absorb(self, data: TrainingData, sample_weight: Any, groups: Any) -> list[list[folds.Fold]]:
+        """Add the rows to the stretches kept for each model, and return each model's folds."""
+        X, weights, n = self._filled(data), read_weights(sample_weight, len(data.X)), len(data.features)
+        known = ~np.isnan(data.Y) & ~np.isnan(X[:, :1])
+        if len(self._blocks) == 1 and (known != known[:, :1]).any():
+            joint, targets = self._blocks[0], range(n, n + len(data.targets))
+            self._blocks = [[block.select([*range(n), j]) for block in joint] for j in targets]
+        count = self.cv if self.n_components == "cv" and not self._has_splitter else 1
+        splits = folds.splits_of(self.cv, X, data.Y, groups) if self._has_splitter else None
+        found = []
+        for k, Y in enumerate(np.hsplit(data.Y, len(self._blocks))):
+            usable = known[:, k] if weights is None else known[:, k] & (weights > 0)
+            shares = self._row_weights(weights, usable)
+            rows: Any = slice(None) if usable.all() else usable
+            fresh = folds.consecutive_blocks(
+                X[rows], Y[rows], None if shares is None else shares[rows], count
+            )
+            if self.forgetting < 1:
+                fresh = [
+                    Moments(b.weight, b.weight, b.mean, b.scatter) if weights is None else b for b in fresh
+                ]
+            earlier = [block.faded(self.forgetting ** usable.sum()) for block in self._blocks[k]]
+            self._blocks[k] = blocks = folds.merged_down(earlier + fresh, count)
+            if not blocks:
+                raise ValueError("No row has a sample, a measurement and a weight above zero to fit to.")
+            found.append(
+                folds.leave_each_out(blocks)
+                if splits is None
+                else folds.folds_of(splits, X, Y, shares, usable)
+            )
+        return found
+
+    def _row_weights(self, weights: Array | None, usable: Array) -> Array | None:
+        if self.forgetting == 1:
+            return weights
+        age = usable.sum() - np.cumsum(usable)
+        return self.forgetting**age * (1.0 if weights is None else weights)
+
+    def _filled(self, data: TrainingData) -> Array:
+        """Return ``X`` with the gaps in its sampled rows estimated; other rows with gaps become all NaN."""
+        missing = np.isnan(data.X)
+        if not missing.any():
+            return data.X
+        known = self.reconstruction_ if self._blocks[0] else Reconstruction.of(data.X)
+        if self._blocks[0]:
+            known = Reconstruction(known.moments + Moments.of(data.X[~missing.any(axis=1)]))
+        filled, rows = np.full_like(data.X, np.nan), data.sampled & ~missing.all(axis=1)
+        filled[rows] = known.fill(data.X[rows])
+        return filled
+
+    def _solve(self, data: TrainingData, all_folds: Sequence[Sequence[folds.Fold]]) -> None:
+        weights = per_name(1.0 if self.weights is None else self.weights, data.features, "weights", 1.0)
+        if (weights < 0).any():
+            raise ValueError("weights cannot be negative; 0 leaves a feature out.")
+        n, totals = len(weights), [folds.total(blocks) for blocks in self._blocks]
+        count = self.max_components if self.n_components == "cv" else self.n_components
+        models = [self._extract(moments, count, weights) for moments in totals]
+        count = max(len(model.variances) for model in models)
+        self._validation_rmse = None
+        if self.n_components == "cv":
+            errors = np.hstack(
+                [self._validate(f, max(count, 1), weights, t) for f, t in zip(all_folds, totals, strict=True)]
+            )
+            spread = np.concatenate([moments.deviation[n:] for moments in totals])
+            relative = np.nansum(errors / np.where(spread > 0, spread, np.inf) ** 2, axis=1)
+            # Errors that differ only by rounding are a tie, which the smaller model wins.
+            count = min(count, 1 + int(np.argmax(relative <= relative.min() + 1e-13)))
+            self._validation_rmse = np.sqrt(errors)
+        models = [model.first(count) for model in models]
+        main = int(np.argmax([moments.count for moments in totals]))
+        centre = totals[main].mean[:n]
+        level = [t.mean[n:] + m.gain @ (centre - t.mean[:n]) for m, t in zip(models, totals, strict=True)]
+        system = LinearSystem.static(np.vstack([model.gain for model in models]), data.features, data.targets)
+        self.n_components_, self._components = count, models[main]
+        self.reconstruction_ = Reconstruction(totals[main].select(range(n)))
+        self.model_ = LinearModel(system, centre, np.concatenate(level))
+
+    def _extract(self, moments: Moments, count: int, weights: Array) -> Components:
+        return extract(
+            moments, self._directions, count, weights=weights, scale=self.scale, resolution=self._resolution
+        )
+
+    def _validate(self, pairs: Sequence[folds.Fold], count: int, weights: Array, whole: Moments) -> Array:
+        """Return the held-out mean squared errors (count, targets); NaN if one sample leaves no fold."""
+        pairs = [(train, test) for train, test in pairs if train.weight and test.weight]
+        if not pairs and self._has_splitter:
+            raise ValueError("No split of cv has samples on both sides; use fewer, longer folds.")
+        if not pairs:
+            return np.full((count, len(whole.mean) - len(weights)), np.nan)
+        errors = [squared_errors(self._extract(a, count, weights), a, b, count) for a, b in pairs]
+        return np.sum(errors, axis=0) / sum(test.weight for _, test in pairs)
+
+
+class PCR(LatentRegression):
+    __doc__ = (
+        """Principal component regression: least squares on the directions in which ``X`` varies most.
+
+    It does not scale by default, which suits sensors of one kind, such as a column's temperatures.
+    """
+        + _SHARED_DOC
+    )
+
+    _directions = staticmethod(principal_directions)
+
+
+class PLS(LatentRegression):
+    __doc__ = (
+        """Partial least squares: least squares on the directions of ``X`` that covary most with ``y``.
+
+    It scales by default, and then agrees with scikit-learn's ``PLSRegression``.
+    """
+        + _SHARED_DOC
+    )
+
+    _directions = staticmethod(pls_directions)
+
+    def __init__(
+        self,
+        n_components: int | Literal["cv"] = "cv",
+        *,
+        scale: bool = True,
+        weights: Any = None,
+        cv: Any = 10,
+        max_components: int = 20,
+        forgetting: float = 1.0,
+    ) -> None:
+        super().__init__(
+            n_components,
+            scale=scale,
+            weights=weights,
+            cv=cv,
+            max_components=max_components,
+            forgetting=forgetting,
+        )
