@@ -26,8 +26,8 @@ class Components:
 
     def first(self, count: int) -> "Components":
         """Keep at most ``count`` components."""
-        leading = (part[..., :count] for part in (self.rotations, self.loadings, self.target_loadings))
-        return Components(*leading, self.variances[:count], self.scaling)  # type: ignore[call-arg]
+        R, P, Q = (part[:, :count] for part in (self.rotations, self.loadings, self.target_loadings))
+        return Components(R, P, Q, self.variances[:count], self.scaling)
 
     @property
     def gain(self) -> Array:
@@ -90,11 +90,11 @@ def extract(
     return Components(rotations, Z.T @ scores / variances, T.T @ scores / variances, variances, scaling)
 
 
-def squared_errors(components: Components, train: Moments, test: Moments, count: int) -> Array:
-    """Return the held-out sum of squared errors with 1 to ``count`` components: (count, targets)."""
+def mean_squared_errors(components: Components, train: Moments, test: Moments, count: int) -> Array:
+    """Return the held-out mean squared errors with 1 to ``count`` components: (count, targets)."""
     n = len(components.rotations)
     gap = test.mean - train.mean
-    products = test.scatter + test.weight * np.outer(gap, gap)
+    products = test.covariance + np.outer(gap, gap)
     R, Q = components.rotations, components.target_loadings
     kept = np.tri(count, R.shape[1])[:, None, :] * Q
     cross = (kept * (products[n:, :n] @ R)).sum(axis=2)

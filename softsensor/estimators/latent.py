@@ -19,9 +19,9 @@ from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.components import (
     Components,
     extract,
+    mean_squared_errors,
     pls_directions,
     principal_directions,
-    squared_errors,
 )
 from softsensor.estimators.data import TrainingData, read_features, read_training, read_weights
 from softsensor.estimators.monitoring import Diagnostics, diagnose
@@ -30,8 +30,8 @@ _SHARED_DOC = """
     Parameters
     ----------
     n_components : int or "cv"
-        How many components to keep; never more than the rank of ``X``. ``"cv"`` takes the number with
-        the least validation error, each target counted relative to its variance.
+        How many components to keep; never more than the rank of ``X``. ``"cv"`` chooses by validation
+        error, each target counted relative to its variance.
     scale : bool
         Whether to divide each feature and target by its standard deviation, as mixed units need.
         Both are always centred.
@@ -41,6 +41,9 @@ _SHARED_DOC = """
         A number means that many consecutive stretches of the sampled rows, never shuffled.
     max_components : int
         The most that ``"cv"`` tries.
+    parsimonious : bool
+        Whether ``"cv"`` takes the fewest components whose error is within one standard error of the
+        least, rather than the least. Smaller models last better on a drifting plant.
     forgetting : float
         Each new sample multiplies the weight of the earlier ones by this; 1 forgets nothing.
 
@@ -74,6 +77,7 @@ class LatentRegression(LinearEstimator):
         weights: Any = None,
         cv: Any = 10,
         max_components: int = 20,
+        parsimonious: bool = True,
         forgetting: float = 1.0,
     ) -> None:
         self.n_components = n_components
@@ -81,6 +85,7 @@ class LatentRegression(LinearEstimator):
         self.weights = weights
         self.cv = cv
         self.max_components = max_components
+        self.parsimonious = parsimonious
         self.forgetting = forgetting
 
     @staticmethod
@@ -221,16 +226,9 @@ class LatentRegression(LinearEstimator):
         count = self.max_components if self.n_components == "cv" else self.n_components
         models = [self._extract(moments, count, weights) for moments in totals]
         count = max(len(model.variances) for model in models)
-        self._validation_rmse = None
+        self._validation_rmse: Array | None = None
         if self.n_components == "cv":
-            errors = np.hstack(
-                [self._validate(f, max(count, 1), weights, t) for f, t in zip(all_folds, totals, strict=True)]
-            )
-            spread = np.concatenate([moments.deviation[n:] for moments in totals])
-            relative = np.nansum(errors / np.where(spread > 0, spread, np.inf) ** 2, axis=1)
-            # Errors that differ only by rounding are a tie, which the smaller model wins.
-            count = min(count, 1 + int(np.argmax(relative <= relative.min() + 1e-13)))
-            self._validation_rmse = np.sqrt(errors)
+            count = min(count, self._choose(all_folds, totals, max(count, 1), weights))
         models = [model.first(count) for model in models]
         main = int(np.argmax([moments.count for moments in totals]))
         centre = totals[main].mean[:n]
@@ -245,15 +243,31 @@ class LatentRegression(LinearEstimator):
             moments, self._directions, count, weights=weights, scale=self.scale, resolution=self._resolution
         )
 
-    def _validate(self, pairs: Sequence[folds.Fold], count: int, weights: Array, whole: Moments) -> Array:
-        """Return the held-out mean squared errors (count, targets); NaN if one sample leaves no fold."""
-        pairs = [(train, test) for train, test in pairs if train.weight and test.weight]
-        if not pairs and self._has_splitter:
-            raise ValueError("No split of cv has samples on both sides; use fewer, longer folds.")
-        if not pairs:
-            return np.full((count, len(whole.mean) - len(weights)), np.nan)
-        errors = [squared_errors(self._extract(a, count, weights), a, b, count) for a, b in pairs]
-        return np.sum(errors, axis=0) / sum(test.weight for _, test in pairs)
+    def _choose(
+        self, all_folds: Sequence[Sequence[folds.Fold]], totals: Sequence[Moments], count: int, weights: Array
+    ) -> int:
+        """Keep the validation curve for 1 to ``count`` components, and return the number to use."""
+        curves, score, uncertainty = [], np.zeros(count), np.zeros(count)
+        for pairs, whole in zip(all_folds, totals, strict=True):
+            pairs = [(train, test) for train, test in pairs if train.weight and test.weight]
+            spread = whole.deviation[len(weights) :]
+            if not pairs and self._has_splitter:
+                raise ValueError("No split of cv has samples on both sides; use fewer, longer folds.")
+            if not pairs:
+                curves.append(np.full((count, len(spread)), np.nan))
+                continue
+            errors = np.array(
+                [mean_squared_errors(self._extract(a, count, weights), a, b, count) for a, b in pairs]
+            )
+            shares = np.array([test.weight for _, test in pairs]) / sum(test.weight for _, test in pairs)
+            relative = (errors / np.where(spread > 0, spread, np.inf) ** 2).sum(axis=2)
+            curves.append(np.tensordot(shares, errors, 1))
+            score += shares @ relative
+            uncertainty += shares @ (relative - shares @ relative) ** 2 / max(len(pairs) - 1, 1)
+        self._validation_rmse = np.sqrt(np.hstack(curves))
+        margin = np.sqrt(uncertainty[score.argmin()]) if self.parsimonious else 0.0
+        # Errors that differ only by rounding are a tie, which the smaller model wins.
+        return 1 + int(np.argmax(score <= score.min() + margin + 1e-13))
 
 
 class PCR(LatentRegression):
@@ -287,6 +301,7 @@ class PLS(LatentRegression):
         weights: Any = None,
         cv: Any = 10,
         max_components: int = 20,
+        parsimonious: bool = True,
         forgetting: float = 1.0,
     ) -> None:
         super().__init__(
@@ -295,5 +310,6 @@ class PLS(LatentRegression):
             weights=weights,
             cv=cv,
             max_components=max_components,
+            parsimonious=parsimonious,
             forgetting=forgetting,
         )

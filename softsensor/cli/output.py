@@ -1,0 +1,43 @@
+"""What the commands that write a report share."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from softsensor.cli.terminal import say
+
+if TYPE_CHECKING:
+    from softsensor.comparison.verdict import Verdict
+    from softsensor.report import Report
+
+ReportFolder = Annotated[
+    Path, typer.Option("--out", metavar="DIR", help="Folder for report.html and results.json.")
+]
+Jobs = Annotated[int, typer.Option("--jobs", help="Processes to work in; -1 uses every core.")]
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a place that cannot take the report, before the long work rather than after."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise ValueError(f"{existing} is a file; --out needs a folder.")
+    if not os.access(existing, os.W_OK):
+        raise OSError(f"Cannot write in {existing}; choose another folder with --out.")
+
+
+def show_verdict(verdict: "Verdict") -> None:
+    """Print a verdict with its reasons and cautions."""
+    say()
+    say(verdict.headline, style="bold")
+    for reason in verdict.reasons:
+        say(f"- {reason}")
+    for caution in verdict.cautions:
+        say(f"! {caution}", style="yellow")
+
+
+def save_report(report: "Report", folder: Path) -> None:
+    """Write the report, and say where it is."""
+    page = report.save(folder)
+    say(f"\nWrote {page} and {page.with_name('results.json')}")

@@ -1,0 +1,1 @@
+"""Scores estimators side by side."""
