@@ -34,7 +34,13 @@ class TrainingData:
 
 
 def read_training(
-    estimator: Any, X: Any, y: Any, *, plant: LinearPlant | None = None, reset: bool = True
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    plant: LinearPlant | None = None,
+    reset: bool = True,
+    require_samples: bool = True,
 ) -> TrainingData:
     """Check the arguments of ``fit``, and record their names and shape on ``estimator``.
 
@@ -68,7 +74,7 @@ def read_training(
     empty = [
         name for name, gone in zip(estimator.target_names_, np.isnan(Y).all(axis=0), strict=True) if gone
     ]
-    if empty and reset and y is not None:
+    if empty and require_samples and y is not None:
         raise ValueError(f"y is NaN on every row for {listing(empty)}; each target needs samples.")
     dead = [name for name, gone in zip(features, np.isnan(values).all(axis=0), strict=True) if gone]
     if dead and reset:

@@ -1,6 +1,7 @@
 """Regression on a few latent variables: PCR and PLS."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -100,28 +101,38 @@ class LatentRegression(LinearEstimator):
         self._check_parameters()
         if groups is not None and isinstance(self.cv, Integral):
             raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
-        data = read_training(self, X, y)
-        self._blocks: list[list[Moments]] = [[]]
-        self._resolution = data.resolution
-        self._solve(data, self._absorb(data, sample_weight, groups))
+        data = self._start(X, y, require_samples=True)
+        all_folds = self._absorb(data, sample_weight, groups)
+        if not all(self._blocks):
+            raise ValueError("No row has a sample, a measurement and a weight above zero to fit to.")
+        self._solve(data, all_folds)
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Take in further rows, with memory that does not grow.
 
         On complete rows the result is that of one ``fit`` to all of them with the same number of
-        components. ``"cv"`` chooses that number on consecutive stretches of about equal weight.
+        components. ``"cv"`` chooses that number on consecutive stretches of about equal weight. The
+        model is fitted once every target has had a sample.
         """
         self._check_parameters()
         if self._has_splitter:
             raise ValueError("partial_fit cannot use a splitter; give cv or n_components as a number.")
-        if not hasattr(self, "model_"):
-            return self.fit(X, y, sample_weight)
-        data = read_training(self, X, y, reset=False)
+        if hasattr(self, "_blocks"):
+            data = read_training(self, X, y, reset=False, require_samples=False)
+        else:
+            data = self._start(X, y, require_samples=False)
         if data.sampled.any():
-            self._resolution = max(self._resolution, data.resolution)
-            self._solve(data, self._absorb(data, sample_weight, None))
+            all_folds = self._absorb(data, sample_weight, None)
+            if all(self._blocks):
+                self._solve(data, all_folds)
         return self
+
+    def _start(self, X: Any, y: Any, require_samples: bool) -> TrainingData:
+        vars(self).pop("model_", None)
+        self._blocks: list[list[Moments]] = [[]]
+        self._resolution = 0.0
+        return read_training(self, X, y, require_samples=require_samples)
 
     @property
     def components_(self) -> Array:
@@ -171,6 +182,7 @@ class LatentRegression(LinearEstimator):
     def _absorb(self, data: TrainingData, sample_weight: Any, groups: Any) -> list[list[folds.Fold]]:
         """Add the rows to the stretches kept for each model, and return each model's folds."""
         X, weights, n = self._filled(data), read_weights(sample_weight, len(data.X)), len(data.features)
+        self._resolution = max(self._resolution, data.resolution)
         known = ~np.isnan(data.Y) & ~np.isnan(X[:, :1])
         if len(self._blocks) == 1 and (known != known[:, :1]).any():
             joint, targets = self._blocks[0], range(n, n + len(data.targets))
@@ -185,14 +197,12 @@ class LatentRegression(LinearEstimator):
             fresh = folds.consecutive_blocks(
                 X[rows], Y[rows], None if shares is None else shares[rows], count
             )
-            if self.forgetting < 1:
-                fresh = [
-                    Moments(b.weight, b.weight, b.mean, b.scatter) if weights is None else b for b in fresh
-                ]
+            if self.forgetting < 1 and fresh:
+                remembered = (1 - self.forgetting ** usable.sum()) / (1 - self.forgetting)
+                per_weight = remembered / folds.total(fresh).weight
+                fresh = [replace(block, count=block.weight * per_weight) for block in fresh]
             earlier = [block.faded(self.forgetting ** usable.sum()) for block in self._blocks[k]]
             self._blocks[k] = blocks = folds.merged_down(earlier + fresh, count)
-            if not blocks:
-                raise ValueError("No row has a sample, a measurement and a weight above zero to fit to.")
             found.append(
                 folds.leave_each_out(blocks)
                 if splits is None
@@ -211,9 +221,10 @@ class LatentRegression(LinearEstimator):
         missing = np.isnan(data.X)
         if not missing.any():
             return data.X
-        known = self.reconstruction_ if self._blocks[0] else Reconstruction.of(data.X)
-        if self._blocks[0]:
-            known = Reconstruction(known.moments + Moments.of(data.X[~missing.any(axis=1)]))
+        if hasattr(self, "model_"):
+            known = Reconstruction(self.reconstruction_.moments + Moments.of(data.X[~missing.any(axis=1)]))
+        else:
+            known = Reconstruction.of(data.X)
         filled, rows = np.full_like(data.X, np.nan), data.sampled & ~missing.all(axis=1)
         filled[rows] = known.fill(data.X[rows])
         return filled
@@ -286,30 +297,9 @@ class PLS(LatentRegression):
     __doc__ = (
         """Partial least squares: least squares on the directions of ``X`` that covary most with ``y``.
 
-    It scales by default, and then agrees with scikit-learn's ``PLSRegression``.
+    It takes the same arguments as PCR. With ``scale=True`` it is scikit-learn's ``PLSRegression``.
     """
         + _SHARED_DOC
     )
 
     _directions = staticmethod(pls_directions)
-
-    def __init__(
-        self,
-        n_components: int | Literal["cv"] = "cv",
-        *,
-        scale: bool = True,
-        weights: Any = None,
-        cv: Any = 10,
-        max_components: int = 20,
-        parsimonious: bool = True,
-        forgetting: float = 1.0,
-    ) -> None:
-        super().__init__(
-            n_components,
-            scale=scale,
-            weights=weights,
-            cv=cv,
-            max_components=max_components,
-            parsimonious=parsimonious,
-            forgetting=forgetting,
-        )

@@ -33,7 +33,7 @@ class Report(ABC):
         return {"format": RESULTS_FORMAT, **plain(self._results())}
 
     def save(self, folder: PathLike) -> Path:
-        """Write ``report.html`` and ``results.json`` in ``folder``, both or neither; return the page's path."""
+        """Write ``report.html`` and ``results.json`` in ``folder``; return the page's path."""
         page = Path(folder) / "report.html"
         results = json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
         write_together({page: self.html, page.with_name("results.json"): results})
@@ -41,5 +41,5 @@ class Report(ABC):
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's styles and the notebook's apart.
-        size = "width:100%;height:80vh;border:0"
-        return f'<iframe title="softsensor report" sandbox style="{size}" srcdoc="{html.escape(self.html)}"></iframe>'
+        frame = 'title="softsensor report" style="width:100%;height:80vh;border:0" sandbox'
+        return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
