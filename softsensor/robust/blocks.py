@@ -141,6 +141,11 @@ class Structure:
         """The number of channels."""
         return len(self.owners)
 
+    @property
+    def n_scalings(self) -> int:
+        """The number of real unknowns in D and G."""
+        return sum(count_channels(b) ** 2 * (1 + isinstance(b, RealBlock)) for b in self.blocks)
+
     @cached_property
     def rows(self) -> Array:
         """The channel of each row of M."""
@@ -185,6 +190,13 @@ class Structure:
     def scale_diagonally(self, M: Array, d: Array) -> Array:
         """Return ``D M D⁻¹`` for one positive scaling per channel."""
         return M * (d[..., self.rows, None] / d[..., None, self.columns])
+
+    def excess(self, N: Array, G: Array) -> Array:
+        """Return ``NᴴN + j(GN - NᴴGᴴ)``, whose largest eigenvalue is the square of an upper bound."""
+        if not self.real.any():
+            return adjoint(N) @ N
+        twist = 1j * spread(G, self.columns, self.rows) @ N
+        return adjoint(N) @ N + twist + adjoint(twist)
 
 
 def starts(channels: Array) -> Array:

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, positive
+from softsensor.robust.balancing import balance
 from softsensor.robust.blocks import Block, Structure, diagonal, spread
-from softsensor.robust.reducible import separate, split
+from softsensor.robust.lower import lower_bound
+from softsensor.robust.reducible import embed, separate, split
 from softsensor.robust.upper import upper_bound
 
 DEFAULT_TOLERANCE = 1e-7
-_ENTRIES_AT_ONCE = 2**19
+_ENTRIES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,33 +90,59 @@ def mu(
     MuBounds
     """
     structure = Structure.of(blocks)
-    M, tol = structure.check(M), positive(tol, "tol")
-    stack, (m, n), size = M.shape[:-2], structure.shape, structure.n_channels
-    flat = M.reshape(-1, m, n)
-    upper = np.zeros(len(flat))
-    D, G = np.zeros((2, len(flat), size, size), dtype=complex)
-    chunk = max(1, _ENTRIES_AT_ONCE // (size * m * n))
+    M = structure.check(M)
+    return hull_bounds(M[..., None, :, :], structure, lower, check_tolerance(tol))
+
+
+def check_tolerance(tol: float) -> float:
+    """Return a relative tolerance that floating point can meet."""
+    if positive(tol, "tol") >= 1:
+        raise ValueError(f"tol is a relative accuracy and must be below 1, such as 1e-4, not {tol!r}.")
+    return max(float(tol), 1e-12)
+
+
+def hull_bounds(corners: Array, structure: Structure, lower: bool, tol: float) -> MuBounds:
+    """Bound μ from above over the convex hull of (..., corners, m, n), and from below at the first corner."""
+    stack, (m, n), size = corners.shape[:-3], structure.shape, structure.n_channels
+    flat = corners.reshape(-1, *corners.shape[-3:])
+    arrays = [np.zeros(len(flat)), *np.zeros((2, len(flat), size, size), dtype=complex)]
+    if lower:
+        arrays += [np.zeros(len(flat)), np.zeros((len(flat), n, m), dtype=complex)]
+    chunk = max(
+        1, _ENTRIES_AT_ONCE // (flat.shape[1] * max(m, n) ** 2 * max(structure.n_scalings, 8 * lower))
+    )
     for start in range(0, len(flat), chunk):
         matrices = flat[start : start + chunk].astype(complex)
-        for members, parts in split(structure.channel_norms(matrices) > 0):
-            at = start + members
-            upper[at], D[at], G[at] = _upper_by_parts(matrices[members], structure, parts, tol)
-    D, G = D.reshape(*stack, size, size), G.reshape(*stack, size, size)
-    return MuBounds(upper.reshape(stack)[()], None, None, structure.blocks, D, G)
+        for members, parts in split(structure.channel_norms(matrices).any(axis=1)):
+            solved = _by_parts(matrices[members], structure, parts, lower, tol)
+            for array, piece in zip(arrays, solved, strict=True):
+                array[start + members] = piece
+    upper, D, G, *below = (array.reshape(stack + array.shape[1:])[()] for array in arrays)
+    bound, perturbation = below or (None, None)
+    return MuBounds(upper, bound, perturbation, structure.blocks, D, G)
 
 
-def _upper_by_parts(M: Array, structure: Structure, parts: Array, tol: float) -> tuple[Array, Array, Array]:
-    upper = np.zeros(len(M))
+def _by_parts(M: Array, structure: Structure, parts: Array, lower: bool, tol: float) -> list[Array]:
+    """Return the upper bound, D and G, then on request the lower bound and its perturbation."""
+    upper, attained = np.zeros((2, len(M)))
     D = diagonal(np.ones((len(M), structure.n_channels), dtype=complex))
-    G = np.zeros_like(D)
+    G, perturbation = np.zeros_like(D), np.zeros((len(M), *structure.shape[::-1]), dtype=complex)
     for part in parts:
-        loop = M[:, part[structure.rows]][:, :, part[structure.columns]]
-        if loop.any():
-            own = (slice(None), *np.ix_(part, part))
-            bound, D[own], G[own] = upper_bound(loop, structure.part(part), tol)
-            upper = np.maximum(upper, bound)
+        matrices = M[:, :, part[structure.rows]][..., part[structure.columns]]
+        if not matrices.any():
+            continue
+        loop = balance(matrices, structure.part(part))
+        bound, D_part, G_part = upper_bound(loop.M, loop.structure, tol)
+        own = (slice(None), *np.ix_(part, part))
+        D[own], G[own] = D_part * loop.scalings[:, None], G_part * loop.size[:, None, None]
+        upper = np.maximum(upper, bound * loop.size)
+        if lower:
+            worthwhile = np.where(bound * loop.size > attained, bound, 0)
+            found, delta = lower_bound(loop.M[:, 0], loop.structure, worthwhile, D_part, G_part, tol)
+            better = found * loop.size > attained
+            attained[better] = (found * loop.size)[better]
+            whole = embed(delta / loop.size[:, None, None], structure, part)
+            perturbation[better] = whole[better]
     if len(parts) > 1:
-        norms = structure.channel_norms(structure.scale(M, D))
-        allowed = np.where(upper > 0, upper, np.maximum(1e-6 * norms.max(axis=(1, 2)), 1e-300))
-        D *= separate(norms, parts, allowed)[:, :, None]
-    return upper, D, G
+        D *= separate(M, structure, parts, upper, D, G)[:, :, None]
+    return [upper, D, G, attained, perturbation] if lower else [upper, D, G]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from softsensor.core.arrays import Array
+from softsensor.robust.blocks import Structure, starts
 
 _COUPLING_LEFT = 1e-13
 _WIDEST_LOG_RANGE = np.log(1e300)
@@ -31,12 +32,26 @@ def split(links: Array) -> Iterator[tuple[Array, Array]]:
         yield np.array(members), labels == np.arange(count)[:, None]
 
 
-def separate(norms: Array, parts: Array, allowed: Array) -> Array:
-    """Return scalings (count, channels) that make the links between parts negligible beside ``allowed``.
+def embed(delta: Array, structure: Structure, part: Array) -> Array:
+    """Return the perturbation of the whole, given that of one part; a scalar extends to all its repeats."""
+    whole = np.zeros((len(delta), *structure.shape[::-1]), dtype=complex)
+    whole[:, *np.ix_(part[structure.columns], part[structure.rows])] = delta
+    rows, columns = starts(structure.columns), starts(structure.rows)
+    for block in np.unique(structure.owners[part]):
+        repeats = np.flatnonzero(structure.owners == block)
+        known = repeats[part[repeats]][:1]
+        whole[:, rows[repeats], columns[repeats]] = whole[:, rows[known], columns[known]]
+    return whole
 
-    ``norms`` holds the size of the links between channels. A very long chain of parts is pulled apart
-    only as far as floating point reaches.
+
+def separate(M: Array, structure: Structure, parts: Array, upper: Array, D: Array, G: Array) -> Array:
+    """Return further scalings (count, channels) that make the links between parts negligible.
+
+    A very long chain of parts is pulled apart only as far as floating point reaches.
     """
+    norms = structure.channel_norms(structure.scale(M, D[:, None])).max(axis=1)
+    scale = np.where(upper > 0, upper, np.maximum(1e-6 * norms.max(axis=(1, 2)), 1e-280))
+    allowed = scale / (1 + np.abs(G).max(axis=(1, 2)) / scale)
     links = parts @ norms @ parts.T * ~np.eye(len(parts), dtype=bool)
     with np.errstate(divide="ignore"):
         excess = np.log(links) - np.log(allowed)[:, None, None]

@@ -1,18 +1,24 @@
-"""The upper bound on μ for irreducible matrices: balance, then optimise the scalings."""
+"""The upper bound on μ for balanced matrices, by the fastest method that reaches it."""
 
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.robust.balancing import balance
 from softsensor.robust.blocks import Structure, diagonal
+from softsensor.robust.upper_interior import minimize_eigenvalue
 from softsensor.robust.upper_newton import minimize_norm
 
 
 def upper_bound(M: Array, structure: Structure, tol: float) -> tuple[Array, Array, Array]:
-    """Return the bounds (count,) and the scalings D and G (count, channels, channels) that prove them."""
-    d = balance(structure.channel_norms(M))
-    N = structure.scale_diagonally(M, d)
-    size = np.abs(N).max(axis=(1, 2))
-    upper, further, _ = minimize_norm(N / size[:, None, None], structure, tol)
-    D = diagonal(d * further).astype(complex)
-    return upper * size, D, np.zeros_like(D)
+    """Return the bounds (count,) and the scalings D and G (count, channels, channels) that prove them.
+
+    ``M`` is (count, corners, m, n), and each bound holds for all corners.
+    """
+    if structure.repeats or structure.real.any() or M.shape[1] > 1:
+        return minimize_eigenvalue(M, structure, tol, headroom=0.5)
+    upper, d, converged = minimize_norm(M[:, 0], structure, tol)
+    D = diagonal(d).astype(complex)
+    if not converged.all():
+        nearly = structure.scale_diagonally(M[~converged], d[~converged, None])
+        upper[~converged], further, _ = minimize_eigenvalue(nearly, structure, tol, headroom=2e-3)
+        D[~converged] = further @ D[~converged]
+    return upper, D, np.zeros_like(D)
