@@ -1,8 +1,9 @@
 """Plant models: the linear description that everything else uses, and nonlinear columns."""
 
 from softsensor.plants.binary import BinaryColumn
+from softsensor.plants.kaibel import KaibelColumn
 from softsensor.plants.linear import LinearPlant
 from softsensor.plants.nonlinear import NonlinearPlant
 from softsensor.plants.simulation import Feedback
 
-__all__ = ["BinaryColumn", "Feedback", "LinearPlant", "NonlinearPlant"]
+__all__ = ["BinaryColumn", "Feedback", "KaibelColumn", "LinearPlant", "NonlinearPlant"]
