@@ -1,9 +1,16 @@
+import inspect
 from pathlib import Path
 
 import pytest
+from sklearn.utils import estimator_checks
 from threadpoolctl import threadpool_limits
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+# scikit-learn before 1.8 lacks this keyword; there pytest's own xfail_strict setting does its work.
+_parametrize = estimator_checks.parametrize_with_checks
+if "xfail_strict" not in inspect.signature(_parametrize).parameters:
+    estimator_checks.parametrize_with_checks = lambda *args, xfail_strict, **kw: _parametrize(*args, **kw)
 
 
 @pytest.fixture(scope="session")
