@@ -20,6 +20,11 @@ class Move:
     primal: Array
     dual: Array
 
+    def times(self, length: Array, surplus: Array | float = 0.0) -> "Move":
+        """Return a multiple of the move, with ``surplus`` added to its primal part."""
+        length = length.reshape(-1, 1, 1, 1)
+        return Move(length * self.primal + surplus, length * self.dual)
+
 
 @dataclass(frozen=True)
 class Cone:
@@ -50,8 +55,12 @@ class Cone:
 
     def residual(self, S: Array) -> Array:
         """Return by how much the true value of the constraint differs from the one held, in the frame."""
+        return self.in_frame(S) - diagonal(self.point)
+
+    def in_frame(self, S: Array) -> Array:
+        """Return ``RᴴSR``."""
         scaled = adjoint(self.frame) @ S @ self.frame
-        return (scaled + adjoint(scaled)) / 2 - diagonal(self.point)
+        return (scaled + adjoint(scaled)) / 2
 
     def aim(self, target: Array, guess: Move, trust: Array) -> Array:
         """Return the sum of the moves that makes ``SZ = target·I``, with the second order from a guess."""
@@ -73,10 +82,10 @@ class Cone:
         root = self.point**-0.5
         return np.linalg.eigvalsh(change * (root[..., None] * root[..., None, :]))
 
-    def moved(self, move: Move, length: Array) -> "Cone":
-        """Return the cone after ``length`` times the move."""
-        here, length = diagonal(self.point), length.reshape(-1, 1, 1, 1)
-        L = np.linalg.cholesky(here + length * move.dual)
-        squares, U = np.linalg.eigh(adjoint(L) @ (here + length * move.primal) @ L)
+    def moved(self, move: Move) -> "Cone":
+        """Return the cone after the move."""
+        here = diagonal(self.point)
+        L = np.linalg.cholesky(here + move.dual)
+        squares, U = np.linalg.eigh(adjoint(L) @ (here + move.primal) @ L)
         point = np.sqrt(np.maximum(squares, 1e-14 * squares[..., -1:]))
         return Cone(self.frame @ L @ U / np.sqrt(point)[..., None, :], point)

@@ -152,7 +152,11 @@ def _follow(layout: _Layout, M: Array, q: Array, near: Array, right: Array, left
     """Find the eigenvalue of MQ near a prediction by inverse iteration, far cheaper than finding all."""
     A = M @ layout.matrix(q)
     shift = near + (7.3e-10 + 4.1e-10j) * (np.abs(near) + 1e-6 * np.abs(A).max(axis=(1, 2)) + 1e-9)
-    resolvent = np.linalg.inv(A - shift[:, None, None] * np.eye(A.shape[1]))
+    shifted = A - shift[:, None, None] * np.eye(A.shape[1])
+    try:
+        resolvent = np.linalg.inv(shifted)
+    except np.linalg.LinAlgError:  # Next to a defective eigenvalue, a pivot can round to zero.
+        resolvent = np.linalg.pinv(shifted, rcond=0)
     transposed = adjoint(resolvent)
     for _ in range(3):
         right, left = _times(resolvent, right), _times(transposed, left)

@@ -20,6 +20,7 @@ from softsensor.robust.cones import Cone, Move, flatten
 
 _MAX_STEPS = 100
 _TO_BOUNDARY = 0.95
+_G_GROWTH = 10.0
 
 
 def minimize_eigenvalue(
@@ -91,6 +92,10 @@ class _State:
             terms = spread(D, rows, rows) @ np.abs(M) @ spread(inverse, columns, columns)
         factors = np.swapaxes(size, 2, 3) + spread(np.abs(self.G), columns, rows)[:, None]
         return 8 * np.finfo(float).eps * (factors @ terms).sum(axis=3).max(axis=(1, 2))
+
+    def mean_gap(self) -> Array:
+        """Return the mean eigenvalue of the products of the constraints and their multipliers."""
+        return (self.slack.gap() + self.scaling.gap()) / (self.slack.point[0].size + self.D.shape[1])
 
     def gap(self) -> Array:
         """Return the duality gap, in the units of λ."""
@@ -171,6 +176,11 @@ class _NewtonSystem:
         matrix = np.zeros((count, size + 1, size + 1))
         for F in self.derivatives:
             matrix[:, : F.shape[1], : F.shape[1]] += F @ np.swapaxes(F, 1, 2)
+        # G often has directions that change nothing, or that help without end. It may only grow gradually.
+        a, b = basis.real_pairs
+        sizes = np.sqrt(1 + np.abs(state.G).max(axis=2))
+        restraint = state.mean_gap()[:, None] / (_G_GROWTH * sizes[:, a] * sizes[:, b]) ** 2
+        matrix[:, n_p : size - 1, n_p : size - 1] += diagonal(restraint)
         gauge = np.einsum("kqjii,kji->kq", inputs, state.slack.point).real
         matrix[:, -1, :n_p] = matrix[:, :n_p, -1] = gauge
         self.units = np.ones((count, size + 1))
@@ -201,24 +211,38 @@ def _step(state: _State, excess: Array, basis: _Basis) -> _State:
     cones = system.cones
     _, guesses = system.solve([-diagonal(cone.point) for cone in cones])
     reach = np.minimum(*(c.reach_of_guess(move) for c, move in zip(cones, guesses, strict=True)))
-    mean_gap = sum(cone.gap() for cone in cones) / sum(cone.point[0].size for cone in cones)
-    target = mean_gap * np.maximum((1 - reach) ** 2, 1e-3)
+    target = state.mean_gap() * np.maximum((1 - reach) ** 2, 1e-3)
     # A guess that leaves the cones at once, as it does where μ is zero, is no guide to the curvature.
     trust = np.minimum(1, 3 * reach) ** 2
     change, moves = system.solve([c.aim(target, move, trust) for c, move in zip(cones, guesses, strict=True)])
     reach = np.minimum(*(c.reach(move) for c, move in zip(cones, moves, strict=True)))
-    length = np.minimum(1, _TO_BOUNDARY * reach)
+    # Going far below zero proves nothing more, and would inflate G.
+    to_zero = 1.5 * state.level / np.maximum(-change[:, -1], 1e-3 * state.level)
+    return _advance(state, basis, change, moves, np.minimum(1, np.minimum(_TO_BOUNDARY * reach, to_zero)))
 
-    change *= length[:, None]
-    n_p, structure = len(basis.pairs[0]), basis.structure
-    T = adjoint(np.linalg.cholesky(np.eye(structure.n_channels) + basis.matrix(change[:, :n_p], basis.pairs)))
+
+def _advance(state: _State, basis: _Basis, change: Array, moves: list[Move], length: Array) -> _State:
+    """Take the step, and change to the coordinates in which the new P is the identity."""
+    structure, n_p = basis.structure, len(basis.pairs[0])
+    change, identity = change * length[:, None], np.eye(structure.n_channels)
+    P = identity + basis.matrix(change[:, :n_p], basis.pairs)
+    G = state.G + basis.matrix(change[:, n_p:-1], basis.real_pairs)
+
+    # The step assumed that λP changes by dλ·I. This change of λ leaves S no smaller than it promised.
+    planned, extremes = change[:, -1], np.linalg.eigvalsh(P)
+    rise = planned / np.where(planned < 0, extremes[:, -1], extremes[:, 0])
+    surplus = rise[:, None, None] * P - planned[:, None, None] * identity
+    surplus = state.slack.in_frame(spread(surplus, structure.columns, structure.columns)[:, None])
+    slack = state.slack.moved(moves[0].times(length, surplus))
+    scaling = state.scaling.moved(moves[1].times(length))
+
+    T = adjoint(np.linalg.cholesky(P))
     inverse = np.linalg.inv(T)
-    slack, scaling = (cone.moved(move, length) for cone, move in zip(cones, moves, strict=True))
     return _State(
         structure.scale(state.N, T[:, None]),
         T @ state.D,
-        adjoint(inverse) @ (state.G + basis.matrix(change[:, n_p:-1], basis.real_pairs)) @ inverse,
-        state.level + change[:, -1],
+        adjoint(inverse) @ G @ inverse,
+        state.level + rise,
         state.infeasibility * (1 - length),
         slack.transformed(spread(T, structure.columns, structure.columns)),
         scaling.transformed(T),
