@@ -1,6 +1,18 @@
 """From historian and laboratory exports to clean, aligned tables. Knows nothing of models."""
 
-from softsensor.historian.preparation import PreparedData, align, prepare
+from softsensor.historian.alignment import align
+from softsensor.historian.dead_time import estimate_dead_times
+from softsensor.historian.faults import Faults, find_faults
+from softsensor.historian.preparation import PreparedData, prepare
 from softsensor.historian.reading import read_historian, read_lab
 
-__all__ = ["PreparedData", "align", "prepare", "read_historian", "read_lab"]
+__all__ = [
+    "Faults",
+    "PreparedData",
+    "align",
+    "estimate_dead_times",
+    "find_faults",
+    "prepare",
+    "read_historian",
+    "read_lab",
+]

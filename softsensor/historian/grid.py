@@ -147,6 +147,9 @@ def hold_limits(times: Times, step: int | None, hold: int | None) -> Times:
 
 def on_grid(signal: Signal, grid: Grid, hold: int | None) -> Array:
     """Return the signal's latest value at each row, or NaN once that is bad or older than ``hold``."""
+    if signal.states and hold is None:
+        # A state is recorded when it changes, and stands until the next record however long that takes.
+        hold = np.iinfo(np.int64).max
     if not grid.timed:
         return signal.spread(grid.times, np.searchsorted(grid.times, signal.times)).values
     if grid.own_rows and len(signal.times) < len(grid.times):
@@ -180,3 +183,12 @@ def between(export: Export, start: int | None, end: int | None) -> Export:
             cuts[id(signal.times)] = rows, signal.times[rows]
         signals[name] = signal.take(*cuts[id(signal.times)])
     return replace(export, signals=signals)
+
+
+def gridded(export: Export, grid: Grid, hold: int | None) -> Export:
+    """Return the export with every signal on the grid. A row without a value stays without one."""
+    signals = {}
+    for name, signal in export.signals.items():
+        values = on_grid(signal, grid, hold)
+        signals[name] = replace(signal, times=grid.times, values=values, bad=np.isnan(values), arrivals=None)
+    return replace(export, signals=signals, notes=(*export.notes, grid.note))

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from softsensor.core.names import as_names, listing, unknown
+from softsensor.core.names import as_names, unknown
 from softsensor.core.text import counted
-from softsensor.historian.clock import NO_TIME, Duration, Mask, duration, show_duration, to_index
-from softsensor.historian.grid import Grid, between, choose_grid, on_grid
-from softsensor.historian.options import read_options, several, spell
+from softsensor.historian.alignment import fill, load_both, place_all
+from softsensor.historian.clock import Duration, Mask, duration
+from softsensor.historian.faults import Limits
+from softsensor.historian.frames import describe
+from softsensor.historian.grid import Grid, choose_grid
+from softsensor.historian.options import several
 from softsensor.historian.quality import assess
-from softsensor.historian.reading import Source, fingerprints, load
-from softsensor.historian.samples import check_clocks, place
-from softsensor.historian.selection import Moment, Period, in_period, matching_tags, moment, satisfied
-from softsensor.historian.signals import Export, describe
-
-Limits = Mapping[str, tuple[float | None, float | None]]
+from softsensor.historian.selection import Moment, Period, choose_tags, in_period, satisfied, trim
+from softsensor.historian.signals import Export
+from softsensor.historian.sources import Source, fingerprints
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,8 @@ class PreparedData:
     notes : tuple of str
         How the files were read, and all that was left out, in plain sentences.
     quality : DataFrame
-        A row for each tag and target: unit, counts, range and the problems found.
+        A row for each tag and target, with the columns Unit, Values, Missing %, Rejected, Min, Median, Max
+        and Problems. Tags of states, and those without values, are here although they are not in ``X``.
     sources : dict
         The SHA-256 of each file, by file name.
     """
@@ -91,7 +92,8 @@ def prepare(
     data, lab : path, glob, folder, DataFrame, or a list of those
         As for :func:`read_historian` and :func:`read_lab`. They may be one workbook.
     targets : str or sequence of str
-        Analyses in ``lab`` or columns of ``data``, which become the columns of ``y``.
+        Analyses in ``lab`` or columns of ``data``, which become the columns of ``y``. "*" means every
+        analysis in ``lab``.
     tags : str or sequence of str, optional
         Exactly the columns of ``X``, in this order. By default, all tags that hold numbers, less the
         targets. ``*`` and ``?`` are wildcards here and in ``exclude_tags``.
@@ -128,19 +130,26 @@ def prepare(
     wanted = as_names(targets, "target")
     if lab is None and (lab_reading or {}).get("sheet") is not None:
         lab = data
-    process, results = _load_both(data, lab, wanted, reading or {}, lab_reading or {})
+    process, results = load_both(data, lab, wanted, reading or {}, lab_reading or {})
+    if wanted == ["*"]:
+        wanted = results.numeric() if results else []
     notes = [*process.notes, *(results.notes if results else ())]
-    process = _trim(process, start, end, notes)
+    process = trim(process, start, end, notes)
     process, results = _apply_limits(process, results, limits or {}, notes)
     origins = {target: _find_target(target, process, results) for target in wanted}
-    inputs = _choose_tags(process, wanted, tags, several(exclude_tags), notes)
+    inputs = choose_tags(process, wanted, tags, several(exclude_tags), notes)
 
     grid = choose_grid(inputs if process.shared_times() is None else process, step)
-    X = _fill(inputs, grid, longest, notes)
-    y, arrivals = _place_all(origins, process, grid, held, notes)
+    X = fill(inputs, grid, longest, notes)
+    y, arrivals = place_all(origins, process, grid, held, notes)
     outputs = {target: source.signals[name] for target, (source, name) in origins.items()}
     kept = _kept_rows(process, grid, longest, several(exclude_periods), several(where), y, notes)
-    assessment = assess(inputs, outputs, X, kept)
+    unusable = {
+        name: signal
+        for name, signal in process.signals.items()
+        if tags is None and (signal.states or np.isnan(signal.values).all())
+    }
+    assessment = assess(inputs.signals | unusable, outputs, X, kept)
     notes += assessment.notes
     if not kept.all():
         X.loc[~kept], y.loc[~kept] = np.nan, np.nan
@@ -157,90 +166,11 @@ def prepare(
         every=None if grid.step is None else pd.Timedelta(microseconds=grid.step),
         units=about["units"],
         descriptions=about["descriptions"],
-        analyses=tuple(_numeric(results)) if results else (),
+        analyses=tuple(results.numeric()) if results else (),
         notes=tuple(notes),
         quality=assessment.table,
         sources=fingerprints([data] if lab is None else [data, lab]),
     )
-
-
-def align(
-    tags: Source,
-    lab: Source | None = None,
-    every: Duration | None = None,
-    *,
-    hold: Duration | None = None,
-    held: bool | None = None,
-    start: Moment | None = None,
-    end: Moment | None = None,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Put tags on a regular grid using only the past, and each laboratory sample at its sampling time.
-
-    Parameters
-    ----------
-    tags, lab : DataFrame
-        From :func:`read_historian` and :func:`read_lab`, or anything that those read.
-    every : duration such as "1min", optional
-        The spacing of the rows; chosen as in :func:`prepare` by default.
-    hold : duration, optional
-        The longest that a value is carried forward. By default five times the tag's average spacing so
-        far, and at least 15 minutes and one step. A bad value always ends the holding.
-    held : bool, optional
-        Whether ``lab`` holds analyser values copied from row to row, each to count once. Detected by
-        default.
-    start, end : time, optional
-        The period to use, ends included.
-
-    Returns
-    -------
-    X : DataFrame of shape (n_rows, n_tags)
-        The latest value of each tag at each row, as floats. Tags of equipment states are left out.
-    y : DataFrame of shape (n_rows, n_analyses)
-        Each sample on the last row at or before its time, and NaN between samples. The ``attrs`` of both
-        tables hold ``units``, ``descriptions`` and ``notes``, which count whatever was left out.
-    """
-    process, results = _load_both(tags, lab, [], {}, {})
-    notes = [*process.notes, *(results.notes if results else ())]
-    inputs = _choose_tags(_trim(process, start, end, notes), [], None, [], notes, keep_empty=True)
-    grid = choose_grid(inputs, None if every is None else duration(every, "every"))
-    X = _fill(inputs, grid, None if hold is None else duration(hold, "hold", allow_zero=True), notes)
-    origins = {name: (results, name) for name in _numeric(results)} if results else {}
-    y, _ = _place_all(origins, process, grid, held, notes)
-    X.attrs = describe(inputs) | {"notes": notes}
-    y.attrs = (describe(results) if results else {}) | {"notes": notes}
-    return X, y
-
-
-def _load_both(
-    data: Source,
-    lab: Source | None,
-    targets: list[str],
-    reading: Mapping[str, Any],
-    lab_reading: Mapping[str, Any],
-) -> tuple[Export, Export | None]:
-    process = load(data, read_options(reading, lab=False))
-    if lab is None:
-        return process, None
-    options = read_options({"timezone": reading.get("timezone"), **lab_reading}, lab=True)
-    results = load(lab, options, wanted=targets)
-    check_clocks(process, results)
-    return process, results
-
-
-def _numeric(export: Export) -> list[str]:
-    return [name for name, signal in export.signals.items() if not signal.states]
-
-
-def _trim(export: Export, start: Moment | None, end: Moment | None, notes: list[str]) -> Export:
-    if start is None and end is None:
-        return export
-    trimmed = between(export, moment(start, export), moment(end, export, end=True))
-    before, after = (sum(len(signal.times) for signal in each.signals.values()) for each in (export, trimmed))
-    period = f"from {'the start' if start is None else start} to {'the end' if end is None else end}"
-    if not after:
-        raise ValueError(f"There is no data {period}. Change {spell('start')} or {spell('end')}.")
-    notes.append(f"Using the data {period} left out {before - after:,} of {counted(before, 'value')}.")
-    return trimmed
 
 
 def _apply_limits(
@@ -270,88 +200,6 @@ def _find_target(
         if source is not None and source.matches(target):
             return source, source.find(target, what)
     raise ValueError(unknown(target, [*(results.signals if results else ()), *process.signals], what))
-
-
-def _choose_tags(
-    process: Export,
-    targets: list[str],
-    tags: str | Sequence[str] | None,
-    excluded: list[str],
-    notes: list[str],
-    *,
-    keep_empty: bool = False,
-) -> Export:
-    """Return the signals that become the columns of X, under the names that the caller uses."""
-    taken = {name for target in targets for name in process.matches(target)}
-    unwanted = matching_tags(excluded, process)
-    reasons = {"as asked": unwanted}
-    if tags is None:
-        chosen = {name: name for name in process.signals if name not in taken}
-        reasons["as states, which serve in conditions"] = [n for n in chosen if process.signals[n].states]
-        if not keep_empty:
-            reasons["for want of any value"] = [
-                n for n in chosen if np.isnan(process.signals[n].values).all()
-            ]
-    else:
-        chosen = {}
-        for given in as_names(tags, "tag"):
-            if process.matches(given):
-                chosen[given] = process.find(given)
-            else:
-                chosen |= {name: name for name in matching_tags([given], process) if name not in taken}
-        for given, name in chosen.items():
-            if name in taken:
-                raise ValueError(f"{given!r} is a target, so it cannot also be a tag to estimate it from.")
-            if process.signals[name].states and name not in unwanted:
-                raise ValueError(f"{given!r} holds states, not numbers; use it in {spell('where')} instead.")
-    for reason, names in reasons.items():
-        if names:
-            notes.append(f"Left out {counted(len(names), 'tag')} {reason}: {listing(names)}.")
-            chosen = {given: name for given, name in chosen.items() if name not in names}
-    if not chosen:
-        raise ValueError(f"No tag with numbers is left to estimate from. {' '.join(notes)}")
-    return replace(process, signals={given: process.signals[name] for given, name in chosen.items()})
-
-
-def _fill(inputs: Export, grid: Grid, hold: int | None, notes: list[str]) -> pd.DataFrame:
-    values = np.empty((len(inputs.signals), len(grid.times)))
-    for row, signal in zip(values, inputs.signals.values(), strict=True):
-        row[:] = on_grid(signal, grid, hold)
-    notes.append(grid.note)
-    if not grid.own_rows:
-        limit = "five times its tag's average spacing or 15 min" if hold is None else show_duration(hold)
-        recorded = sum(int(np.isfinite(signal.values).sum()) for signal in inputs.signals.values())
-        notes.append(
-            f"Each row takes the latest of the {counted(recorded, 'recorded value')}, held for at most {limit}."
-        )
-    if empty := int(np.isnan(values).all(axis=0).sum()):
-        notes.append(f"No tag has a value on {counted(empty, 'row')}.")
-    return pd.DataFrame(values.T, index=inputs.index(grid.times), columns=list(inputs.signals), copy=False)
-
-
-def _place_all(
-    origins: Mapping[str, tuple[Export, str]],
-    process: Export,
-    grid: Grid,
-    held: bool | None,
-    notes: list[str],
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    index = process.index(grid.times)
-    one_table = process.shared_times() is not None
-    values, arrivals = {}, {}
-    for target, (source, name) in origins.items():
-        placed = place(name, source, grid, held=held, beside_tags=one_table and source is process)
-        values[target], arrivals[target] = placed.values, placed.arrivals
-        notes += placed.notes
-    y = pd.DataFrame(values, index=index, dtype=float)
-    if all(times is None for times in arrivals.values()):
-        return y, None
-    unknown_times = np.full(len(index), NO_TIME)
-    stamps = {
-        target: to_index(unknown_times if times is None else times, process.zone).array
-        for target, times in arrivals.items()
-    }
-    return y, pd.DataFrame(stamps, index=index)
 
 
 def _kept_rows(

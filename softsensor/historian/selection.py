@@ -3,6 +3,7 @@
 import operator
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
 from fnmatch import fnmatchcase
 from typing import Any
@@ -10,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from softsensor.core.names import unknown
+from softsensor.core.names import as_names, listing, unknown
+from softsensor.core.text import counted
 from softsensor.historian.clock import DAY, Mask, Times, from_index
-from softsensor.historian.grid import Grid, on_grid
+from softsensor.historian.grid import Grid, between, on_grid
 from softsensor.historian.options import spell
 from softsensor.historian.signals import Export, fold
 
@@ -31,7 +33,60 @@ _COMPARISONS = {
 _CONDITION = re.compile(r"(.*[^<>=!])(==|!=|<=|>=|<|>|=)([^<>=]+)", re.DOTALL)
 
 
-def matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
+def trim(export: Export, start: Moment | None, end: Moment | None, notes: list[str]) -> Export:
+    if start is None and end is None:
+        return export
+    trimmed = between(export, _moment(start, export), _moment(end, export, end=True))
+    before, after = (sum(len(signal.times) for signal in each.signals.values()) for each in (export, trimmed))
+    period = f"from {'the start' if start is None else start} to {'the end' if end is None else end}"
+    if not after:
+        raise ValueError(f"There is no data {period}. Change {spell('start')} or {spell('end')}.")
+    notes.append(f"Using the data {period} left out {before - after:,} of {counted(before, 'value')}.")
+    return trimmed
+
+
+def choose_tags(
+    process: Export,
+    targets: list[str],
+    tags: str | Sequence[str] | None,
+    excluded: list[str],
+    notes: list[str],
+    *,
+    keep_empty: bool = False,
+) -> Export:
+    """Return the signals that become the columns of X, under the names that the caller uses."""
+    taken = {name for target in targets for name in process.matches(target)}
+    unwanted = _matching_tags(excluded, process)
+    reasons = {"as asked": unwanted}
+    if tags is None:
+        chosen = {name: name for name in process.signals if name not in taken}
+        reasons["as states, which serve in conditions"] = [n for n in chosen if process.signals[n].states]
+        if not keep_empty:
+            reasons["for want of any value"] = [
+                n for n in chosen if np.isnan(process.signals[n].values).all()
+            ]
+    else:
+        chosen = {}
+        for given in as_names(tags, "tag"):
+            if process.matches(given):
+                chosen[given] = process.find(given)
+            else:
+                chosen |= {name: name for name in _matching_tags([given], process) if name not in taken}
+        for given, name in chosen.items():
+            if name in taken:
+                raise ValueError(f"{given!r} is a target, so it cannot also be a tag to estimate it from.")
+            if process.signals[name].states and name not in unwanted:
+                raise ValueError(f"{given!r} holds states, not numbers; use it in {spell('where')} instead.")
+    for reason, names in reasons.items():
+        if names:
+            notes.append(f"Left out {counted(len(names), 'tag')} {reason}: {listing(names)}.")
+            chosen = {given: name for given, name in chosen.items() if name not in names}
+    if not chosen:
+        raise ValueError(f"No tag with numbers is left to estimate from. {' '.join(notes)}")
+    return replace(process, signals={given: process.signals[name] for given, name in chosen.items()})
+
+
+def _matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
     """Return the tags named by ``patterns``, in which ``*`` and ``?`` are wildcards."""
     names = []
     for pattern in patterns:
@@ -41,7 +96,7 @@ def matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def moment(value: Moment | None, export: Export, *, end: bool = False) -> int | None:
+def _moment(value: Moment | None, export: Export, *, end: bool = False) -> int | None:
     """Return a user's time on the export's clock. A date alone, as an ``end``, takes in its whole day."""
     if value is None or value == "":
         return None
@@ -75,7 +130,7 @@ def in_period(period: Period, times: Times, export: Export) -> Mask:
         ends = [period, period]
     if not hasattr(ends, "__len__") or len(ends) != 2:
         raise ValueError(f"{period!r} is not a period; write it as '2024-03-01..2024-03-04 12:00'.")
-    start, end = moment(ends[0], export), moment(ends[1], export, end=True)
+    start, end = _moment(ends[0], export), _moment(ends[1], export, end=True)
     if start is not None and end is not None and start > end:
         raise ValueError(f"The period {period!r} ends before it starts.")
     return (times >= (times[0] if start is None else start)) & (times <= (times[-1] if end is None else end))
@@ -106,8 +161,7 @@ def satisfied(condition: str, export: Export, grid: Grid, hold: int | None) -> M
             level = float({"true": "1", "false": "0"}.get(fold(wanted), wanted))
         except ValueError:
             raise ValueError(f"{name!r} holds numbers, and {wanted!r} in {condition!r} is not one.") from None
-    # A state is recorded when it changes, and stands until the next record however long that takes.
-    values = on_grid(signal, grid, np.iinfo(np.int64).max if signal.states and hold is None else hold)
+    values = on_grid(signal, grid, hold)
     return compare(values, level) & ~np.isnan(values)
 
 

@@ -1,9 +1,7 @@
 """What a file holds once it is read: a signal for each tag, each with its own times."""
 
-import base64
 import re
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,9 +11,6 @@ import pandas as pd
 from softsensor.core.arrays import Array
 from softsensor.core.names import listing, unknown
 from softsensor.historian.clock import NO_TIME, Mask, Times, Zone, to_index
-
-# A table of tags with their own times is mostly empty. Beyond this many cells it is stored sparsely.
-_DENSE_CELLS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -110,86 +105,11 @@ class Export:
             raise ValueError(unknown(name, self.signals, what))
         return found[0]
 
-    def only(self, names: Iterable[str]) -> "Export":
-        """Return the export with just these signals."""
-        return replace(self, signals={name: self.signals[name] for name in names})
+    def numeric(self) -> list[str]:
+        """Return the names of the signals that hold numbers rather than states."""
+        return [name for name, signal in self.signals.items() if not signal.states]
 
 
 def fold(name: str) -> str:
     """Return a name without the case and padding that vary from one export to the next."""
     return " ".join(name.split()).casefold()
-
-
-def all_times(signals: Iterable[Signal]) -> Times:
-    """Return every time at which any of ``signals`` has a row, in order."""
-    clocks = {id(signal.times): signal.times for signal in signals}
-    times = np.sort(np.concatenate(list(clocks.values())), kind="stable")
-    return times[np.diff(times, prepend=times[:1] - 1) > 0]
-
-
-def to_frame(export: Export) -> pd.DataFrame:
-    """Return an export as one table, with all else that is known about it in ``attrs``."""
-    shared = export.shared_times()
-    times = all_times(export.signals.values()) if shared is None else shared
-    cells = len(times) * len(export.signals)
-    sparse = cells > max(_DENSE_CELLS, 5 * sum(len(signal.times) for signal in export.signals.values()))
-    columns = {}
-    for name, signal in export.signals.items():
-        full = signal if shared is not None else signal.spread(times, np.searchsorted(times, signal.times))
-        columns[name] = pd.arrays.SparseArray(full.values) if sparse and not full.states else full.column()
-    frame = pd.DataFrame(columns, index=export.index(times), copy=False)
-    frame.attrs = describe(export) | {"own_times": shared is None} | _packed_times(export)
-    return frame
-
-
-def describe(export: Export) -> dict[str, Any]:
-    """Return the units, descriptions, notes and counts of rejected cells, as plain values."""
-    signals = export.signals.items()
-    return {
-        "units": {name: signal.unit for name, signal in signals if signal.unit},
-        "descriptions": {name: signal.description for name, signal in signals if signal.description},
-        "rejected": {name: dict(signal.rejected) for name, signal in signals if signal.rejected},
-        "notes": list(export.notes),
-    }
-
-
-def _packed_times(export: Export) -> dict[str, dict[str, str]]:
-    """Return the times of bad cells and of results' arrival, which a table of numbers has no place for.
-
-    They are packed as text because pandas copies ``attrs`` in every operation and writes it as JSON.
-    """
-    bad, arrivals = {}, {}
-    for name, signal in export.signals.items():
-        if signal.bad.any():
-            bad[name] = base64.b64encode(signal.times[signal.bad].tobytes()).decode()
-        if signal.arrivals is not None:
-            arrivals[name] = base64.b64encode(np.append(signal.times, signal.arrivals).tobytes()).decode()
-    return {"bad_times": bad, "arrival_times": arrivals}
-
-
-def restore(name: str, signal: Signal, attrs: dict[str, Any]) -> Signal:
-    """Give a column's signal what :func:`to_frame` left in ``attrs``, as far as it still applies."""
-
-    def unpacked(kind: str) -> Times:
-        return np.frombuffer(base64.b64decode(attrs.get(kind, {}).get(name, "")), dtype=np.int64)
-
-    def text(kind: str) -> str:
-        return str(attrs[kind].get(name, "")) if isinstance(attrs.get(kind), dict) else ""
-
-    arrivals = signal.arrivals
-    sampled, arrived = unpacked("arrival_times").reshape(2, -1)
-    if len(sampled):
-        rows = np.searchsorted(sampled, signal.times).clip(max=len(sampled) - 1)
-        arrivals = np.where(sampled[rows] == signal.times, arrived[rows], NO_TIME)
-    bad = signal.bad
-    if len(bad_times := unpacked("bad_times")):
-        bad = bad | (np.isnan(signal.values) & np.isin(signal.times, bad_times))
-    signal = replace(
-        signal,
-        bad=bad,
-        arrivals=arrivals,
-        unit=text("units") or signal.unit,
-        description=text("descriptions") or signal.description,
-        rejected=signal.rejected + Counter(attrs.get("rejected", {}).get(name, {})),
-    )
-    return signal.take(bad | ~np.isnan(signal.values)) if attrs.get("own_times") else signal

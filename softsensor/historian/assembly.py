@@ -1,0 +1,239 @@
+"""From a table and its layout to signals."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from softsensor.core.names import listing
+from softsensor.core.text import counted
+from softsensor.historian.clock import DAY, NO_TIME, Mask, Times, Zone
+from softsensor.historian.codes import poor_rows
+from softsensor.historian.formats.header import Kind, column_letter, kind_of
+from softsensor.historian.keys import RowTags, row_tags
+from softsensor.historian.layout import Block, Layout, find_layout
+from softsensor.historian.numerals import Parsed, decimal_marks, parse_numbers
+from softsensor.historian.options import ReadOptions
+from softsensor.historian.ordering import in_order
+from softsensor.historian.signals import Export, Signal, fold
+from softsensor.historian.stamps import read_stamps
+from softsensor.historian.table import Table
+from softsensor.historian.values import to_signal, with_qualifiers
+from softsensor.historian.vocabulary import SUMMARY, VALUE, key, unit_in_name
+from softsensor.historian.zones import settle_zone
+
+_CENSORS = {"<": "<", "<=": "<", "≤": "<", "U": "<", ">": ">", ">=": ">", "≥": ">"}
+
+
+def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
+    """Return a table's signals. ``lone_name`` names a single column that is headed only "Value"."""
+    table = replace(table, notes=list(table.notes))
+    layout = find_layout(table, options)
+    table.notes.append(_layout_note(table, layout))
+    if unused := [table.name(i) for i in sorted(layout.unused) if table.columns[i].sample]:
+        table.notes.append(f"Columns not used: {listing(unused)}.")
+    columns = [column for block in layout.blocks for column in block.values]
+    marks = decimal_marks(table, columns, options)
+    names = _names(table, columns, lone_name)
+    tags = row_tags(table, layout) if layout.keys else None
+    signals: dict[str, Signal] = {}
+    zones, day_first = [], options.day_first
+    for block in _provable_first(table, layout.blocks):
+        times, zone, proven = _times(table, block, layout, tags, replace(options, day_first=day_first))
+        day_first = proven if day_first is None else day_first
+        zones.append(zone)
+        arrivals = _arrivals(table, layout, times, zone, replace(options, day_first=day_first))
+        cells = {column: _cells(table, column, layout, marks[column], options) for column in block.values}
+        for name, column, rows, clock, unit, description in _parts(table, layout, block, tags, times, names):
+            parsed, poor = cells[column]
+            signal = to_signal(
+                name, clock, parsed.take(rows), unit, None if poor is None else poor[rows], options
+            )
+            if tags is not None:
+                # A long table has a row only where there is something to say, so an empty value is a loss.
+                signal = replace(signal, bad=np.isnan(signal.values) & (len(block.values) == 1) | signal.bad)
+            signals[name] = replace(
+                signal, description=description, arrivals=None if arrivals is None else arrivals[rows]
+            )
+        if options.censored in ("limit", "half"):
+            _note_censored(table, [parsed for parsed, _ in cells.values()], options)
+    if len({zone is None for zone in zones}) > 1:
+        raise ValueError(f"Some time columns have a zone and some do not. Give {options.spell('timezone')}.")
+    if tags is None:
+        signals = {names[column]: signals[names[column]] for column in columns}
+    if not signals:
+        raise ValueError(f"No row has both a time and a name. Check {options.spell('tag_column')}.")
+    export = Export(signals, bool(layout.blocks[0].time), zones[0], tuple(table.notes), day_first)
+    return in_order(export, options, laboratory=options.lab or layout.laboratory)
+
+
+def _layout_note(table: Table, layout: Layout) -> str:
+    block = layout.blocks[0]
+    if layout.keys:
+        values = listing(map(table.name, block.values))
+        quality = (
+            f", quality in {table.name(next(iter(layout.quality.values())))!r}" if layout.quality else ""
+        )
+        keys = listing(map(table.name, layout.keys))
+        return f"Long layout, {counted(table.size, 'row')}: names in {keys}, values in {values}{quality}."
+    count = counted(sum(len(each.values) for each in layout.blocks), "column")
+    if len(layout.blocks) > 1:
+        return f"Paired layout: {count} of values, with {len(layout.blocks)} columns of times."
+    return f"Wide layout: {counted(table.size, 'row')} and {count} of values{'' if block.time else ', with no times'}."
+
+
+def _names(table: Table, columns: list[int], lone_name: str) -> dict[int, str]:
+    if lone_name and len(columns) == 1 and key(table.names[columns[0]]) in ("", *VALUE):
+        return {columns[0]: lone_name}
+    counts = Counter(map(table.name, columns))
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        table.notes.append(f"Several columns are headed {listing(repeated)}; each got its column's letter.")
+    return {
+        i: f"{table.name(i)} (column {column_letter(i)})" if table.name(i) in repeated else table.name(i)
+        for i in columns
+    }
+
+
+def _provable_first(table: Table, blocks: list[Block]) -> list[Block]:
+    """Put the longest time column first, since it is the likeliest to prove the order of day and month."""
+    return sorted(blocks, key=lambda block: -table.columns[block.time[0]].filled().sum() if block.time else 0)
+
+
+def _cells(
+    table: Table, column: int, layout: Layout, marks: str, options: ReadOptions
+) -> tuple[Parsed, Mask | None]:
+    parsed = parse_numbers(table, column, marks, options)
+    if layout.qualifier is not None:
+        codes, signs = table.columns[layout.qualifier].labels()
+        parsed = with_qualifiers(parsed, np.array([*(_CENSORS.get(sign, "") for sign in signs), ""])[codes])
+    if column not in layout.quality:
+        return parsed, None
+    has_value = ~np.isnan(parsed.numbers)
+    return parsed, poor_rows(table, layout.quality[column], has_value, options) & table.columns[
+        column
+    ].filled()
+
+
+def _note_censored(table: Table, columns: list[Parsed], options: ReadOptions) -> None:
+    count = sum(
+        int(np.array([bool(each and each.censor) for each in (*parsed.numerals, None)])[parsed.codes].sum())
+        for parsed in columns
+        if parsed.codes is not None
+    )
+    taken = "their limit" if options.censored == "limit" else "half a lower limit, or at an upper one"
+    if count:
+        table.notes.append(f"Censored results were taken at {taken}: {counted(count, 'value')}.")
+
+
+def _times(
+    table: Table, block: Block, layout: Layout, tags: RowTags | None, options: ReadOptions
+) -> tuple[Times, Zone, bool | None]:
+    """Return each row's time (``NO_TIME`` for rows to leave out), the zone, and the order the dates prove."""
+    if not block.time:
+        if tags is not None:
+            raise ValueError(
+                f"A long table needs a column of times. Name it with {options.spell('time_column')}."
+            )
+        return _row_numbers(table, block, options), None, None
+    column = block.time[0]
+    stamps = read_stamps(table, block.time, layout.witnesses, options)
+    _account_for_timeless(table, block, stamps.times == NO_TIME, options)
+    times, zone = settle_zone(stamps, table, column, None if tags is None else tags.codes, options)
+    source = " and ".join(
+        repr(table.names[i]) if re.search("[^\\W\\d]", table.names[i]) else f"column {column_letter(i)}"
+        for i in block.time
+    )
+    if not any(note.startswith("Times are from") for note in table.notes):
+        shown = "with no time zone" if zone is None else f"and are shown in {zone}"
+        table.notes.append(f"Times are from {source}, read {stamps.style}, {shown}.")
+    return times, zone, stamps.day_first
+
+
+def _account_for_timeless(table: Table, block: Block, timeless: Mask, options: ReadOptions) -> None:
+    """Count the rows without a readable time, and stop if there are too many to be footers and slips."""
+    if not timeless.any():
+        return
+    column = block.time[0]
+    written = table.columns[column].filled()
+    has_values = np.logical_or.reduce([table.columns[i].filled() for i in block.values])
+    lost = np.flatnonzero(timeless & (written | has_values))
+    data = [
+        row
+        for row in lost[:1000].tolist()
+        if has_values[row] and not re.fullmatch(r"\D+", table.columns[column].cell(row))
+    ]
+    if timeless.all() or (len(data) > 3 and len(lost) > 0.05 * (len(lost) + (~timeless).sum())):
+        example = f", such as {table.quote(column, (data or lost)[0])}" if len(lost) else ""
+        raise ValueError(
+            f"{counted(len(lost), 'row')} of {table.size:,} have no readable time in {table.name(column)!r}{example}. "
+            f"Give the pattern with {options.spell('time_format')}, or the column with {options.spell('time_column')}."
+        )
+    if len(lost):
+        table.notes.append(
+            f"Left out {counted(len(lost), 'row')} with no readable time, such as {table.quote(column, lost[0])}."
+        )
+
+
+def _row_numbers(table: Table, block: Block, options: ReadOptions) -> Times:
+    """Number the rows of a table without times, passing over blank rows, repeated headings and totals."""
+    filled = np.sum([cells.filled() for cells in table.columns], axis=0)
+    # Where rows are matched by position, or there is one column, a blank row is a missing value.
+    kept = (filled > 0) | options.lab | (len(table.columns) == 1)
+    first = table.columns[0]
+    if first.texts is not None and len(table.columns) > 1:
+        codes, texts = first.labels()
+        aside = [bool(SUMMARY.fullmatch(text)) or text == table.names[0] for text in texts]
+        remark = [kind_of(text) is Kind.TEXT or text.startswith("# ") for text in texts]
+        kept &= ~np.array([*aside, False])[codes] & ~(np.array([*remark, False])[codes] & (filled == 1))
+    if lost := int((~kept[: np.flatnonzero(filled)[-1] + 1]).sum()):
+        table.notes.append(f"Left out {counted(lost, 'row')} of blanks, headings, remarks or totals.")
+    return np.where(kept, np.cumsum(kept) - 1, NO_TIME)
+
+
+def _arrivals(table: Table, layout: Layout, times: Times, zone: Zone, options: ReadOptions) -> Times | None:
+    if not layout.result_time or not table.columns[layout.result_time[0]].sample:
+        return None
+    column = layout.result_time[0]
+    stamps = read_stamps(table, layout.result_time, [], options)
+    known = stamps.times != NO_TIME
+    if not (stamps.times[known] % DAY).any():
+        # A result known only by its date may have come at any time of that day.
+        stamps = replace(stamps, times=np.where(known, stamps.times + DAY, NO_TIME))
+    arrivals, own_zone = settle_zone(stamps, table, column, None, replace(options, dst="later"))
+    if known.any() and (own_zone is None) != (zone is None):
+        raise ValueError(
+            f"Only one of the sample and result times has a zone. Give {options.spell('timezone')}."
+        )
+    early = known & (arrivals < times)
+    ignored = f"; those before their sample are ignored, on {counted(int(early.sum()), 'row')}" * bool(
+        early.any()
+    )
+    table.notes.append(f"Results became known at the times in {table.name(column)!r}{ignored}.")
+    return np.where(early, NO_TIME, arrivals)
+
+
+def _parts(
+    table: Table, layout: Layout, block: Block, tags: RowTags | None, times: Times, names: dict[int, str]
+) -> Iterator[tuple[str, int, np.ndarray | slice, Times, str, str]]:
+    """Yield the name, column, rows, times, unit and description of each signal in a block."""
+    timed = times != NO_TIME
+    if tags is None:
+        rows = slice(None) if timed.all() else np.flatnonzero(timed)
+        shared = times[rows]
+        for i in block.values:
+            units = [] if layout.unit is None else table.columns[layout.unit].labels()[1]
+            if len(set(map(fold, units))) > 1:
+                raise ValueError(f"{names[i]!r} changes its unit: {listing(units)}. Export all in one unit.")
+            unit = table.units[i] or unit_in_name(table.names[i]) or "".join(units[:1])
+            yield names[i], i, rows, shared, unit, table.descriptions[i]
+        return
+    for tag, own_rows in tags.groups(timed):
+        clock = times[own_rows]
+        for i in block.values:
+            name = tag.name
+            if len(block.values) > 1 or not tag.name:
+                name = f"{tag.name}|{names[i]}" if tag.name and len(tags.tags) > 1 else names[i]
+            unit = tag.unit or table.units[i] or unit_in_name(table.names[i])
+            yield name, i, own_rows, clock, unit, tag.description if len(block.values) == 1 else ""

@@ -1,0 +1,121 @@
+"""An export as a DataFrame and back, with nothing lost on the way."""
+
+import base64
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from softsensor.historian.clock import NO_TIME, Times, from_index
+from softsensor.historian.signals import Export, Signal
+
+# A table of tags with their own times is mostly empty. Beyond this many cells it is stored sparsely.
+_DENSE_CELLS = 5_000_000
+
+
+def _all_times(signals: Iterable[Signal]) -> Times:
+    """Return every time at which any of ``signals`` has a row, in order."""
+    clocks = {id(signal.times): signal.times for signal in signals}
+    times = np.sort(np.concatenate(list(clocks.values())), kind="stable")
+    return times[np.diff(times, prepend=times[:1] - 1) > 0]
+
+
+def to_frame(export: Export) -> pd.DataFrame:
+    """Return an export as one table, with all else that is known about it in ``attrs``."""
+    shared = export.shared_times()
+    times = _all_times(export.signals.values()) if shared is None else shared
+    cells = len(times) * len(export.signals)
+    sparse = cells > max(_DENSE_CELLS, 5 * sum(len(signal.times) for signal in export.signals.values()))
+    columns = {}
+    for name, signal in export.signals.items():
+        full = signal if shared is not None else signal.spread(times, np.searchsorted(times, signal.times))
+        columns[name] = pd.arrays.SparseArray(full.values) if sparse and not full.states else full.column()
+    frame = pd.DataFrame(columns, index=export.index(times), copy=False)
+    frame.attrs = describe(export) | {"own_times": shared is None} | _packed_times(export)
+    return frame
+
+
+def describe(export: Export) -> dict[str, Any]:
+    """Return the units, descriptions, notes and counts of rejected cells, as plain values."""
+    signals = export.signals.items()
+    return {
+        "units": {name: signal.unit for name, signal in signals if signal.unit},
+        "descriptions": {name: signal.description for name, signal in signals if signal.description},
+        "rejected": {name: dict(signal.rejected) for name, signal in signals if signal.rejected},
+        "notes": list(export.notes),
+    }
+
+
+def _packed_times(export: Export) -> dict[str, dict[str, str]]:
+    """Return the times of bad cells and of results' arrival, which a table of numbers has no place for.
+
+    They are packed as text because pandas copies ``attrs`` in every operation and writes it as JSON.
+    """
+    bad, arrivals = {}, {}
+    for name, signal in export.signals.items():
+        if signal.bad.any():
+            bad[name] = base64.b64encode(signal.times[signal.bad].tobytes()).decode()
+        if signal.arrivals is not None:
+            arrivals[name] = base64.b64encode(np.append(signal.times, signal.arrivals).tobytes()).decode()
+    return {"bad_times": bad, "arrival_times": arrivals}
+
+
+def restore(name: str, signal: Signal, attrs: dict[str, Any]) -> Signal:
+    """Give a column's signal what :func:`to_frame` left in ``attrs``, as far as it still applies."""
+
+    def unpacked(kind: str) -> Times:
+        return np.frombuffer(base64.b64decode(attrs.get(kind, {}).get(name, "")), dtype=np.int64)
+
+    def text(kind: str) -> str:
+        return str(attrs[kind].get(name, "")) if isinstance(attrs.get(kind), dict) else ""
+
+    arrivals = signal.arrivals
+    sampled, arrived = unpacked("arrival_times").reshape(2, -1)
+    if len(sampled):
+        rows = np.searchsorted(sampled, signal.times).clip(max=len(sampled) - 1)
+        arrivals = np.where(sampled[rows] == signal.times, arrived[rows], NO_TIME)
+    bad = signal.bad
+    if len(bad_times := unpacked("bad_times")):
+        bad = bad | (np.isnan(signal.values) & np.isin(signal.times, bad_times))
+    signal = replace(
+        signal,
+        bad=bad,
+        arrivals=arrivals,
+        unit=text("units") or signal.unit,
+        description=text("descriptions") or signal.description,
+        rejected=signal.rejected + Counter(attrs.get("rejected", {}).get(name, {})),
+    )
+    return signal.take(bad | ~np.isnan(signal.values)) if attrs.get("own_times") else signal
+
+
+def from_frame(frame: pd.DataFrame) -> Export | None:
+    """Return the export that :func:`to_frame` made this table of, or None if it needs reading afresh."""
+    timed = isinstance(frame.index, pd.DatetimeIndex)
+    ordered = frame.index.is_monotonic_increasing and frame.index.is_unique and frame.columns.is_unique
+    if (
+        "own_times" not in frame.attrs
+        or frame.empty
+        or not ordered
+        or not (timed or frame.index.dtype.kind == "i")
+    ):
+        return None
+    times = from_index(frame.index) if timed else frame.index.to_numpy(np.int64)
+    signals = {}
+    for name, column in frame.items():
+        states: tuple[str, ...] = ()
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            states = tuple(map(str, column.cat.categories))
+            values = np.where(column.cat.codes < 0, np.nan, column.cat.codes)
+        elif column.dtype.kind in "fiu":
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            return None
+        if np.isinf(values).any():
+            return None
+        signals[str(name)] = restore(
+            str(name), Signal(times, values, np.zeros(len(times), dtype=bool), states), frame.attrs
+        )
+    return Export(signals, timed, frame.index.tz if timed else None, tuple(frame.attrs.get("notes", ())))

@@ -1,0 +1,128 @@
+"""Naming the tag on each row of a long table."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.names import listing
+from softsensor.core.text import counted
+from softsensor.historian.clock import Mask
+from softsensor.historian.layout import Layout
+from softsensor.historian.signals import fold
+from softsensor.historian.table import Codes, Table
+from softsensor.historian.vocabulary import COMPONENT, SAMPLE_POINT, TAG, VALUE, key, same_unit
+
+# WinCC writes rows such as $RT_OFF$ when its runtime stops.
+_MARKER = re.compile(r"\$RT_\w+\$")
+
+
+@dataclass(frozen=True)
+class Tag:
+    """A tag of a long table."""
+
+    name: str
+    unit: str
+    description: str
+
+
+@dataclass(frozen=True)
+class RowTags:
+    """The tags in order of appearance, and each row's place among them, or -1."""
+
+    tags: list[Tag]
+    codes: Codes
+
+    def groups(self, rows: Mask) -> Iterator[tuple[Tag, np.ndarray]]:
+        """Yield each tag with those of ``rows`` that are its own, in file order."""
+        # Small integers are sorted by radix, in linear time.
+        codes = np.where(rows, self.codes + 1, 0).astype(np.min_scalar_type(len(self.tags)))
+        ends = np.cumsum(np.bincount(codes, minlength=len(self.tags) + 1))
+        for tag, own in zip(self.tags, np.split(np.argsort(codes, kind="stable"), ends)[1:], strict=False):
+            if len(own):
+                yield tag, own
+
+
+def row_tags(table: Table, layout: Layout) -> RowTags:
+    """Name each row by its key columns, joined with ``|``, using no more of them than is needed."""
+    columns = layout.keys + ([] if layout.unit is None else [layout.unit])
+    combined = np.zeros(table.size, dtype=np.int64)
+    combinations: list[tuple[str, ...]] = [()]
+    for column in columns:
+        codes, labels = _folded(table, column, any_case=column != layout.unit)
+        combined, distinct = pd.factorize(combined * len(labels) + codes)
+        combinations = [(*combinations[i // len(labels)], labels[i % len(labels)]) for i in distinct.tolist()]
+    identities = [each[: len(layout.keys)] for each in combinations]
+    units = [each[-1] if layout.unit is not None else "" for each in combinations]
+    headings = tuple(table.names[i] for i in layout.keys)
+    real = [any(each) and not _MARKER.fullmatch(each[-1]) and each != headings for each in identities]
+    names = _short_names(table, layout, [each for each, ok in zip(identities, real, strict=True) if ok])
+    units_of: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for identity, unit in zip(identities, units, strict=True):
+        if unit and not any(same_unit(unit, other) for other in units_of[identity]):
+            units_of[identity].append(unit)
+
+    first_rows = np.zeros(len(combinations), dtype=np.int64)
+    first_rows[combined[::-1]] = np.arange(table.size)[::-1]
+    tags: dict[str, Tag] = {}
+    places: dict[str, int] = {}
+    lookup = np.full(len(combinations), -1)
+    for i in np.flatnonzero(real):
+        name, known = names[identities[i]], units_of[identities[i]]
+        unit = next(
+            (each for each in known if same_unit(each, units[i]) and (units[i] or len(known) == 1)), ""
+        )
+        name = f"{name} [{unit or 'no unit'}]" if len(known) > 1 else name
+        full = "|".join(filter(None, identities[i]))
+        description = (
+            "" if layout.description is None else table.columns[layout.description].cell(first_rows[i])
+        )
+        tags.setdefault(name, Tag(name, unit, description or (full if full != name else "")))
+        lookup[i] = places.setdefault(name, len(places))
+    if mixed := [
+        names[identity] for identity, known in units_of.items() if len(known) > 1 and identity in names
+    ]:
+        table.notes.append(f"Results in different units were kept apart for {listing(mixed)}.")
+    codes = lookup[combined]
+    nameless = (codes < 0) & table.columns[layout.blocks[0].values[0]].filled()
+    if nameless.any():
+        example = table.quote(layout.keys[-1], int(nameless.argmax()))
+        table.notes.append(
+            f"Left out {counted(int(nameless.sum()), 'row')} that name no tag, such as {example}."
+        )
+    return RowTags(list(tags.values()), codes)
+
+
+def _folded(table: Table, column: int, *, any_case: bool) -> tuple[Codes, list[str]]:
+    """Return a column's labels, with those that differ only in case or padding as one, and "" for none."""
+    codes, labels = table.columns[column].labels()
+    spelling: dict[str, str] = {}
+    names = [
+        spelling.setdefault(fold(label) if any_case else label, " ".join(label.split())) for label in labels
+    ]
+    places, distinct = pd.factorize(np.array([*names, ""], dtype=object))
+    return places[codes], list(distinct)
+
+
+def _short_names(
+    table: Table, layout: Layout, identities: list[tuple[str, ...]]
+) -> dict[tuple[str, ...], str]:
+    """Leave the sample point and the component out of names that are distinct without them."""
+    parts = {identity: identity for identity in identities}
+    headings = [key(table.names[column]) for column in layout.keys]
+    if not layout.keys_given:
+        if len(headings) > 1 and headings[-1] in COMPONENT and headings[-2] not in SAMPLE_POINT + TAG:
+            sizes = Counter(identity[:-1] for identity in parts)
+            parts = {each: each if sizes[each[:-1]] > 1 else each[:-1] for each in parts}
+        generic = key(table.names[layout.blocks[0].values[0]]) in VALUE
+        is_point = headings[0] in SAMPLE_POINT or (len(headings) > 1 and headings[0] in TAG)
+        if (
+            is_point
+            and (len(headings) > 1 or not generic)
+            and len({each[1:] for each in parts.values()}) == len(parts)
+        ):
+            parts = {identity: each[1:] for identity, each in parts.items()}
+    return {identity: "|".join(filter(None, each)) for identity, each in parts.items()}

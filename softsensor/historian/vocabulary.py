@@ -1,0 +1,145 @@
+"""The words that exports use for their columns, their errors and their units."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+
+def key(text: str) -> str:
+    """Reduce a heading to its letters and digits, without case, accents or a bracketed ending."""
+    bare = re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", text)
+    return "".join(c for c in unicodedata.normalize("NFKD", bare).casefold() if c.isalnum())
+
+
+def ranked(names: Sequence[str], columns: Iterable[int], words: Sequence[str]) -> list[int]:
+    """Return those of ``columns`` that are headed by one of ``words``, in the order of the words."""
+    found = [(words.index(key(names[i])), i) for i in columns if key(names[i]) in words]
+    return [i for _, i in sorted(found)]
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+# Each list is in order of preference.
+TAG = _words(
+    "tagname tag tagpath varname variablename pointname signalname itemname sensorname fullname tagid "
+    "tagindex pointid itemid sensorid signalid nodeid variable signal sensor channel attribute metric "
+    "series item point name path messstelle"
+)
+ANALYSIS = _words(
+    "analysis analysiscode analysisname test testname testcode parameter parametername param property "
+    "determinand determination characteristicname characteristic assay measurand analyse analisis"
+)
+COMPONENT = _words("component componentname analyte analytename resultname compound")
+SAMPLE_POINT = _words(
+    "samplepoint samplingpoint samplepointname samplelocation samplinglocation commonname locationname "
+    "location monitoringlocation locationcode stream station site probenahmestelle"
+)
+VALUE = _words(
+    "value varvalue tagvalue iptrendvalue ipvalue result combinationresult reportedresult reportedvalue "
+    "formattedentry finalresult testresult resultvalue resultmeasurevalue numericresult numericvalue "
+    "measuredvalue rawvalue floatvalue entry val reading measurement wert messwert ergebnis valeur "
+    "resultat valor resultado verdi"
+)
+QUALITY = _words(
+    "opcquality qualitydetail iptrendqstatus qstatus validity confidence good isgood valid quality "
+    "qualitycode dataquality qualityflag statuscode resultstatus teststatus status samplestatus "
+    "questionable qualitat qualite flag"
+)
+QUALIFIER = _words("resultletter resultqualifier qualifier operator sign prefix modifier censor remarkcode")
+UNIT = _words(
+    "unit units uom engunits engunit engineeringunits eu analysisunit resultunit resultunits "
+    "unitofmeasure unitsabbreviation einheit unite unidad enhet"
+)
+DESCRIPTION = _words("description descriptor desc tagdescription beschreibung bezeichnung descripcion")
+REMARK = _words("comment comments note notes remark remarks state mode analyst user operator method")
+COUNTER = _words("index unnamed0 row rowid no nr n id sample sampleno sampleid samplenumber observation obs")
+
+_TIME = "date|time|stamp|ts|epoch|unix|datum|zeit|uhrzeit|stempel|fecha|hora|heure|horodatage|dato|tid|tijd"
+_BESIDE_TIME = (
+    "t|and|of|at|on|utc|gmt|local|string|ms|s|sec|seconds|min|minutes|h|hours|days|serial|excel|elapsed|"
+    "event|trigger|iptrend|source|server|start|end|sampled?|sampling|collect(?:ion|ed)|record|log|punkt"
+)
+_TIME_NAME = re.compile(
+    f"(?:{_BESIDE_TIME})*(?:{_TIME})(?:{_TIME}|{_BESIDE_TIME})*|sampled(?:at|on)?|collected"
+)
+SAMPLED = re.compile("sampl|collect|drawn|taken|probe|prelev")
+RESULTED = re.compile(
+    "result|report|approv|releas|complet|authori[sz]|validat|enter|availab|arriv|analy[sz]|test"
+)
+
+
+def names_time(heading: str) -> bool:
+    """Say whether a heading means the row's time, as "Sample date" does and "Residence time" does not."""
+    return len(heading) < 60 and _TIME_NAME.fullmatch(key(heading)) is not None
+
+
+ERROR_PHRASES = (
+    *("Comm Fail", "Bad Input", "Not Connect", "Scan Timeout", "I/O Timeout", "Calc Failed", "Pt Created"),
+    *(
+        "No Data",
+        "No Result",
+        "No Sample",
+        "Over Range",
+        "Under Range",
+        "Out of Serv",
+        "Scan Off",
+        "Intf Shut",
+    ),
+    *("Arc Off-line", "Bad Total", "Bad Output", "Bad Quality", "Calc Off", "Unit Down", "Equip Fail"),
+    *("Not Connected", "No Value", "Not Available", "Not Detected", "In Progress", "No Lab Data"),
+)
+_ERRORS = {key(phrase) for phrase in ERROR_PHRASES} | set(
+    _words(
+        "bad configure shutdown error err failed invalid timeout overflow underflow questionable null none "
+        "nan na nat nd ns inf infinity missing undefined unknown pending scratched cancelled canceled "
+        "rejected void tbd title noeventsfound resizetoshowallvalues tagnotfound"
+    )
+)
+_ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|\W+|\\N", re.DOTALL)
+SUMMARY = re.compile(
+    r"(?i)\W*(grand total|totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count)\W*"
+)
+
+
+def is_error(text: str) -> bool:
+    """Say whether a cell is one of the texts that systems write in place of a value."""
+    return _ERROR_SHAPE.fullmatch(text) is not None or key(text) in _ERRORS
+
+
+_UNIT_ATOM = (
+    r"(?:deg(?:rees?)?\.? ?|[°º] ?)[cfkr]?|[℃℉cfk%‰1-]|(?:mol|wt|vol|mass|w|v|m) ?[-.]?%|% ?[a-z]+|pct|percent|"
+    r"[kmµμunhcdg]?(?:g|l|m|s|pa|bar|w|wh|j|v|a|mol|hz|n|va|var|cal|p|st)[23²³]?|[ns]m[3³]|(?:bar|psi|kpa) ?\(?[agd]?\)?|"
+    r"pp[mb][vw]?|t|tons?|tonnes?|k?lbs?|h|hr|min|sec|d|day|rpm|gp[mhd]|mgd|[sa]?cf[mh]|m*scfd?|bbl|k?bpd|gal|"
+    r"ft[23³]?|in|(?:mm|in) ?(?:hg|h2o|wc)|atm|torr|ph|ntu|cfu|mpn|100 ?ml|m*btu|frac(?:tion)?|amps?|api|tph"
+)
+_UNIT = re.compile(rf"(?i)(?:{_UNIT_ATOM})?(?: ?[/·*] ?(?:{_UNIT_ATOM}))*")
+
+
+def is_unit(text: str) -> bool:
+    """Say whether a cell is an engineering unit, bare or in brackets."""
+    return 0 < len(text) < 24 and _UNIT.fullmatch(bare_unit(text)) is not None
+
+
+def bare_unit(text: str) -> str:
+    """Return a unit without the brackets round it."""
+    return text[1:-1].strip() if text[:1] + text[-1:] in ("()", "[]") else text
+
+
+def unit_in_name(name: str) -> str:
+    """Return the unit in a name such as ``TI101 (°C)``, or nothing."""
+    ending = re.search(r"(?<=\S)\s*(\(.*\)|\[.*\])$", name)
+    return bare_unit(ending[1]) if ending and is_unit(ending[1]) and ending[1][1:-1] != "1" else ""
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Say whether two spellings are one unit, or one of them is not given."""
+
+    def plain(unit: str) -> str:
+        unit = re.sub(r"\s", "", unicodedata.normalize("NFKC", unit.replace("º", "°")))
+        # The case of a leading m tells milli from mega.
+        mega = re.match(r"M(Pa|W|J|V)", unit) is not None
+        return "M" * mega + re.sub(r"deg(rees?)?\.?|°", "", unit.casefold()).replace("μ", "u")
+
+    return not first or not second or plain(first) == plain(second)

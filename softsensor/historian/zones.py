@@ -1,0 +1,133 @@
+"""From the plant's wall clock to UTC, through the repeated and the missing daylight-saving hour."""
+
+import re
+
+import numpy as np
+
+from softsensor.core.text import counted
+from softsensor.historian.clock import (
+    DAY,
+    HOUR,
+    MINUTE,
+    NO_TIME,
+    Times,
+    Zone,
+    from_index,
+    show_time,
+    to_index,
+)
+from softsensor.historian.options import Ambiguous, ReadOptions
+from softsensor.historian.stamps import Stamps
+from softsensor.historian.table import Codes, Table
+
+_ZONE_IN_HEADING = r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?(?P<sign>[-+]) ?(?P<h>\d\d?):?(?P<m>\d\d)?)?"
+
+
+def settle_zone(
+    stamps: Stamps, table: Table, column: int, tags: Codes | None, options: ReadOptions
+) -> tuple[Times, Zone]:
+    """Return a column's times on one clock, and its zone. ``tags`` numbers the tag on each row."""
+    valid = stamps.times != NO_TIME
+    local = valid & ~stamps.zoned
+    if not local.any():
+        return stamps.times, options.timezone or stamps.zone
+    named = re.search(_ZONE_IN_HEADING, f"{table.names[column]} {table.units[column]}")
+    if named:
+        offset = (int(named["h"] or 0) * HOUR + int(named["m"] or 0) * MINUTE) * (
+            -1 if named["sign"] == "-" else 1
+        )
+        return stamps.times - offset * local, options.timezone or "UTC"
+    if options.timezone is None:
+        if (valid & stamps.zoned).any():
+            raise Ambiguous(
+                f"Some times have a zone, as {table.quote(column, int((valid & stamps.zoned).argmax()))}, and "
+                f"some do not, as {table.quote(column, int(local.argmax()))}. Give the zone of the latter, such "
+                f"as {options.spell('timezone', 'Europe/Oslo')}."
+            )
+        return stamps.times, None
+    times = stamps.times.copy()
+    times[local] = _localize(times[local], None if tags is None else tags[local], table.notes, options)
+    return times, options.timezone
+
+
+def _localize(wall: Times, tags: Codes | None, notes: list[str], options: ReadOptions) -> Times:
+    def in_utc(times: Times, summer: bool) -> Times:
+        flags = np.full(len(times), summer)
+        return from_index(
+            to_index(times, None).tz_localize(options.timezone, ambiguous=flags, nonexistent="NaT")
+        )
+
+    one, other = in_utc(wall, True), in_utc(wall, False)
+    earlier, later = np.minimum(one, other), np.maximum(one, other)
+    skipped = earlier == NO_TIME
+    for times, side in ((earlier, 1), (later, -1)):
+        # A time that the clocks skipped is read with the offset of the day after, or of the day before.
+        times[skipped] = in_utc(wall[skipped] + side * DAY, True) - side * DAY
+    times = earlier.copy()
+    doubtful = skipped.copy()
+    repeated = np.flatnonzero((earlier != later) & ~skipped)
+    newest_first = np.sign(np.diff(wall)).sum() < 0
+    for night in _groups(repeated[::-1] if newest_first else repeated, (wall + DAY // 2) // DAY):
+        whole = _second_pass(wall[night], shared=tags is not None)
+        for rows in [night] if whole is not None and _in_one_run(night, tags) else _groups(night, tags):
+            second = whole if rows is night else _second_pass(wall[rows], shared=False)
+            if second is None:
+                doubtful[rows] = True
+            else:
+                times[rows[second]] = later[rows[second]]
+    if placed := len(repeated) - int(doubtful[repeated].sum()):
+        notes.append(
+            f"{counted(placed, 'row')} in a repeated daylight-saving hour were placed by their order."
+        )
+    if doubtful.any():
+        _require_rule(wall, doubtful, skipped, options)
+        times[doubtful] = {"earlier": earlier, "later": later}.get(
+            str(options.dst), np.full_like(times, NO_TIME)
+        )[doubtful]
+        fate = "left out" if options.dst == "drop" else f"taken as the {options.dst} time"
+        notes.append(f"In doubt at a clock change, and {fate}: {counted(int(doubtful.sum()), 'row')}.")
+    return times
+
+
+def _groups(rows: np.ndarray, keys: np.ndarray | None) -> list[np.ndarray]:
+    return [rows] if keys is None else [rows[keys[rows] == each] for each in np.unique(keys[rows])]
+
+
+def _in_one_run(rows: np.ndarray, tags: Codes | None) -> bool:
+    """Say whether rows follow one another, as in a file ordered by time rather than by tag."""
+    if tags is None:
+        return True
+    changes = np.count_nonzero(np.diff(tags[rows]))
+    return bool(np.ptp(rows) == len(rows) - 1 and changes >= len(np.unique(tags[rows])))
+
+
+def _second_pass(wall: Times, *, shared: bool) -> np.ndarray | None:
+    """Mark the rows after the clock went back, or return None if their order does not show it."""
+    steps = np.diff(wall)
+    back = np.flatnonzero(steps < 0)
+    if len(back) == 1:
+        return np.arange(len(wall)) > back[0]
+    if (
+        not shared
+        and not len(back)
+        and len(wall) % 2 == 0
+        and np.array_equal(steps == 0, np.arange(len(steps)) % 2 == 0)
+    ):
+        # The file is sorted by the wall clock, so each time stands twice in a row.
+        return np.arange(len(wall)) % 2 == 1
+    return None
+
+
+def _require_rule(wall: Times, doubtful: np.ndarray, skipped: np.ndarray, options: ReadOptions) -> None:
+    if options.dst is None:
+        row = int(doubtful.argmax())
+        cause = (
+            "does not exist: the clocks went forward for daylight saving. If the file's clock does not change, "
+            f"give a fixed offset, such as {options.spell('timezone', '+01:00')}; otherwise give"
+            if skipped[row]
+            else "is ambiguous: it came twice when daylight saving ended, and the rows do not show which it is. Give"
+        )
+        raise Ambiguous(
+            f"The time {show_time(wall[row], None)} in {options.timezone} {cause} "
+            f"{options.spell('dst', 'earlier')}, 'later' or 'drop'."
+        )
