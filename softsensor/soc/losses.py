@@ -1,0 +1,118 @@
+"""What it costs to hold ``c = H y`` constant instead of optimising again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from softsensor.core.arrays import Array, matrix
+from softsensor.core.linalg import RANK_TOLERANCE
+from softsensor.core.names import as_names, listing
+from softsensor.soc.combinations import exact_local, labelled, restricted
+from softsensor.soc.problem import LocalProblem
+
+
+@dataclass(frozen=True)
+class LossPart:
+    """The ``worst_case`` and ``average`` loss from one source alone, in the unit of the cost."""
+
+    worst_case: float
+    average: float
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The local loss, in the unit of the cost, from ``M = Juu^(1/2) (H Gy)⁻¹ H [F Wd, Wn]``.
+
+    Attributes
+    ----------
+    worst_case : float
+        ``½ σ̄(M)²``: the most that scaled disturbances and errors of joint 2-norm 1 can cost.
+    average : float
+        ``½ ‖M‖F²``: the mean cost if ``Wd`` and ``Wn`` are standard deviations.
+    disturbance, noise : LossPart
+        The same for either source alone. The averages add up to ``average``; the worst cases do not.
+    """
+
+    worst_case: float
+    average: float
+    disturbance: LossPart
+    noise: LossPart
+
+
+@dataclass(frozen=True, eq=False)
+class PartialGains:
+    """How the outputs respond while ``c`` is held: ``Δoutputs = Pc Δc + Pd Δd``.
+
+    Attributes
+    ----------
+    setpoint : DataFrame of shape (outputs, inputs)
+        ``Pc = G1 (H Gy)⁻¹``, the effect of an error in ``c``.
+    disturbance : DataFrame of shape (outputs, disturbances)
+        ``Pd = Gd1 - Pc H Gyd``, for a unit change of each disturbance.
+    """
+
+    setpoint: pd.DataFrame
+    disturbance: pd.DataFrame
+
+
+def loss(problem: LocalProblem, H: Any) -> Loss:
+    """Return the exact local loss of holding ``c = H y`` constant.
+
+    Parameters
+    ----------
+    problem : LocalProblem
+    H : array of shape (inputs, measurements), DataFrame or sequence of str
+        A DataFrame's columns name the measurements that it uses. Names alone stand for those
+        measurements, combined by :func:`exact_local` if they outnumber the inputs.
+    """
+    problem, combination = read_combination(problem, H)
+    scaled = problem.cost_root @ np.linalg.solve(combination @ problem.Gy, combination)
+    Md, Mn = scaled @ problem.F * problem.Wd, scaled * problem.Wn
+    total = _part(np.hstack([Md, Mn]))
+    return Loss(total.worst_case, total.average, _part(Md), _part(Mn))
+
+
+def partial_gains(problem: LocalProblem, H: Any) -> PartialGains:
+    """Return the partial control gains of an indirect control problem; ``H`` is as in :func:`loss`."""
+    problem, combination = read_combination(problem, H)
+    if not problem.outputs:
+        raise ValueError("The problem has no outputs. Give it G1 and Gd1, or make it with from_plant.")
+    Pc = problem.G1 @ np.linalg.inv(combination @ problem.Gy)
+    return PartialGains(
+        pd.DataFrame(Pc, index=problem.outputs, columns=labelled(combination, problem.names).index),
+        pd.DataFrame(
+            problem.Gd1 - Pc @ combination @ problem.Gyd, index=problem.outputs, columns=problem.disturbances
+        ),
+    )
+
+
+def read_combination(problem: LocalProblem, H: Any) -> tuple[LocalProblem, Array]:
+    """Return the problem cut to the measurements that ``H`` is about, and ``H`` as a checked matrix."""
+    names = None
+    if isinstance(H, pd.Series) and pd.api.types.is_numeric_dtype(H):
+        H = H.to_frame().T
+    if isinstance(H, pd.DataFrame):
+        names = list(H.columns) if any(isinstance(label, str) for label in H.columns) else None
+    elif isinstance(H, str) or (np.iterable(H) and all(isinstance(name, str) for name in H)):
+        names = as_names(H, "measurement")
+        best = exact_local(problem, names)
+        H = np.eye(len(names)) if len(names) == problem.n_inputs else best
+    problem = restricted(problem, names)
+    combination = matrix(H, "H", problem.n_inputs, len(problem.names))
+    gain = np.linalg.solve(problem.cost_root.T, problem.Gy.T).T
+    # Each row is judged against its own terms, so that a gain which cancels to rounding counts as zero.
+    terms = np.abs(combination) @ np.linalg.norm(gain, axis=1, keepdims=True)
+    if not terms.all() or linalg.svdvals(combination @ gain / terms)[-1] < 1e-3 * RANK_TOLERANCE:
+        raise ValueError(
+            f"H·Gy is singular: holding these combinations of {listing(problem.names)} does not fix all the "
+            "inputs. Each row of H must respond to the inputs, and in a way of its own."
+        )
+    return problem, combination
+
+
+def _part(M: Array) -> LossPart:
+    squares = np.linalg.eigvalsh(M @ M.T)
+    return LossPart(max(float(squares[-1]), 0.0) / 2, float(np.sum(M**2)) / 2)
