@@ -18,7 +18,7 @@ _ROUNDS = ((1,), (2, 2, 3, 3), (4, 4, 0, 0, 0, 0))
 _FURTHER_ROUND_IF_REAL = (0,) * 12
 _MAX_STEPS = 80
 _LONGEST_STEP = 30.0
-_REAL_ENOUGH = 1e-11
+_REAL_ENOUGH = 1e-9
 _TINY = 1e-150
 
 
