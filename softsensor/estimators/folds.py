@@ -55,6 +55,11 @@ def leave_each_out(blocks: Sequence[Moments]) -> list[Fold]:
     return list(zip(rests, blocks, strict=True))
 
 
+def earlier_only(blocks: Sequence[Moments]) -> list[Fold]:
+    """Return ``(all before it, the block)`` for each block but the first."""
+    return list(zip(accumulate(blocks[:-1]), blocks[1:], strict=True))
+
+
 def splits_of(cv: Any, X: Array, Y: Array, groups: Any) -> list[tuple[Array, Array]]:
     """Return the row numbers of each training and test set of any scikit-learn splitter."""
     rows = np.arange(len(X))

@@ -38,8 +38,9 @@ _SHARED_DOC = """
         Both are always centred.
     weights : array of shape (features,) or mapping, optional
         Multiplies each feature, after any scaling. The inverse of a sensor's noise is a good weight.
-    cv : int, splitter or iterable of splits
+    cv : int, "forward", splitter or iterable of splits
         A number means that many consecutive stretches of the sampled rows, never shuffled.
+        ``"forward"`` cuts six, and validates each on the earlier ones alone, as suits a time series.
     max_components : int
         The most that ``"cv"`` tries.
     parsimonious : bool
@@ -99,7 +100,7 @@ class LatentRegression(LinearEstimator):
         ``sample_weight`` and ``groups``, which a group splitter needs, have shape (rows,).
         """
         self._check_parameters()
-        if groups is not None and isinstance(self.cv, Integral):
+        if groups is not None and isinstance(self.cv, Integral | str):
             raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
         data = self._start(X, y, require_samples=True)
         all_folds = self._absorb(data, sample_weight, groups)
@@ -163,7 +164,7 @@ class LatentRegression(LinearEstimator):
 
     @property
     def _has_splitter(self) -> bool:
-        return self.n_components == "cv" and not isinstance(self.cv, Integral)
+        return self.n_components == "cv" and not isinstance(self.cv, Integral | str)
 
     def _check_parameters(self) -> None:
         if self.n_components != "cv" and not (
@@ -174,8 +175,9 @@ class LatentRegression(LinearEstimator):
             )
         if not (isinstance(self.max_components, Integral) and self.max_components > 0):
             raise ValueError(f"max_components must be a whole number above 0, not {self.max_components!r}.")
-        if isinstance(self.cv, Integral) and int(self.cv) < 2:
-            raise ValueError(f"cv must be 2 or more folds, or a splitter, not {self.cv!r}.")
+        too_few = isinstance(self.cv, Integral) and int(self.cv) < 2
+        if too_few or (isinstance(self.cv, str) and self.cv != "forward"):
+            raise ValueError(f"cv must be 2 or more folds, 'forward' or a splitter, not {self.cv!r}.")
         if not (isinstance(self.forgetting, Real) and 0 < float(self.forgetting) <= 1):
             raise ValueError(f"forgetting must be above 0 and at most 1, not {self.forgetting!r}.")
 
@@ -187,7 +189,9 @@ class LatentRegression(LinearEstimator):
         if len(self._blocks) == 1 and (known != known[:, :1]).any():
             joint, targets = self._blocks[0], range(n, n + len(data.targets))
             self._blocks = [[block.select([*range(n), j]) for block in joint] for j in targets]
-        count = self.cv if self.n_components == "cv" and not self._has_splitter else 1
+        forward = isinstance(self.cv, str)
+        count = 1 if self.n_components != "cv" or self._has_splitter else 6 if forward else self.cv
+        pair_up = folds.earlier_only if forward else folds.leave_each_out
         splits = folds.splits_of(self.cv, X, data.Y, groups) if self._has_splitter else None
         found = []
         for k, Y in enumerate(np.hsplit(data.Y, len(self._blocks))):
@@ -203,11 +207,7 @@ class LatentRegression(LinearEstimator):
                 fresh = [replace(block, count=block.weight * per_weight) for block in fresh]
             earlier = [block.faded(self.forgetting ** usable.sum()) for block in self._blocks[k]]
             self._blocks[k] = blocks = folds.merged_down(earlier + fresh, count)
-            found.append(
-                folds.leave_each_out(blocks)
-                if splits is None
-                else folds.folds_of(splits, X, Y, shares, usable)
-            )
+            found.append(pair_up(blocks) if splits is None else folds.folds_of(splits, X, Y, shares, usable))
         return found
 
     def _row_weights(self, weights: Array | None, usable: Array) -> Array | None:

@@ -72,6 +72,11 @@ def test_the_validation_curve_equals_refitting_each_fold(kind, cv):
     assert_allclose(model.validation_curve_, expected, rtol=1e-8)
 
 
+def test_forward_validation_is_a_time_series_split():
+    X, Y = sample()
+    assert_allclose(*(PLS(cv=cv).fit(X, Y).validation_curve_ for cv in ("forward", TimeSeriesSplit(5))))
+
+
 @both
 def test_the_least_error_is_what_grid_search_picks_and_parsimony_never_adds(kind):
     X, Y = sample(seed=3)
