@@ -2,8 +2,11 @@
 
 from softsensor.cases.kaibel import kaibel_problem
 from softsensor.cases.selection import column_a_problem
+from softsensor.cases.wide_range import column_a_regressor, column_a_wide_range
 
 __all__ = [
     "column_a_problem",
+    "column_a_regressor",
+    "column_a_wide_range",
     "kaibel_problem",
 ]

@@ -4,6 +4,7 @@ from softsensor.estimators.brosilow import BrosilowEstimator, ModifiedBrosilowEs
 from softsensor.estimators.fir import BayesianFIR
 from softsensor.estimators.kalman import KalmanEstimator
 from softsensor.estimators.latent import PCR, PLS
+from softsensor.estimators.quadratic import QuadraticPCR
 
 __all__ = [
     "PCR",
@@ -12,4 +13,5 @@ __all__ = [
     "BrosilowEstimator",
     "KalmanEstimator",
     "ModifiedBrosilowEstimator",
+    "QuadraticPCR",
 ]

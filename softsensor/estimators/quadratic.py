@@ -1,0 +1,105 @@
+"""Principal component regression with second-order terms."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags
+
+from softsensor.core.arrays import Array
+from softsensor.core.linalg import pinv, truncated_svd
+from softsensor.core.reconstruction import Reconstruction
+from softsensor.estimators.data import read_features, read_training
+
+# The prior variance of a second-order coefficient, relative to the noise.
+_RATIOS = np.logspace(-4, 8, 97)
+# A two-level design hardly varies the squares, and fitting them would bend the model between its levels.
+# The products of well-spread scores vary by about one.
+_LEAST_SPREAD = 0.25
+
+
+class QuadraticPCR(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Regression on the leading principal components of ``X``, and on their squares and products.
+
+    The second-order terms share a Gaussian prior whose size is chosen by marginal likelihood, so they
+    count only as far as the data bear them out, and with few runs this is close to PCR. ``X`` is
+    centred but not scaled.
+
+    Parameters
+    ----------
+    n_components : int
+        The plant's degrees of freedom at steady state; never more than the rank of ``X``.
+
+    Attributes
+    ----------
+    components_ : array of shape (components, features)
+        The scores are ``(X - mean) @ components_.T``, and have unit variance.
+    reconstruction_ : Reconstruction
+        Estimates a missing measurement from the others.
+    target_names_ : list of str
+
+    Notes
+    -----
+    NaN in ``y`` means no sample, and NaN in ``X`` is estimated from the rest of the row.
+    """
+
+    _single_output: bool
+
+    def __init__(self, n_components: int = 3) -> None:
+        self.n_components = n_components
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to ``X`` (rows, features) and ``y`` (rows,) or (rows, targets)."""
+        if not (isinstance(self.n_components, Integral) and self.n_components > 0):
+            raise ValueError(f"n_components must be a whole number above 0, not {self.n_components!r}.")
+        data = read_training(self, X, y)
+        self.reconstruction_ = known = Reconstruction.of(data.X)
+        centred = (known.fill(data.X) - known.moments.mean) / np.sqrt(len(data.X))
+        _, deviations, directions = truncated_svd(centred, self.n_components)
+        real = deviations > data.resolution * np.linalg.norm(known.moments.mean)
+        self.components_ = directions[real] / deviations[real, None]
+        terms, linear = self._terms(data.X), 1 + len(self.components_)
+        usable = ~np.isnan(data.Y) & ~np.isnan(terms[:, :1])
+        if not usable.any(axis=0).all():
+            raise ValueError("No row has both a sample and a measurement; check that X and y line up.")
+        pairs = zip(data.Y.T, usable.T, strict=True)
+        self._coefficients = np.column_stack([_regress(terms[rows], y[rows], linear) for y, rows in pairs])
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Estimate the targets, with shape (rows, targets), or (rows,) if ``y`` was a vector."""
+        estimates = self._terms(read_features(self, X)) @ self._coefficients
+        return estimates[:, 0] if self._single_output else estimates
+
+    def _terms(self, X: Array) -> Array:
+        """Return one, the scores, then their products; NaN on a row with no measurement."""
+        scores = (self.reconstruction_.fill(X) - self.reconstruction_.moments.mean) @ self.components_.T
+        first, second = np.triu_indices(scores.shape[1])
+        terms = np.column_stack([np.ones(len(X)), scores, scores[:, first] * scores[:, second]])
+        terms[np.isnan(X).all(axis=1)] = np.nan
+        return terms
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        # The checks' data have ten independent features, which a few components cannot span.
+        tags.regressor_tags.poor_score = True
+        return tags
+
+
+def _regress(terms: Array, y: Array, linear: int) -> Array:
+    """Return the posterior mean, with a flat prior on the first ``linear`` terms."""
+    inverse, curved = pinv(terms[:, :linear]), terms[:, linear:]
+    errors, unexplained = (part - terms[:, :linear] @ (inverse @ part) for part in (y, curved))
+    U, s, Vt = np.linalg.svd(unexplained, full_matrices=False)
+    resolved = s > _LEAST_SPREAD * np.sqrt(len(y))
+    U, s, Vt = U[:, resolved], s[resolved], Vt[resolved]
+    freedom, seen = len(y) - linear, U.T @ errors
+    second = np.zeros(curved.shape[1])
+    if freedom > 0 and errors.any():
+        inflation = 1 + _RATIOS[:, None] * s**2
+        squares = np.sum((errors - U @ seen) ** 2) + (seen**2 / inflation).sum(axis=1)
+        ratio = _RATIOS[np.argmin(freedom * np.log(squares) + np.log(inflation).sum(axis=1))]
+        second = Vt.T @ (seen * s / (s**2 + 1 / ratio))
+    return np.concatenate([inverse @ (y - curved @ second), second])

@@ -1,0 +1,48 @@
+"""Compositions on a logarithmic scale."""
+
+from typing import Any, Self
+
+from scipy.special import expit, logit
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from softsensor.core.arrays import Array, positive
+from softsensor.estimators.data import read_features
+from softsensor.preprocessing.base import TagTransformer
+
+
+class LogComposition(TagTransformer):
+    """``ln(x / (total - x))``, for targets: give it to ``TransformedTargetRegressor(transformer=...)``.
+
+    At either end this is the logarithm of the impurity, up to its sign, so purities and impurities
+    need no telling apart. Estimates that are transformed back always lie between 0 and ``total``.
+
+    Parameters
+    ----------
+    total : float
+        The value of a pure product: 1 for fractions, 100 for percentages, 1e6 for ppm.
+    """
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = total
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Record the columns of ``X`` (rows, compositions)."""
+        self._total = positive(self.total, "total")
+        self._start(X)
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Return the logarithmic compositions, in the shape of ``X``."""
+        values = read_features(self, X)
+        outside = values[(values <= 0) | (values >= self._total)]
+        if len(outside):
+            raise ValueError(
+                f"A composition must lie strictly between 0 and {self._total:g}, but one is {outside[0]:g}. "
+                "Set total=100 for percentages, and replace a zero by half the detection limit."
+            )
+        return logit(values / self._total)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the compositions whose logarithmic form is ``X`` (rows, compositions)."""
+        check_is_fitted(self)
+        return self._total * expit(check_array(X, dtype=float, ensure_all_finite="allow-nan"))

@@ -1,0 +1,127 @@
+"""Logarithmic temperatures, on which a separation is nearly linear."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit
+
+from softsensor.core.arrays import Array, finite
+from softsensor.core.names import listing, per_name
+from softsensor.core.reconstruction import Reconstruction
+from softsensor.estimators.data import column_positions, read_features
+from softsensor.preprocessing.base import TagTransformer
+
+# A fixed number of steps keeps the result a smooth function of the readings.
+_GAUSS_NEWTON_STEPS = 4
+
+
+class LogTemperature(TagTransformer):
+    """``ln((T - light) / (heavy - T))``, each column divided by its noise on that scale.
+
+    The logarithm magnifies the noise near either boiling point, so without the weights a regression
+    gains little. Within about ``noise`` of a boiling point the distance to it is clipped smoothly, so
+    a reading beyond it still has a finite value and a slope.
+
+    Parameters
+    ----------
+    light, heavy : float
+        The boiling points of the pure components, in the temperatures' unit.
+    noise : float or mapping
+        The standard deviation of each sensor's noise, in the same unit.
+    weighted : bool
+        Whether to divide by the noise. Do not scale the result again, which would undo this.
+    n_components : int, optional
+        If given, each row is replaced by the most probable profile with this many degrees of freedom.
+        That weights every reading by its noise in that row, rather than by its average noise.
+    columns : sequence of str or int, optional
+        The temperatures; by default all columns. The others pass through.
+
+    Attributes
+    ----------
+    weights_ : array of shape (temperatures,)
+        What each logarithm is multiplied by.
+    """
+
+    def __init__(
+        self,
+        light: float,
+        heavy: float,
+        *,
+        noise: float | Mapping[str, float] = 0.1,
+        weighted: bool = True,
+        n_components: int | None = None,
+        columns: Sequence[str | int] | None = None,
+    ) -> None:
+        self.light = light
+        self.heavy = heavy
+        self.noise = noise
+        self.weighted = weighted
+        self.n_components = n_components
+        self.columns = columns
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the weights from ``X`` (rows, features)."""
+        if np.diff(finite([self.light, self.heavy], "The boiling points"))[0] <= 0:
+            raise ValueError(f"light ({self.light}) must boil below heavy ({self.heavy}).")
+        count = self.n_components
+        if count is not None and not (isinstance(count, Integral) and count > 0):
+            raise ValueError(f"n_components must be None or a whole number above 0, not {count!r}.")
+        values, names = self._start(X)
+        self._chosen = column_positions(names if self.columns is None else self.columns, names)
+        T, names = values[:, self._chosen], [names[k] for k in self._chosen]
+        self._noise = per_name(self.noise, names, "noise")
+        if (self._noise <= 0).any():
+            raise ValueError("noise is a standard deviation, and must be above zero.")
+        self._check_range(T, names)
+        logarithms, noise = self._logarithms(T)
+        seen = (~np.isnan(T)).sum(axis=0)
+        weights = np.sqrt(np.maximum(seen, 1) / np.where(seen, np.nansum(noise**2, axis=0), 1.0))
+        if count is not None:
+            moments = Reconstruction.of(logarithms * weights).moments
+            variances, directions = np.linalg.eigh(moments.covariance)
+            self._mean = moments.mean / weights
+            self._profiles = (directions * np.sqrt(np.maximum(variances, 0.0)))[:, -count:].T / weights
+        self.weights_ = weights if self.weighted else np.ones(len(names))
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Return ``X`` with its temperatures replaced."""
+        values = read_features(self, X).copy()
+        T = values[:, self._chosen]
+        logarithms = self._logarithms(T)[0] if self.n_components is None else self._reconciled(T)
+        values[:, self._chosen] = logarithms * self.weights_
+        return values
+
+    def _check_range(self, T: Array, names: Sequence[str]) -> None:
+        margin = 3 * self._noise + 0.02 * (self.heavy - self.light)
+        outside = (self.light - margin > T) | (self.heavy + margin < T)
+        wrong = np.flatnonzero(2 * outside.sum(axis=0) > (~np.isnan(T)).sum(axis=0))
+        if len(wrong):
+            raise ValueError(
+                f"{listing(names[k] for k in wrong)} mostly lies outside the boiling points {self.light:g} "
+                f"and {self.heavy:g}. Check their unit and pressure, or name the temperatures in columns."
+            )
+
+    def _logarithms(self, T: Array) -> tuple[Array, Array]:
+        """Return the logarithmic temperatures, and the standard deviation of their noise."""
+        above, below = (T - self.light) / self._noise, (self.heavy - T) / self._noise
+        # exp(arcsinh(d)) / 2 is d well inside the range, and falls smoothly towards zero outside it.
+        return np.arcsinh(above) - np.arcsinh(below), 1 / np.hypot(above, 1) + 1 / np.hypot(below, 1)
+
+    def _reconciled(self, T: Array) -> Array:
+        """Fit the learnt profiles to the readings themselves, whose noise is even."""
+        seen, profiles, span = ~np.isnan(T), self._profiles, self.heavy - self.light
+        readings = np.clip(np.nan_to_num(T), self.light - 5 * self._noise, self.heavy + 5 * self._noise)
+        wanted, noise = self._logarithms(readings)
+        precision, pull = seen / noise**2, seen * (wanted - self._mean) / noise**2
+        products = (profiles[:, None] * profiles).reshape(-1, T.shape[1])
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            curvature = (precision @ products.T).reshape(len(T), len(profiles), -1) + np.eye(len(profiles))
+            change = np.linalg.solve(curvature, (pull @ profiles.T)[..., None])[..., 0] @ profiles
+            share = expit(self._mean + change)
+            slope = seen * span * share * (1 - share) / self._noise
+            error = (readings - self.light - span * share) / self._noise
+            precision, pull = slope**2, slope * (error + slope * change)
+        return np.where(seen, self._mean + change, np.nan)
