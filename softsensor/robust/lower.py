@@ -5,6 +5,7 @@ search raises λ over ``‖Q‖ ≤ 1`` by projected gradient steps that hold it
 the usual power iteration; shortening them when λ does not rise removes that method's limit cycles.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -218,16 +219,30 @@ def _steer(layout: _Layout, mode: _Mode, w: Array, length: Array) -> Array:
     unit_real = w_real / (sizes[:, layout.real] + _TINY)
     sizes, unit, across = (a[:, ~layout.real] for a in (sizes, unit, across))
 
-    angle, width = np.zeros(len(w)), np.pi / 4
-    for _ in range(30):
+    def miss(angle: Array) -> Array:
         step = (length * np.exp(1j * angle))[:, None]
         moved = unit + step
-        miss = offset + (sizes * moved.imag / np.sqrt(np.maximum(np.abs(moved) ** 2 + across, 1))).sum(axis=1)
-        miss -= (w_real.imag * np.clip(q_real + (step * unit_real).real, -1, 1)).sum(axis=1)
-        # The second term breaks the tie when everything is real, and any phase would do.
-        angle -= width * np.sign(miss + 1e-10 * angle)
-        width /= 2
-    return angle
+        from_complex = sizes * moved.imag / np.sqrt(np.maximum(np.abs(moved) ** 2 + across, 1))
+        from_real = w_real.imag * np.minimum(np.maximum(q_real + (step * unit_real).real, -1), 1)
+        # The last term breaks the tie when everything is real, and any phase would do.
+        return offset + from_complex.sum(axis=1) - from_real.sum(axis=1) + 1e-10 * angle
+
+    return _rising_root(miss, np.full(len(w), -np.pi / 2), np.full(len(w), np.pi / 2))
+
+
+def _rising_root(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Return where each rising function crosses zero, or the nearer end: bisection, then false position.
+
+    A fixed dozen of steps costs a small part of what a general solver's bookkeeping would.
+    """
+    below, above = np.minimum(function(low), -_TINY), np.maximum(function(high), _TINY)
+    for count in range(11):
+        trial = low + (high - low) * (0.5 if count < 8 else below / (below - above))
+        value = function(trial)
+        under = value < 0
+        low, below = np.where(under, trial, low), np.where(under, value, below)
+        high, above = np.where(under, high, trial), np.where(under, above, value)
+    return low + (high - low) * below / (below - above)
 
 
 def _make_real(layout: _Layout, M: Array, modes: _Mode) -> _Mode:

@@ -75,7 +75,7 @@ class Sweep:
     @property
     def diverges(self) -> bool:
         """Whether a pole lies beyond the stability boundary, and not merely on it."""
-        return bool((self.poles.real > 1e-9 * np.abs(self.poles).max(initial=0)).any())
+        return bool((self.poles.real > 1e-12 * np.abs(self.poles).max(initial=0)).any())
 
     def at(self, frequencies: Array) -> Array:
         """Return the checked response, of shape (frequencies, m, n)."""

@@ -3,11 +3,11 @@
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.robust.blocks import Structure, diagonal
+from softsensor.robust.blocks import FullBlock, Structure, adjoint, diagonal
 from softsensor.robust.upper_interior import minimize_eigenvalue
 from softsensor.robust.upper_newton import minimize_norm
 
-# A response that is real, as at steady state, is computed with a trace of phase. Up to this, it counts as real.
+# A real response, as at steady state, is computed with a trace of phase. Up to this, it counts as real.
 ROUNDING_IN_PHASE = 1e-10
 
 
@@ -19,14 +19,27 @@ def upper_bound(M: Array, structure: Structure, tol: float) -> tuple[Array, Arra
     if structure.real.all() and M.shape[1:] == (1, 1, 1):
         return _real_scalar(M[:, 0])
     if structure.repeats or structure.real.any() or M.shape[1] > 1:
-        return minimize_eigenvalue(M, structure, tol, headroom=0.5)
+        return minimize_eigenvalue(*_narrowed(M, structure), tol, headroom=0.5)
     upper, d, converged = minimize_norm(M[:, 0], structure, tol)
     D = diagonal(d).astype(complex)
     if not converged.all():
         nearly = structure.scale_diagonally(M[~converged], d[~converged, None])
-        upper[~converged], further, _ = minimize_eigenvalue(nearly, structure, tol, headroom=2e-3)
+        upper[~converged], further, _ = minimize_eigenvalue(*_narrowed(nearly, structure), tol, headroom=2e-3)
         D[~converged] = further @ D[~converged]
     return upper, D, np.zeros_like(D)
+
+
+def _narrowed(M: Array, structure: Structure) -> tuple[Array, Structure]:
+    """Rotate away the columns of a full block that outnumber the rows; the same scalings serve."""
+    count, corners, m, _ = M.shape
+    blocks, pieces = [], np.split(M, np.cumsum([block.rows for block in structure.blocks])[:-1], axis=3)
+    for index, block in enumerate(structure.blocks):
+        if block.rows > corners * m:
+            triangle = np.linalg.qr(adjoint(pieces[index].reshape(count, corners * m, -1)), mode="r")
+            pieces[index] = adjoint(triangle).reshape(count, corners, m, -1)
+            block = FullBlock(corners * m, block.columns)
+        blocks.append(block)
+    return np.concatenate(pieces, axis=3), Structure(tuple(blocks))
 
 
 def _real_scalar(M: Array) -> tuple[Array, Array, Array]:
