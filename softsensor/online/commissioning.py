@@ -1,0 +1,212 @@
+"""From training rows to an engine that stands just after them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+from softsensor.core.names import listing
+from softsensor.online.anatomy import Anatomy, as_given
+from softsensor.online.calibration import Samples, forward_trials, start_correction, start_tracked_correction
+from softsensor.online.clock import Clock
+from softsensor.online.correction import Correction
+from softsensor.online.engine import LONGEST_BRIDGE, Engine, has_reading
+from softsensor.online.habits import Habits, learn_habits
+from softsensor.online.history import History
+from softsensor.online.rows import bridged
+from softsensor.online.runner import Runner
+from softsensor.online.schedule import Schedule
+from softsensor.online.screen import Screen
+from softsensor.online.training import fit_sparse
+
+_ROWS_AT_ONCE = 8192
+# A result this many training ranges away is a code for something else, however often it comes.
+_INCREDIBLE = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Brief:
+    """The checked arguments of a sensor. ``columns`` and ``labels`` are the names that the user gave."""
+
+    estimator: Any
+    tags: list[str]
+    targets: list[str]
+    columns: list[str] | None
+    labels: list[str] | None
+    clock: Clock
+    coverage: float
+    gain: float | None
+    max_bias: Array
+    history: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Course:
+    """The training rows as the model sees them: repaired, and with the gaps bridged.
+
+    ``places`` says where each given row stands among them. ``Y`` holds the samples that arrived in time
+    and ``due`` the first row that could use each, infinite where there is none.
+    """
+
+    X: Array
+    Y: Array
+    due: Array
+    places: Array
+    present: Array
+
+
+def commission(brief: Brief, X: Array, ticks: Array, first: int, schedule: Schedule) -> Engine:
+    """Fit everything to the rows ``X`` (rows, tags), which are numbered from ``first``."""
+    if np.isnan(X).all():
+        raise ValueError("X holds no numbers at all; check how it was read.")
+    screen = Screen.start(learn_habits(X))
+    if not np.isfinite(screen.habits.scale).any():
+        raise ValueError("No tag varies in the training rows; fit on a period in which the plant moves.")
+    due = np.maximum(
+        np.searchsorted(ticks, schedule.due_tick), np.maximum(schedule.due_row, schedule.row + 1) - first
+    )
+    arrived = (schedule.due_tick <= ticks[-1]) & (schedule.due_row < first + len(X))
+    course = _lay_out(brief, screen, X, ticks, schedule, np.where(arrived, due, -1), first)
+
+    estimator = fit_sparse(brief.estimator, as_given(course.X, brief.columns), course.Y, brief.labels)
+    runner = Runner.start(estimator, brief.columns, screen.habits, course.X[0])
+    fitted, results = _predict(estimator, course.X, brief.columns), runner.anatomy.from_units(course.Y)
+    corrections = _calibrate(brief, course, runner, results, results - fitted)
+    low, high = np.nanmin(results, axis=0), np.nanmax(results, axis=0)
+    reach = _INCREDIBLE * np.where(high > low, high - low, np.inf)
+    engine = Engine(
+        tags=brief.tags,
+        targets=brief.targets,
+        clock=brief.clock,
+        screen=screen,
+        runner=runner,
+        corrections=corrections,
+        history=_warm_up(runner, corrections, course, ticks, first, brief.history),
+        sensitivity=_sensitivity(screen.habits, course.X, fitted),
+        used=runner.used_tags() & np.isfinite(screen.habits.low),
+        credible=np.array([low - reach, high + reach]),
+        fed=int(ticks[course.present][-1]),
+        waiting=schedule.samples(~arrived),
+    )
+    recent = arrived & (schedule.row >= engine.history.first)
+    engine.history.results[schedule.row[recent] % brief.history, schedule.target[recent]] = schedule.value[
+        recent
+    ]
+    return engine
+
+
+def _lay_out(
+    brief: Brief, screen: Screen, X: Array, ticks: Array, schedule: Schedule, due: Array, first: int
+) -> _Course:
+    clean, present = np.empty_like(X), np.ones(len(X), dtype=bool)
+    for start in range(0, len(X), screen.rows_at_once):
+        rows = slice(start, start + screen.rows_at_once)
+        clean[rows], flags = screen.check(X[rows])
+        if flags is not None:
+            present[rows] = has_reading(flags, screen.habits.scale)
+    kept = ticks[present]
+    steps = brief.clock.steps(np.diff(kept, prepend=kept[0])).clip(1, LONGEST_BRIDGE)
+    clean, where = clean if present.all() else clean[present], np.arange(len(kept))
+    if steps.max() > 1:
+        clean, where = bridged(clean[0], clean, steps)
+    # A row without readings takes the place of the next one that has some.
+    places = np.append(where, len(clean))[np.cumsum(np.append(False, present))]
+
+    usable = (due >= 0) & present[schedule.row - first]
+    cells = places[schedule.row[usable] - first], schedule.target[usable]
+    Y, due_rows = np.full((2, len(clean), len(brief.targets)), [[[np.nan]], [[np.inf]]])
+    Y[cells], due_rows[cells] = schedule.value[usable], places[due[usable].clip(max=len(X))]
+    counts = (~np.isnan(Y)).sum(axis=0)
+    if counts.min() < 2:
+        raise ValueError(
+            f"{listing(np.array(brief.targets)[counts < 2])} has fewer than two results that arrive within "
+            "the training rows, on rows with readings. Check lab_delay, and that X and y line up."
+        )
+    return _Course(clean, Y, due_rows, places[:-1], present)
+
+
+def _predict(estimator: Any, X: Array, columns: list[str] | None) -> Array:
+    """Return the core's estimates for consecutive rows, of shape (rows, targets)."""
+    anatomy = Anatomy.of(estimator)
+    size = len(X) if anatomy.core_has_state else _ROWS_AT_ONCE + anatomy.window
+    parts = []
+    for start in range(0, len(X), size):
+        lead = min(anatomy.window, start)
+        rows = X[start - lead : start + size]
+        values = anatomy.core.predict(anatomy.features(as_given(rows, columns)))
+        parts.append(np.asarray(values, dtype=float).reshape(len(rows), -1)[lead:])
+    return np.vstack(parts)
+
+
+def _calibrate(
+    brief: Brief, course: _Course, runner: Runner, results: Array, errors: Array
+) -> list[Correction]:
+    if np.isnan(errors).all(axis=0).any():
+        raise ValueError("The fitted estimator gives no number on the sampled rows; check its settings.")
+    floors = (
+        1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
+    ).tolist()
+    limits = brief.max_bias.tolist()
+    if runner.tracker is not None:
+        return [
+            start_tracked_correction(column, floor=floor, coverage=brief.coverage, max_bias=limit)
+            for column, floor, limit in zip(errors.T, floors, limits, strict=True)
+        ]
+
+    def errors_of(known: Array, stop: int) -> Array:
+        last = int(course.due[known].max())
+        given = np.where(known, course.Y, np.nan)[:last]
+        trial = fit_sparse(brief.estimator, as_given(course.X[:last], brief.columns), given, brief.labels)
+        in_units = Anatomy.of(trial).to_units(_predict(trial, course.X[:stop], brief.columns))
+        return results[:stop] - runner.anatomy.from_units(
+            np.where(np.isnan(results[:stop]), np.nan, in_units)
+        )
+
+    trials, corrections = forward_trials(errors_of, course.due), []
+    for j, (floor, limit) in enumerate(zip(floors, limits, strict=True)):
+        rows = np.flatnonzero(np.isfinite(course.due[:, j]))
+        corrections.append(
+            start_correction(
+                Samples(rows, course.due[rows, j]),
+                errors[:, j],
+                [(trial.start, trial.errors[:, j]) for trial in trials],
+                floor=floor,
+                coverage=brief.coverage,
+                gain=brief.gain,
+                max_bias=limit,
+            )
+        )
+    return corrections
+
+
+def _warm_up(
+    runner: Runner, corrections: list[Correction], course: _Course, ticks: Array, first: int, size: int
+) -> History:
+    """Bring the runner to the end of the training rows, and return the history of the last of them."""
+    kept = slice(max(len(ticks) - size, 0), None)
+    present, places = course.present[kept], course.places[kept]
+    start = min(int(places[0]), len(course.X) - 1)
+    lead = 0 if runner.filter is not None else max(start - runner.memory, 0)
+    if runner.tracker is not None:
+        # The tracker starts after the training rows; the results under way were drawn among them.
+        runner.tracker.row -= len(course.X) - lead
+    for row in range(lead, start, _ROWS_AT_ONCE):
+        runner.run(course.X[row : min(row + _ROWS_AT_ONCE, start)])
+    latest = runner.run(course.X[start:])
+    records = np.full((len(places), latest.shape[1]), np.nan)
+    records[present] = latest[places[present] - start]
+    raw, units = runner.estimate(records)
+    units = np.ones(raw.shape) if units is None else units
+    estimate, width = raw + [each.bias for each in corrections], units * [each.width for each in corrections]
+    history = History.empty(size, records.shape[1], len(corrections), first + kept.start)
+    history.add(ticks[kept], records, np.stack([estimate, estimate - width, estimate + width], axis=1), units)
+    return history
+
+
+def _sensitivity(habits: Habits, X: Array, estimates: Array) -> Array:
+    """Regress the estimates on the standardised tags, which works for any model."""
+    rows = np.flatnonzero(np.isfinite(estimates).all(axis=1))
+    rows = rows[:: len(rows) // 20_000 + 1]
+    Z = (X[rows] - habits.centre) / habits.scale
+    return habits.precision @ (Z.T @ (estimates[rows] - estimates[rows].mean(axis=0))) / len(rows)

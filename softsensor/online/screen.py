@@ -1,0 +1,196 @@
+"""Finding dead, frozen and faulty readings, and estimating them from the others."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+from softsensor.online.habits import Habits
+from softsensor.online.rows import each_times
+
+_MOST_FAULTS = 5
+# How much better one tag must explain a row than the next best, in squared tolerances.
+_CLEARLY = 0.2
+
+
+class Flag(IntEnum):
+    """What is wrong with a reading. From ``MISSING`` on, it is replaced."""
+
+    OUTSIDE = 1
+    DISAGREES = 2
+    STALLED = 3
+    MISSING = 4
+    FROZEN = 5
+    FAULTY = 6
+
+
+@dataclass(eq=False)
+class Screen:
+    """The checks on each row, and what they remember of each tag (arrays of shape (tags,)).
+
+    ``latest`` is the last reading and ``changed`` the number of the row that brought it. ``offset`` is
+    the tag's disagreement with the others on row ``trusted``, the last on which it was sound.
+    """
+
+    habits: Habits
+    latest: Array
+    changed: Array
+    offset: Array
+    trusted: Array
+    count: int = 0
+
+    @classmethod
+    def start(cls, habits: Habits) -> "Screen":
+        tags = len(habits.centre)
+        return cls(habits, np.full(tags, np.nan), np.zeros(tags), np.zeros(tags), np.zeros(tags))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.habits.precision / np.diag(self.habits.precision)
+
+    @property
+    def rows_at_once(self) -> int:
+        """The most rows to pass to ``check``, whose work space can reach rows × tags²."""
+        return min(4096, 2**24 // len(self.latest) ** 2 + 1)
+
+    def check(self, X: Array) -> tuple[Array, Array | None]:
+        """Take the next rows (rows, tags); return them repaired, and a flag for each reading or None."""
+        habits = self.habits
+        Z = (X - habits.centre) / habits.scale
+        disagreement = each_times(Z, self._weights)
+        if len(X) == 1 and self._passes(X[0], disagreement[0]):
+            return X, None
+        numbers = self.count + np.arange(len(X), dtype=float)[:, None]
+        self.count += len(X)
+        repeats = self._count_repeats(X, numbers)
+        outside = (X < habits.low) | (X > habits.high)
+        flags = self._plain_flags(X, outside, repeats)
+        rows = np.flatnonzero((flags >= Flag.MISSING).any(axis=1))
+        if len(rows):
+            Z[rows], disagreement[rows] = self._without(Z[rows], flags[rows] >= Flag.MISSING)
+        self._find_faults(Z, disagreement, flags)
+        lost = flags >= Flag.MISSING
+        sound = (flags == 0) & (repeats <= habits.patience / 4)
+        carried = self._carry(disagreement, sound, numbers, lost)
+        if carried is not None:
+            X = np.where(lost, habits.centre + (Z + carried) * np.nan_to_num(habits.scale, posinf=0.0), X)
+        return X, flags if flags.any() else None
+
+    def _passes(self, x: Array, disagreement: Array) -> bool:
+        """Take in one row if nothing at all is wrong with it. This is the short cut that ``step`` lives on."""
+        habits = self.habits
+        changed = np.where(x == self.latest, self.changed, self.count)
+        repeats = self.count - changed
+        fine = (np.abs(disagreement) <= habits.tolerance) & (x >= habits.low) & (x <= habits.high)
+        if np.count_nonzero(fine & (4 * repeats <= habits.patience)) < len(x):
+            return False
+        self.latest, self.changed, self.offset = x.copy(), changed, disagreement
+        self.trusted.fill(self.count)
+        self.count += 1
+        return True
+
+    def _count_repeats(self, X: Array, numbers: Array) -> Array:
+        same = np.empty(X.shape, dtype=bool)
+        same[0], same[1:] = X[0] == self.latest, X[1:] == X[:-1]
+        changed = np.maximum.accumulate(np.where(same, self.changed, numbers))
+        self.latest, self.changed = X[-1].copy(), changed[-1].copy()
+        return numbers - changed
+
+    def _plain_flags(self, X: Array, outside: Array, repeats: Array) -> Array:
+        flags = outside.astype(np.int8)
+        frozen = repeats >= self.habits.patience
+        if frozen.any():
+            # If most tags stand still, the others cannot stand in for them; the data link has stopped.
+            most = 2 * frozen.sum(axis=1, keepdims=True) > np.isfinite(self.habits.patience).sum()
+            flags[frozen & most], flags[frozen & ~most] = Flag.STALLED, Flag.FROZEN
+        flags[np.isnan(X)] = Flag.MISSING
+        return flags
+
+    def _without(self, Z: Array, lost: Array) -> tuple[Array, Array]:
+        """Return the rows with the lost tags regressed on the rest, and each tag's disagreement then."""
+        filled = np.where(lost, 0.0, Z)
+        pull = each_times(filled, self.habits.precision)
+        for rows, tags, block in self._blocks(lost):
+            filled[rows, tags] = -np.linalg.solve(block, pull[rows, tags][..., None])[..., 0]
+        return filled, each_times(filled, self._weights)
+
+    def _blocks(self, lost: Array) -> list[tuple[Array, Array, Array]]:
+        """Group the rows that lost equally many tags: their numbers, those tags, and their precision."""
+        sizes, groups = lost.sum(axis=1), []
+        for size in set(sizes.tolist()) - {0}:
+            rows = np.flatnonzero(sizes == size)
+            tags = np.nonzero(lost[rows])[1].reshape(len(rows), size)
+            groups.append((rows[:, None], tags, self.habits.precision[tags[:, :, None], tags[:, None, :]]))
+        return groups
+
+    def _find_faults(self, Z: Array, disagreement: Array, flags: Array) -> None:
+        """Leave out the tags without which a row makes sense; in place.
+
+        A row that no few tags explain is a new state of the process, for all that one can tell. It is
+        flagged, but left as it is.
+        """
+        excess = np.abs(disagreement) / self.habits.tolerance
+        rows = np.flatnonzero((excess > 1).any(axis=1))
+        if not len(rows):
+            return
+        lost, now, worst = flags[rows] >= Flag.MISSING, disagreement[rows], excess[rows].max(axis=1)
+        blamed, first = np.zeros_like(lost), excess[rows].argmax(axis=1)
+        flags[rows, first] = Flag.DISAGREES
+        for _ in range(min(_MOST_FAULTS, (Z.shape[1] + 2) // 3)):
+            suspect, clear = self._suspect(now)
+            blamed[np.arange(len(rows)), suspect] = True
+            filled, now = self._without(Z[rows], lost | blamed)
+            left = (np.abs(now) / self.habits.tolerance).max(axis=1)
+            done = clear & (left < np.clip(0.1 * worst, 0.7, 1.0))
+            where = rows[done]
+            Z[where], disagreement[where] = filled[done], now[done]
+            flags[where, first[done]] = 0
+            flags[where] = np.where(blamed[done], Flag.FAULTY, flags[where])
+            more = left >= 1
+            rows, lost, now, worst, blamed, first = (a[more] for a in (rows, lost, now, worst, blamed, first))
+            if not len(rows):
+                return
+
+    def _suspect(self, disagreement: Array) -> tuple[Array, Array]:
+        """Return each row's most likely faulty tag, and whether it stands out from the next."""
+        root = np.sqrt(np.diag(self.habits.precision))
+        evidence = (disagreement * root) ** 2
+        suspect, each = evidence.argmax(axis=1), np.arange(len(evidence))
+        best = evidence[each, suspect]
+        evidence[each, suspect] = 0.0
+        needed = (self.habits.tolerance * root)[suspect] ** 2
+        return suspect, (best > needed) & (best - evidence.max(axis=1) > _CLEARLY * needed)
+
+    def _carry(self, disagreement: Array, sound: Array, numbers: Array, lost: Array) -> Array | None:
+        """Return what is left of each lost tag's last sound disagreement, or None if none is lost.
+
+        Adding it makes the replacement take over without a bump, and holds a tag that the others say
+        nothing about.
+        """
+        trusted = np.maximum.accumulate(np.where(sound, numbers, self.trusted))
+        wanted = slice(None) if lost.any() else slice(-1, None)
+        local = (trusted[wanted] - numbers[0]).astype(np.intp)
+        fresh = np.logical_or.accumulate(sound)[wanted]
+        offsets = np.where(fresh, disagreement[local.clip(min=0), np.arange(lost.shape[1])], self.offset)
+        self.offset, self.trusted = offsets[-1].copy(), trusted[-1].copy()
+        if not lost.any():
+            return None
+        return (
+            offsets
+            / (1 + (1 - self.habits.persistence) * (numbers - trusted))
+            * (self.habits.persistence > 0)
+        )
+
+    def doubt(self, flags: Array, sensitivity: Array) -> Array:
+        """Return the variance that replaced readings add to each estimate, of shape (rows, targets).
+
+        ``sensitivity`` (tags, targets) is the change of the estimates per standard deviation of a tag.
+        """
+        variance = np.zeros((len(flags), sensitivity.shape[1]))
+        for rows, tags, block in self._blocks(flags >= Flag.MISSING):
+            gains = sensitivity[tags]
+            terms = gains * np.linalg.solve(block, gains)
+            variance[rows[:, 0]] = np.add.accumulate(terms, axis=1)[:, -1]
+        return variance

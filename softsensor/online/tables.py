@@ -1,0 +1,104 @@
+"""Users' tables and rows, as float arrays in the order of the sensor's names."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.arrays import Array
+from softsensor.core.names import as_names, listing, numbered, positions
+
+_LARGEST = 1e100
+
+
+def names_of(table: Any, prefix: str) -> list[str]:
+    """Return the names of a table's columns, or numbered ones if it has none."""
+    if isinstance(table, pd.DataFrame):
+        return as_names(table.columns, "column")
+    if isinstance(table, pd.Series) and isinstance(table.name, str):
+        return [table.name]
+    return numbered(prefix, np.shape(table)[1] if np.ndim(table) == 2 else 1)
+
+
+def index_of(table: Any) -> pd.Index:
+    return table.index if isinstance(table, pd.DataFrame | pd.Series) else pd.RangeIndex(len(table))
+
+
+def read_table(table: Any, names: Sequence[str], what: str) -> Array:
+    """Return the named columns, of shape (rows, names). Text and infinity become NaN.
+
+    An array is taken by position, and so is any table if the sensor was fitted without names.
+    """
+    if isinstance(table, pd.Series):
+        table = table.to_frame() if isinstance(table.name, str) else table.to_numpy()
+    if isinstance(table, pd.DataFrame):
+        labels = [str(label) for label in table.columns]
+        if labels != names and not (_unnamed(names) and not set(names) & set(labels)):
+            as_names([label for label in labels if label in names], "column")
+            table = table.iloc[:, positions(names, labels, f"column of {what}")]
+        if dated := list(table.select_dtypes(["datetime", "datetimetz", "timedelta"])):
+            raise ValueError(f"The column {listing(dated)} of {what} holds times; make it the index.")
+    values = _numbers(table)
+    if values.ndim == 1 and len(names) == 1:
+        values = values[:, None]
+    if values.ndim != 2 or values.shape[1] != len(names):
+        raise ValueError(f"{what} has shape {values.shape}; give a column for each of {listing(names)}.")
+    return values
+
+
+def read_results(y: Any, X: Any, targets: Sequence[str]) -> Array:
+    """Return ``y`` with shape (rows, targets), having checked that its rows are those of ``X``."""
+    if y is None:
+        return np.full((len(X), len(targets)), np.nan)
+    values = read_table(y, targets, "y")
+    if len(values) != len(X) or (isinstance(X, pd.DataFrame) and _other_times(y, X.index)):
+        raise ValueError(
+            f"y ({len(values)} rows) must have the rows of X ({len(X)}), with NaN between samples. "
+            "softsensor.historian.align puts laboratory results on those rows."
+        )
+    return values
+
+
+def read_row(row: Any, names: list[str]) -> Array:
+    """Return one row, given by name or by position, with shape (1, names)."""
+    if isinstance(row, pd.DataFrame):
+        values = read_table(row, names, "the row")
+    elif isinstance(row, pd.Series) and (row.index.tolist() == names or _unnamed(names)):
+        values = _numbers(row.values)
+    elif isinstance(row, Mapping | pd.Series):
+        given = {str(name): value for name, value in row.items()}
+        if absent := [name for name in names if name not in given]:
+            raise ValueError(f"The row has no entry for {listing(absent)}. Give NaN for a missing reading.")
+        values = _numbers([given[name] for name in names])
+    else:
+        values = _numbers(row)
+    if values.size != len(names):
+        raise ValueError(
+            f"The row has shape {values.shape}; give one value for each of {listing(names)}. "
+            "For many rows, use replay."
+        )
+    return values.reshape(1, -1)
+
+
+def _other_times(y: Any, index: pd.Index) -> bool:
+    other = getattr(y, "index", None)
+    if not (isinstance(other, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)):
+        return False
+    return (other.tz is None) != (index.tz is None) or bool((other != index).any())
+
+
+def _unnamed(names: Sequence[str]) -> bool:
+    return list(names) in (numbered("x", len(names)), numbered("y", len(names)))
+
+
+def _numbers(values: Any) -> Array:
+    try:
+        numbers = np.asarray(values, dtype=float, order="C")
+    except (TypeError, ValueError):
+        cells = np.asarray(values, dtype=object)
+        parsed = pd.to_numeric(pd.Series(cells.ravel()), errors="coerce")
+        numbers = parsed.to_numpy(dtype=float, na_value=np.nan).reshape(cells.shape)
+    # Nothing that a plant measures is this large, and squaring it would overflow.
+    real = np.abs(numbers) < _LARGEST
+    return numbers if np.count_nonzero(real) == real.size else np.where(real, numbers, np.nan)
