@@ -1,0 +1,186 @@
+"""Decentralised PI and PID controllers that minimise the peak of μ for robust control."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+from scipy import optimize
+
+from softsensor.core.arrays import Array
+from softsensor.core.linalg import pinv
+from softsensor.core.names import listing, positions
+from softsensor.core.progress import progress
+from softsensor.core.system import LinearSystem
+from softsensor.robust.bounds import MuBounds, mu
+from softsensor.robust.interconnection import Interconnection
+from softsensor.robust.loop_analysis import peak_of
+from softsensor.robust.loop_stability import closed_loop_poles, decays
+from softsensor.robust.loop_terms import Terms
+from softsensor.robust.pid import PID, decentralized
+
+_TEST = "robust_control"
+_STARTS = 2
+_ROUNDS = 8
+_REACH = 1.5  # How far the logarithm of a setting may move in one round.
+_MOST_SIGN_CHANGES = 4
+
+
+def tune(
+    terms: Terms, estimator: LinearSystem, pairing: Mapping[str, str] | None, derivative: bool
+) -> tuple[PID, ...]:
+    """Return the best controllers found; ``pairing`` gives the input for each controlled output."""
+    plant = terms.plant
+    pairs = dict(choose_pairing(terms) if pairing is None else pairing)
+    if not pairs:
+        raise ValueError("pairing is empty; give an input for each output to control, as {output: input}.")
+    positions(pairs, plant.outputs, "output")
+    positions(pairs.values(), plant.inputs, "input")
+    trial = decentralized([PID(moved, held, 1.0, 1.0) for held, moved in pairs.items()])
+    loop = Interconnection.of(terms, trial, estimator)
+    with progress("Tuning the controllers", _STARTS) as bar:
+        results = []
+        for signs, start in _starts(loop, derivative):
+            results.append(_Search(loop, signs, _grid(loop)).run(start))
+            bar.advance(status=f"μ {min(peak for peak, _ in results):.3f}")
+    if not results:
+        raise ValueError(
+            f"No stable PI control of {listing(pairs)} by {listing(pairs.values())} was found. Try another "
+            "pairing or response_time, or give the loop a controller."
+        )
+    return min(results, key=lambda result: result[0])[1]
+
+
+def choose_pairing(terms: Terms) -> dict[str, str]:
+    """Pair where the relative gain is near 1 at the bandwidth, and positive at steady state."""
+    plant = terms.plant
+    system = plant.system.select(plant.outputs, plant.inputs)
+    frequencies = [1e-4 * terms.band[0], 1 / terms.response_time]
+    gains = system.frequency_response(frequencies) / terms.scales.to_numpy()[:, None]
+    gains /= np.linalg.norm(gains, axis=1, keepdims=True) + np.finfo(float).tiny
+    steady, fast = (gain * pinv(gain).T for gain in gains)
+    rows, columns = optimize.linear_sum_assignment(np.abs(fast - 1) + 1e6 * (steady.real <= 1e-9))
+    return {plant.outputs[i]: plant.inputs[j] for i, j in zip(rows, columns, strict=True)}
+
+
+def _grid(loop: Interconnection) -> Array:
+    """Return the band, and two decades above it in which robust stability alone is judged."""
+    high = loop.band[1]
+    highest = 100 * high if loop.sample_time is None else min(100 * high, np.pi / loop.sample_time)
+    return np.union1d(loop.grid(12), np.geomspace(high, highest, 13))
+
+
+def _starts(loop: Interconnection, derivative: bool) -> list[tuple[Array, Array]]:
+    """Return the signs and log settings of the best stable controllers among a range of speeds."""
+    paired = loop.terms.plant.system.select(loop.controller.inputs, loop.controller.outputs)
+    # The sign of the steady gain, which for an integrating response is that of its slope.
+    slow = np.diag(paired.frequency_response(1e-4 * loop.band[0])[0])
+    usual = np.where(slow.real - slow.imag < 0, -1.0, 1.0)
+    for flips in product((1, -1), repeat=min(len(usual), _MOST_SIGN_CHANGES)):
+        signs = usual * np.pad(flips, (0, len(usual) - len(flips)), constant_values=1)
+        search = _Search(loop, signs, loop.grid(4))
+        scored = [(search.curve(x).max(), x) for x in _guesses(paired, loop.terms.response_time, derivative)]
+        stable = sorted((each for each in scored if np.isfinite(each[0])), key=lambda each: each[0])
+        if stable:
+            return [(signs, start) for _, start in stable[:_STARTS]]
+    return []
+
+
+def _guesses(paired: LinearSystem, response_time: float, derivative: bool) -> Iterator[Array]:
+    for crossover in np.geomspace(0.01, 100, 9) / response_time:
+        size = np.abs(np.diag(paired.frequency_response(crossover)[0]))
+        for time in np.array([0.5, 5.0]) / crossover:
+            gain = 1 / (np.where(size > 0, size, 1.0) * np.hypot(1, 1 / (crossover * time)))
+            times = [time, 0.1 * min(time, 1 / crossover)][: 1 + derivative]
+            yield np.log(np.column_stack([gain, np.tile(times, (len(gain), 1))])).ravel()
+
+
+@dataclass
+class _Search:
+    """Minimises the highest μ on a grid over the log settings, by sequential quadratic programming."""
+
+    loop: Interconnection
+    signs: Array
+    grid: Array
+    _last: tuple[bytes, MuBounds | None] = field(default=(b"", None))
+    _best: tuple[float, Array] = field(default=(np.inf, np.zeros(0)))
+
+    def run(self, start: Array) -> tuple[float, tuple[PID, ...]]:
+        """Return the lowest refined peak that was reached, and its controllers."""
+        x, best = start, (np.inf, self.controllers(start))
+        for _ in range(_ROUNDS):
+            self._last, self._best = (b"", None), (np.inf, x)
+            before = self.curve(x).max()
+            self._descend(x, before)
+            level, x = self._best
+            loop = self._closed(x)
+            peak = peak_of(loop, _TEST, closed_loop_poles(loop, True))
+            best = min(best, (max(peak.peak, level), self.controllers(x)), key=lambda each: each[0])
+            if max(peak.peak, before) < 1.001 * level:
+                break
+            # The optimiser leans on the gaps of the grid, so each true peak joins it.
+            self.grid = np.union1d(self.grid, peak.frequency)
+        return best
+
+    def controllers(self, x: Array) -> tuple[PID, ...]:
+        """Return the controllers with these log settings."""
+        system, settings = self.loop.controller, np.exp(x).reshape(len(self.signs), -1)
+        settings[:, 0] *= self.signs
+        rows = zip(system.outputs, system.inputs, settings.tolist(), strict=True)
+        return tuple(PID(moved, held, *values) for moved, held, values in rows)
+
+    def curve(self, x: Array) -> Array:
+        """Return μ on the grid; infinite if the loop is not stable."""
+        bounds = self._bounds(x)
+        return np.full(len(self.grid), np.inf) if bounds is None else bounds.upper
+
+    def _closed(self, x: Array) -> Interconnection:
+        return self.loop.with_controller(decentralized(self.controllers(x)))
+
+    def _matrices(self, loop: Interconnection) -> Array:
+        M = loop.matrix(_TEST, self.grid)
+        M[self.grid > loop.band[1], loop.n_uncertain :] = 0
+        return M
+
+    def _bounds(self, x: Array) -> MuBounds | None:
+        if self._last[0] != x.tobytes():
+            loop, bounds = self._closed(x), None
+            with suppress(ValueError):  # A trial whose stability cannot be settled is no candidate.
+                if decays(closed_loop_poles(loop, True), loop):
+                    bounds = mu(self._matrices(loop), loop.blocks(_TEST), tol=1e-5)
+            if bounds is not None and bounds.upper.max() < self._best[0]:
+                self._best = float(bounds.upper.max()), x.copy()
+            self._last = x.tobytes(), bounds
+        return self._last[1]
+
+    def _slopes(self, x: Array) -> Array:
+        """Return those of log μ, (frequencies, settings). At their optimum the scalings can be held."""
+        bounds, step = self._bounds(x), 1e-6
+        if bounds is None:
+            return np.zeros((len(self.grid), len(x)))
+        scaled = bounds.scale(self._matrices(self._closed(x)))
+        U, values, Vh = np.linalg.svd(scaled, full_matrices=False)
+        moved = np.array(
+            [bounds.scale(self._matrices(self._closed(each))) for each in x + step * np.eye(len(x))]
+        )
+        changes = np.einsum("fi,kfij,fj->fk", U[..., 0].conj(), moved - scaled, Vh[:, 0].conj()).real
+        return changes / (step * np.maximum(values[:, :1], 1e-12))
+
+    def _descend(self, x: Array, level: float) -> None:
+        """Minimise a log level that stays above log μ everywhere; ``_bounds`` keeps the best point."""
+        last, ones = np.eye(len(x) + 1)[-1], np.ones((len(self.grid), 1))
+        constraint = {
+            "type": "ineq",
+            "fun": lambda z: z[-1] - np.log(np.clip(self.curve(z[:-1]), 1e-12, 1e3 * level)),
+            "jac": lambda z: np.hstack([-self._slopes(z[:-1]), ones]),
+        }
+        optimize.minimize(
+            lambda z: z[-1],
+            np.append(x, np.log(level)),
+            jac=lambda z: last,
+            method="SLSQP",
+            bounds=[*zip(x - _REACH, x + _REACH, strict=True), (None, None)],
+            constraints=constraint,
+            options={"maxiter": 30, "ftol": 1e-4},
+        )
