@@ -14,7 +14,7 @@ from softsensor.estimators.fir_drift import Drift, Whitener
 
 _MEMORIES = (40, 160, 640, 2560)
 _KNOTS = 17
-_MOST_SAMPLES = 4000
+_ENOUGH_SAMPLES, _MOST_SAMPLES = 200, 4000
 # A longer memory must raise the log likelihood by more than chance would.
 _MARGIN = 2.0
 # The standard deviations of the priors on the logarithmic settings: vague, except that tags are
@@ -45,12 +45,19 @@ def filtered(Z: Array, rows: Array, basis: Array) -> Iterator[Array]:
         yield Z[np.maximum(rows[start : start + size, None] - lags, 0)].transpose(0, 2, 1) @ basis
 
 
+def first_settled(rows: Array, memory: int) -> int:
+    """Count the first samples, whose past was not logged, if there are enough without them."""
+    count = int(np.searchsorted(rows, memory))
+    return count if len(rows) - count >= max(_ENOUGH_SAMPLES, 2 * count) else 0
+
+
 def choose_prior(Z: Array, rows: Array, y: Array, memory: int | None) -> Prior:
     """Return the most likely prior for samples ``y`` at ``rows`` of the standardised tags ``Z``.
 
     With no ``memory`` given, it grows from zero for as long as that pays.
     """
-    rows, y = rows[-_MOST_SAMPLES:], y[-_MOST_SAMPLES:]
+    start = max(first_settled(rows, _MEMORIES[0] if memory is None else memory), len(rows) - _MOST_SAMPLES)
+    rows, y = rows[start:], y[start:]
     best = Evidence(Z, rows, y, memory or 0)
     cost, settings = best.maximize()
     for longer in _MEMORIES if memory is None else ():

@@ -10,7 +10,7 @@ from scipy import linalg
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import symmetric
 from softsensor.estimators.fir_drift import Whitener
-from softsensor.estimators.fir_evidence import Prior, filtered
+from softsensor.estimators.fir_evidence import Prior, filtered, first_settled
 
 # The drift is remembered at this many sampling times. A result that fewer later ones have overtaken
 # is therefore taken in exactly as if it had come in order.
@@ -128,6 +128,7 @@ def start_tracker(
 
 def _posterior(Z: Array, rows: Array, y: Array, prior: Prior, basis: Array) -> tuple[Array, Array, float]:
     """Return the mean and covariance of one target's state, and the overall variance."""
+    rows, y = (part[first_settled(rows, len(prior.basis) - 1) :] for part in (rows, y))
     whiten, level = Whitener(prior.drift, rows), y.mean()
     size = Z.shape[1] * basis.shape[1] + 1
     gram, start, last = np.zeros((size + 1, size + 1)), 0, None

@@ -26,6 +26,32 @@ def with_drifts(system: LinearSystem, drifting: Sequence[str]) -> LinearSystem:
     )
 
 
+def steady_gains(A: Array, C: Array, E: Array, F: Array, continuous: bool) -> tuple[Array, Array, Array]:
+    """Solve the Riccati equation of ``x' = A x + E w``, ``θ = C x + F w``, for white ``w`` of unit variance.
+
+    Return the state's covariance, the innovations' covariance, and the gain from them to ``x'``.
+    """
+    # In units of their own noise, measurements of any size give a well-scaled equation.
+    root = np.linalg.qr(F.T, mode="r").T
+    seen, direct = (linalg.solve_triangular(root, part, lower=True) for part in (C, F))
+    cross = E @ direct.T
+    left, rest = A - cross @ seen, E - cross @ direct
+    solve = linalg.solve_continuous_are if continuous else linalg.solve_discrete_are
+    P = solve(left.T, seen.T, symmetric(rest @ rest.T), np.eye(len(C))) if len(A) else A
+    innovation = symmetric(F @ F.T + (0.0 if continuous else C @ P @ C.T))
+    shared = (P if continuous else A @ P) @ C.T + E @ F.T
+    return P, innovation, np.linalg.solve(innovation, shared.T).T
+
+
+def noise_loadings(
+    system: LinearSystem, process_noise: Mapping[str, float], measurement_noise: Mapping[str, float]
+) -> tuple[Array, Array]:
+    """Return how unit noises, of the process and then of the sensors, enter the states and the sensors."""
+    driven = system.select(measurement_noise, process_noise)
+    process, own = np.sqrt(list(process_noise.values())), np.sqrt(list(measurement_noise.values()))
+    return np.pad(driven.B * process, [(0, 0), (0, len(own))]), np.hstack([driven.D * process, np.diag(own)])
+
+
 def kalman_filter(
     system: LinearSystem,
     targets: Sequence[str],
@@ -38,30 +64,19 @@ def kalman_filter(
     White noise with the given variances is added to the named inputs and measurements of ``system``.
     A discrete filter uses the current row's measurements.
     """
-    sensors, noisy = list(measurement_noise), list(process_noise)
-    Q, R = np.diag(list(process_noise.values())), np.diag(list(measurement_noise.values()))
+    sensors, continuous = list(measurement_noise), system.sample_time is None
     seen, wanted = system.select(sensors, known), system.select(targets, known)
     A, B, C, D = seen.A, seen.B, seen.C, seen.D
-    E, F, G = system.select([], noisy).B, system.select(sensors, noisy).D, system.select(targets, noisy).D
-    R, S = symmetric(R + F @ Q @ F.T), E @ Q @ F.T
-    continuous = system.sample_time is None
-    unobservable = ValueError(
-        f"No stable Kalman filter exists: a drifting or unstable part of the plant does not show in "
-        f"{listing(sensors)}, or no noise drives it. Add measurements, or use fewer integrating disturbances."
-    )
-    solve = linalg.solve_continuous_are if continuous else linalg.solve_discrete_are
+    E, F = noise_loadings(system, process_noise, measurement_noise)
+    G = system.select(targets, process_noise).D * np.sqrt(list(process_noise.values()))
     try:
-        P = solve(A.T, C.T, symmetric(E @ Q @ E.T), R, s=S if S.any() else None) if len(A) else A
+        P, innovation, update = steady_gains(A, C, E, F, continuous)
     except (np.linalg.LinAlgError, ValueError):
-        raise unobservable from None
-    if continuous:
-        gain = update = np.linalg.solve(R, C @ P + S.T).T
-        direct = np.linalg.solve(R, F @ Q @ G.T).T
-    else:
-        innovation = symmetric(C @ P @ C.T + R)
+        raise _no_stable_filter(sensors) from None
+    gain, direct = update, np.linalg.solve(innovation, F[:, : len(process_noise)] @ G.T).T
+    if not continuous:
         gain = np.linalg.solve(innovation, C @ P).T
-        update = A @ gain + np.linalg.solve(innovation, S.T).T
-        direct = wanted.C @ gain + np.linalg.solve(innovation, F @ Q @ G.T).T
+        direct += wanted.C @ gain
     estimator = LinearSystem(
         A - update @ C,
         np.hstack([update, B - update @ D]),
@@ -72,5 +87,24 @@ def kalman_filter(
         system.sample_time,
     )
     if not estimator.is_stable():
-        raise unobservable
+        raise _no_stable_filter(sensors)
     return estimator, gain
+
+
+def settled_samples(Y: Array, estimator: LinearSystem) -> Array:
+    """Return ``Y`` (rows, targets) with NaN where the filter has yet to forget its start.
+
+    Those errors would bias the offset. Three quarters of each target's samples are always kept.
+    """
+    if estimator.sample_time is None:
+        return Y
+    left = np.abs(estimator.poles()).max(initial=0.0) ** np.arange(1, len(Y) + 1)
+    counts = np.cumsum(~np.isnan(Y), axis=0)
+    return np.where((left[:, None] > 1e-4) & (counts <= counts[-1] // 4), np.nan, Y)
+
+
+def _no_stable_filter(sensors: Sequence[str]) -> ValueError:
+    return ValueError(
+        "No stable Kalman filter exists: a drifting or unstable part of the plant does not show in "
+        f"{listing(sensors)}, or no noise drives it. Add measurements, or use fewer integrating disturbances."
+    )

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from softsensor.core.arrays import positive
 from softsensor.core.linalg import pinv
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.system import LinearSystem
+from softsensor.plants.identification import identify
 from softsensor.plants.specifications import as_cases, require
 
 
@@ -103,6 +105,62 @@ class LinearPlant:
             )
         system = LinearSystem.static(gains.to_numpy(), list(gains.columns), list(gains.index))
         return cls.from_statespace(system, **description)
+
+    @classmethod
+    def identify(
+        cls,
+        data: pd.DataFrame,
+        *,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        disturbances: Sequence[str] = (),
+        measurements: Sequence[str] | None = None,
+        order: int | Literal["auto"] = "auto",
+        horizon: int | None = None,
+        feedthrough: bool = True,
+        noise_model: bool = True,
+        sample_time: float = 1.0,
+        time_unit: str = "min",
+    ) -> "LinearPlant":
+        """Identify a discrete plant from logged data, by a predictor-based subspace method.
+
+        Parameters
+        ----------
+        data : DataFrame of shape (rows, signals)
+            Evenly spaced rows in time order, in engineering units. NaN is a gap, and outputs may be
+            sampled as sparsely as a laboratory does.
+        inputs, outputs, disturbances, measurements : sequence of str
+            Columns of ``data``. By default the measurements are all the others.
+        order : int or "auto"
+            The number of states; ``"auto"`` chooses up to 30 by the Bayesian information criterion.
+        horizon : int, optional
+            The past rows that the states are made of; by default up to 40. It must span any dead time.
+        feedthrough : bool
+            Whether inputs and disturbances can act within their own row. Turn it off if a controller
+            moves the inputs on the same row's measurements, or it will be taken for the plant.
+        noise_model : bool
+            Whether to keep what the logged causes leave unexplained, as further disturbances named
+            ``"noise of <response>"``. They are white, independent and of unit variance.
+        sample_time : float
+            The time between rows, in ``time_unit``.
+        """
+        inputs, outputs, logged = as_names(inputs), as_names(outputs), as_names(disturbances)
+        if measurements is None:
+            measurements = [n for n in getattr(data, "columns", ()) if n not in inputs + outputs + logged]
+        measurements = as_names(measurements)
+        model, names = identify(
+            data,
+            inputs + logged,
+            measurements,
+            outputs,
+            order=order,
+            horizon=horizon,
+            feedthrough=feedthrough,
+            sample_time=positive(sample_time, "sample_time"),
+        )
+        unknown = list(model.system.inputs[len(inputs) :]) if noise_model else logged
+        point = dict(zip(names, model.point, strict=True))
+        return cls(model.system, inputs, unknown, measurements, outputs, point, time_unit=time_unit)
 
     def to_statespace(self) -> Any:
         """Return the python-control system from inputs and disturbances to outputs and measurements."""
