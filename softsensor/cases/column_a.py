@@ -58,7 +58,10 @@ def column_a_study() -> Study:
             "outputs": dict(_OUTPUTS),
         },
         loop_settings=_loop_settings(),
-        scenario=Scenario(200.0, {"F": {0.0: 1.2}, "zF": {80.0: 0.6}, "yD": {120.0: 0.995}}),
+        # Without the lag, the derivative's kick at the setpoint step would reverse the distillate flow.
+        scenario=Scenario(
+            200.0, {"F": {0.0: 1.2}, "zF": {80.0: 0.6}, "yD": {120.0: 0.995}}, setpoint_lag=2.0
+        ),
     )
 
 

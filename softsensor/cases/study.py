@@ -22,10 +22,13 @@ class Scenario:
         In the plant's time unit.
     steps : mapping
         ``{name: {time: value}}`` in engineering units, for disturbances and the setpoints of outputs.
+    setpoint_lag : float
+        The time constant with which a setpoint moves to its new value.
     """
 
     duration: float
     steps: Mapping[str, Mapping[float, float]]
+    setpoint_lag: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,4 +92,5 @@ class Study:
                 f"The study {self.name!r} has steady gains only, so there is nothing to simulate."
             )
         times = np.linspace(0, self.scenario.duration, 401)
-        return self.loop.simulate(estimator, times, self.scenario.steps, **{"model": self.model, **options})
+        options = {"model": self.model, "setpoint_lag": self.scenario.setpoint_lag, **options}
+        return self.loop.simulate(estimator, times, self.scenario.steps, **options)

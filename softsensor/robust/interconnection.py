@@ -40,6 +40,7 @@ class OpenLoop:
 
     uncertain: Array
     outputs: Array
+    readings: Array
     estimates: Array
     setpoints: Array
 
@@ -138,6 +139,18 @@ class Interconnection:
         """The number of uncertainty blocks."""
         return len(self.channels["uncertainty in"] + self.channels["gain of"])
 
+    @property
+    def lasting(self) -> slice:
+        """Where the setpoints and disturbances stand among the channels."""
+        return slice(self.n_uncertain, len(self.labels) - len(self.channels["noise on"]))
+
+    def near_zero(self, poles: Array) -> Array:
+        """Return a frequency at which the real part of a response is its steady gain, to rounding.
+
+        Integrators rule out zero itself. The error is the square of the ratio to the slowest pole.
+        """
+        return np.array([1e-6 * np.abs(poles).min(initial=self.band[0])])
+
     def opened(self, frequencies: Array) -> OpenLoop:
         """Return the open loop. It is kept, since every test and every controller starts from it."""
         key = frequencies.tobytes()
@@ -205,7 +218,7 @@ class Interconnection:
             ]
             @ measurements,
         ]
-        return OpenLoop(np.concatenate(uncertain, axis=1), outputs, estimates, setpoints)
+        return OpenLoop(np.concatenate(uncertain, axis=1), outputs, readings, estimates, setpoints)
 
     def _entry(self, kind: str, names: list[str]) -> Array:
         """Return the matrix that puts the open loop's columns of one kind on the named signals."""

@@ -163,6 +163,7 @@ class EstimatorLoop:
         *,
         model: NonlinearPlant | None = None,
         input_gains: Sizes = 1.0,
+        setpoint_lag: float = 0.0,
         feedback: Literal["estimates", "outputs"] = "estimates",
         **reading: Any,
     ) -> pd.DataFrame:
@@ -182,6 +183,8 @@ class EstimatorLoop:
         input_gains : float or mapping
             What each input's change is multiplied by on its way to the plant, such as
             :meth:`worst_input_gains`.
+        setpoint_lag : float
+            The time constant of a filter on the setpoints, which softens the derivative's kick.
         feedback : {"estimates", "outputs"}
             What the controller is given.
         **reading
@@ -197,7 +200,9 @@ class EstimatorLoop:
         linear = self._linearized(estimator, **reading)
         loop = self._joined(linear)
         gains = per_name(input_gains, loop.controller.outputs, "input_gains", default=1.0)
-        return simulate(loop, linear, times, changes or {}, model, gains, feedback == "estimates")
+        return simulate(
+            loop, linear, times, changes or {}, model, gains, setpoint_lag, feedback == "estimates"
+        )
 
     def worst_input_gains(self, estimator: Any = None, **reading: Any) -> dict[str, float]:
         """Return the constant gain errors, at the limits of the steady input uncertainty, that do most harm.

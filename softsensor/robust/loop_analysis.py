@@ -150,11 +150,9 @@ def _drivers(loop: Interconnection, test: str, peak: MuPeak) -> Array:
 
 def _offset(loop: Interconnection, poles: Array, on_estimate: bool) -> pd.DataFrame:
     scales = loop.terms.scales
-    columns = slice(loop.n_uncertain, len(loop.labels) - len(loop.channels["noise on"]))
-    table = pd.DataFrame(np.nan, index=scales.index, columns=loop.labels[columns])
+    table = pd.DataFrame(np.nan, index=scales.index, columns=loop.labels[loop.lasting])
     if decays(poles, loop):
-        # Integrators rule out zero itself. The real part errs only by the square of this ratio.
-        signals = loop.closed(np.array([1e-6 * np.abs(poles).min(initial=loop.band[0])]), on_estimate)
-        errors = (signals.control_error if on_estimate else signals.estimation_error)[0, :, columns].real
+        signals = loop.closed(loop.near_zero(poles), on_estimate)
+        errors = (signals.control_error if on_estimate else signals.estimation_error)[0, :, loop.lasting].real
         table[:] = np.where(np.abs(errors) > 1e-9 * scales.to_numpy()[:, None], errors, 0.0)
     return table

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from softsensor.core.arrays import Array, finite
+from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.model import LinearModel
 from softsensor.core.names import listing, positions
 from softsensor.core.system import LinearSystem
@@ -18,7 +18,7 @@ from softsensor.plants import Feedback, NonlinearPlant
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.linearization import Linearized
 from softsensor.robust.loop_stability import actuators, closed_loop_poles, control_law, decays
-from softsensor.robust.wiring import connect, in_series, sample_delays, whole_samples
+from softsensor.robust.wiring import connect, in_series, sample_delays, tustin, whole_samples
 
 Steps = dict[str, dict[float, float]]
 
@@ -35,6 +35,7 @@ def simulate(
     changes: Mapping[str, Any],
     model: NonlinearPlant | None,
     gains: Array,
+    setpoint_lag: float,
     on_estimate: bool,
 ) -> pd.DataFrame:
     """See :meth:`EstimatorLoop.simulate`; ``gains`` is for the moved inputs."""
@@ -45,6 +46,8 @@ def simulate(
     if not decays(closed_loop_poles(loop, on_estimate, gains), loop):
         warnings.warn("The loop is unstable, so its responses do not settle.", stacklevel=3)
     controller, linear = control_law(loop, on_estimate)
+    if setpoint_lag:
+        controller = _lagged(controller, positive(setpoint_lag, "setpoint_lag"), loop)
     bias = estimator.value - plant.operating_point[list(loop.estimator.outputs)].to_numpy()
     linear = replace(
         linear,
@@ -111,6 +114,14 @@ def _steps(changes: Mapping[str, Any], loop: Interconnection) -> Steps:
         table = finite(pairs, f"The change of {name}, a number or {{time: value}},").reshape(-1, 2)
         steps[f"{name} setpoint" if name in held else name] = dict(table.tolist())
     return steps
+
+
+def _lagged(controller: LinearSystem, lag: float, loop: Interconnection) -> LinearSystem:
+    """Put a first-order filter on the controller's setpoints, which are its first inputs."""
+    chosen = np.eye(len(loop.held), len(controller.inputs))
+    others = np.eye(len(controller.inputs)) - chosen.T @ chosen
+    filters = LinearSystem(-np.eye(len(chosen)) / lag, chosen / lag, chosen.T, others, controller.inputs)
+    return in_series(filters if loop.sample_time is None else tustin(filters, loop.sample_time), controller)
 
 
 def _operating_point(loop: Interconnection) -> pd.Series:

@@ -1,0 +1,60 @@
+"""What sensors and outputs do while the true outputs are fed back, for designing an estimator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+from softsensor.core.names import positions
+from softsensor.core.system import LinearSystem
+from softsensor.robust.interconnection import Interconnection
+from softsensor.robust.loop import EstimatorLoop
+from softsensor.robust.loop_stability import closed_loop_poles, decays
+from softsensor.robust.loop_terms import Terms, named_controller
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """A static gain ``K`` has the nominal estimation errors ``weights @ (outputs - K @ sensors)``.
+
+    Those three have the frequencies first. The steady gains (signals, causes) leave the noise out.
+    All are in engineering units, and ``scales`` are those of the outputs.
+    """
+
+    weights: Array
+    outputs: Array
+    sensors: Array
+    steady_outputs: Array
+    steady_sensors: Array
+    scales: Array
+
+
+def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[str]) -> Responses:
+    """Return the responses of the named signals to the setpoints, disturbances and noise."""
+    terms, blind = (
+        Terms.of(loop),
+        LinearSystem.static(np.zeros((len(targets), len(sensors))), sensors, targets),
+    )
+    joined = Interconnection.of(terms, named_controller(loop.controller, loop.plant), blind)
+    poles = closed_loop_poles(joined, False)
+    if not decays(poles, joined):
+        raise ValueError("The loop is unstable even with exact measurements; retune it first.")
+    low, high = joined.band
+    ringing = poles.imag[(poles.imag > np.abs(poles.real)) & (poles.imag > low) & (poles.imag < high)]
+    grid = np.union1d(joined.grid(100), ringing)
+    frequencies = np.append(joined.near_zero(poles), grid)
+    opened, commands = joined.opened(frequencies), joined.closed(frequencies, False).commands
+    rows, m = positions(targets, loop.plant.outputs), commands.shape[1]
+    outputs, readings = (
+        (part[..., :m] @ commands + part[..., m:])
+        for part in (opened.outputs[:, rows], opened.readings[:, positions(sensors, loop.plant.measurements)])
+    )
+    signals = slice(joined.n_uncertain, None)
+    return Responses(
+        joined.error_weight("nominal_estimation", grid)[..., rows],
+        outputs[1:, :, signals],
+        readings[1:, :, signals],
+        outputs[0, :, joined.lasting].real,
+        readings[0, :, joined.lasting].real,
+        terms.scales[targets].to_numpy(),
+    )
