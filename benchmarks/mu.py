@@ -11,7 +11,7 @@ from softsensor.robust import FullBlock, RealBlock, mu
 
 FREQUENCIES = 500
 # The size of M, its scalar blocks, the target, and the share of the matrices on which the slow peer is timed.
-CASES = [(4, 2, 10, 1), (8, 4, 15, 4), (16, 4, 20, 10), (50, 4, 60, 25)]
+CASES = [(4, 2, 10, 1), (8, 4, 15, 4), (16, 4, 20, 10), (50, 4, 60, 50)]
 
 
 def random_matrices(size, random, count=FREQUENCIES):

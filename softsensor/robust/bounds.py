@@ -14,7 +14,7 @@ from softsensor.robust.reducible import embed, separate, split
 from softsensor.robust.upper import upper_bound
 
 DEFAULT_TOLERANCE = 1e-7
-_ENTRIES_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ def hull_bounds(corners: Array, structure: Structure, lower: bool, tol: float) -
     )
     for start in range(0, len(flat), chunk):
         matrices = flat[start : start + chunk].astype(complex)
-        for members, parts in split(structure.channel_norms(matrices).any(axis=1)):
+        for members, parts in split(structure.channel_norms(matrices).max(axis=1) > 0):
             solved = _by_parts(matrices[members], structure, parts, lower, tol)
             for array, piece in zip(arrays, solved, strict=True):
                 array[start + members] = piece
@@ -133,7 +133,8 @@ def _by_parts(M: Array, structure: Structure, parts: Array, lower: bool, tol: fl
             continue
         loop = balance(matrices, structure.part(part))
         bound, D_part, G_part = upper_bound(loop.M, loop.structure, tol)
-        own = (slice(None), *np.ix_(part, part))
+        channels = np.flatnonzero(part)
+        own = np.s_[:, channels[:, None], channels]
         D[own], G[own] = D_part * loop.scalings[:, None], G_part * loop.size[:, None, None]
         upper = np.maximum(upper, bound * loop.size)
         if lower:

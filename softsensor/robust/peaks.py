@@ -161,10 +161,10 @@ def stability_margin(
     candidates = [(peak.frequency, peak.bounds)]
     if sweep.at_infinity is not None:
         candidates.append((np.inf, mu(sweep.at_infinity, structure.blocks, True, tol=tol)))
-    if peak.bounds.lower < peak.peak * (1 - 1e-3):  # Where the bounds part, μ may well peak elsewhere.
-        higher = peak.frequencies[peak.curve > peak.bounds.lower]
+    higher = peak.frequencies[peak.curve > np.asarray(peak.bounds.lower) * (1 + 1e-3)]
+    if len(higher):  # Where the bounds part, μ itself may well peak elsewhere.
         others = higher[:: 1 + len(higher) // 40]
-        frequency = float(others[np.argmax(mu(sweep.at(others), structure.blocks, True).lower)])
+        frequency = float(others[np.asarray(mu(sweep.at(others), structure.blocks, True).lower).argmax()])
         candidates.append((frequency, mu(sweep.at(np.array([frequency]))[0], structure.blocks, True)))
     frequency, worst = max(candidates, key=lambda candidate: float(np.asarray(candidate[1].lower)))
     with np.errstate(divide="ignore"):

@@ -35,7 +35,7 @@ def split(links: Array) -> Iterator[tuple[Array, Array]]:
 def embed(delta: Array, structure: Structure, part: Array) -> Array:
     """Return the perturbation of the whole, given that of one part; a scalar extends to all its repeats."""
     whole = np.zeros((len(delta), *structure.shape[::-1]), dtype=complex)
-    whole[:, *np.ix_(part[structure.columns], part[structure.rows])] = delta
+    whole[:, np.flatnonzero(part[structure.columns])[:, None], np.flatnonzero(part[structure.rows])] = delta
     rows, columns = starts(structure.columns), starts(structure.rows)
     for block in np.unique(structure.owners[part]):
         repeats = np.flatnonzero(structure.owners == block)

@@ -133,8 +133,8 @@ def _filled(frequencies: ArrayLike, poles: Array) -> Array:
         grid = np.insert(grid, 1, 1e-3 * np.abs(poles[poles != 0]).min(initial=grid[1]))
     logs = np.log(grid[grid > 0])
     pieces = np.ceil(np.diff(logs) / np.log(_WIDEST_RATIO)).astype(int)
-    added = [np.exp(np.linspace(*logs[i : i + 2], pieces[i] + 1)[1:-1]) for i in np.flatnonzero(pieces > 1)]
-    return np.sort(np.concatenate([grid, *added]))
+    added = [np.linspace(logs[i], logs[i + 1], pieces[i] + 1)[1:-1] for i in np.flatnonzero(pieces > 1)]
+    return np.sort(np.concatenate([grid, *map(np.exp, added)]))
 
 
 def _with_resonances(grid: Array, poles: Array) -> Array:

@@ -6,6 +6,7 @@ from softsensor.core.arrays import Array
 from softsensor.robust.blocks import FullBlock, Structure, adjoint, diagonal
 from softsensor.robust.upper_interior import minimize_eigenvalue
 from softsensor.robust.upper_newton import minimize_norm
+from softsensor.robust.upper_subspace import has_dominant_block, solve_in_subspace
 
 # A real response, as at steady state, is computed with a trace of phase. Up to this, it counts as real.
 ROUNDING_IN_PHASE = 1e-10
@@ -18,6 +19,12 @@ def upper_bound(M: Array, structure: Structure, tol: float) -> tuple[Array, Arra
     """
     if structure.real.all() and M.shape[1:] == (1, 1, 1):
         return _real_scalar(M[:, 0])
+    if M.shape[1] == 1 and has_dominant_block(structure):
+        return solve_in_subspace(M[:, 0], structure, tol, _optimize)
+    return _optimize(M, structure, tol)
+
+
+def _optimize(M: Array, structure: Structure, tol: float) -> tuple[Array, Array, Array]:
     if structure.repeats or structure.real.any() or M.shape[1] > 1:
         return minimize_eigenvalue(*_narrowed(M, structure), tol, headroom=0.5)
     upper, d, converged = minimize_norm(M[:, 0], structure, tol)
@@ -36,7 +43,7 @@ def _narrowed(M: Array, structure: Structure) -> tuple[Array, Structure]:
     for index, block in enumerate(structure.blocks):
         if block.rows > corners * m:
             triangle = np.linalg.qr(adjoint(pieces[index].reshape(count, corners * m, -1)), mode="r")
-            pieces[index] = adjoint(triangle).reshape(count, corners, m, -1)
+            pieces[index] = adjoint(np.asarray(triangle)).reshape(count, corners, m, -1)
             block = FullBlock(corners * m, block.columns)
         blocks.append(block)
     return np.concatenate(pieces, axis=3), Structure(tuple(blocks))

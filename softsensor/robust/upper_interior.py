@@ -80,8 +80,8 @@ class _State:
         return cls(M, identity, np.zeros_like(identity), level, np.ones(count), slack, scaling)
 
     def take(self, kept: Array) -> "_State":
-        arrays = (a[kept] for a in (self.N, self.D, self.G, self.level, self.infeasibility))
-        return _State(*arrays, self.slack.take(kept), self.scaling.take(kept))
+        N, D, G, level, left = (a[kept] for a in (self.N, self.D, self.G, self.level, self.infeasibility))
+        return _State(N, D, G, level, left, self.slack.take(kept), self.scaling.take(kept))
 
     def rounding(self, M: Array, structure: Structure) -> Array:
         """Estimate the error with which anyone can compute the squared bound from M, D and G."""
@@ -120,7 +120,7 @@ class _Basis:
     def matrix(self, coordinates: Array, pairs: tuple[Array, ...]) -> Array:
         """Return the Hermitian matrices (count, channels, channels) that have these coordinates."""
         half = np.zeros((len(coordinates), *2 * [self.structure.n_channels]), dtype=complex)
-        half[:, *pairs] = (0.5 + 0.5j) * coordinates
+        half[:, pairs[0], pairs[1]] = (0.5 + 0.5j) * coordinates
         return half + adjoint(half)
 
     def derivatives(self, state: _State) -> tuple[Array, Array, Array]:

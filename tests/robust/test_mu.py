@@ -192,6 +192,25 @@ def test_the_bounds_meet_for_three_complex_blocks(name):
     np.testing.assert_allclose(result.lower, result.upper, rtol=1e-6)
 
 
+@pytest.mark.parametrize("blocks", [[ONE, FullBlock(36, 33), FullBlock(1, 2)], [ONE, ONE, FullBlock(45, 2)]])
+def test_the_bounds_meet_when_one_block_is_large_or_wide(blocks):
+    M = hard_matrices(blocks, seed=13, count=1)
+    result = mu(M, blocks, lower=True)
+    np.testing.assert_allclose([result.lower, proven(M, result)], [result.upper] * 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("large", [FullBlock(32, 32), FullBlock(20, 1)])
+def test_real_blocks_beside_a_large_or_wide_one_match_slicot(large):
+    slycot = pytest.importorskip("slycot")
+    blocks = [RealBlock(), RealBlock(), large]
+    M = complex_normal(np.random.default_rng(14), *shape_for(blocks))
+    M[:2] *= 3
+    square = np.pad(M, [(0, large.rows - large.columns), (0, 0)])
+    peer = slycot.ab13md(square, np.array([1, 1, large.rows]), np.array([1, 1, 2]))[0]
+    result = mu(M, blocks)
+    assert proven(M, result) <= result.upper * (1 + 1e-9) <= peer * (1 + 1e-6)
+
+
 def test_one_repeated_scalar_gives_the_spectral_radius_or_the_largest_real_eigenvalue():
     M = np.random.default_rng(5).normal(size=(6, 5, 5))
     values = np.linalg.eigvals(M)
@@ -204,7 +223,7 @@ def test_a_rank_one_matrix_has_a_closed_form():
     a, b = complex_normal(np.random.default_rng(6), 2, 8, 5)
     M, z = a[:, :, None] * b[:, None], a * b
     np.testing.assert_allclose(mu(M, [ONE] * 5).upper, np.abs(z).sum(axis=1), rtol=1e-7)
-    # Chen, Fan and Nett: the least over x of Σ|Re z + x Im z| on real blocks and √(1 + x²)Σ|z| on complex ones.
+    # The least over x of Σ|Re z + x Im z| on real blocks and √(1 + x²)Σ|z| on complex ones.
     x = np.concatenate([np.tile(np.linspace(-20, 20, 40001), (8, 1)), -z.real / z.imag], axis=1)[:, :, None]
     terms = np.where(
         np.arange(5) < 3, np.abs(z.real[:, None] + x * z.imag[:, None]), np.hypot(1, x) * np.abs(z[:, None])
