@@ -1,28 +1,41 @@
 """Self-optimizing control: which measurements to hold constant, in which combination, and at what loss."""
 
 from softsensor.soc.combinations import exact_local, extended_nullspace, nullspace
+from softsensor.soc.gain_rules import GainRule, Scaling, gain_rule, moore_rule
 from softsensor.soc.losses import Loss, LossPart, PartialGains, loss, partial_gains
 from softsensor.soc.pi_design import TradeOff, design_pi, pi_trade_off
 from softsensor.soc.pi_evaluation import PIDesign, evaluate_pi
 from softsensor.soc.pi_iteration import IterativeLMI
 from softsensor.soc.problem import LocalProblem
+from softsensor.soc.rescaling import rescale
 from softsensor.soc.simc import simc_pi
+from softsensor.soc.sparse import SparseCombination, reweighted_l1
+from softsensor.soc.subsets import best_subsets, two_step
 
 __all__ = [
+    "GainRule",
     "IterativeLMI",
     "LocalProblem",
     "Loss",
     "LossPart",
     "PIDesign",
     "PartialGains",
+    "Scaling",
+    "SparseCombination",
     "TradeOff",
+    "best_subsets",
     "design_pi",
     "evaluate_pi",
     "exact_local",
     "extended_nullspace",
+    "gain_rule",
     "loss",
+    "moore_rule",
     "nullspace",
     "partial_gains",
     "pi_trade_off",
+    "rescale",
+    "reweighted_l1",
     "simc_pi",
+    "two_step",
 ]

@@ -64,7 +64,7 @@ def extended_nullspace(problem: LocalProblem, measurements: Iterable[str] | None
 
 
 def _rejecting(information: Information, weights: Array) -> Array:
-    """Meet ``H G = I``, then minimise ``‖H F‖``, then use what freedom is left to minimise ``‖H weights‖``."""
+    """Meet ``H G = I``, then minimise ``‖H F‖``, then with the freedom left minimise ``‖H weights‖``."""
     size = information.size[:, None]
     G, F, nu = information.G / size, information.F / size, information.G.shape[1]
     Q, R = linalg.qr(G)

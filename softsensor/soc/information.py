@@ -15,7 +15,8 @@ from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.soc.problem import LocalProblem
 
-_LEAST_NOISE = 1e-9
+# Lower, and rounding would pass for a real difference between two noise-free copies of one sensor.
+_LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Information:
     ``G`` is (measurements, inputs). ``F`` is (measurements, directions), for the independent
     ``directions`` (directions, disturbances) in which the scaled disturbances move the optimum.
     ``size`` is each measurement's whole signal, which makes rank decisions free of units.
+    ``typical`` is the ``z`` that a typical measurement can just detect.
     """
 
     G: Array
@@ -32,6 +34,7 @@ class Information:
     noise: Array
     directions: Array
     size: Array
+    typical: float
 
     @classmethod
     def of(cls, problem: LocalProblem) -> "Information":
@@ -43,11 +46,16 @@ class Information:
         size = np.hypot(typical * gain, error)
         size[size == 0] = 1.0
         directions = truncated_svd(F / size[:, None])[2] if F.size else np.zeros((0, 0))
-        return cls(G, F @ directions.T, problem.Wn, directions, size)
+        return cls(G, F @ directions.T, problem.Wn, directions, size, float(typical))
 
     def floored_noise(self, least: float = _LEAST_NOISE) -> Array:
-        """Return the noise, raised to ``least`` times each measurement's signal so that it can divide."""
-        return np.maximum(self.noise, least * self.size)
+        """Return the noise, raised to ``least`` times each measurement's signal so that it can divide.
+
+        If all of it is that small, it is first raised as a whole, which keeps its proportions.
+        """
+        share = float(np.max(self.noise / self.size))
+        lift = 30 * least / share if 0 < share < 30 * least else 1.0
+        return np.maximum(lift * self.noise, least * self.size)
 
     def estimator(self, input_precision: Array | None = None) -> Array:
         """Return the least-variance estimator of ``[z, w]``, of shape (inputs + directions, measurements).
@@ -78,7 +86,7 @@ def observing(problem: LocalProblem) -> Information:
     if seen < problem.n_inputs:
         raise ValueError(
             f"H·Gy is singular for every H: {listing(problem.names)} can tell apart only "
-            f"{counted(seen, 'direction')} of the {counted(problem.n_inputs, 'input')}. Add measurements that "
-            "respond to the inputs in other ways."
+            f"{counted(seen, 'direction')} of the {counted(problem.n_inputs, 'input')}. Add measurements "
+            "that respond to the inputs in other ways."
         )
     return information

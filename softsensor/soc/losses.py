@@ -89,15 +89,22 @@ def partial_gains(problem: LocalProblem, H: Any) -> PartialGains:
     )
 
 
+def names_in(H: Any) -> list[str] | None:
+    """Return the measurements that ``H`` lists, or None if it is a matrix."""
+    if isinstance(H, pd.DataFrame) or not np.iterable(H):
+        return None
+    entries = [H] if isinstance(H, str) else list(H)
+    return as_names(entries, "measurement") if all(isinstance(name, str) for name in entries) else None
+
+
 def read_combination(problem: LocalProblem, H: Any) -> tuple[LocalProblem, Array]:
     """Return the problem cut to the measurements that ``H`` is about, and ``H`` as a checked matrix."""
-    names = None
-    if isinstance(H, pd.Series) and pd.api.types.is_numeric_dtype(H):
+    names = names_in(H)
+    if isinstance(H, pd.Series) and names is None:
         H = H.to_frame().T
     if isinstance(H, pd.DataFrame):
         names = list(H.columns) if any(isinstance(label, str) for label in H.columns) else None
-    elif isinstance(H, str) or (np.iterable(H) and all(isinstance(name, str) for name in H)):
-        names = as_names(H, "measurement")
+    elif names is not None:
         best = exact_local(problem, names)
         H = np.eye(len(names)) if len(names) == problem.n_inputs else best
     problem = restricted(problem, names)

@@ -12,6 +12,7 @@ from softsensor.core.arrays import Array, finite, matrix
 from softsensor.core.linalg import RANK_TOLERANCE, symmetric
 from softsensor.core.names import as_names, listing, numbered, per_name, positions
 from softsensor.plants import LinearPlant, NonlinearPlant
+from softsensor.soc.from_data import describe_data
 from softsensor.soc.from_plant import describe_plant
 
 
@@ -135,6 +136,28 @@ class LocalProblem:
         return cls(
             **describe_plant(plant, measurements, noise, relative_noise, disturbances, outputs, inputs)
         )
+
+    @classmethod
+    def from_data(
+        cls, X: Any, y: Any, *, disturbances: Any = None, noise: Any = None, outputs: Any = None
+    ) -> "LocalProblem":
+        """Pose indirect control from steady runs in which the outputs and the disturbances both vary.
+
+        The measurements are regressed on the outputs, which stand in for the inputs. Factor analysis
+        splits what is left into unlogged disturbances and noise, so ``Wd`` and ``Wn`` are standard
+        deviations. A constant tag gets no gain, and the copies of a tag share one noise.
+
+        Parameters
+        ----------
+        X, y : tables of shape (runs, measurements) and (runs, outputs)
+        disturbances : table of shape (runs, disturbances), optional
+            Those that were logged.
+        noise : float, sequence or mapping, optional
+            The measurements' errors, if known.
+        outputs : float, sequence or mapping, optional
+            For each output, the deviation that costs 1; by default its standard deviation.
+        """
+        return cls(**describe_data(X, y, disturbances, noise, outputs))
 
     def subset(self, measurements: str | Iterable[str]) -> "LocalProblem":
         """Return the problem with only the named measurements, in the order given."""

@@ -1,0 +1,80 @@
+"""Choosing sensors as a design of experiments: each one adds a rank-one term to an information matrix."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+
+# Relative to a typical sensor's loss, anything dearer than this comes from a singular set.
+_SINGULAR = 1e11
+_RIDGE = 1e-14
+_NUMBERS_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The cost of a set ``S``, from ``J(S) = diag(0, prior I) + Σ a_i a_iᵀ`` over its ``rows`` ``a_i``.
+
+    The first ``n_inputs`` columns are the inputs. The cost is the largest eigenvalue of that block of
+    ``J(S)⁻¹``, or its trace if ``average``. With ``failure`` it is the highest cost of ``S`` less one row.
+    """
+
+    rows: Array
+    n_inputs: int
+    prior: float = 1.0
+    average: bool = False
+    failure: bool = False
+
+    @cached_property
+    def products(self) -> Array:
+        """Each row's outer product, flattened: (rows, columns²)."""
+        return (self.rows[:, :, None] * self.rows[:, None, :]).reshape(len(self.rows), -1)
+
+    @cached_property
+    def base(self) -> Array:
+        """``J`` of no sensor, flattened. Its ridge keeps every ``J`` invertible, and only lowers costs."""
+        prior = np.where(np.arange(self.rows.shape[1]) < self.n_inputs, 0.0, self.prior)
+        return np.diag(prior + _RIDGE * np.maximum(np.sum(self.rows**2, axis=0), 1.0)).ravel()
+
+    @cached_property
+    def ceiling(self) -> float:
+        """The cost above which a set counts as singular."""
+        everything = replace(self, failure=False).costs(np.arange(len(self.rows))[None])[0]
+        return _SINGULAR * min(max(float(everything), 1.0), _SINGULAR)
+
+    def information(self, weights: Array) -> Array:
+        """Return ``J`` for memberships (sets, rows) between 0 and 1, of shape (sets, columns, columns)."""
+        width = self.rows.shape[1]
+        return (weights @ self.products + self.base).reshape(-1, width, width)
+
+    def costs(self, sets: Array) -> Array:
+        """Return the exact cost of each of ``sets`` (sets, size), which hold row numbers."""
+        count, size = sets.shape
+        if not self.failure:
+            return self._intact_costs(sets)
+        others = np.nonzero(~np.eye(size, dtype=bool))[1].reshape(size, size - 1)
+        return self._intact_costs(sets[:, others].reshape(-1, size - 1)).reshape(count, size).max(axis=1)
+
+    def _intact_costs(self, sets: Array) -> Array:
+        # With the inputs last, the corner of R is the root of their information. Unlike J, it is accurate.
+        nu, width = self.n_inputs, self.rows.shape[1]
+        stacked = np.zeros((len(sets), sets.shape[1] + width - nu, width))
+        stacked[:, : sets.shape[1]] = self.rows[:, ::-1][sets]
+        stacked[:, sets.shape[1] :] = np.sqrt(self.prior) * np.eye(width - nu, width)
+        corner = np.linalg.qr(stacked, mode="r")[:, width - nu :, width - nu :]
+        variances = 1 / np.maximum(np.linalg.svd(corner, compute_uv=False) ** 2, 1e-200)
+        return variances.sum(axis=1) if self.average else variances[:, -1]
+
+    def batch(self, size: int) -> int:
+        """Return how many sets of ``size`` to handle at once: enough to be fast, few enough to fit."""
+        numbers = self.rows.size + (size**2 * self.rows.shape[1] if self.failure else 0)
+        return min(max(_NUMBERS_AT_ONCE // numbers, 1), 128)
+
+    def best_additions(self, members: Array, barred: Array) -> Array:
+        """Return for each of ``members`` (sets, rows) the row, not ``barred``, that most lowers the trace."""
+        # A little of every row lets sets that are still singular be told apart.
+        pull = self.rows @ np.linalg.inv(self.information(members + 1e-6))
+        fall = np.sum(pull[..., : self.n_inputs] ** 2, axis=2) / (1 + np.sum(pull * self.rows, axis=2))
+        return np.where(barred, -np.inf, fall).argmax(axis=1)
