@@ -3,15 +3,15 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
-from softsensor.online.correction import LARGEST_STEP, WINDOW, Correction
+from softsensor.online.correction import LARGEST_STEP, LEAST_GAIN, WINDOW, Correction, Interval
 
-# Even the least gain must follow a shift that is too small to stand out in one result.
-_GAINS = np.array([0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
+_GAINS = np.array([LEAST_GAIN, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
 _ORIGINS = (1 / 2, 2 / 3, 5 / 6)
 _MOST_SAMPLES = 1500
 _WARM_UP = 50
@@ -43,7 +43,7 @@ def forward_trials(errors_of: Callable[[Array, int], Array], due: Array) -> list
     sampled = np.flatnonzero(np.isfinite(due).any(axis=1))
     edges = sorted({*(int(sampled[int(share * len(sampled))]) for share in _ORIGINS), len(due)})
     trials = []
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         known = due <= start
         if known.sum(axis=0).min() < 3:
             continue
@@ -89,12 +89,9 @@ def start_correction(
     left = np.abs(left).clip(floor, 2 * np.abs(raw).max() + floor)
     best = int(np.argmin((left**2).mean(axis=0)))
     scores = _trimmed(left[:, best], floor)
-    correction = Correction.start(
-        scores, usual, coverage=coverage, gain=float(gains[best]), max_bias=max_bias
-    )
-    bias = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual)[1][0]
-    correction.bias = float(np.clip(bias, -max_bias, max_bias))
-    return correction
+    bias = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual)[1].clip(-max_bias, max_bias)
+    interval = Interval.start(scores, coverage)
+    return Correction(interval, float(gains[best]), max_bias, usual, interval.deviation(), float(bias[0]))
 
 
 def start_tracked_correction(errors: Array, *, floor: float, coverage: float, max_bias: float) -> Correction:
@@ -104,7 +101,8 @@ def start_tracked_correction(errors: Array, *, floor: float, coverage: float, ma
     usual = max(float(np.sqrt(np.nanmean(errors**2))), floor)
     # Interleaved, so that those that leave the window first are not all small.
     mixed = scores[np.argsort(np.arange(count) * 0.618 % 1)]
-    return Correction.start(mixed, usual, coverage=coverage, gain=0.0, max_bias=max_bias)
+    interval = Interval.start(mixed, coverage)
+    return Correction(interval, 0.0, max_bias, usual, interval.deviation())
 
 
 def _trimmed(errors: Array, floor: float) -> Array:

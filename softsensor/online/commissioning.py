@@ -198,7 +198,10 @@ def _warm_up(
     records[present] = latest[places[present] - start]
     raw, units = runner.estimate(records)
     units = np.ones(raw.shape) if units is None else units
-    estimate, width = raw + [each.bias for each in corrections], units * [each.width for each in corrections]
+    estimate, width = (
+        raw + [each.bias for each in corrections],
+        units * [each.interval.width() for each in corrections],
+    )
     history = History.empty(size, records.shape[1], len(corrections), first + kept.start)
     history.add(ticks[kept], records, np.stack([estimate, estimate - width, estimate + width], axis=1), units)
     return history

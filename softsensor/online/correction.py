@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import fmean, median
 
 import numpy as np
 from scipy import special
@@ -10,10 +11,13 @@ from softsensor.core.arrays import Array
 from softsensor.online.results import IMPLAUSIBLE, SHIFT, USED
 
 WINDOW = 150
-# In standard deviations of the recent errors: the most of an error that moves the bias, and the
-# error beyond which a result is doubted.
-LARGEST_STEP, _IMPLAUSIBLE = 3.0, 6.0
+# Even the least gain must follow a shift that is too small to stand out.
+LEAST_GAIN = 0.1
+# In standard deviations of the recent errors: the most of an error that moves the bias, the error
+# beyond which a result is doubted, and the slack and the limit of the cumulative sum that finds a shift.
+LARGEST_STEP, _IMPLAUSIBLE, _SLACK, _EVIDENCE = 3.0, 7.0, 0.75, 8.0
 _CONFIRMATIONS = 3
+_LONGEST_RUN = 12
 _LEVEL_RATE = 0.02
 _TREND_RATE = 0.05
 # In standard deviations of the training errors: the recent errors, and the bias, that call for a refit.
@@ -21,51 +25,75 @@ _WORN_ERROR, _WORN_BIAS = 2.5, 5.0
 
 
 @dataclass(eq=False)
-class Correction:
-    """The bias update and the interval of one target, in the units that the model was fitted to.
+class Interval:
+    """The width of an interval, as a quantile of the recent scores.
 
     A score is the size of an error divided by the model's own standard deviation, or by 1 if it gives
-    none. The interval is a quantile of the recent ``scores``. Its ``level`` rises after a miss and
-    falls after a hit, which holds the long-run coverage when errors are neither steady nor
-    independent (adaptive conformal inference).
-
-    ``usual_score`` and ``usual_error`` are root mean squares in training, of the scores and of the
-    errors without a bias update; ``trend`` is the recent mean square score relative to the former.
-    ``doubted`` holds the latest errors if they were implausible, and ``used`` the rows of the latest
-    results that were not.
+    none. The quantile's ``level`` rises after a miss and falls after a hit, which holds the long-run
+    coverage when the errors are neither steady nor independent (adaptive conformal inference).
+    ``usual`` is the root mean square score in training, and ``trend`` the recent mean square relative
+    to that.
     """
 
     coverage: float
-    gain: float
-    max_bias: float
-    usual_score: float
-    usual_error: float
-    scores: list[float]
     level: float
-    bias: float = 0.0
+    usual: float
+    scores: list[float]
     trend: float = 1.0
-    width: float = 0.0
-    deviation: float = 0.0
-    doubted: list[float] = field(default_factory=list)
-    used: list[int] = field(default_factory=list)
 
     @classmethod
-    def start(
-        cls, scores: Array, usual_error: float, *, coverage: float, gain: float, max_bias: float
-    ) -> "Correction":
+    def start(cls, scores: Array, coverage: float) -> "Interval":
         """Begin from the scores of the training period, in time order."""
         usual = math.sqrt(np.mean(scores**2))
         # A few scores say little of the tail, so they get the company of a Student distribution's.
         padding = usual * special.stdtrit(max(len(scores), 3), 0.5 + (np.arange(20) + 0.5) / 40)
-        recent = np.concatenate([padding, scores])[-WINDOW:].tolist()
-        correction = cls(coverage, gain, max_bias, usual, usual_error, recent, coverage)
-        correction._measure()
-        return correction
+        return cls(coverage, coverage, usual, np.concatenate([padding, scores])[-WINDOW:].tolist())
+
+    def add(self, score: float, missed: bool) -> None:
+        self.scores.append(score)
+        del self.scores[:-WINDOW]
+        spare = 1 - self.coverage
+        level = self.level + _LEVEL_RATE * (missed - spare)
+        self.level = max(self.coverage - min(spare, self.coverage) / 2, min(level, 1 - spare / 10))
+        # Capped, so that one wrong result cannot call for a refit.
+        self.trend += _TREND_RATE * (min(score / self.usual, 2 * _WORN_ERROR) ** 2 - self.trend)
+
+    def width(self) -> float:
+        rank = min(math.ceil(self.level * (len(self.scores) + 1)), len(self.scores))
+        return max(sorted(self.scores)[rank - 1], 1e-3 * self.usual)
+
+    def deviation(self) -> float:
+        """Return the scores' standard deviation from two quantiles; the higher allows for heavy tails."""
+        ranked, last = sorted(self.scores), len(self.scores) - 1
+        return max(ranked[int(0.8 * last)] / 1.28, ranked[int(0.96 * last)] / 2.05, 1e-3 * self.usual)
+
+
+@dataclass(eq=False)
+class Correction:
+    """The bias of one target and its interval, in the units that the model was fitted to.
+
+    ``usual_error`` is the root mean square error in training without a bias update. ``doubted`` holds
+    the latest errors if they were implausible, and ``run`` those since they began to lean one way, with
+    their cumulative sum in ``evidence``. ``shift`` is the last jump of the bias, and ``used`` holds the
+    rows of the latest results that moved it.
+    """
+
+    interval: Interval
+    gain: float
+    max_bias: float
+    usual_error: float
+    deviation: float
+    bias: float = 0.0
+    shift: float = 0.0
+    evidence: float = 0.0
+    run: list[float] = field(default_factory=list)
+    doubted: list[float] = field(default_factory=list)
+    used: list[int] = field(default_factory=list)
 
     @property
     def needs_refit(self) -> bool:
         largest = min(_WORN_BIAS * self.usual_error, self.max_bias or math.inf)
-        return self.trend > _WORN_ERROR**2 or abs(self.bias) >= largest
+        return self.interval.trend > _WORN_ERROR**2 or abs(self.bias) >= largest
 
     def take(self, row: int, error: float, surprise: float, unit: float, missed: bool) -> str:
         """Learn from the result of a sample drawn on ``row``, and return its outcome.
@@ -73,45 +101,61 @@ class Correction:
         ``error`` is the result less the estimate given at the time, and ``surprise`` the result less
         what would be estimated for that row now. ``unit`` turns them into scores.
         """
-        limit = _IMPLAUSIBLE * self.deviation
-        outcome = USED if min(abs(error), abs(surprise)) <= limit * unit else self._doubt(surprise)
-        if outcome == USED:
-            self.doubted.clear()
-            # The newer results have already been filtered in, and would have faded this one.
-            gain = self.gain * (1 - self.gain) ** sum(other > row for other in self.used)
-            self.used = [*self.used[-15:], row]
-            step = LARGEST_STEP * self.deviation * unit
-            self._move(gain * max(-step, min(surprise, step)))
-        self._score(min(abs(error) / unit, limit), missed)
-        return outcome
-
-    def _doubt(self, surprise: float) -> str:
-        """Set a result aside, unless it is the last of several in a row that tell the same story."""
-        self.doubted = [*self.doubted[1 - _CONFIRMATIONS :], surprise]
-        low, high = min(self.doubted), max(self.doubted)
-        shift = sorted(self.doubted)[len(self.doubted) // 2]
-        if len(self.doubted) < _CONFIRMATIONS or high - low > abs(shift):
-            return IMPLAUSIBLE
+        spread = self.deviation * unit
+        self.interval.add(min(abs(error), _IMPLAUSIBLE * spread) / unit, missed)
+        if min(abs(error), abs(surprise)) > _IMPLAUSIBLE * spread:
+            return self._doubt(surprise, spread)
         self.doubted.clear()
+        self._weigh(surprise, spread)
+        if abs(self.evidence) > _EVIDENCE:
+            return self._jump(fmean(self.run[len(self.run) // 3 :]), len(self.run))
+        # The newer results have already been filtered in, and would have faded this one.
+        gain = self.gain * (1 - self.gain) ** sum(other > row for other in self.used)
+        self.used = [*self.used[-15:], row]
+        self._move(gain * _limited(surprise, LARGEST_STEP * spread))
+        # While a shift may be building up, its own errors must not widen the yardstick.
+        if abs(self.evidence) < 1:
+            self.deviation = self.interval.deviation()
+        return USED
+
+    def _doubt(self, surprise: float, spread: float) -> str:
+        """Set a result aside, unless it undoes the last jump, or others just before it tell the same."""
+        if abs(surprise + self.shift) < LARGEST_STEP * spread:
+            outcome, self.shift = self._jump(-self.shift, 1), 0.0
+            return outcome
+        self.doubted.append(surprise)
+        latest = self.doubted[-_CONFIRMATIONS:]
+        if len(latest) == _CONFIRMATIONS and max(latest) - min(latest) <= abs(median(latest)):
+            return self._jump(median(latest), _CONFIRMATIONS)
+        if len(self.doubted) > _CONFIRMATIONS:
+            # Many wild results that disagree mean that the errors have grown.
+            self.deviation = self.interval.deviation()
+            del self.doubted[0]
+        return IMPLAUSIBLE
+
+    def _weigh(self, surprise: float, spread: float) -> None:
+        """Add to the cumulative sum, which starts again when it falls to zero or changes its sign."""
+        score = _limited(surprise / spread, LARGEST_STEP)
+        side = math.copysign(1.0, self.evidence)
+        if self.evidence and side * (self.evidence + score) > _SLACK:
+            self.evidence += score - side * _SLACK
+            self.run = [*self.run[1 - _LONGEST_RUN :], surprise]
+        else:
+            self.evidence, self.run = score - _limited(score, _SLACK), [surprise]
+
+    def _jump(self, shift: float, count: int) -> str:
+        """Follow a lasting shift at once. The ``count`` errors that showed it say nothing of the noise."""
+        del self.interval.scores[-count:]
+        self.doubted, self.run, self.evidence = [], [], 0.0
+        before = self.bias
         self._move(shift)
+        self.shift, self.gain = self.bias - before, max(self.gain, LEAST_GAIN)
         return SHIFT
 
     def _move(self, change: float) -> None:
-        self.bias = max(-self.max_bias, min(self.bias + change, self.max_bias))
+        before, self.bias = self.bias, _limited(self.bias + change, self.max_bias)
+        self.run = [error - (self.bias - before) for error in self.run]
 
-    def _score(self, score: float, missed: bool) -> None:
-        self.scores.append(score)
-        del self.scores[:-WINDOW]
-        spare = 1 - self.coverage
-        level = self.level + _LEVEL_RATE * (missed - spare)
-        self.level = max(self.coverage - min(spare, self.coverage / 2), min(level, 1 - spare / 10))
-        # Capped, so that one wrong result cannot call for a refit.
-        self.trend += _TREND_RATE * (min(score / self.usual_score, 2 * _WORN_ERROR) ** 2 - self.trend)
-        self._measure()
 
-    def _measure(self) -> None:
-        ranked, floor = sorted(self.scores), 1e-3 * self.usual_score
-        last = len(ranked) - 1
-        self.width = max(ranked[min(math.ceil(self.level * (last + 2)) - 1, last)], floor)
-        # Two quantiles, as for a normal distribution; the higher makes room for heavy tails.
-        self.deviation = max(ranked[int(0.8 * last)] / 1.28, ranked[int(0.96 * last)] / 2.05, floor)
+def _limited(value: float, size: float) -> float:
+    return max(-size, min(value, size))

@@ -200,7 +200,7 @@ class Engine:
 
     @cached_property
     def _normal_width(self) -> float:
-        return float(special.ndtri(0.5 + self.corrections[0].coverage / 2))
+        return float(special.ndtri(0.5 + self.corrections[0].interval.coverage / 2))
 
     @cached_property
     def _settings(self) -> tuple[Array, Array, Verdict]:
@@ -208,7 +208,7 @@ class Engine:
         worn = self.worn_targets()
         return (
             np.array([correction.bias for correction in self.corrections]),
-            np.array([correction.width for correction in self.corrections]),
+            np.array([correction.interval.width() for correction in self.corrections]),
             status.call_to_refit(worn) if worn else status.ALL_WELL,
         )
 

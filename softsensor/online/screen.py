@@ -65,7 +65,7 @@ class Screen:
         numbers = self.count + np.arange(len(X), dtype=float)[:, None]
         self.count += len(X)
         repeats = self._count_repeats(X, numbers)
-        outside = (X < habits.low) | (X > habits.high)
+        outside = (habits.low > X) | (habits.high < X)
         flags = self._plain_flags(X, outside, repeats)
         rows = np.flatnonzero((flags >= Flag.MISSING).any(axis=1))
         if len(rows):
@@ -79,7 +79,7 @@ class Screen:
         return X, flags if flags.any() else None
 
     def _passes(self, x: Array, disagreement: Array) -> bool:
-        """Take in one row if nothing at all is wrong with it. This is the short cut that ``step`` lives on."""
+        """Take in one row if nothing at all is wrong with it. ``step`` lives on this short cut."""
         habits = self.habits
         changed = np.where(x == self.latest, self.changed, self.count)
         repeats = self.count - changed

@@ -41,8 +41,8 @@ class SoftSensor(BaseEstimator):
     coverage : float
         The share of results that the intervals should contain.
     bias_gain : float, optional
-        The share of each error that is added to the bias, from 0 to 1. By default it is chosen on the
-        training rows. ``BayesianFIR`` updates its own posterior instead.
+        The share of each error that is added to the bias, above 0 and at most 1. By default it is chosen
+        on the training rows. ``BayesianFIR`` updates its own posterior instead.
     max_bias : float or mapping, optional
         The largest size of the bias, for all targets or by name, in the units that the regressor is
         fitted to. Reaching it calls for a refit; 0 turns the bias off.
@@ -161,8 +161,8 @@ class SoftSensor(BaseEstimator):
         clock, history, tick = engine.clock, engine.history, engine.clock.tick(sampled, "sampled")
         if tick >= history.last_tick + clock.spacing * (1 if clock.regular else 5):
             raise ValueError(
-                f"The sample of {clock.label(tick)} is later than the last row, {clock.label(history.last_tick)}. "
-                "Step through the rows up to it first, and check the two clocks."
+                f"The sample of {clock.label(tick)} is later than the last row, "
+                f"{clock.label(history.last_tick)}. Step up to it first, and check the two clocks."
             )
         sample = Sample(column, float(value), history.row_at(tick), tick, 0, 0)
         receipt = engine.receive(sample, history.last_tick)
@@ -272,8 +272,11 @@ class SoftSensor(BaseEstimator):
             )
         if not (isinstance(self.coverage, Real) and 0 < self.coverage < 1):
             raise ValueError(f"coverage must lie between 0 and 1, such as 0.9, not {self.coverage!r}.")
-        if self.bias_gain is not None and not (isinstance(self.bias_gain, Real) and 0 <= self.bias_gain <= 1):
-            raise ValueError(f"bias_gain must be from 0 to 1, or None to choose it, not {self.bias_gain!r}.")
+        if self.bias_gain is not None and not (isinstance(self.bias_gain, Real) and 0 < self.bias_gain <= 1):
+            raise ValueError(
+                f"bias_gain must be above 0 and at most 1, or None to choose it, not {self.bias_gain!r}. "
+                "max_bias=0 turns the bias update off."
+            )
 
     def _bias_limits(self, targets: list[str]) -> Array:
         unlimited = float(np.finfo(float).max)
