@@ -7,7 +7,6 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from softsensor import cases
-    from softsensor.comparison import compare
     from softsensor.estimators import (
         PCR,
         PLS,
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
         SensorSelector,
         SOCCombination,
     )
+    from softsensor.job import compare
     from softsensor.online import SoftSensor
 
 __all__ = [
@@ -38,7 +38,7 @@ __all__ = [
     "compare",
 ]
 
-_HOMES = {"SoftSensor": "online", "compare": "comparison"}
+_HOMES = {"SoftSensor": "online", "compare": "job"}
 
 
 def __getattr__(name: str) -> object:

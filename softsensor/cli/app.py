@@ -7,10 +7,12 @@ from typing import Annotated
 import typer
 
 from softsensor import __version__
+from softsensor.cli.compare import compare
 from softsensor.cli.inspect import inspect
 from softsensor.cli.terminal import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command()(compare)
 app.command()(inspect)
 
 

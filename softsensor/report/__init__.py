@@ -1,5 +1,6 @@
 """Figures and the HTML page, drawn from finished results."""
 
+from softsensor.report.comparison import Comparison
 from softsensor.report.document import Report
 
-__all__ = ["Report"]
+__all__ = ["Comparison", "Report"]

@@ -1,0 +1,140 @@
+"""Which estimators are compared."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from inspect import signature
+from typing import Any
+
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline, make_pipeline
+
+from softsensor.cases import Study, column_a_regressor
+from softsensor.core.linalg import rank
+from softsensor.core.names import listing
+from softsensor.estimators import (
+    PCR,
+    PLS,
+    BayesianFIR,
+    BrosilowEstimator,
+    KalmanEstimator,
+    MinimaxEstimator,
+    MinimumLossEstimator,
+    ModifiedBrosilowEstimator,
+    SensorSelector,
+    SOCCombination,
+)
+from softsensor.plants import BinaryColumn
+
+Estimators = Mapping[str, Any] | Iterable[Any]
+
+
+def for_history() -> dict[str, Any]:
+    """Return the default candidates for logged data, whose tags have mixed units and come in time order."""
+    return {
+        "PCR": PCR(scale=True, cv="forward"),
+        "PLS": PLS(scale=True, cv="forward"),
+        "Kalman": KalmanEstimator(),
+        "Bayesian FIR": BayesianFIR(),
+    }
+
+
+def for_study(study: Study) -> dict[str, Any]:
+    """Return the default candidates for a plant model."""
+    plant, noise, sizes = study.plant, dict(study.noise), dict(study.disturbances)
+    mixed_units = len({plant.units.get(name) for name in plant.measurements}) > 1
+    weights = {name: 1 / size for name, size in noise.items()} if min(noise.values(), default=0) > 0 else None
+    if weights is not None and len(set(weights.values())) == 1 and not mixed_units:
+        weights = None
+    latent: dict[str, Any] = {"weights": weights, "scale": mixed_units and weights is None}
+    local: dict[str, Any] = {"noise": noise, "disturbances": sizes, "outputs": dict(study.outputs)}
+    candidates = {
+        "PCR": PCR(**latent),
+        "PLS": PLS(**latent),
+        "Brosilow": BrosilowEstimator(plant, list(sizes)),
+        "Modified Brosilow": ModifiedBrosilowEstimator(plant, list(sizes)),
+        **_kalman_filters(study),
+        "Minimum loss": MinimumLossEstimator(plant, **local),
+    }
+    if study.loop is not None:
+        candidates["Minimax"] = MinimaxEstimator(study.loop, noise=noise if weights else 1.0)
+    # The combinations c = Hy estimate the outputs only if there are as many as there are outputs.
+    if len(plant.inputs) >= len(plant.outputs):
+        candidates["SOC combination"] = make_pipeline(SOCCombination(plant, **local), PCR(len(plant.inputs)))
+    if (few := 2 * len(plant.outputs) + 1) < len(plant.measurements):
+        selector = SensorSelector(plant, n_sensors=few, **local).set_output(transform="pandas")
+        candidates[f"Best {few} sensors"] = make_pipeline(selector, MinimumLossEstimator(plant, **local))
+    if study.model == BinaryColumn():
+        candidates["Log-temperature PCR"] = column_a_regressor()
+    return candidates
+
+
+def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
+    plant = study.plant
+    filters = {
+        name if "kalman" in name.lower() else f"Kalman {name}": KalmanEstimator(study.plant, **settings)
+        for name, settings in study.kalman.items()
+    }
+    if not filters or any(each.integrating for each in filters.values()):
+        return filters
+    # The first one again, free of offset: as many drifts as the measurements can tell apart.
+    name, first = next(iter(filters.items()))
+    drifting: list[str] = []
+    for cause in [*plant.inputs, *study.disturbances]:
+        if rank(plant.gain(plant.measurements, [*drifting, cause]).to_numpy()) > len(drifting):
+            drifting.append(cause)
+    return filters | {f"{name} + drift": clone(first).set_params(integrating=drifting)}
+
+
+def named(estimators: Estimators, reserved: Iterable[str], seed: int) -> dict[str, Any]:
+    """Return unfitted copies by name, with any randomness seeded so that the run can be repeated."""
+    given: Any = [estimators] if hasattr(estimators, "fit") else estimators
+    if isinstance(given, str) or not isinstance(given, Iterable) or hasattr(given, "shape"):
+        raise ValueError(
+            f"estimators must be regressors, in a list or by name, not {type(given).__name__}. "
+            "To compare the default ones on your data, call compare(X=X, y=y)."
+        )
+    pairs = list(given.items()) if isinstance(given, Mapping) else [_with_name(each) for each in given]
+    if not pairs:
+        raise ValueError("estimators is empty; give at least one, or None for the defaults.")
+    if wrong := [name for name, each in pairs if isinstance(each, type) or not hasattr(each, "predict")]:
+        raise ValueError(f"{listing(wrong)} is not a regressor; give instances such as PLS() or Ridge().")
+    seen, copies = Counter(reserved), {}
+    for name, estimator in pairs:
+        seen[str(name)] += 1
+        label = str(name) if seen[str(name)] == 1 else f"{name} ({seen[str(name)]})"
+        copies[label] = _seeded(clone(estimator, safe=False), seed)
+    return copies
+
+
+def _with_name(item: Any) -> tuple[str, Any]:
+    if isinstance(item, tuple) and len(item) == 2:
+        return item
+    steps = [step for _, step in item.steps] if isinstance(item, Pipeline) else [item]
+    return " + ".join(getattr(step, "__name__", type(step).__name__) for step in steps), item
+
+
+def _seeded(estimator: Any, seed: int) -> Any:
+    settings = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    unseeded = [
+        key for key, value in settings.items() if key.split("__")[-1] == "random_state" and value is None
+    ]
+    return estimator.set_params(**dict.fromkeys(unseeded, seed)) if unseeded else estimator
+
+
+def describe(estimator: Any) -> str:
+    """Return the call that makes ``estimator``, short enough to print and the same in every run."""
+    if isinstance(estimator, Pipeline):
+        return " → ".join(describe(step) for _, step in estimator.steps)
+    if isinstance(estimator, Mapping):
+        if len(estimator) > 4 and len(set(map(describe, estimator.values()))) == 1:
+            return describe(next(iter(estimator.values())))
+        return "{" + ", ".join(f"{key!r}: {describe(value)}" for key, value in estimator.items()) + "}"
+    if isinstance(estimator, list | tuple):
+        return f"[{', '.join(map(describe, estimator))}]"
+    if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
+        text = " ".join(repr(estimator).split())
+        return getattr(estimator, "__name__", f"<{type(estimator).__name__}>") if "<" in text else text
+    defaults = {name: each.default for name, each in signature(type(estimator)).parameters.items()}
+    settings = estimator.get_params(deep=False).items()
+    changed = [f"{k}={describe(v)}" for k, v in settings if describe(v) != describe(defaults.get(k))]
+    return f"{type(estimator).__name__}({', '.join(changed)})"

@@ -1,0 +1,115 @@
+"""The conclusion of a comparison on logged data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from softsensor.comparison.bootstrap import Improvement, improvement
+from softsensor.comparison.history import (
+    BASELINES,
+    LAST,
+    LEAST_SQUARES,
+    MEAN,
+    HistoryComparison,
+    HistoryEntry,
+    TargetComparison,
+    rmse,
+)
+from softsensor.comparison.verdict import Tone, Verdict
+from softsensor.core.text import counted, joined, number, with_unit
+from softsensor.online import Run
+
+_DOING = {MEAN: "taking the training mean", LAST: "holding the last sample"}
+
+
+def history_verdicts(result: HistoryComparison) -> list[Verdict]:
+    """Return a verdict for each target."""
+    skipped = [Verdict(f"No comparison for {name}.", "bad", (why,)) for name, why in result.skipped.items()]
+    return [_verdict(each, result) for each in result.targets] + skipped
+
+
+def _verdict(result: TargetComparison, whole: HistoryComparison) -> Verdict:
+    chosen, target, seed = result.chosen, result.target, whole.provenance.settings["seed"]
+    unit, count = whole.data.units.get(target), len(chosen.test_errors)
+    # The harder of the two baselines on the test itself, so that the claim is never flattered.
+    simple = min(map(result.entry, _DOING), key=lambda entry: rmse(entry.test_errors))
+    gain = improvement(chosen.test_errors, simple.test_errors, seed)
+    others = [entry for entry in result.entries if entry is not chosen and entry.name not in _DOING]
+    gains = {e.name: improvement(chosen.test_errors, e.test_errors, seed) for e in others if not e.failed}
+    headline, tone = _headline(result, simple, gain, gains, seed)
+    basis = f"had the least error of the candidates on {counted(len(chosen.validation_errors), 'validation sample')}"
+    alone = not any(name not in BASELINES for name in gains)
+    reasons = [
+        f"{chosen.name} {'was the only candidate' if alone else basis}.",
+        f"On {counted(count, 'later sample')} that the choice never saw, its RMSE is "
+        f"{with_unit(rmse(chosen.test_errors), unit)}: {gain} {_DOING[simple.name]} "
+        f"({number(rmse(simple.test_errors))}).",
+    ]
+    if behind := [name for name, each in gains.items() if each.low > 0]:
+        reasons.append(f"There it is clearly better than {joined(behind)}.")
+    if ties := [name for name, each in gains.items() if not each.is_clear]:
+        reasons.append(f"It cannot be told apart from {joined(ties)}; any of them would do as well.")
+    cautions = [
+        f"{name} did clearly better in the test period ({number(rmse(result.entry(name).test_errors))}), "
+        "so the ranking is not stable over time. Compare again when there are more samples."
+        for name, each in gains.items()
+        if each.high < 0
+    ]
+    return Verdict(headline, tone, tuple(reasons), (*cautions, *_cautions(result, whole)))
+
+
+def _headline(
+    result: TargetComparison,
+    simple: HistoryEntry,
+    gain: Improvement,
+    gains: dict[str, Improvement],
+    seed: int,
+) -> tuple[str, Tone]:
+    name, target, doing = result.chosen.name, result.target, _DOING[simple.name]
+    if gain.low > 0 and LEAST_SQUARES in gains and gains[LEAST_SQUARES].high < 0:
+        return f"For {target}, {name} beats {doing}, but plain least squares does better still.", "caution"
+    if gain.low > 0:
+        return f"Use {name} for {target}: its error is {gain.value:.0%} below that of {doing}.", "good"
+    rivals = [improvement(result.entry(other).test_errors, simple.test_errors, seed) for other in gains]
+    if any(each.low > 0 for each in rivals):
+        return (
+            f"For {target}, the estimator chosen on validation, {name}, does not clearly beat {doing}.",
+            "caution",
+        )
+    if gain.value > 0 or any(each.value > 0 for each in rivals):
+        return f"For {target}, nothing clearly beats {doing}.", "caution"
+    return f"For {target}, nothing beats {doing}.", "bad"
+
+
+def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[str]:
+    chosen, count = result.chosen, len(result.chosen.test_errors)
+    if whole.provenance.settings["lab_delay"] is None and whole.data.arrivals is None:
+        yield (
+            "Each result was taken to be known on the next row. If the laboratory takes longer, give "
+            "--lab-delay (lab_delay in Python): these errors are then too low."
+        )
+    if count < 30:
+        yield f"Only {counted(count, 'test sample')}: every figure here is rough."
+    if rmse(chosen.frozen_errors) > 1.25 * rmse(chosen.test_errors):
+        yield f"Keep sampling: with no laboratory updates its RMSE rises to {number(rmse(chosen.frozen_errors))}."
+    if chosen.coverage < min(0.85, 0.9 - 2 * np.sqrt(0.09 / count)):
+        yield f"Its 90% intervals held only {chosen.coverage:.0%} of the samples."
+    if chosen.run is not None:
+        yield from _service_cautions(chosen.run)
+    if result.influence is not None and "Problems" in whole.data.quality:
+        sizes = result.influence.abs()
+        problems = whole.data.quality["Problems"].reindex(sizes.nlargest(5).index).fillna("")
+        for tag, problem in list(problems[(problems != "") & (sizes[problems.index] > 0)].items())[:2]:
+            yield f"It leans on {tag}, which has faults in the data: {problem.rstrip('.')}."
+    if failed := [entry.name for entry in result.entries if entry.failed]:
+        yield f"No result for {joined(failed)}; the table's notes say why."
+    yield "Feedback on this estimate is untested: μ-analysis needs a plant model (--study)."
+
+
+def _service_cautions(run: Run) -> Iterator[str]:
+    doubtful = (run.status != "Good") & run.estimate.iloc[:, 0].notna()
+    if doubtful.mean() > 0.1:
+        reason = run.reason[doubtful].mode().iloc[0].rstrip(".")
+        yield f"Its status was not Good on {doubtful.mean():.0%} of the test rows. The commonest reason: {reason}."
+    if run.needs_refit:
+        yield "By the end of the test period it was calling for a refit."
