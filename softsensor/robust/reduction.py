@@ -75,7 +75,10 @@ def balanced_reduction(system: Any, n_states: int | None = None) -> Reduction:
 
 def _split(system: LinearSystem) -> tuple[Array, Array, Array, int]:
     """Return ``A, B, C`` with the stable modes first and decoupled from the rest, and their number."""
-    A, (scale, _) = linalg.matrix_balance(system.A, permute=False, separate=True)
+    # Fast modes leave a discrete A with almost empty rows, which would be scaled without bound.
+    drift = system.A if system.sample_time is None else system.A - np.eye(system.n_states)
+    _, (scale, _) = linalg.matrix_balance(drift, permute=False, separate=True)
+    A = system.A * scale / scale[:, None]
     margin = 1e-10 * np.linalg.norm(A, 1)
 
     def decays(real: float, imaginary: float) -> bool:

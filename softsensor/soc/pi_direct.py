@@ -7,16 +7,17 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.progress import Progress
+from softsensor.core.text import number
 from softsensor.robust import hinf_norm
-from softsensor.soc.pi_combinations import Chart
 from softsensor.soc.pi_evaluation import Outcome
+from softsensor.soc.pi_limits import Chart, Limits
 from softsensor.soc.pi_loop import Controller, PILoop, continuous_poles
 from softsensor.soc.pi_objective import Merit
 from softsensor.soc.pi_start import stabilizing_starts
 from softsensor.soc.quasi_newton import Iterate, minimize
 
 # With no cap at all, the optimum tends to lie on the stability boundary, at a mode that the outputs hide.
-UNCAPPED_SENSITIVITY = 10.0
+_UNCAPPED_SENSITIVITY = 10.0
 _SHARPNESS = (100.0, 400.0, 2000.0)
 _MOST_STEPS, _MOST_REPEATS = 400, 6
 
@@ -30,21 +31,21 @@ class DirectSearch:
     """
 
     loop: PILoop
-    chart: Chart
-    max_sensitivity: float | None
+    limits: Limits
     expired: Callable[[], bool]
     bar: Progress
 
     def __post_init__(self) -> None:
-        self._minimal = self.loop.reduced()
+        self._minimal, self._chart = self.loop.reduced(), Chart.within(self.limits, self.loop)
         self._visited: list[tuple[float, Controller]] = []
         self._history: list[dict[str, float]] = []
 
     def run(self, warm: Controller | None) -> Outcome:
         """Search from cold starts, and from ``warm`` too if it is given."""
-        cap = self.max_sensitivity or UNCAPPED_SENSITIVITY
+        cap = self.limits.max_sensitivity
+        cap = _UNCAPPED_SENSITIVITY if np.isinf(cap) else cap
         merit = Merit.of(self.loop, cap, _resonances(continuous_poles(self._minimal.system)))
-        families = stabilizing_starts(self._minimal, self.chart, self.expired)
+        families = stabilizing_starts(self._minimal, self._chart, self.expired)
         starts = [min(family, key=lambda start: merit(*start)[0]) for family in families]
         starts.sort(key=lambda start: merit(*start)[0])
         if warm is not None:
@@ -52,19 +53,34 @@ class DirectSearch:
             starts.insert(0, warm)
         rough = []
         for start in starts:
-            found = self._descend(merit, self.chart.point(*start), None)
+            found = self._descend(merit, self._chart.point(*start), None)
             merit = self._review(merit, found)[0]
             rough.append(found)
             if self.expired():
                 break
-        best = min(rough, key=lambda found: merit(*self.chart.controller(found.point))[0])
+        best = min(rough, key=lambda found: merit(*self._chart.controller(found.point))[0])
         best, converged = self._polish(merit, best)
 
-        H, Ki = self.chart.controller(best.point)
+        H, Ki = self._chart.controller(best.point)
         ranked = [controller for _, controller in sorted(self._visited, key=lambda visit: visit[0])]
         detuned = [(share * H, Ki) for share in (0.99, 0.9, 0.7, 0.5, 0.2)]
-        notes = merit.limits_reached(H, Ki)
-        return Outcome([*ranked, *detuned, *starts, families[0][0]], self._history, converged, notes)
+        candidates = [*ranked, *detuned, *starts, *families[0][:2]]
+        return Outcome(candidates, self._history, converged, self._limits_reached(merit, H, Ki))
+
+    def _limits_reached(self, merit: Merit, H: Array, Ki: Array) -> list[str]:
+        """Say where the search's own limits, and not the plant or the user, have shaped a controller."""
+        notes = []
+        if merit.is_at_gain_limit(H):
+            notes.append(
+                "Nothing in the model limits the gains, so the search stopped them far beyond its fastest "
+                "mode. Give noise, add the inputs to outputs, or add the plant's lags and delays."
+            )
+        if not self.limits.least_Ki and Ki.min() < 1.1 * self._chart.least_Ki:
+            notes.append(
+                f"The norm favours slow integral action; Ki was stopped at {number(self._chart.least_Ki)}. "
+                "Give max_integral_time to settle sooner."
+            )
+        return notes
 
     def _polish(self, merit: Merit, best: Iterate) -> tuple[Iterate, bool]:
         """Sharpen the merit until the grid holds the true peaks and the cap is met."""
@@ -74,8 +90,8 @@ class DirectSearch:
             merit = replace(merit, sharpness=sharpness)
             best = self._descend(merit, best.point, best.inverse_hessian)
             merit, within = self._review(merit, best)
-            change = merit(*self.chart.controller(best.point))[0] - best.value
-            if within and sharpness == _SHARPNESS[-1] and change < 2e-3:
+            change = merit(*self._chart.controller(best.point))[0] - best.value
+            if within and best.settled and sharpness == _SHARPNESS[-1] and change < 2e-3:
                 return best, not self.expired()
             if not within and change < 0.02:
                 merit = replace(merit, penalty=4 * merit.penalty)
@@ -83,8 +99,8 @@ class DirectSearch:
 
     def _descend(self, merit: Merit, start: Array, inverse_hessian: Array | None) -> Iterate:
         def objective(point: Array) -> tuple[float, Array]:
-            value, by_H, by_log_Ki = merit(*self.chart.controller(point))
-            return value, self.chart.gradient(point, by_H, by_log_Ki)
+            value, by_H, by_log_Ki = merit(*self._chart.controller(point))
+            return value, self._chart.gradient(point, by_H, by_log_Ki)
 
         def stop(value: float) -> bool:
             self.bar.advance(0)
@@ -93,7 +109,7 @@ class DirectSearch:
         return minimize(
             objective,
             start,
-            admissible=lambda point: self._minimal.is_stabilized(*self.chart.controller(point)),
+            admissible=lambda point: self._minimal.is_stabilized(*self._chart.controller(point)),
             stop=stop,
             tolerance=0.02 / merit.sharpness,
             max_iterations=_MOST_STEPS,
@@ -102,14 +118,14 @@ class DirectSearch:
 
     def _review(self, merit: Merit, found: Iterate) -> tuple[Merit, bool]:
         """Return the merit with the true peaks in its grid, and whether the sensitivity is within the cap."""
-        controller = self.chart.controller(found.point)
+        controller = self._chart.controller(found.point)
         peaks, within = self._record(controller)
         resonances = _resonances(continuous_poles(self._minimal.close(*controller)[1]))
         return merit.refined(np.concatenate([peaks, resonances, merit.around_peaks(*controller)])), within
 
     def _record(self, controller: Controller) -> tuple[list[float], bool]:
         norm, sensitivity = (hinf_norm(system) for system in self._minimal.close(*controller))
-        within = sensitivity.value <= (self.max_sensitivity or np.inf)
+        within = sensitivity.value <= self.limits.max_sensitivity
         if within:
             self._visited.append((norm.value, controller))
         self._history.append({"norm": norm.value, "peak_sensitivity": sensitivity.value})

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from softsensor.core.arrays import Array, matrix
+from softsensor.core.arrays import Array, matrix, positive
 from softsensor.core.model import LinearModel
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.system import LinearSystem
 from softsensor.core.text import number, printable
 from softsensor.plants import Feedback, LinearPlant
 from softsensor.robust import hinf_norm
-from softsensor.soc.pi_combinations import LossModel
-from softsensor.soc.pi_loop import Controller, PILoop, Sizes, sizes
+from softsensor.soc.pi_limits import LossModel
+from softsensor.soc.pi_loop import Controller, PILoop, Sizes, continuous_poles, sizes
 from softsensor.soc.problem import LocalProblem
 
 
@@ -45,6 +45,8 @@ class PIDesign:
         or else the problem's ``Wn``, or else one.
     peak_sensitivity : float
         The H∞ norm of the sensitivity at the plant's inputs. About 2 or less is robust.
+    time_constant : float
+        Of the closed loop's slowest mode, in the plant's time unit; infinite if it is not stable.
     closed_loop : LinearSystem
         The scaled system whose norm is ``norm``.
     controller : LinearModel
@@ -65,6 +67,7 @@ class PIDesign:
     loss: float
     noise_gain: float
     peak_sensitivity: float
+    time_constant: float
     closed_loop: LinearSystem
     controller: LinearModel
     converged: bool = True
@@ -97,6 +100,7 @@ class Outcome:
     history: list[dict[str, float]]
     converged: bool
     notes: list[str]
+    failed: bool = False
 
 
 class Task:
@@ -158,6 +162,7 @@ class Task:
             loss=np.nan if self.problem is None else LossModel.of(self.problem)(H),
             noise_gain=hinf_norm(noisy.select(inputs=noises)).value,
             peak_sensitivity=hinf_norm(sensitivity).value,
+            time_constant=float(-1 / continuous_poles(closed).real.max()) if stable else np.inf,
             closed_loop=closed,
             controller=self._controller(H, Ki),
             notes=tuple(notes),
@@ -215,6 +220,14 @@ def combination_matrix(H: Any, task: Task, what: str) -> Array:
         H = H.iloc[positions(inputs, list(H.index), f"row of {what}")] if named else H
         H = H.reindex(columns=task.measurements, fill_value=0.0)
     return matrix(H, what, len(inputs), len(task.measurements))
+
+
+def sensitivity_cap(value: float | None) -> float:
+    """Return a cap on the peak sensitivity, infinite for None, refusing one that no loop can meet."""
+    cap = np.inf if value is None else positive(value, "max_sensitivity")
+    if cap <= 1:
+        raise ValueError(f"max_sensitivity must be above 1, not {value!r}; 2 is a sound choice.")
+    return cap
 
 
 def require_models(plant: LinearPlant, problem: LocalProblem | None) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.progress import Progress
 from softsensor.robust import hinf_norm
-from softsensor.soc.pi_combinations import Chart, LossModel
 from softsensor.soc.pi_evaluation import Outcome
+from softsensor.soc.pi_limits import Chart, Limits
 from softsensor.soc.pi_lmi import Augmented, SolverFailure, Unknowns, load_cvxpy
 from softsensor.soc.pi_loop import Controller, PILoop
 from softsensor.soc.pi_start import stabilizing_starts
@@ -59,18 +59,11 @@ class IterativeLMI:
 
 @dataclass(eq=False)
 class LMISearch:
-    """The iteration, on a reduced model in units that suit the solver.
-
-    ``room`` is how much loss may be added to that of ``centre``. With none, only the rows of ``centre``
-    are mixed, which is the paper's Remark 3.
-    """
+    """The iteration, on a reduced model in units that suit the solver."""
 
     loop: PILoop
-    loss: LossModel
-    centre: Array
-    room: float
+    limits: Limits
     settings: IterativeLMI
-    max_sensitivity: float | None
     expired: Callable[[], bool]
     bar: Progress
 
@@ -83,7 +76,7 @@ class LMISearch:
                 'lag to the plant, or use method="direct".'
             )
         self._minimal = self.loop.reduced()
-        families = stabilizing_starts(self._minimal, Chart.around(self.loss, self.centre, 0), self.expired)
+        families = stabilizing_starts(self._minimal, Chart.within(self.limits, self.loop), self.expired)
         self._starts = [start for family in families for start in family]
         norms = [hinf_norm(self._minimal.close(*start)[0]).value for start in self._starts]
         self._starts = [self._starts[k] for k in np.argsort(norms)]
@@ -106,7 +99,9 @@ class LMISearch:
         if not self._visited:
             notes.append("No iterate was stable and within the caps on the full model, so this is the start.")
         ranked = [controller for _, controller in sorted(self._visited, key=lambda visit: visit[0])]
-        return Outcome([*ranked, *self._starts], self._history, converged and bool(ranked), notes)
+        return Outcome(
+            [*ranked, *self._starts], self._history, converged and bool(ranked), notes, bool(notes)
+        )
 
     def _iterate(self) -> bool:
         solved, before = self._first_step(), np.inf
@@ -129,13 +124,13 @@ class LMISearch:
 
     def _first_step(self) -> Unknowns | None:
         """Solve the first half from several state feedbacks, and go on from the lowest bound."""
-        rows, results = self.centre * self._sensors, []
+        rows, results = self.limits.centre * self._sensors, []
         failure = SolverFailure("no state feedback was found to start from")
         for feedback, last_resort in self._state_feedbacks():
             if self.expired() or (last_resort and results):
                 break
             try:
-                results.append(self._model.solve(self._model.free_multipliers(feedback, _mixed(rows))))
+                results.append(self._solve(self._model.free_multipliers(feedback, _mixed(rows)), 0.0, []))
             except SolverFailure as error:
                 failure = error
         if not results and not self.expired():
@@ -158,44 +153,49 @@ class LMISearch:
     def _combination(self, solved: Unknowns, mix: bool) -> tuple[Any, Any, list[Any]]:
         """Return the unknown ``H``, and the cost and the constraints that its loss and its sensors bring."""
         cp, settings = load_cvxpy(), self.settings
-        if self.room <= 0:
-            return _mixed(self.centre * self._sensors), 0.0, []
-        if np.isinf(self.room) and not (settings.loss_weight or settings.sensor_weight):
+        if self.limits.room <= 0:  # Remark 3
+            return _mixed(self.limits.centre * self._sensors), 0.0, []
+        if np.isinf(self.limits.room) and not (settings.loss_weight or settings.sensor_weight):
             return cp.Variable(solved.H.shape), 0.0, []
         if mix:
             return _mixed(solved.H), 0.0, []
-        last, units = solved.H / self._sensors, self.loss.units
+        last, units = solved.H / self._sensors, self.limits.loss.units
         weights = cp.Variable(last.shape)
         normalized = weights @ np.diag(1 / units)
-        spread = normalized @ self.loss.spread
-        shares = np.abs(self.loss.normalized(last) * units).sum(axis=0)
+        spread = normalized @ self.limits.loss.spread
+        shares = np.abs(self.limits.loss.normalized(last) * units).sum(axis=0)
         sensors = cp.sum(cp.abs(weights) @ (1 / (shares + _NEGLIGIBLE * shares.max())))
         cost = settings.loss_weight * cp.sum_squares(spread) / 2 if settings.loss_weight else 0.0
         cost += settings.sensor_weight * sensors if settings.sensor_weight else 0.0
-        constraints = [normalized @ self.loss.gain == np.eye(len(last))]
-        if np.isfinite(self.room):
+        constraints = [normalized @ self.limits.loss.gain == np.eye(len(last))]
+        if np.isfinite(self.limits.room):
             # A little inside the cap, which the solver meets only to its tolerance.
             constraints.append(
-                cp.norm(spread, "fro") <= np.sqrt(2 * (self.loss(self.centre) + 0.99 * self.room))
+                cp.norm(spread, "fro") <= np.sqrt(2 * (self.limits.max_loss - 0.01 * self.limits.room))
             )
-        H = last @ self.loss.gain @ normalized @ np.diag(self._sensors)
+        H = last @ self.limits.loss.gain @ normalized @ np.diag(self._sensors)
         return H, cost / self._error**2, constraints
 
     def _step(self, unknowns: Unknowns, cost: Any, constraints: list[Any]) -> tuple[Unknowns, float]:
-        solved, bound, objective = self._model.solve(unknowns, cost, constraints)
+        solved, bound, objective = self._solve(unknowns, cost, constraints)
         self._record(solved, bound)
         return solved, objective
+
+    def _solve(self, unknowns: Unknowns, cost: Any, constraints: list[Any]) -> tuple[Unknowns, float, float]:
+        if floor := self.limits.least_Ki:
+            constraints = [*constraints, 1.0001 * floor / self._rate * unknowns.X1 <= unknowns.X2]
+        return self._model.solve(unknowns, cost, constraints)
 
     def _record(self, solved: Unknowns, bound: float) -> None:
         """Judge an iterate on the unreduced model, since the bound holds only for the reduced one."""
         H, Ki = solved.controller()
         H, Ki, settings = self._inputs[:, None] * H / self._sensors, Ki * self._rate, self.settings
-        if settings.sensor_weight and np.isfinite(self.loss(H)):
-            shares = np.abs(self.loss.normalized(H) * self.loss.units).sum(axis=0)
+        if settings.sensor_weight and np.isfinite(self.limits.loss(H)):
+            shares = np.abs(self.limits.loss.normalized(H) * self.limits.loss.units).sum(axis=0)
             H = H * (shares > _NEGLIGIBLE * shares.max())
         norm, sensitivity = (hinf_norm(system).value for system in self._minimal.close(H, Ki))
-        loss, sensors = self.loss(H), int(H.any(axis=0).sum())
-        if np.isfinite(norm + loss) and sensitivity <= (self.max_sensitivity or np.inf):
+        loss, sensors = self.limits.loss(H), int(H.any(axis=0).sum())
+        if np.isfinite(norm + loss) and sensitivity <= self.limits.max_sensitivity:
             self._visited.append(
                 (norm**2 + settings.loss_weight * loss + settings.sensor_weight * sensors, (H, Ki))
             )

@@ -73,11 +73,6 @@ class PILoop:
         rates = rates[rates > 1e-8 * rates.max(initial=0.0)]
         return (float(rates.min()), float(rates.max())) if len(rates) else (1.0, 1.0)
 
-    @cached_property
-    def is_self_regulating(self) -> bool:
-        """Whether the plant is stable without control."""
-        return self.system.is_stable()
-
     def frequencies(self, per_decade: int) -> Array:
         """Return a grid that covers the plant's modes with a wide margin."""
         period = self.system.sample_time

@@ -66,26 +66,9 @@ class Merit:
             found += [np.sqrt(self.frequencies[k] * self.frequencies[k + side]) for side in (-1, 1)]
         return np.concatenate(found)
 
-    @property
-    def integral_limits(self) -> tuple[float, float]:
-        """The range of ``Ki``. The loss assumes integral action, which the norm alone might do without."""
-        slowest, fastest = self.loop.band
-        return slowest / (1 if self.loop.is_self_regulating else 100), fastest * _BEYOND_FASTEST
-
-    def limits_reached(self, H: Array, Ki: Array) -> list[str]:
-        """Say where the search's own limits, and not the plant, have shaped a controller."""
-        notes = []
-        if np.linalg.norm(H @ self.top_response, 2) > 0.7:
-            notes.append(
-                "Nothing in the model limits the gains, so the search stopped them far beyond its fastest "
-                "mode. Give noise, add the inputs to outputs, or add the plant's lags and delays."
-            )
-        if Ki.min() < self.integral_limits[0]:
-            notes.append(
-                "The norm would be lower with even less integral action. Ki was held near "
-                f"{self.integral_limits[0]:.3g}, so that the steady state is reached."
-            )
-        return notes
+    def is_at_gain_limit(self, H: Array) -> bool:
+        """Say whether the gains have grown until only the model's range stops them."""
+        return bool(np.linalg.norm(H @ self.top_response, 2) > 0.7)
 
     def __call__(self, H: Array, Ki: Array) -> tuple[float, Array, Array]:
         """Return the merit, and its gradients in ``H`` and in the logarithm of ``Ki``."""
@@ -106,7 +89,7 @@ class Merit:
         top, by_top = _soft_peak((H @ self.top_response)[None], self.sharpness)
         too_high, price = self._soft_excess(top, 5.0)
         by_H += price * (by_top[0] @ _adjoint(self.top_response)).real
-        outside = np.log(Ki / np.clip(Ki, *self.integral_limits))
+        outside = np.log(np.maximum(Ki / (_BEYOND_FASTEST * self.loop.band[1]), 1))
         return float(value + excess + too_high + outside @ outside), by_H, by_Ki + 2 * outside
 
     def _closed(self, H: Array, Ki: Array) -> tuple[Array, Array, Array, Array]:

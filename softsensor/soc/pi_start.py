@@ -7,7 +7,7 @@ from scipy import linalg
 
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import pinv
-from softsensor.soc.pi_combinations import Chart
+from softsensor.soc.pi_limits import Chart
 from softsensor.soc.pi_loop import Controller, PILoop
 from softsensor.soc.quasi_newton import minimize
 
@@ -25,7 +25,7 @@ def stabilizing_starts(loop: PILoop, chart: Chart, expired: Callable[[], bool]) 
     if any(stable):
         return [family for family in stable if family]
     rng, found = np.random.default_rng(0), []
-    for _ in range(_SEARCHES):
+    for _ in range(_SEARCHES if guesses[0] else 0):
         if len(found) == 3 or expired():
             break
         H, Ki = guesses[0][rng.integers(len(guesses[0]))]
@@ -59,9 +59,10 @@ def _families(loop: PILoop, chart: Chart) -> Iterator[Iterator[Controller]]:
         for omega, response in zip(crossovers, responses, strict=True):
             mixing = shape(_real_likeness(response if at_crossover else steady))
             gain = np.abs(np.linalg.eigvals(mixing @ response)).max()
-            if gain > 0:
-                yield -0.7 * mixing @ rows / gain, np.full(len(rows), omega / 4)
-                yield -0.1 * mixing @ rows / gain, np.full(len(rows), omega)
+            for size, speed in [(0.7, omega / 4), (0.1, omega)] if gain > 0 else []:
+                # Where Ki must be higher, H gives way, so that the integral gain stays as slow.
+                Ki = max(speed, 1.5 * chart.least_Ki)
+                yield -size * speed / Ki * mixing @ rows / gain, np.full(len(rows), Ki)
 
     for shape in (turned, pinv):
         for at_crossover in (False, True):

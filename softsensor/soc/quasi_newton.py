@@ -1,7 +1,7 @@
 """BFGS that never leaves an admissible set, such as the stabilising controllers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,12 +14,13 @@ _WINDOW = 10
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A point, its value and gradient, and the inverse curvature learnt on the way there."""
+    """A point, its value and gradient, the inverse curvature learnt on the way, and whether descent ended."""
 
     point: Array
     value: float
     gradient: Array
     inverse_hessian: Array
+    settled: bool = False
 
 
 def minimize(
@@ -43,7 +44,7 @@ def minimize(
     while len(values) <= max_iterations and not stop(now.value):
         found = _line_search(objective, admissible, now)
         if found is None:
-            break
+            return replace(now, settled=True)
         point, value, gradient = found
         step, change, inverse = point - now.point, gradient - now.gradient, now.inverse_hessian
         if (curvature := step @ change) > 1e-12 * np.linalg.norm(step) * np.linalg.norm(change):
@@ -52,7 +53,7 @@ def minimize(
         now = Iterate(point, value, gradient, inverse)
         values.append(value)
         if len(values) > _WINDOW and values[-_WINDOW - 1] - value < tolerance:
-            break
+            return replace(now, settled=True)
     return now
 
 

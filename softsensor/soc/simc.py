@@ -13,8 +13,7 @@ from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.text import number
 from softsensor.plants import LinearPlant
 from softsensor.robust import hinf_norm
-from softsensor.soc.pi_design import sensitivity_cap
-from softsensor.soc.pi_evaluation import PIDesign, Task, combination_matrix, require_models
+from softsensor.soc.pi_evaluation import PIDesign, Task, combination_matrix, require_models, sensitivity_cap
 from softsensor.soc.pi_loop import Controller, PILoop, Sizes, continuous_poles
 from softsensor.soc.problem import LocalProblem
 
@@ -69,7 +68,7 @@ def simc_pi(
         if (times <= 0).any():
             raise ValueError("closed_loop_time must be above zero.")
         return task.evaluate(*rule.tune(times))
-    time = _best_time(task.loop, rule, sensitivity_cap(max_sensitivity) or np.inf)
+    time = _best_time(task.loop, rule, sensitivity_cap(max_sensitivity))
     design = task.evaluate(*rule.tune(np.full(len(plant.inputs), time)))
     return replace(design, notes=(f"The closed-loop time constant is {number(time)} {plant.time_unit}.",))
 

@@ -1,4 +1,4 @@
-"""The measurement combinations whose steady-state loss stays under a cap."""
+"""The limits on a PI design, and coordinates for the controllers that keep to them."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from scipy import linalg
 
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import rank
+from softsensor.soc.pi_loop import PILoop
 from softsensor.soc.problem import LocalProblem
 
 
@@ -53,34 +54,67 @@ class LossModel:
 
 
 @dataclass(frozen=True, eq=False)
+class Limits:
+    """What a design must keep to.
+
+    Attributes
+    ----------
+    loss : LossModel
+    centre : array of shape (inputs, measurements)
+        The combination of least loss, or the one that is to be kept.
+    room : float
+        How much loss may be added to that of ``centre``. With none, its rows are only mixed.
+    max_sensitivity : float
+        Infinite for no cap.
+    least_Ki : float
+        Zero for no floor.
+    """
+
+    loss: LossModel
+    centre: Array
+    room: float
+    max_sensitivity: float
+    least_Ki: float
+
+    @property
+    def max_loss(self) -> float:
+        """The cap on the loss."""
+        return self.loss(self.centre) + self.room
+
+
+@dataclass(frozen=True, eq=False)
 class Chart:
-    """Free coordinates for ``H`` and ``Ki``, none of whose values breaks the cap on the loss.
+    """Free coordinates for ``H`` and ``Ki``, no value of which breaks the limits on the loss and on ``Ki``.
 
     ``H = diag(exp(g)) Θ R (centre + Z directions)``. Mixing the rows with ``Θ`` costs no loss, and moving
     from the best combination adds ``½‖Z costs‖²``, so the cap is a ball in ``Z``. The coordinates wrap
-    round that ball by a sine, which turns an optimum on its edge into an ordinary minimum.
+    round that ball by a sine, and fold at the floor of ``Ki`` by a hyperbola, which turns an optimum on
+    either edge into an ordinary minimum.
     """
 
     centre: Array
     directions: Array
     costs: Array
     whitener: Array
+    least_Ki: float
 
     @classmethod
-    def around(cls, loss: LossModel, centre: Array, room: float) -> "Chart":
-        """Make the chart that may add ``room`` to the loss of ``centre``, the best unless there is none."""
-        centre, blind = loss.normalized(centre), loss.blind()
+    def within(cls, limits: Limits, loop: PILoop) -> "Chart":
+        """Make the chart. The loss assumes integral action, so ``Ki`` has a floor even if none is given."""
+        loss = limits.loss
+        least_Ki = limits.least_Ki or loop.band[0] / (1 if loop.system.is_stable() else 100)
+        centre, blind = loss.normalized(limits.centre), loss.blind()
         U, sizes, _ = np.linalg.svd(centre * loss.units, full_matrices=False)
         whitener = U.T / sizes[:, None]
-        if room <= 0 or not len(blind):
-            return cls(centre, blind[:0], np.zeros(0), whitener)
+        if limits.room <= 0 or not len(blind):
+            return cls(centre, blind[:0], np.zeros(0), whitener, least_Ki)
         rotation, costs, _ = np.linalg.svd(blind @ loss.spread, full_matrices=False)
-        costs = costs / np.sqrt(2 * room)
+        costs = costs / np.sqrt(2 * limits.room)
         steps = 1 / np.maximum(costs, 1 / sizes.min())
-        return cls(centre, steps[:, None] * (rotation.T @ blind), costs * steps, whitener)
+        return cls(centre, steps[:, None] * (rotation.T @ blind), costs * steps, whitener, least_Ki)
 
     def point(self, H: Array, Ki: Array) -> Array:
-        """Return the coordinates of a controller that is within the cap."""
+        """Return the coordinates of a controller that is within the limits."""
         nu = len(H)
         basis = np.vstack([self.centre, self.directions])
         weights = np.linalg.lstsq(basis.T, H.T)[0].T
@@ -88,24 +122,25 @@ class Chart:
         angle = np.arcsin(min(np.linalg.norm(Z * self.costs), 1.0))
         mixing = weights[:, :nu] @ np.linalg.inv(self.whitener)
         gains = np.linalg.norm(mixing, axis=1)
-        parts = np.log(Ki), np.log(gains), mixing / gains[:, None], Z / np.sinc(angle / np.pi)
+        speeds = np.sqrt((1 + np.log(np.maximum(Ki / self.least_Ki, 1))) ** 2 - 1)
+        parts = speeds, np.log(gains), mixing / gains[:, None], Z / np.sinc(angle / np.pi)
         return np.concatenate([part.ravel() for part in parts])
 
     def controller(self, point: Array) -> tuple[Array, Array]:
         """Return ``H`` and ``Ki``."""
-        log_Ki, gains, mixing, V = self._split(point)
-        return gains * mixing @ self._rows(V), np.exp(log_Ki)
+        speeds, gains, mixing, V = self._split(point)
+        return gains * mixing @ self._rows(V), self.least_Ki * np.exp(np.hypot(speeds, 1) - 1)
 
     def gradient(self, point: Array, by_H: Array, by_log_Ki: Array) -> Array:
         """Carry a gradient from ``H`` and the logarithm of ``Ki`` to the coordinates."""
-        _, gains, mixing, V = self._split(point)
+        speeds, gains, mixing, V = self._split(point)
         by_mixing = gains * by_H @ self._rows(V).T
         by_Z = (gains * mixing @ self.whitener).T @ by_H @ self.directions.T
         angle = float(np.linalg.norm(V * self.costs))
         shrink = np.sinc(angle / np.pi)
         bend = (np.cos(angle) - shrink) / angle**2 if angle > 1e-4 else -1 / 3
         by_V = shrink * by_Z + bend * np.sum(by_Z * V) * V * self.costs**2
-        parts = by_log_Ki, np.sum(by_mixing * mixing, axis=1), by_mixing, by_V
+        parts = by_log_Ki * speeds / np.hypot(speeds, 1), np.sum(by_mixing * mixing, axis=1), by_mixing, by_V
         return np.concatenate([part.ravel() for part in parts])
 
     def _rows(self, V: Array) -> Array:
@@ -114,5 +149,5 @@ class Chart:
 
     def _split(self, point: Array) -> tuple[Array, Array, Array, Array]:
         nu = len(self.centre)
-        log_Ki, log_gains, mixing, V = np.split(point, [nu, 2 * nu, 2 * nu + nu**2])
-        return log_Ki, np.exp(log_gains)[:, None], mixing.reshape(nu, nu), V.reshape(nu, len(self.costs))
+        speeds, log_gains, mixing, V = np.split(point, [nu, 2 * nu, 2 * nu + nu**2])
+        return speeds, np.exp(log_gains)[:, None], mixing.reshape(nu, nu), V.reshape(nu, len(self.costs))
