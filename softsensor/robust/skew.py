@@ -66,7 +66,7 @@ def skewed_mu(
     M, tol = structure.check(M), check_tolerance(tol)
     stack, flat = M.shape[:-2], M.reshape(-1, *structure.shape)
     # Near instability a small error in μ is a large one in the gain.
-    problem = _Problem(structure, uncertainty, tol / 100)
+    problem = _Problem(structure, uncertainty, check_tolerance(tol / 100))
     pieces = np.array_split(flat, 1 + flat.size // _ENTRIES_AT_ONCE)
     upper = [problem.upper(piece, tol) for piece in pieces]
     bound = np.concatenate(upper).reshape(stack)
