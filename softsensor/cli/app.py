@@ -8,12 +8,18 @@ import typer
 
 from softsensor import __version__
 from softsensor.cli.compare import compare
+from softsensor.cli.export import export
+from softsensor.cli.fit import fit
 from softsensor.cli.inspect import inspect
+from softsensor.cli.predict import predict
 from softsensor.cli.terminal import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(compare)
 app.command()(inspect)
+app.command()(fit)
+app.command()(predict)
+app.command()(export)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,6 +1,8 @@
 """Running a table through an engine, and turning what comes out into tables in engineering units."""
 
 from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,21 @@ from softsensor.core.arrays import Array
 from softsensor.core.progress import progress
 from softsensor.historian.clock import NO_TIME
 from softsensor.online.anatomy import Anatomy
+from softsensor.online.clock import Span
 from softsensor.online.engine import Engine, Receipt
 from softsensor.online.results import PENDING, Run
 from softsensor.online.schedule import Schedule
 from softsensor.online.status import Verdict
+
+
+class Table(NamedTuple):
+    """Checked rows: ``X`` (rows, tags), and ``Y`` and the ticks of its ``arrivals`` (rows, targets)."""
+
+    X: Array
+    Y: Array
+    ticks: Array
+    arrivals: Array | None
+    labels: pd.Index
 
 
 def working_copy(engine: Engine) -> Engine:
@@ -21,8 +34,24 @@ def working_copy(engine: Engine) -> Engine:
     return deepcopy(engine, {id(runner.estimator): runner.estimator, id(runner.anatomy): runner.anatomy})
 
 
-def run_table(engine: Engine, X: Array, ticks: Array, schedule: Schedule, index: pd.Index) -> Run:
-    """Take ``engine`` through the rows ``X`` (rows, tags) and the samples drawn on them."""
+def skip_seen(engine: Engine, table: Table, delay: Span) -> Table:
+    """Return the rows that are new to ``engine``, and hand it the samples drawn on the others."""
+    history = engine.history
+    seen = int(np.searchsorted(table.ticks, history.last_tick, side="right"))
+    old, new = (
+        Table(*(None if part is None else part[rows] for part in table))  # type: ignore[arg-type]
+        for rows in (slice(seen), slice(seen, None))
+    )
+    for sample in Schedule.of(old.Y, old.ticks, 0, delay, old.arrivals).samples(slice(None)):
+        row = history.row_at(sample.tick)
+        engine.waiting.append(replace(sample, row=row, due_row=row + sample.due_row - sample.row))
+    return new
+
+
+def run_table(engine: Engine, table: Table, delay: Span) -> Run:
+    """Take ``engine`` through the rows of ``table`` and the samples drawn on them."""
+    X, ticks, index = table.X, table.ticks, table.labels
+    schedule = Schedule.of(table.Y, ticks, engine.history.count, delay, table.arrivals)
     values = np.empty((len(X), 4, len(engine.targets)))
     verdicts: list[Verdict] = []
     receipts: list[Receipt] = []

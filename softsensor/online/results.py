@@ -5,6 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from softsensor.core.files import PathLike, write_atomic
+from softsensor.online.spreadsheet import as_text
+
 GOOD, UNCERTAIN, BAD = "Good", "Uncertain", "Bad"
 
 USED, SHIFT, IMPLAUSIBLE = "used", "shift", "implausible"
@@ -103,3 +106,13 @@ class Run:
             table[name].rename(name + suffix) for name in self.estimate for suffix, table in parts.items()
         ]
         return pd.concat([*columns, self.status, self.reason], axis=1)
+
+    def save(self, path: PathLike) -> None:
+        """Write :meth:`to_frame` as CSV in which no name can be taken for a formula by a spreadsheet."""
+        table = self.to_frame()
+        table.isetitem(-1, self.reason.map({text: as_text(text) for text in self.reason.unique()}))
+        table.columns = [as_text(name) for name in table.columns]
+        if not pd.api.types.is_numeric_dtype(table.index) and not isinstance(table.index, pd.DatetimeIndex):
+            table.index = [as_text(str(label)) for label in table.index]
+        label = "time" if isinstance(table.index, pd.DatetimeIndex) else "row"
+        write_atomic(path, table.to_csv(index_label=label, lineterminator="\n"))

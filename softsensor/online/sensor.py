@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,16 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from softsensor.core.arrays import Array
+from softsensor.core.files import PathLike
 from softsensor.core.names import listing, per_name, positions
 from softsensor.online.clock import Clock, Span
 from softsensor.online.commissioning import Brief, commission
 from softsensor.online.engine import Engine, Sample
-from softsensor.online.replay import compared_with, in_units, run_table, working_copy
+from softsensor.online.export import Relation, as_formula, as_structured_text, as_table
+from softsensor.online.replay import Table, compared_with, in_units, run_table, skip_seen, working_copy
 from softsensor.online.results import Estimate, LabResult, Run
 from softsensor.online.schedule import Schedule, read_arrivals
+from softsensor.online.storage import read_sensor, write_sensor
 from softsensor.online.tables import index_of, names_of, read_results, read_row, read_table
 
 _LEAST_HISTORY = 1500
@@ -67,6 +70,7 @@ class SoftSensor(BaseEstimator):
 
     _engine: Engine
     _delay: Span
+    units_: dict[str, str]
 
     def __init__(
         self,
@@ -119,8 +123,7 @@ class SoftSensor(BaseEstimator):
             history=self._history_size(clock, delay, schedule),
         )
         self._engine, self._delay = commission(brief, values, ticks, first, schedule), delay
-        units = getattr(X, "attrs", {}).get("units", {}) | getattr(y, "attrs", {}).get("units", {})
-        self.units_: dict[str, str] = {name: str(units[name]) for name in tags + targets if units.get(name)}
+        self.units_ = {name: unit for name, unit in _units(X, y).items() if name in tags + targets}
         return self
 
     def step(self, row: Any, time: Any = None) -> Estimate:
@@ -176,31 +179,71 @@ class SoftSensor(BaseEstimator):
         The arguments are as for :meth:`fit`. Each result is taken in just before the first row at or
         after its arrival.
         """
-        return self._run(working_copy(self._fitted()), X, y, arrivals, may_go_back=True)
+        engine = working_copy(self._fitted())
+        table = self._read(X, y, arrivals)
+        if len(table.ticks) and not self._follows(int(table.ticks[0])):
+            warnings.warn(
+                "These rows start before the last one that the sensor has seen "
+                f"({engine.clock.label(engine.history.last_tick)}). Where it has already learnt from their "
+                "results, its errors flatter it.",
+                stacklevel=2,
+            )
+            engine.go_back(int(table.ticks[0]))
+        return run_table(engine, table, self._delay)
 
     def catch_up(self, X: Any, y: Any = None, *, arrivals: Any = None) -> Run:
-        """Do as :meth:`replay`, but move on to the end of the rows, as after an outage."""
+        """Do as :meth:`replay`, but move on to the end of the rows, as after an outage.
+
+        Rows whose times the sensor has passed are skipped, but their results are taken in if they are
+        new. So it can be fed with overlapping exports.
+        """
         engine = working_copy(self._fitted())
-        run = self._run(engine, X, y, arrivals, may_go_back=False)
+        run = run_table(engine, skip_seen(engine, self._read(X, y, arrivals), self._delay), self._delay)
         self._engine = engine
         return run
 
-    def _run(self, engine: Engine, X: Any, y: Any, arrivals: Any, may_go_back: bool) -> Run:
-        values, index, clock = read_table(X, engine.tags, "X"), index_of(X), engine.clock
-        Y, last = read_results(y, X, engine.targets), engine.history.last_tick
-        ticks = clock.ticks(index, last + clock.spacing)
-        if len(ticks) and not self._follows(int(ticks[0])):
-            if not may_go_back:
-                raise self._out_of_order(int(ticks[0]))
-            warnings.warn(
-                f"These rows start before the last one that the sensor has seen ({clock.label(last)}). It "
-                "has already learnt from that period, so its errors there flatter it.",
-                stacklevel=3,
-            )
-            engine.go_back(int(ticks[0]))
-        known = read_arrivals(arrivals, len(Y), engine.targets, clock)
-        return run_table(
-            engine, values, ticks, Schedule.of(Y, ticks, engine.history.count, self._delay, known), index
+    def save(self, path: PathLike) -> None:
+        """Write the sensor with its running state as JSON. The file is replaced whole or not at all."""
+        state = {"engine": self._fitted(), "delay": self._delay, "units": self.units_}
+        write_sensor(path, self.get_params(deep=False), state)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file from :meth:`save`. The sensor carries on exactly as the saved one would have."""
+        settings, state = read_sensor(path)
+        sensor = cls(**settings)
+        sensor._engine, sensor._delay, sensor.units_ = state["engine"], state["delay"], state["units"]
+        return sensor
+
+    def export(self, to: Literal["formula", "csv", "st"] = "formula", *, name: str = "SoftSensor") -> str:
+        """Write a static or filtered linear sensor for a control system, in engineering units.
+
+        The text gives ``estimator_.predict`` plus the present bias, and says what it leaves out.
+
+        Parameters
+        ----------
+        to : {"formula", "csv", "st"}
+            Equations with a table of gains, every coefficient as a table for a spreadsheet, or an
+            IEC 61131-3 Structured Text function block.
+        name : str
+            The function block is called ``FB_<name>``.
+        """
+        positions(to, ("formula", "csv", "st"), "export format")
+        relation = Relation.of(self._fitted(), self.units_)
+        if to == "st":
+            return as_structured_text(relation, name)
+        return as_formula(relation) if to == "formula" else as_table(relation)
+
+    def _read(self, X: Any, y: Any, arrivals: Any) -> Table:
+        engine = self._engine
+        values, Y = read_table(X, engine.tags, "X"), read_results(y, X, engine.targets)
+        for name, unit in _units(X, y).items():
+            if self.units_.get(name, unit) != unit:
+                message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
+                warnings.warn(message, stacklevel=3)
+        ticks = engine.clock.ticks(index_of(X), engine.history.last_tick + engine.clock.spacing)
+        return Table(
+            values, Y, ticks, read_arrivals(arrivals, len(Y), engine.targets, engine.clock), index_of(X)
         )
 
     @property
@@ -249,19 +292,16 @@ class SoftSensor(BaseEstimator):
             raise ValueError("The sensor was fitted without times, so it counts rows; leave out time.")
         tick = clock.tick(time, "time")
         if not self._follows(tick):
-            raise self._out_of_order(tick)
+            raise ValueError(
+                f"The row of {clock.label(tick)} does not come after the last one, "
+                f"{clock.label(self._engine.history.last_tick)}. Give each row once, in time order; if the "
+                "clocks go back in autumn, use times with a zone."
+            )
         return tick
 
     def _follows(self, tick: int) -> bool:
         # Unevenly dated rows, such as several samples on one day, may share a time.
         return tick >= self._engine.history.last_tick + self._engine.clock.regular
-
-    def _out_of_order(self, tick: int) -> ValueError:
-        label, last = self._engine.clock.label, self._engine.history.last_tick
-        return ValueError(
-            f"The row of {label(tick)} does not come after the last one, {label(last)}. Give each row once, "
-            "in time order; if the clocks go back in autumn, use times with a zone."
-        )
 
     def _check_parameters(self) -> None:
         if isinstance(self.estimator, type) or not all(
@@ -303,6 +343,11 @@ def _first_number(index: pd.Index) -> int:
     """Return the number of the first row: its own label, if the labels count the rows."""
     counts = pd.api.types.is_integer_dtype(index) and (np.diff(index) == 1).all()
     return int(index[0]) if counts else 0
+
+
+def _units(*tables: Any) -> dict[str, str]:
+    given = (getattr(table, "attrs", {}).get("units", {}) for table in tables)
+    return {str(name): str(unit) for units in given for name, unit in units.items() if unit}
 
 
 def _has_names(table: Any) -> bool:

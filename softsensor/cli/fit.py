@@ -1,0 +1,121 @@
+"""``softsensor fit``: build a sensor from files."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from softsensor.cli.output import check_folder
+from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
+from softsensor.cli.terminal import say, show_table
+from softsensor.core.text import counted
+
+if TYPE_CHECKING:
+    from softsensor.historian import PreparedData
+    from softsensor.online import SoftSensor
+
+
+class Kind(StrEnum):
+    FIR = "fir"
+    PLS = "pls"
+    PCR = "pcr"
+    KALMAN = "kalman"
+
+
+@reads_data
+def fit(
+    data: DataFiles,
+    lab: LabFiles = None,
+    target: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="What to estimate. Repeatable.")
+    ] = None,
+    estimator: Annotated[
+        Kind, typer.Option(case_sensitive=False, help="The model; softsensor compare shows which suits.")
+    ] = Kind.FIR,
+    components: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="For pls and pcr. By default chosen by validation.")
+    ] = None,
+    lab_delay: Annotated[
+        str | None, typer.Option(metavar="DELAY", help="From sampling to result: rows, or a time such as 2h.")
+    ] = None,
+    coverage: Annotated[
+        float, typer.Option(help="Share of the results that the intervals should hold.")
+    ] = 0.9,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to save the sensor.")] = Path(
+        "sensor.json"
+    ),
+    *,
+    reading: Reading,
+) -> None:
+    """Fit a soft sensor to a historian export and laboratory results, and save it."""
+    check_output(out, [*data, *(lab or ())])
+    model = _model(estimator, components)
+
+    from softsensor.core.names import listing
+    from softsensor.online import SoftSensor
+
+    prepared = reading.prepare(data, lab, targets=target or "*")
+    if not target and len(prepared.analyses) != 1:
+        choices = listing(prepared.analyses or prepared.X.columns, 30)
+        raise ValueError(f"Say what to estimate with --target NAME. The choices are {choices}.")
+    delay: Any = int(lab_delay) if lab_delay and lab_delay.isdecimal() else lab_delay
+    prepared.X.attrs["units"] = prepared.units
+    sensor = SoftSensor(model, delay or 0, coverage=coverage)
+    sensor.fit(prepared.X, prepared.y, arrivals=prepared.arrivals).save(out)
+    _describe(sensor, prepared)
+    if lab_delay is None and prepared.arrivals is None:
+        say(
+            "Each result is taken as known by the next row. If it takes longer, give --lab-delay.",
+            style="yellow",
+        )
+    say(f"Wrote {out}")
+
+
+def check_output(out: Path, inputs: Iterable[Path]) -> None:
+    """Refuse, before the work, an output file that cannot be written or that is one of the inputs."""
+    if out.is_dir():
+        raise ValueError(f"{out} is a folder; --out needs the name of a file.")
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise ValueError(f"--out {out} would overwrite an input; choose another name.")
+    check_folder(out.absolute().parent)
+
+
+def _model(kind: Kind, components: int | None) -> Any:
+    from softsensor.estimators import PCR, PLS, BayesianFIR, KalmanEstimator
+
+    if kind in (Kind.PLS, Kind.PCR):
+        return (PLS if kind is Kind.PLS else PCR)(components or "cv", scale=True, cv="forward")
+    if components is not None:
+        raise ValueError("--components is for --estimator pls or pcr; choose one of those, or leave it out.")
+    return BayesianFIR() if kind is Kind.FIR else KalmanEstimator()
+
+
+def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:
+    from softsensor.historian.clock import show_duration
+
+    spacing = "" if sensor.every_ is None else f", {show_duration(sensor.every_.value // 1000)} apart"
+    say(
+        f"Fitted {type(sensor.estimator_).__name__} to {counted(len(sensor.tags_), 'tag')} on "
+        f"{counted(len(prepared.X), 'row')}{spacing}."
+    )
+    last = prepared.X.dropna(how="all").tail(1).to_numpy()
+    now = sensor.replay(last)
+    rows = [
+        (
+            name,
+            sensor.units_.get(name, ""),
+            int(results.count()),
+            results.std(),
+            (now.upper - now.lower)[name].iloc[0] / 2,
+        )
+        for name, results in prepared.y.items()
+    ]
+    show_table(["Target", "Unit", "Results", "Their deviation", f"{sensor.coverage:.0%} interval, ±"], rows)
+    problems = prepared.quality["Problems"]
+    if troubled := int((problems != "").sum()):
+        say(
+            f"There are problems in {counted(troubled, 'tag')}; softsensor inspect lists them.",
+            style="yellow",
+        )
