@@ -12,14 +12,18 @@ from softsensor.cli.export import export
 from softsensor.cli.fit import fit
 from softsensor.cli.inspect import inspect
 from softsensor.cli.predict import predict
+from softsensor.cli.reproduce import reproduce
+from softsensor.cli.select import select
 from softsensor.cli.terminal import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(compare)
+app.command()(select)
 app.command()(inspect)
 app.command()(fit)
 app.command()(predict)
 app.command()(export)
+app.command()(reproduce)
 
 
 def _show_version(asked: bool) -> None:

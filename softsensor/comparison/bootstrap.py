@@ -58,7 +58,7 @@ def improvement(errors: Array, reference: Array, seed: int) -> Improvement:
 
 
 def block_length(series: Array) -> int:
-    """Return twice the lag at which the autocorrelation dies out, and at least the cube root of the length."""
+    """Return twice the lag at which the autocorrelation dies out; at least the length's cube root."""
     n = len(series)
     spectrum = np.fft.rfft(series - series.mean(), 2 * n)
     covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:n]

@@ -31,10 +31,10 @@ Estimators = Mapping[str, Any] | Iterable[Any]
 def for_history() -> dict[str, Any]:
     """Return the default candidates for logged data, whose tags have mixed units and come in time order."""
     return {
-        "PCR": PCR(scale=True, cv="forward"),
-        "PLS": PLS(scale=True, cv="forward"),
-        "Kalman": KalmanEstimator(),
         "Bayesian FIR": BayesianFIR(),
+        "PLS": PLS(scale=True, cv="forward"),
+        "PCR": PCR(scale=True, cv="forward"),
+        "Kalman": KalmanEstimator(),
     }
 
 

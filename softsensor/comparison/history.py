@@ -38,7 +38,7 @@ class HistoryEntry:
 
     The errors are sample less estimate, in the target's unit. ``frozen_errors`` are those of the test
     period if no laboratory result is used after training. ``sensor`` is fitted up to the test period,
-    and ``run`` is its replay of that period.
+    ``run`` is its replay of that period, and ``correction`` is what the results added on each row of it.
     """
 
     name: str
@@ -48,6 +48,7 @@ class HistoryEntry:
     coverage: float = np.nan
     sensor: SoftSensor | None = None
     run: Run | None = None
+    correction: Array = field(default_factory=_nothing)
     notes: tuple[str, ...] = ()
 
     @property
@@ -176,8 +177,16 @@ def _trial(name: str, sensor: SoftSensor, X: pd.DataFrame, arrivals: Any, period
     frozen = sensor.replay(X.iloc[start:]).estimate if learns else run.estimate - run.bias
     low, high = (limit.to_numpy()[rows - start, 0] for limit in (run.lower, run.upper))
     covered = (low <= y.to_numpy()[rows]) & (y.to_numpy()[rows] <= high)
-    tested = (errors(estimate, start, rows) for estimate in (run.estimate, frozen))
-    return HistoryEntry(name, validation, next(tested), next(tested), float(covered.mean()), sensor, run)
+    return HistoryEntry(
+        name,
+        validation_errors=validation,
+        test_errors=errors(run.estimate, start, rows),
+        frozen_errors=errors(frozen, start, rows),
+        coverage=float(covered.mean()),
+        sensor=sensor,
+        run=run,
+        correction=(run.estimate - frozen).to_numpy()[:, 0],
+    )
 
 
 def _collect(

@@ -37,7 +37,8 @@ def _verdict(result: TargetComparison, whole: HistoryComparison) -> Verdict:
     others = [entry for entry in result.entries if entry is not chosen and entry.name not in _DOING]
     gains = {e.name: improvement(chosen.test_errors, e.test_errors, seed) for e in others if not e.failed}
     headline, tone = _headline(result, simple, gain, gains, seed)
-    basis = f"had the least error of the candidates on {counted(len(chosen.validation_errors), 'validation sample')}"
+    validated = counted(len(chosen.validation_errors), "validation sample")
+    basis = f"had the least error of the candidates on {validated}"
     alone = not any(name not in BASELINES for name in gains)
     reasons = [
         f"{chosen.name} {'was the only candidate' if alone else basis}.",
@@ -91,7 +92,7 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
     if count < 30:
         yield f"Only {counted(count, 'test sample')}: every figure here is rough."
     if rmse(chosen.frozen_errors) > 1.25 * rmse(chosen.test_errors):
-        yield f"Keep sampling: with no laboratory updates its RMSE rises to {number(rmse(chosen.frozen_errors))}."
+        yield f"Keep sampling: with no updates its RMSE rises to {number(rmse(chosen.frozen_errors))}."
     if chosen.coverage < min(0.85, 0.9 - 2 * np.sqrt(0.09 / count)):
         yield f"Its 90% intervals held only {chosen.coverage:.0%} of the samples."
     if chosen.run is not None:
@@ -99,8 +100,10 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
     if result.influence is not None and "Problems" in whole.data.quality:
         sizes = result.influence.abs()
         problems = whole.data.quality["Problems"].reindex(sizes.nlargest(5).index).fillna("")
-        for tag, problem in list(problems[(problems != "") & (sizes[problems.index] > 0)].items())[:2]:
-            yield f"It leans on {tag}, which has faults in the data: {problem.rstrip('.')}."
+        faulty = problems[(problems != "") & (sizes[problems.index] > 0)].head(3)
+        if len(faulty):
+            listed = joined(f"{tag} ({problem})" for tag, problem in faulty.items())
+            yield f"Some tags that it leans on have flaws in the data: {listed}."
     if failed := [entry.name for entry in result.entries if entry.failed]:
         yield f"No result for {joined(failed)}; the table's notes say why."
     yield "Feedback on this estimate is untested: μ-analysis needs a plant model (--study)."
@@ -110,6 +113,6 @@ def _service_cautions(run: Run) -> Iterator[str]:
     doubtful = (run.status != "Good") & run.estimate.iloc[:, 0].notna()
     if doubtful.mean() > 0.1:
         reason = run.reason[doubtful].mode().iloc[0].rstrip(".")
-        yield f"Its status was not Good on {doubtful.mean():.0%} of the test rows. The commonest reason: {reason}."
+        yield f"Its status was not Good on {doubtful.mean():.0%} of the test rows; most often: {reason}."
     if run.needs_refit:
         yield "By the end of the test period it was calling for a refit."

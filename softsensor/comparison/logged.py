@@ -35,8 +35,8 @@ class Logged:
             return cls(X.X, X.y, X.arrivals, X.units, X.quality, X.sources, X.notes, X.descriptions)
         if y is None or np.ndim(X) != 2:
             raise ValueError(
-                "compare needs a table X with a column for each tag, and y. For files, pass "
-                "X=softsensor.historian.prepare(data, lab, targets=...)."
+                "compare needs a table X with a column for each tag, and y, as in compare(X=X, y=y). For "
+                "files, pass X=softsensor.historian.prepare(data, lab, targets=...)."
             )
         tags, targets, index = names_of(X, "x"), names_of(y, "y"), index_of(X)
         if leaked := [name for name in targets if name in tags]:

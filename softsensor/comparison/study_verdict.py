@@ -36,7 +36,8 @@ def study_verdict(result: StudyComparison) -> Verdict:
         *_loop_reasons(best, result.exact),
     ]
     peers = [entry for entry in result.entries[1:] if entry.standing == best.standing != MISSES]
-    ties = [e.name for e in peers if not improvement(*map(result.scaled_errors, (best, e)), seed).is_clear]
+    errors_of = result.scaled_errors
+    ties = [each.name for each in peers if not improvement(errors_of(best), errors_of(each), seed).is_clear]
     if ties:
         reasons.append(f"Its error cannot be told apart from that of {joined(ties)}; take the simplest.")
     return Verdict(headline, tone, tuple(reasons), tuple(_cautions(result)))
@@ -82,6 +83,12 @@ def _cautions(result: StudyComparison) -> Iterator[str]:
         yield (
             f"{best.name} is built from the very model that judges it. On the plant it is only as good as "
             f"that model, while those fitted to data saw just {len(result.calibration)} runs."
+        )
+    closest = min(result.entries, key=lambda entry: np.nan_to_num(entry.error, nan=np.inf))
+    if closest.standing == MISSES and closest.error < 0.9 * best.error:
+        yield (
+            f"{closest.name} has {1 - closest.error / best.error:.0%} less steady-state error, but misses "
+            f"the control test (μ = {number(closest.peak('robust_control'))}). Prefer it for monitoring only."
         )
     if study.model is None:
         yield "The fresh runs come from the linear model, so they leave out the plant's nonlinearity."

@@ -69,7 +69,7 @@ def per_name(value: Any, names: Sequence[str], what: str, default: float | None 
         missing = [name for name in names if name not in given]
         if missing and default is None:
             raise ValueError(f"{what} has no value for {listing(missing)}; give one for each.")
-        return finite([given.get(name, default) for name in names], what)
+        return finite([given.get(name, default or 0.0) for name in names], what)
     numbers = finite(value, what)
     if numbers.ndim == 0:
         return np.full(len(names), float(numbers))

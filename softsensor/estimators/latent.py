@@ -130,7 +130,7 @@ class LatentRegression(LinearEstimator):
         return self
 
     def _start(self, X: Any, y: Any, require_samples: bool) -> TrainingData:
-        vars(self).pop("model_", None)
+        self.__dict__.pop("model_", None)
         self._blocks: list[list[Moments]] = [[]]
         self._resolution = 0.0
         return read_training(self, X, y, require_samples=require_samples)
@@ -160,7 +160,9 @@ class LatentRegression(LinearEstimator):
 
     def _complete_rows(self, X: Any) -> Array:
         values = read_features(self, X)
-        return np.where(np.isnan(values).all(axis=1)[:, None], np.nan, self.reconstruction_.fill(values))
+        return np.where(
+            np.isnan(values).all(axis=1, keepdims=True), np.nan, self.reconstruction_.fill(values)
+        )
 
     @property
     def _has_splitter(self) -> bool:

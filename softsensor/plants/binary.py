@@ -80,7 +80,7 @@ class BinaryColumn(NonlinearPlant):
         positions(self.temperature, ["antoine", "linear"], "temperature model")
         for name in ("holdup", "liquid_lag", "level_gain"):
             positive(getattr(self, name), name)
-        self._specified = {**_FEED, **_PRODUCTS}
+        self._specified: dict[str, Any] = {**_FEED, **_PRODUCTS}
         if self.nominal:
             self._specified = self._complete(self.nominal)
             if any(np.size(value) != 1 for value in self._specified.values()):

@@ -8,7 +8,7 @@ from matplotlib import ticker
 
 from softsensor.core.arrays import Array
 from softsensor.core.text import titled
-from softsensor.report.drawing import label, sheet, short
+from softsensor.report.drawing import label, multiples, sheet, short
 from softsensor.report.page import Figure
 from softsensor.report.style import MUTED, Pen
 
@@ -17,25 +17,20 @@ _MOST_VECTOR_POINTS = 600
 
 def parity(truth: Array, estimates: Mapping[str, Array], pens: Mapping[str, Pen], quantity: str) -> Figure:
     """Draw each estimator's estimates against the true values, on the same axes."""
-    columns = 5 if len(estimates) != 6 else 6
-    columns = min(columns, max(len(estimates), 4))
+    columns = max(len(estimates), 4) if len(estimates) <= 6 else 5
     values = np.concatenate([truth, *estimates.values()])
     reach = np.ptp(truth) or 1.0
     low, high = max(values.min(), truth.min() - reach), min(values.max(), truth.max() + reach)
     limits = low - 0.05 * reach, high + 0.05 * reach
-    with sheet(len(estimates), columns, 9 / columns, sharex=True, sharey=True) as drawing:
+    many = len(truth) > _MOST_VECTOR_POINTS
+    with multiples(list(estimates), columns, 7 / columns, f"Actual {quantity}", "Estimate") as drawing:
         for panel, (name, estimate) in zip(drawing.panels, estimates.items(), strict=True):
             panel.plot(limits, limits, color=MUTED, linewidth=0.7)
-            many = len(truth) > _MOST_VECTOR_POINTS
-            panel.plot(
-                truth, estimate.clip(*limits), alpha=0.6, rasterized=many, **pens[name].dots(2 if many else 3)
-            )
-            label(panel, short(name, 22))
-        panel.set(xlim=limits, ylim=limits)
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(3))
-        panel.yaxis.set_major_locator(ticker.MaxNLocator(3))
-        drawing.canvas.supxlabel(short(f"Actual {quantity}"), color=MUTED, size=9)
-        drawing.canvas.supylabel("Estimate", color=MUTED, size=9)
+            dots = pens[name].dots(2 if many else 3)
+            panel.plot(truth, estimate.clip(*limits), alpha=0.6, rasterized=many, **dots)
+            panel.set_xlim(limits)
+            panel.set_ylim(limits)
+            panel.locator_params(nbins=3)
         cut = (
             " Points beyond the frame sit on its edge." if (low, high) != (values.min(), values.max()) else ""
         )

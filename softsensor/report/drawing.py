@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -41,18 +41,48 @@ class Sheet:
 
 
 @contextmanager
-def sheet(count: int = 1, columns: int = 1, height: float = 2.8, **sharing: Any) -> Iterator[Sheet]:
-    """Open ``count`` panels of ``height`` inches across the page. Call ``finish`` inside the block."""
-    rows = -(-count // columns)
+def _styled() -> Iterator[None]:
     with style.context(["default", RC]), warnings.catch_warnings():
         # The browser draws the text, so a glyph that matplotlib's font lacks is no loss.
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@contextmanager
+def sheet(count: int = 1, columns: int = 1, height: float = 2.8, **sharing: Any) -> Iterator[Sheet]:
+    """Open ``count`` panels of ``height`` inches across the page. Call ``finish`` inside the block."""
+    rows = -(-count // columns)
+    with _styled():
         canvas = Canvas(figsize=(_WIDTH, height * rows + 0.3), layout="constrained")
         panels = list(canvas.subplots(rows, columns, squeeze=False, **sharing).flat)
-        for spare, above in zip(panels[count:], panels[max(count - columns, 0) :], strict=False):
+        for spare in panels[count:]:
             spare.remove()
-            above.tick_params(labelbottom=True)
         yield Sheet(canvas, panels[:count])
+
+
+@contextmanager
+def multiples(titles: Sequence[str], columns: int, height: float, x: str, y: str) -> Iterator[Sheet]:
+    """Open a small panel for each title, with numbers on the outer axes only; give all the same limits.
+
+    The margins are fixed, since fitting them to dozens of panels takes most of a report's time.
+    """
+    rows, left, bottom, title = -(-len(titles) // columns), 0.85, 0.3, 0.5
+    total, width = rows * (height + title) + bottom, (_WIDTH - left) / columns
+    with _styled():
+        canvas, panels = Canvas(figsize=(_WIDTH, total)), []
+        for k, name in enumerate(titles):
+            row, column = divmod(k, columns)
+            corner = (
+                (left + column * width) / _WIDTH,
+                (total - (row + 1) * (height + title) + title / 2) / total,
+            )
+            panel = canvas.add_axes((*corner, (width - 0.22) / _WIDTH, height / total))
+            panel.tick_params(labelleft=column == 0, labelbottom=k + columns >= len(titles))
+            panel.set_title(short(name, 110 // columns), y=1.0, pad=4)
+            panels.append(panel)
+        canvas.text(0.53, 0.06 / total, short(x), color=MUTED, ha="center")
+        canvas.text(0.005, 0.55, y, color=MUTED, va="center", rotation=90)
+        yield Sheet(canvas, panels)
 
 
 def short(text: object, most: int = 60) -> str:

@@ -97,7 +97,7 @@ class HistoryReport(Comparison):
         sections = [Section("Ranking", ranking)]
         for each in result.targets[:_ILLUSTRATED_TARGETS]:
             sections += self._illustrate(each, f": {each.target}" if len(result.targets) > 1 else "")
-        quality = data.quality.loc[:, (data.quality.fillna("") != "").any()]
+        quality = data.quality.loc[:, (data.quality.notna() & (data.quality != "")).any()]
         sections += [
             Section("Data quality", [Bullets([note.strip() for note in data.notes]), Table.of(quality)]),
             provenance_section(result.provenance, calls_table(result.calls)),

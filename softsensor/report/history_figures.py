@@ -27,11 +27,18 @@ def _axis(index: pd.Index) -> tuple[Array, str]:
 
 def _draw(panel: Any, x: Array, values: Array, **style: Any) -> None:
     kept = extremes(values, _STRETCHES)
-    panel.plot(x[kept], values[kept], **style)
+    panel.plot(*_broken(x[kept], values[kept]), **style)
+
+
+def _broken(x: Array, *series: Array) -> list[Array]:
+    """Put NaN in the long gaps between rows, so that no line suggests estimates there."""
+    steps = np.diff(x)
+    gaps = np.flatnonzero((steps > 10 * np.median(steps)) & (steps > (x[-1] - x[0]) / 50)) + 1
+    return [np.insert(x, gaps, x[gaps]), *(np.insert(values, gaps, np.nan) for values in series)]
 
 
 def _stretches(x: Array, *series: Array) -> list[Array]:
-    """Return the start of each stretch, and the least of the first series and the most of the others in it."""
+    """Return each stretch's start, the first series' least value in it, and the others' greatest."""
     starts = np.unique(np.linspace(0, len(x) - 1, 2 * _STRETCHES).astype(int))
     reducers = [np.fmin, *[np.fmax] * (len(series) - 1)]
     return [
@@ -64,18 +71,15 @@ def over_time(result: TargetComparison, run: Run, pen: Pen, quantity: str) -> Fi
     periods, chosen = result.periods, result.chosen
     x, name = _axis(periods.y.index)
     rows, shown = periods.test_rows, x[periods.test :]
-    estimate, lower, upper, bias = (
-        t.to_numpy()[:, 0] for t in (run.estimate, run.lower, run.upper, run.bias)
-    )
-    biased = bool(np.nan_to_num(bias).any())
-    heights = [3, 1.3, 1.3][: 2 + biased]
+    estimate, lower, upper = (table.to_numpy()[:, 0] for table in (run.estimate, run.lower, run.upper))
+    heights = [3, 1.3, 1.3]
     legend = {chosen.name: pen, "90% interval": Pen(pen.colour, shape="band"), "Samples": _SAMPLE}
     with sheet(len(heights), 1, 0.85 * np.mean(heights), sharex=True, height_ratios=heights) as drawing:
-        top, middle, *rest = drawing.panels
+        top, middle, bottom = drawing.panels
         at, low, high, doubtful = _stretches(
             shown, lower, upper, (run.status != "Good").to_numpy(dtype=float)
         )
-        top.fill_between(at, low, high, color=pen.colour, alpha=0.2, linewidth=0)
+        top.fill_between(*_broken(at, low, high), color=pen.colour, alpha=0.2, linewidth=0)
         _draw(top, shown, estimate, **Pen(pen.colour).line(1.1))
         size = 3.5 if len(rows) < 400 else 1.8
         _draw(top, x[rows], periods.y.to_numpy()[rows], **_SAMPLE.dots(size))
@@ -88,15 +92,11 @@ def over_time(result: TargetComparison, run: Run, pen: Pen, quantity: str) -> Fi
         mark_level(middle, 0)
         _draw(middle, x[rows], chosen.test_errors, **pen.dots(size))
         label(middle, "Residual: sample less estimate")
-        for panel in rest:
-            mark_level(panel, 0)
-            _draw(panel, shown, bias, **Pen(pen.colour).line(1.1))
-            label(panel, "Bias added by the laboratory updates")
-        drawing.panels[-1].set_xlabel(short(name))
+        mark_level(bottom, 0)
+        _draw(bottom, shown, chosen.correction, **Pen(pen.colour).line(1.1))
+        label(bottom, "Bias: what the laboratory updates added to the estimate", name)
         top.margins(x=0.005)
         caption = f"{chosen.name} over the test period, as it would have run live."
-        if not biased:
-            caption += " It added no bias: it either needs none or updates its own coefficients."
         if len(shown) > 2 * _STRETCHES:
             caption += " Long series are thinned to each stretch's lowest and highest value."
         return drawing.finish(caption, legend)

@@ -60,9 +60,9 @@ class StudyReport(Comparison):
         tests = [] if exact is None else list(TEST_TITLES)
         header = ["Estimator", *(titled(f"RMSE {name}", plant.units.get(name)) for name in plant.outputs)]
         header += [f"μ {TEST_TITLES[test].lower()}" for test in tests]
+        columns = [f"rmse_{output}" for output in plant.outputs] + tests
         rows = [
-            [name, *(row[f"rmse_{output}"] for output in plant.outputs), *row[tests]]
-            + [Badge(row["standing"], _TONES[row["standing"]])]
+            [name, *row[columns], Badge(row["standing"], _TONES[row["standing"]])]
             for name, row in self.table.iterrows()
         ]
         caption = "Ranked by RMSE, each output counted in units of its scale."
@@ -119,7 +119,8 @@ class StudyReport(Comparison):
                 "μ is the worst error at each frequency, as a share of what is allowed: a curve that stays "
                 "below 1 passes. The estimation tests judge the estimate while the true outputs are under "
                 "control, without and with uncertainty; the control test closes the loop on the estimate. "
-                "A control curve that climbs towards the left shows a steady offset.",
+                "A control curve that climbs towards the left shows a steady offset. Estimators fitted to "
+                "a few noisy runs always have some, which laboratory updates remove in service.",
                 "How to read these",
             ),
             study_figures.mu_by_test(leaders, self._pens, unit),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from softsensor.core.text import titled
 from softsensor.plants import LinearPlant
-from softsensor.report.drawing import label, logarithmic, mark_level, sheet, short
+from softsensor.report.drawing import label, logarithmic, mark_level, multiples, sheet
 from softsensor.report.page import Figure
 from softsensor.report.style import MUTED, Pen
 from softsensor.robust import LoopAnalysis
@@ -23,7 +23,7 @@ _LOWEST_MU = 0.02
 
 def _limits(analyses: Mapping[str, LoopAnalysis]) -> tuple[float, float]:
     peaks = [peak for each in analyses.values() for peak in each.peaks.values() if np.isfinite(peak)]
-    return _LOWEST_MU, 1.3 * max([2.0, *peaks])
+    return max(min([_LOWEST_MU, *(peak / 2 for peak in peaks if peak > 0)]), 0.005), 1.3 * max([2.0, *peaks])
 
 
 def mu_by_test(analyses: Mapping[str, LoopAnalysis], pens: Mapping[str, Pen], time_unit: str) -> Figure:
@@ -43,20 +43,20 @@ def mu_by_test(analyses: Mapping[str, LoopAnalysis], pens: Mapping[str, Pen], ti
 
 def mu_by_estimator(analyses: Mapping[str, LoopAnalysis], pens: Mapping[str, Pen], time_unit: str) -> Figure:
     """Draw a panel for each estimator, with a curve for each test."""
-    with sheet(len(analyses), 5, 1.6, sharex=True, sharey=True) as drawing:
-        logarithmic(drawing.panels[0], "xy")
+    with multiples(list(analyses), 5, 1.15, f"Frequency (rad/{time_unit})", "μ") as drawing:
         for panel, (name, analysis) in zip(drawing.panels, analyses.items(), strict=True):
+            logarithmic(panel, "xy")
             for test, curve in analysis.curves.items():
                 pen = Pen(pens[name].colour, _TEST_DASHES[test])
                 panel.plot(curve.where(np.isfinite(curve) & (curve > 0)), **pen.line(1.4))
             if not analysis.stable:
-                panel.text(0.5, 0.88, "unstable", transform=panel.transAxes, ha="center", weight="bold")
+                panel.text(0.5, 0.85, "unstable", transform=panel.transAxes, ha="center", weight="bold")
             mark_level(panel, 1)
-            label(panel, short(name, 22))
-        panel.set(xlim=analysis.band, ylim=_limits(analyses))
-        panel.set_xticks([t for t in panel.get_xticks()[::2] if analysis.band[0] <= t <= analysis.band[1]])
-        drawing.canvas.supxlabel(short(f"Frequency (rad/{time_unit})"), color=MUTED, size=9)
-        drawing.canvas.supylabel("μ", color=MUTED, size=9)
+            panel.set_xlim(analysis.band)
+            panel.set_ylim(_limits(analyses))
+            panel.set_xticks(
+                [t for t in panel.get_xticks()[::2] if analysis.band[0] <= t <= analysis.band[1]]
+            )
         legend = {title: Pen(MUTED, _TEST_DASHES[test]) for test, title in TEST_TITLES.items()}
         return drawing.finish("Every estimator, on the same axes.", legend)
 

@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression, Ridge
+
+from softsensor import PCR, PLS, compare
+from softsensor.historian import prepare
+
+
+class Broken(RegressorMixin, BaseEstimator):
+    def fit(self, X, y):
+        raise RuntimeError("no convergence")
+
+    def predict(self, X):
+        return X
+
+
+def history(rows=360, every=3, seed=0):
+    rng = np.random.default_rng(seed)
+    index = pd.date_range("2025-01-01", periods=rows, freq="10min")
+    X = pd.DataFrame(rng.normal(size=(rows, 4)), index, list("abcd"))
+    y = (2 * X.a - X.b + 0.1 * rng.normal(size=rows)).rename("quality")
+    return X, y.where(np.arange(rows) % every == 0)
+
+
+def rms(errors):
+    return np.sqrt(np.nanmean(np.square(errors)))
+
+
+@pytest.mark.parametrize("delay", [7, "70min"])
+def test_the_baselines_use_only_what_had_arrived(delay):
+    X, y = history()
+    table = compare([PLS(2)], X, y, lab_delay=delay).table
+    known, test = y.iloc[:173].dropna(), y.iloc[180:].dropna()
+    least_squares = LinearRegression().fit(X.loc[known.index], known).predict(X.loc[test.index])
+    assert table.test_rmse["Last sample"] == pytest.approx(rms((y - y.shift(7).ffill()).iloc[180:]))
+    assert table.test_rmse["Training mean"] == pytest.approx(rms(test - known.mean()))
+    assert table.test_rmse_frozen["Least squares"] == pytest.approx(rms(test - least_squares))
+
+
+def test_the_choice_never_sees_the_test_period():
+    X, y = history()
+    changed = y.where(np.arange(360) < 180, 5 * X.d + 0 * y)
+    first, second = (compare([PLS(2), PCR(1), Ridge(50)], X, each).table for each in (y, changed))
+    assert list(first.index) == list(second.index)
+    assert_allclose(first.validation_rmse, second.validation_rmse)
+    assert (second.test_rmse > 1).all()
+
+
+def test_the_verdict_names_the_winner_and_the_influence_its_gains():
+    X, y = history()
+    result = compare({"good": PLS(4), "poor": PCR(1)}, X, y)
+    (verdict,) = result.verdicts
+    assert verdict.headline.startswith("Use good for quality")
+    assert "clearly better than poor" in " ".join(verdict.reasons)
+    assert "cannot be told apart from Least squares" in " ".join(verdict.reasons)
+    assert "needs a plant model" in verdict.cautions[-1]
+    assert_allclose(list(result.to_dict()["influence"]["quality"].values()), [2, -1, 0, 0], atol=0.25)
+    assert result.best["quality"].targets_ == ["quality"]
+
+
+def test_it_says_so_when_nothing_beats_the_baseline():
+    X, y = history(every=1)
+    walk = pd.Series(np.random.default_rng(5).normal(size=360).cumsum(), y.index, name="walk")
+    (verdict,) = compare([PLS(2)], X, walk).verdicts
+    assert "nothing" in verdict.headline
+    assert "holding the last sample" in verdict.headline
+
+
+def test_one_failure_loses_nothing_else():
+    X, y = history()
+    table = compare([Broken(), PLS(2), PLS(3)], X.to_numpy(), y.to_numpy()).table
+    assert table.loc["Broken", "standing"] == "failed"
+    assert "no convergence" in table.loc["Broken", "notes"]
+    assert table.test_rmse[["PLS", "PLS (2)"]].max() < 0.3
+
+
+def test_a_target_with_too_few_samples_does_not_stop_the_others():
+    X, y = history()
+    result = compare([PLS(2)], X, pd.DataFrame({"quality": y, "rare": y.iloc[:9]}))
+    assert set(result.table.target) == {"quality"}
+    assert "'rare' has 3 samples" in result.verdicts[1].reasons[0]
+
+
+def test_an_unseeded_estimator_gives_the_same_result_twice():
+    X, y = history(120)
+    first, second = (compare([RandomForestRegressor(3)], X, y).to_dict() for _ in range(2))
+    assert first == second
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X, y: compare([Broken()], X, y), "No estimator could be fitted.*no convergence"),
+        (lambda X, y: compare(X, y), r"compare\(X=X, y=y\)"),
+        (lambda X, y: compare([PLS], X, y), "not a regressor"),
+        (lambda X, y: compare([PLS()], X.assign(quality=y), y), "holds the target"),
+        (lambda X, y: compare([PLS()], X, y.dropna()), "must have the rows of X"),
+        (lambda X, y: compare([PLS()], X[::-1], y[::-1]), "rising order"),
+        (lambda X, y: compare([PLS()], X, y * 0), "constant"),
+        (lambda X, y: compare([PLS()], X, y, lab_delay="30d"), "too few results"),
+        (lambda X, y: compare([PLS()], X, y, test_size=50), "between 0 and 1"),
+        (lambda X, y: compare([PLS()], X, y, study="plant.toml"), "not both"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(*history())
+
+
+def test_pls_on_the_first_half_of_the_tower_scores_near_2(shared_data):
+    data = prepare(shared_data / "plants/distillation-tower.csv", targets="VapourPressure")
+    table = compare([PLS(scale=True, cv="forward")], data).table
+    assert 1.5 < table.test_rmse_frozen["PLS"] < 2.3
+    assert table.test_rmse["Last sample"] == pytest.approx(4.13, abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_identical_results():
+    distributed = pytest.importorskip("distributed", reason="needs dask[distributed]")
+    from joblib import parallel_config
+
+    X, y = history()
+    Y = pd.DataFrame({"quality": y, "other": y + X.c})
+
+    def both(**options):
+        return [compare(X=X, y=Y, **options).to_dict(), compare([PCR(3), PLS()], **options).to_dict()]
+
+    expected = both()
+    assert both(n_jobs=2) == expected
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with parallel_config(backend="dask"):
+            assert both(n_jobs=-1) == expected
+        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0

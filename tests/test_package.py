@@ -1,0 +1,57 @@
+"""Rules that hold for the whole tree."""
+
+import ast
+import importlib
+import inspect
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+ORDER = "core plants historian datasets robust soc estimators,preprocessing"
+ORDER += " online cases comparison papers report job cli"
+ROWS = {name: row for row, names in enumerate(ORDER.split()) for name in names.split(",")}
+PUBLIC = [
+    "",
+    ".plants",
+    ".historian",
+    ".datasets",
+    ".robust",
+    ".soc",
+    ".estimators",
+    ".preprocessing",
+    ".online",
+    ".cases",
+    ".report",
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", ROWS)
+def test_a_folder_imports_only_from_earlier_rows_and_never_a_peer(folder):
+    paths = [*(ROOT / "softsensor" / folder).rglob("*.py"), *(ROOT / "softsensor").glob(f"{folder}.py")]
+    assert paths
+    for path in paths:
+        for package, *rest in imports(path):
+            assert package not in ("slycot", "ikpls", "filterpy", "pysoc"), path
+            if package == "softsensor" and rest != ["__version__"]:
+                assert ROWS[rest[0]] <= ROWS[folder], f"{path} imports {rest[0]}"
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_a_docstring_and_a_place_in_the_manual(name):
+    module, manual = (
+        importlib.import_module(f"softsensor{name}"),
+        (ROOT / "docs/api.md").read_text(encoding="utf-8"),
+    )
+    for public in module.__all__:
+        text = inspect.getdoc(getattr(module, public))
+        assert text and not text.startswith(f"{public}("), public
+        assert f"`{public}`" in manual, public
