@@ -2,7 +2,7 @@
 
 from softsensor.cases.column_a import column_a_loop, column_a_study
 from softsensor.cases.kaibel import kaibel_problem
-from softsensor.cases.selection import column_a_problem
+from softsensor.cases.selection import column_a_problem, study_problem
 from softsensor.cases.study import Scenario, Study
 from softsensor.cases.study_file import load_study
 from softsensor.cases.wide_range import column_a_regressor, column_a_wide_range
@@ -17,4 +17,5 @@ __all__ = [
     "column_a_wide_range",
     "kaibel_problem",
     "load_study",
+    "study_problem",
 ]

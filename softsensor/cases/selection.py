@@ -1,5 +1,6 @@
 """Sensor selection problems: column A's, and that of a study."""
 
+from softsensor.cases.study import Study
 from softsensor.plants import BinaryColumn
 from softsensor.soc import LocalProblem
 
@@ -28,3 +29,10 @@ def column_a_problem(flows: bool = False) -> LocalProblem:
         disturbances={"F": 0.2, "zF": 0.1, "qF": 0.1},
         outputs={"yD": 0.01, "xB": 0.01},
     )
+
+
+def study_problem(study: Study) -> LocalProblem:
+    """Return the sensor selection problem of a study, such as one from :func:`load_study`."""
+    if not isinstance(study, Study):
+        raise ValueError(f"study must be a Study, not {type(study).__name__}; read a file with load_study.")
+    return LocalProblem.from_plant(**study.selection)

@@ -148,8 +148,8 @@ class SOCCombination(TransformerMixin, BaseEstimator):
         unknown = np.flatnonzero(missing.any(axis=0) & used & (self.reconstruction_.moments.deviation == 0))
         if len(unknown):
             raise ValueError(
-                f"{listing(self._features[i] for i in unknown)} is missing, and it never varied in the training "
-                "rows, so it cannot be estimated. Fit on rows in which it moves, or without it."
+                f"{listing(self._features[i] for i in unknown)} is missing, and it never varied in the "
+                "training rows, so it cannot be estimated. Fit on rows in which it moves, or without it."
             )
         combined = self.reconstruction_.fill(values) @ self.components_.T
         combined[missing[:, used].all(axis=1)] = np.nan

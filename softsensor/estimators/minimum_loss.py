@@ -83,7 +83,7 @@ class MinimumLossEstimator(LinearEstimator):
         information = Information.of(problem)
         if self.unbiased and input_rank(information.G) < problem.n_inputs:
             raise ValueError(
-                f"The measurements {listing(problem.names, 3)} cannot tell {listing(problem.inputs)} apart, so "
+                f"{listing(problem.names, 3)} cannot tell {listing(problem.inputs)} apart, so "
                 "no estimator is unbiased along all of them. Add measurements, or set unbiased=False."
             )
         causes = information.estimator(None if self.unbiased else self._precision(problem, data))

@@ -1,8 +1,8 @@
 """Self-optimizing control: which measurements to hold constant, in which combination, and at what loss."""
 
 from softsensor.soc.combinations import exact_local, extended_nullspace, nullspace
-from softsensor.soc.gain_rules import GainRule, Scaling, gain_rule, moore_rule
-from softsensor.soc.losses import Loss, LossPart, PartialGains, loss, partial_gains
+from softsensor.soc.gain_rules import GainRule, gain_rule, moore_rule
+from softsensor.soc.losses import Loss, LossPart, PartialGains, loss, partial_gains, true_loss
 from softsensor.soc.pi_design import TradeOff, design_pi, pi_trade_off
 from softsensor.soc.pi_evaluation import PIDesign, evaluate_pi
 from softsensor.soc.pi_iteration import IterativeLMI
@@ -10,6 +10,7 @@ from softsensor.soc.problem import LocalProblem
 from softsensor.soc.rescaling import rescale
 from softsensor.soc.simc import simc_pi
 from softsensor.soc.sparse import SparseCombination, reweighted_l1
+from softsensor.soc.steady_model import Scaling, SteadyModel
 from softsensor.soc.subsets import best_subsets, two_step
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "PartialGains",
     "Scaling",
     "SparseCombination",
+    "SteadyModel",
     "TradeOff",
     "best_subsets",
     "design_pi",
@@ -37,5 +39,6 @@ __all__ = [
     "rescale",
     "reweighted_l1",
     "simc_pi",
+    "true_loss",
     "two_step",
 ]

@@ -96,7 +96,7 @@ def unexplained_variation(X: Array, causes: Array, rounding: Array, noise: Array
     source, ratio = _originals(centred, deviation, rounding)
     if noise is not None:
         # Simulated runs free of noise make distinct sensors proportional, so only equal values count.
-        equal = (X == X[:, source]).all(axis=0)
+        equal = np.equal(X, X[:, source]).all(axis=0)
         source, ratio = np.where(equal, source, np.arange(len(source))), np.ones(len(source))
     distinct = np.flatnonzero((source == np.arange(len(source))) & (deviation > 0))
     least = np.maximum(rounding, RANK_TOLERANCE * deviation)[distinct]

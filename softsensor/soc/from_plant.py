@@ -116,15 +116,21 @@ def _candidate(name: str, gains: pd.DataFrame, point: pd.Series) -> tuple[Array,
     """Return the gains and the nominal value of a signal, or of a ratio of two."""
     if name in gains.index:
         return gains.loc[name].to_numpy(), point[name]
+    top, bottom = split_ratio(name, list(gains.index))
+    if point[bottom] == 0:
+        raise ValueError(f"The ratio {name!r} needs a nominal {bottom!r} other than zero; give one.")
+    ratio = point[top] / point[bottom]
+    return (gains.loc[top] - ratio * gains.loc[bottom]).to_numpy() / point[bottom], ratio
+
+
+def split_ratio(name: str, known: list[str]) -> tuple[str, str]:
+    """Return the two ``known`` signals that ``name`` divides, though their own names may hold slashes."""
     for slash in (i for i, character in enumerate(name) if character == "/"):
         top, bottom = name[:slash].strip(), name[slash + 1 :].strip()
-        if top in gains.index and bottom in gains.index:
-            if point[bottom] == 0:
-                raise ValueError(f"The ratio {name!r} needs a nominal {bottom!r} other than zero; give one.")
-            ratio = point[top] / point[bottom]
-            return (gains.loc[top] - ratio * gains.loc[bottom]).to_numpy() / point[bottom], ratio
-    parts = [part.strip() for part in name.split("/") if part.strip() not in gains.index]
-    raise ValueError(unknown(parts[0] if parts else name, gains.index))
+        if top in known and bottom in known:
+            return top, bottom
+    strange = [part.strip() for part in name.split("/") if part.strip() not in known]
+    raise ValueError(unknown(strange[0] if strange else name, known))
 
 
 def _noise(

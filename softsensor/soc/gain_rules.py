@@ -14,24 +14,9 @@ from softsensor.soc.combinations import labelled, restricted
 from softsensor.soc.information import Information, observing
 from softsensor.soc.losses import names_in, read_combination
 from softsensor.soc.problem import LocalProblem
+from softsensor.soc.steady_model import Scaling
 
 _ILL_CONDITIONED = 100.0
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """Halvorsen's scaling method A, as :meth:`SteadyModel.scaling` measures it.
-
-    Attributes
-    ----------
-    inputs : Series
-        The change of each input alone that costs 1.
-    variation : Series
-        How far each measurement's optimal value moves with the disturbances.
-    """
-
-    inputs: pd.Series
-    variation: pd.Series
 
 
 @dataclass(frozen=True, eq=False)

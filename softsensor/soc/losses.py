@@ -12,6 +12,7 @@ from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import as_names, listing
 from softsensor.soc.combinations import exact_local, labelled, restricted
 from softsensor.soc.problem import LocalProblem
+from softsensor.soc.steady_model import SteadyModel, held_loss
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,28 @@ def loss(problem: LocalProblem, H: Any) -> Loss:
     Md, Mn = scaled @ problem.F * problem.Wd, scaled * problem.Wn
     total = _part(np.hstack([Md, Mn]))
     return Loss(total.worst_case, total.average, _part(Md), _part(Mn))
+
+
+def true_loss(model: SteadyModel, H: Any, disturbances: Any = None, errors: Any = 0.0) -> float:
+    """Return the loss on the nonlinear model in one case: the cost with ``c`` held, less the least cost.
+
+    Parameters
+    ----------
+    model : SteadyModel
+    H : array, DataFrame or sequence of str
+        As in :func:`loss`, but names must be one for each input.
+    disturbances : mapping or sequence, optional
+        Their absolute values; nominal where left out.
+    errors : mapping or sequence, optional
+        What each measurement reads too high; zero where left out.
+    """
+    problem, names = LocalProblem.from_model(model, disturbances=0.0, noise=1.0), names_in(H)
+    if names is not None and len(names) > problem.n_inputs:
+        raise ValueError(
+            f"Say how {listing(names)} are combined: pass H, such as exact_local(problem, names)."
+        )
+    problem, combination = read_combination(problem, H)
+    return held_loss(model, problem.names, combination, {} if disturbances is None else disturbances, errors)
 
 
 def partial_gains(problem: LocalProblem, H: Any) -> PartialGains:

@@ -14,6 +14,7 @@ from softsensor.core.names import as_names, listing, numbered, per_name, positio
 from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.soc.from_data import describe_data
 from softsensor.soc.from_plant import describe_plant
+from softsensor.soc.steady_model import SteadyModel, describe_model
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -136,6 +137,16 @@ class LocalProblem:
         return cls(
             **describe_plant(plant, measurements, noise, relative_noise, disturbances, outputs, inputs)
         )
+
+    @classmethod
+    def from_model(cls, model: SteadyModel, *, disturbances: Any, noise: Any) -> "LocalProblem":
+        """Find the optimum of any nonlinear model and cost, and the derivatives there.
+
+        ``disturbances`` and ``noise`` are ``Wd`` and ``Wn``. A disturbance that a mapping leaves out does
+        not change.
+        """
+        local = describe_model(model)
+        return cls(Wd=per_name(disturbances, local["disturbances"], "disturbances", 0.0), Wn=noise, **local)
 
     @classmethod
     def from_data(

@@ -59,14 +59,14 @@ def monotonic(design: Design, nodes: Nodes, size: int, limit: float) -> Array:
     Downward: no set is cheaper than all the chosen and free rows together.
     """
     nu = design.n_inputs
-    inverse = np.linalg.inv(design.information(nodes.chosen | nodes.free))
-    pull = design.rows @ inverse
-    variances, axes = np.linalg.eigh(inverse[:, :nu, :nu])
+    whitening = design.whitening(nodes.chosen | nodes.free)
+    white, root = design.rows @ whitening, whitening[:, -nu:, -nu:]
+    variances, axes = np.linalg.eigh(root @ root.mT)
     bound = variances.sum(axis=1) if design.average else variances[:, -1]
     room = np.maximum(limit - (bound[:, None] if design.average else variances), 1e-14 * limit)
     # Dropping a row adds a rank-one term to the covariance. At an importance of 1 that uses up the room.
-    kept = np.maximum(1 - np.einsum("nij,ij->ni", pull, design.rows), 0.0) + 1e-13
-    importance = np.sum((pull[..., :nu] @ axes) ** 2 / room[:, None], axis=2) / kept
+    kept = np.maximum(1 - np.einsum("nij,nij->ni", white, white), 0.0) + 1e-12
+    importance = np.sum((white[..., -nu:] @ (root.mT @ axes)) ** 2 / room[:, None], axis=2) / kept
     needed, useless = importance > 1, np.zeros_like(nodes.free)
     if design.failure:
         bound = np.where((needed & (nodes.chosen | nodes.free)).any(axis=1), np.inf, bound)
@@ -85,21 +85,20 @@ def _upward(design: Design, chosen: Array, coming: Array, least: Array, limit: f
 
     ``least`` holds the variances, largest first, that all the remaining rows together would leave.
     """
-    nu, J = design.n_inputs, design.information(chosen)
-    G, F = design.rows[:, :nu], design.rows[:, nu:]
-    nuisance = np.linalg.inv(J[:, nu:, nu:])
-    explained = nuisance @ J[:, nu:, :nu]
-    strengths, axes = np.linalg.eigh(J[:, :nu, :nu] - J[:, :nu, nu:] @ explained)
-    strengths = np.maximum(strengths, 1e-200)
+    nu, factor = design.n_inputs, np.linalg.cholesky(design.information(chosen))
+    nuisance = design.rows[:, :-nu] @ np.linalg.inv(factor[:, :-nu, :-nu].mT)
+    news = design.rows[:, -nu:] - nuisance @ factor[:, -nu:, :-nu].mT
+    strengths, axes = np.linalg.eigh(factor[:, -nu:, -nu:] @ factor[:, -nu:, -nu:].mT)
+    strengths = np.maximum(strengths, 1e-100)
     padded = np.hstack([1 / strengths, np.zeros_like(strengths)])
     variances = np.maximum(np.take_along_axis(padded, coming[:, None] + np.arange(nu), axis=1), least)
     others = variances[:, 1:].sum(axis=1) if design.average else 0.0
-    excess = strengths - 1 / np.maximum(limit - others, np.full(len(J), 1e-14 * limit))[:, None]
-    excess[excess == 0] = np.finfo(float).tiny ** 0.5
+    excess = strengths - 1 / np.maximum(limit - others, np.full(len(chosen), 1e-14 * limit))[:, None]
+    excess[excess == 0] = 1e-100
     # With as many weak directions as rows to come, every one of those rows must lift one.
-    lift = np.sum(((G - F @ explained) @ axes) ** 2 / excess[:, None], axis=2)
+    lift = np.sum((news @ axes) ** 2 / excess[:, None], axis=2)
     tight = (np.sum(excess < 0, axis=1) == coming) & (coming > 0)
-    useless = tight[:, None] & (1 + np.einsum("nij,ij->ni", F @ nuisance, F) + lift > 0)
+    useless = tight[:, None] & (1 + np.sum(nuisance**2, axis=2) + lift > 0)
     return variances[:, 0] + others, useless
 
 
@@ -142,18 +141,18 @@ def _feasible(nodes: Nodes, total: int) -> Array:
 def _dual(design: Design, weights: Array, emphasis: Array) -> Array:
     """Return ``W``, the gradient of 1 / cost in ``J``, and update ``emphasis`` in place."""
     nu = design.n_inputs
-    X = np.linalg.inv(design.information(weights))[:, :, :nu]
+    X = np.linalg.inv(design.information(weights))[:, :, -nu:]
     if design.average:
-        X /= np.einsum("nii->n", X[:, :nu])[:, None, None]
+        X /= np.einsum("nii->n", X[:, -nu:])[:, None, None]
     else:
         # Eigenvalues tie at the optimum, so the largest has no gradient. Multiplicative updates find the
         # mixture of directions that stands in for it.
-        covariance = X[:, :nu] / _norms(X[:, :nu])
+        covariance = X[:, -nu:] / _norms(X[:, -nu:])
         stretched = covariance @ emphasis
         emphasis[:] = stretched / _norms(stretched) + 0.01 * np.eye(nu)
         X = X @ (covariance @ emphasis)
-        X /= _norms(X[:, :nu])
-    return X @ X.transpose(0, 2, 1)
+        X /= _norms(X[:, -nu:])
+    return X @ X.mT
 
 
 def _norms(matrices: Array) -> Array:

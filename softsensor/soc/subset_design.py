@@ -9,15 +9,16 @@ from softsensor.core.arrays import Array
 
 # Relative to a typical sensor's loss, anything dearer than this comes from a singular set.
 _SINGULAR = 1e11
-_RIDGE = 1e-14
+# A ridge keeps every J positive definite. It can only lower a cost, so rounding never cuts off a good set.
+_RIDGE = 1e-13
 _NUMBERS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The cost of a set ``S``, from ``J(S) = diag(0, prior I) + Σ a_i a_iᵀ`` over its ``rows`` ``a_i``.
+    """The cost of a set ``S``, from ``J(S) = diag(prior I, 0) + Σ a_i a_iᵀ`` over its ``rows`` ``a_i``.
 
-    The first ``n_inputs`` columns are the inputs. The cost is the largest eigenvalue of that block of
+    The last ``n_inputs`` columns are the inputs. The cost is the largest eigenvalue of that block of
     ``J(S)⁻¹``, or its trace if ``average``. With ``failure`` it is the highest cost of ``S`` less one row.
     """
 
@@ -30,13 +31,16 @@ class Design:
     @cached_property
     def products(self) -> Array:
         """Each row's outer product, flattened: (rows, columns²)."""
-        return (self.rows[:, :, None] * self.rows[:, None, :]).reshape(len(self.rows), -1)
+        products = (self.rows[:, :, None] * self.rows[:, None, :]).reshape(len(self.rows), -1)
+        products[:, :: self.rows.shape[1] + 1] *= 1 + _RIDGE
+        return products
 
     @cached_property
     def base(self) -> Array:
-        """``J`` of no sensor, flattened. Its ridge keeps every ``J`` invertible, and only lowers costs."""
-        prior = np.where(np.arange(self.rows.shape[1]) < self.n_inputs, 0.0, self.prior)
-        return np.diag(prior + _RIDGE * np.maximum(np.sum(self.rows**2, axis=0), 1.0)).ravel()
+        """``J`` of no sensor, flattened."""
+        diagonal = np.full(self.rows.shape[1], _RIDGE)
+        diagonal[: -self.n_inputs] += self.prior
+        return np.diag(diagonal).ravel()
 
     @cached_property
     def ceiling(self) -> float:
@@ -49,6 +53,10 @@ class Design:
         width = self.rows.shape[1]
         return (weights @ self.products + self.base).reshape(-1, width, width)
 
+    def whitening(self, weights: Array) -> Array:
+        """Return the upper triangular ``T`` with ``T Tᵀ = J⁻¹``, which is far more accurate than ``J⁻¹``."""
+        return np.linalg.inv(np.linalg.cholesky(self.information(weights)).mT)
+
     def costs(self, sets: Array) -> Array:
         """Return the exact cost of each of ``sets`` (sets, size), which hold row numbers."""
         count, size = sets.shape
@@ -58,10 +66,10 @@ class Design:
         return self._intact_costs(sets[:, others].reshape(-1, size - 1)).reshape(count, size).max(axis=1)
 
     def _intact_costs(self, sets: Array) -> Array:
-        # With the inputs last, the corner of R is the root of their information. Unlike J, it is accurate.
+        # The corner of R is the root of the inputs' information, without the rounding that squaring brings.
         nu, width = self.n_inputs, self.rows.shape[1]
         stacked = np.zeros((len(sets), sets.shape[1] + width - nu, width))
-        stacked[:, : sets.shape[1]] = self.rows[:, ::-1][sets]
+        stacked[:, : sets.shape[1]] = self.rows[sets]
         stacked[:, sets.shape[1] :] = np.sqrt(self.prior) * np.eye(width - nu, width)
         corner = np.linalg.qr(stacked, mode="r")[:, width - nu :, width - nu :]
         variances = 1 / np.maximum(np.linalg.svd(corner, compute_uv=False) ** 2, 1e-200)
@@ -75,6 +83,8 @@ class Design:
     def best_additions(self, members: Array, barred: Array) -> Array:
         """Return for each of ``members`` (sets, rows) the row, not ``barred``, that most lowers the trace."""
         # A little of every row lets sets that are still singular be told apart.
-        pull = self.rows @ np.linalg.inv(self.information(members + 1e-6))
-        fall = np.sum(pull[..., : self.n_inputs] ** 2, axis=2) / (1 + np.sum(pull * self.rows, axis=2))
+        whitening = self.whitening(members + 1e-6)
+        white, nu = self.rows @ whitening, self.n_inputs
+        pull = white[..., -nu:] @ whitening[:, -nu:, -nu:].mT
+        fall = np.sum(pull**2, axis=2) / (1 + np.sum(white**2, axis=2))
         return np.where(barred, -np.inf, fall).argmax(axis=1)

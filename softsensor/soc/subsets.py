@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from softsensor.soc.subset_design import Design
 from softsensor.soc.subset_search import Found, search
 
 Criterion = Literal["worst_case", "average", "gain_rule", "simplified_gain_rule"]
-CRITERIA = ["worst_case", "average", "gain_rule", "simplified_gain_rule"]
+
 
 # The bounds square the rows, so they need a higher floor under the noise than a combination does.
 _LEAST_NOISE = 1e-5
@@ -63,7 +63,7 @@ def best_subsets(
         criterion. No set outside the table has a loss below ``loss * (1 - gap)``, so a ``gap`` of 0 is
         a proof.
     """
-    positions(criterion, CRITERIA, "criterion")
+    positions(criterion, get_args(Criterion), "criterion")
     problem, required = _candidates(problem, require, exclude)
     _check_size(problem, n, required, survive_failure)
     if not isinstance(top, Integral) or top < 1:
@@ -165,7 +165,7 @@ def _check_size(problem: LocalProblem, n: int, required: Array, survive_failure:
 
 
 def _weighted_rows(information: Information) -> Array:
-    rows = np.hstack([information.G * information.typical, information.F])
+    rows = np.hstack([information.F, information.G * information.typical])
     return rows / information.floored_noise(_LEAST_NOISE)[:, None]
 
 
