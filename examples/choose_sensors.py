@@ -9,4 +9,4 @@ for count in (2, 3, 4, 5, 8):
     print(f"{count} sensors: {', '.join(best.measurements)}; worst-case loss {best.loss:.3f}")
 
 four = best_subsets(problem, 4).measurements.iloc[0]
-print(exact_local(problem.select(four)))
+print(exact_local(problem.subset(four)))

@@ -91,6 +91,13 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
         )
     if count < 30:
         yield f"Only {counted(count, 'test sample')}: every figure here is rough."
+    squares = chosen.test_errors**2
+    if count >= 10 and squares.max() > squares.sum() / 2:
+        when = result.periods.y.index[result.periods.test_rows[squares.argmax()]]
+        yield (
+            f"One sample, at {when}, makes {squares.max() / squares.sum():.0%} of the squared test error. "
+            "If that result is wrong, leave it out (--limit or --exclude-period) and compare again."
+        )
     if rmse(chosen.frozen_errors) > 1.25 * rmse(chosen.test_errors):
         yield f"Keep sampling: with no updates its RMSE rises to {number(rmse(chosen.frozen_errors))}."
     if chosen.coverage < min(0.85, 0.9 - 2 * np.sqrt(0.09 / count)):

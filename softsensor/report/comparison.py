@@ -1,12 +1,13 @@
 """What a comparison hands back, whichever kind it is."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from softsensor.comparison.verdict import Verdict
+from softsensor.core.text import joined
 from softsensor.report.document import Report
 from softsensor.report.page import Block, Bullets, Table
 
@@ -37,8 +38,8 @@ class Comparison(Report):
         """Return the ranked tables as people read them, on the page and in the terminal."""
 
     def _notes(self) -> list[str]:
-        noted = self.table.loc[self.table["notes"] != "", "notes"]
-        return list(dict.fromkeys(f"{name}: {note}" for name, note in noted.items()))
+        table = self.table
+        return remarks(zip(table.index, table["notes"], strict=True))
 
     def _note_blocks(self) -> list[Block]:
         return [Bullets(self._notes())] if self._notes() else []
@@ -46,6 +47,14 @@ class Comparison(Report):
     def __repr__(self) -> str:
         table = self.table.drop(columns="notes").to_string(float_format="{:.3g}".format)
         return "\n".join([*(verdict.headline for verdict in self.verdicts), table, *self._notes()])
+
+
+def remarks(notes: Iterable[tuple[str, str]]) -> list[str]:
+    """Say each note once, after the names of all the estimators that it is about."""
+    about: dict[str, dict[str, None]] = {}
+    for name, note in notes:
+        about.setdefault(note, {})[name] = None
+    return [f"{joined(names)}: {note}" for note, names in about.items() if note]
 
 
 def summary(comparison: Comparison) -> tuple[list[Table], list[str]]:

@@ -12,7 +12,7 @@ from softsensor.comparison.study_verdict import study_verdict
 from softsensor.comparison.verdict import Tone, Verdict
 from softsensor.core.text import counted, joined, titled
 from softsensor.report import charts, study_figures
-from softsensor.report.comparison import Comparison, calls_table
+from softsensor.report.comparison import Comparison, calls_table, remarks
 from softsensor.report.page import Badge, Block, Bullets, Page, Paragraph, Section, Table, provenance_section
 from softsensor.report.study_figures import TEST_TITLES
 from softsensor.report.style import INK, Pen, pens_for
@@ -160,13 +160,10 @@ class StudyReport(Comparison):
         blocks: list[Block] = (
             [study_figures.responses(runs, study.plant, self._pens, caption)] if runs else []
         )
-        remarks: dict[str, list[str]] = {}
-        for name, each in outcomes.items():
-            for remark in filter(None, (each.error, *each.warnings)):
-                remarks.setdefault(remark, []).append(name)
-        return blocks + [Bullets([f"{joined(names)}: {text}" for text, names in remarks.items()])] * bool(
-            remarks
+        notes = remarks(
+            (name, note) for name, each in outcomes.items() for note in (each.error, *each.warnings)
         )
+        return [*blocks, Bullets(notes)] if notes else blocks
 
     def _accuracy(self) -> list[Block]:
         result, plant = self._result, self._result.study.plant

@@ -70,6 +70,12 @@ def test_it_says_so_when_nothing_beats_the_baseline():
     assert "holding the last sample" in verdict.headline
 
 
+def test_a_sample_that_dominates_the_error_is_named():
+    X, y = history()
+    y.iloc[300] = 40
+    assert f"One sample, at {y.index[300]}" in " ".join(compare([PLS(2)], X, y).verdicts[0].cautions)
+
+
 def test_one_failure_loses_nothing_else():
     X, y = history()
     table = compare([Broken(), PLS(2), PLS(3)], X.to_numpy(), y.to_numpy()).table
