@@ -118,7 +118,8 @@ def _magnitudes(table: Table, roles: Mapping[str, list[str]]) -> tuple[dict[str,
 
 def _spans(table: Table, roles: Mapping[str, list[str]], sizes: Mapping[str, Any]) -> dict[str, float]:
     if "spans" in table.allow(["spans"]):
-        table.table("spans")
+        if not table.table("spans").values:
+            raise table.error("spans", "The table is empty; name at least one signal to vary.")
         return table.sizes("spans", _signals(roles), "signal")
     # No more outputs can be set freely than there are inputs.
     free = roles["outputs"][: len(roles["inputs"])]

@@ -72,6 +72,7 @@ def linearize(
     found = replace(found, system=replace(found.system, inputs=names))
     recorded = None if model is None else _given_names(model.system.outputs, "y")
     outputs = _targets(plant, recorded if targets is None else targets, found, moves)
+    _refuse_shuffle(outputs, recorded, "targets")
     return replace(found, system=replace(found.system, outputs=outputs))
 
 
@@ -112,9 +113,13 @@ def _features(plant: LinearPlant, given: Sequence[str] | None, recorded: Any, co
         raise ValueError(f"{problem} Give the plant's names for the estimator's columns as features=[...].")
     if count not in (None, len(names)):
         raise ValueError(f"features has {len(names)} names, but the estimator reads {count} columns.")
-    if recorded is not None and set(recorded) == set(names) and list(recorded) != names:
-        raise ValueError(f"The estimator reads {listing(recorded)} in that order; leave features out.")
+    _refuse_shuffle(names, recorded, "features")
     return names
+
+
+def _refuse_shuffle(given: Sequence[str], recorded: Any, argument: str) -> None:
+    if recorded is not None and set(recorded) == set(given) and list(recorded) != list(given):
+        raise ValueError(f"The estimator has {listing(recorded)} in that order; leave {argument} out.")
 
 
 def _linearized(
@@ -145,8 +150,8 @@ def _linearized(
         last = probe(_on_arrays(steps.finish, None), value, np.where(reach > 0, reach, 1.0))
         system, value = in_series(system, _realized(last, step)), last.value
         is_linear &= last.is_linear
-    function = None if is_linear else _on_arrays(estimator.predict, labels)
-    return Linearized(replace(system, sample_time=step), value, function)
+    whole = None if is_linear else _on_arrays(estimator.predict, labels)
+    return Linearized(replace(system, sample_time=step), value, whole)
 
 
 def _on_arrays(method: Any, labels: Any) -> Rows:

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.system import LinearSystem
 from softsensor.core.text import number
 from softsensor.robust.bounds import mu
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.linearization import Linearized
 from softsensor.robust.loop_stability import closed_loop_poles, decays
+from softsensor.robust.loop_terms import continuous_poles
 from softsensor.robust.peaks import MuPeak, mu_peak
 
 TESTS = ("nominal_estimation", "robust_estimation", "robust_control")
@@ -119,9 +121,8 @@ def analyze(loop: Interconnection, estimator: Linearized) -> LoopAnalysis:
 
 def peak_of(loop: Interconnection, test: str, poles: Array) -> MuPeak:
     """Return the peak of one test, given the poles of its stable loop."""
-    weights = loop.terms.input_uncertainty, loop.terms.control_weight, loop.terms.estimation_weight
-    weights += loop.terms.sensor_uncertainty, loop.terms.noise
-    poles = np.concatenate([poles, *(each.poles() for each in weights if each.sample_time is None)])
+    weights = [each for each in vars(loop.terms).values() if isinstance(each, LinearSystem)]
+    poles = np.concatenate([poles, *(continuous_poles(each) for each in weights)])
     ringing = poles[(poles.imag > np.abs(poles.real)) & (poles.imag < loop.band[1])]
     # A long impulse response has a pole for each lag; only the sharpest can hide a peak.
     sharpest = ringing[np.argsort(np.abs(ringing.real))[:_MOST_RESONANCES]]

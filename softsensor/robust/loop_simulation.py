@@ -60,20 +60,16 @@ def simulate(
     shown = [*plant.signals, *linear.outputs, *setpoints, *controller.outputs]
     point = _operating_point(loop)
     if model is None:
-        given = [
-            *setpoints,
-            *plant.disturbances,
-            *(n for n in plant.inputs if n not in valves.outputs),
-            _UNIT,
-        ]
-        closed = connect([loop.plant, controller, linear, valves], given, shown)
-        values = _respond(replace(closed, sample_time=loop.sample_time), grid, steps, point)
+        closed = _closed_loop(loop, [controller, linear], valves, setpoints, shown)
+        values = _respond(closed, grid, steps, point)
         return pd.DataFrame(values, index=pd.Index(grid, name="time"), columns=shown) + point[shown]
     _check_model(model, loop)
     feedback = _feedback(loop, estimator, model, controller, linear, _delayed(loop, valves))
     if _UNIT not in feedback.controller.system.inputs:
         del steps[_UNIT]
-    return model.simulate(grid, steps, feedback=feedback)[shown]
+    # Running a little further includes a sample that falls on the last time.
+    longer = np.append(grid, grid[-1] + loop.sample_time / 2) if loop.sample_time else grid
+    return model.simulate(longer, steps, feedback=feedback)[shown].iloc[: len(grid)]
 
 
 def worst_input_gains(loop: Interconnection) -> dict[str, float]:
@@ -128,6 +124,24 @@ def _operating_point(loop: Interconnection) -> pd.Series:
     point = loop.terms.plant.operating_point
     copies = [point.add_suffix(f" {role}") for role in ("estimate", "setpoint", "command")]
     return pd.concat([point, *copies, pd.Series({_UNIT: 0.0})])
+
+
+def _closed_loop(
+    loop: Interconnection,
+    law: list[LinearSystem],
+    valves: LinearSystem,
+    setpoints: list[str],
+    shown: list[str],
+) -> LinearSystem:
+    plant, parts, step = loop.terms.plant, [loop.plant, *law, valves], loop.sample_time
+    if step is not None:
+        # The sampled plant holds the dead times, so the inputs are delayed once more for display.
+        whole, rest = whole_samples(loop.terms.dead_time.to_numpy(), step)
+        arrived = [f"{name} arrived" for name in plant.inputs]
+        parts.append(replace(sample_delays(whole + (rest > 0), step), inputs=plant.inputs, outputs=arrived))
+        shown = [f"{name} arrived" if name in plant.inputs else name for name in shown]
+    idle = [name for name in plant.inputs if name not in valves.outputs]
+    return replace(connect(parts, [*setpoints, *plant.disturbances, *idle, _UNIT], shown), sample_time=step)
 
 
 def _respond(closed: LinearSystem, grid: Array, steps: Steps, point: pd.Series) -> Array:

@@ -10,7 +10,7 @@ from softsensor.robust.blocks import FullBlock
 from softsensor.robust.bounds import mu
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.loop_terms import continuous_poles
-from softsensor.robust.wiring import IllPosedLoop, connect, pade, side_by_side
+from softsensor.robust.wiring import IllPosedLoop, connect, connect_responses, pade, side_by_side
 
 _MOST_PADE_ORDER = 200
 _UNBOUNDED = np.array([np.inf + 0j])
@@ -53,10 +53,9 @@ def closed_loop_poles(loop: Interconnection, on_estimate: bool, gains: Array | f
     frequency where the loop's gain reaches 1. Beyond that no all-pass can move a pole across the
     imaginary axis, so the approximate loop is stable exactly when the true one is.
     """
-    controller, estimator = control_law(loop, on_estimate)
-    parts = [loop.plant, controller, *([estimator] if on_estimate else [])]
+    parts = _parts(loop, on_estimate)
     try:
-        reach = _last_crossover(loop, parts, gains) * loop.delays.max() if loop.delays.any() else 0.0
+        reach = _last_crossover(loop, on_estimate, gains) * loop.delays.max() if loop.delays.any() else 0.0
         if np.isinf(reach):
             return _UNBOUNDED
         order = int(0.75 * reach) + 8
@@ -70,7 +69,7 @@ def closed_loop_poles(loop: Interconnection, on_estimate: bool, gains: Array | f
             "The loop's gain exceeds 1 at frequencies hundreds of times beyond its dead time, so its "
             "stability cannot be settled. Give the controller a filter that rolls off sooner."
         )
-    return poles if on_estimate else np.append(poles, continuous_poles(estimator))
+    return poles if on_estimate else np.append(poles, continuous_poles(loop.estimator))
 
 
 def decays(poles: Array, loop: Interconnection) -> bool:
@@ -83,17 +82,32 @@ def decays(poles: Array, loop: Interconnection) -> bool:
     return bool((poles.real < -max(1e-6 * loop.band[0], 1e-14 * fastest)).all())
 
 
-def _last_crossover(loop: Interconnection, parts: list[LinearSystem], gains: Array | float) -> float:
+def _parts(loop: Interconnection, on_estimate: bool) -> list[LinearSystem]:
+    """Return the systems that the feedback passes through, with only the signals that it uses."""
+    law = control_law(loop, on_estimate)[: 1 + on_estimate]
+    read = {name for part in law for name in part.inputs}
+    return [
+        loop.plant.select([name for name in loop.plant.outputs if name in read], loop.controller.outputs),
+        *law,
+    ]
+
+
+def _last_crossover(loop: Interconnection, on_estimate: bool, gains: Array | float) -> float:
     """Return a frequency beyond which no phase of the delayed inputs closes the loop; infinite if none."""
-    late = [name for name, delay in zip(loop.controller.outputs, loop.delays, strict=True) if delay]
-    direct = actuators(replace(loop, terms=replace(loop.terms, dead_time=0 * loop.terms.dead_time)), 0, gains)
-    cut = replace(direct, outputs=[f"{name} early" if name in late else name for name in direct.outputs])
-    around = connect([*parts, cut], late, [f"{name} early" for name in late])
-    blocks = [FullBlock(1, 1)] * len(late)
+    blocks = [FullBlock(1, 1)] * np.count_nonzero(loop.delays)
+    valves = actuators(loop, 0, gains)
+    cut = [
+        f"{name} early" if delay else name for name, delay in zip(valves.outputs, loop.delays, strict=True)
+    ]
+    late = [name for name in valves.outputs if name not in cut]
+    parts = [*_parts(loop, on_estimate), replace(valves, outputs=cut)]
+    around = connect(parts, late, [f"{name} early" for name in late])
     if mu(around.D, blocks).upper >= 1:
         return np.inf
     poles, slowest = around.poles(), 1 / loop.delays.max()
-    ringing = np.abs(poles.imag[np.abs(poles.imag) > slowest]) * (1 + 1e-9)
-    grid = np.union1d(np.geomspace(slowest, 1e4 * np.abs(poles).max(initial=slowest), 150), ringing)
-    high = np.flatnonzero(mu(around.frequency_response(grid), blocks, tol=1e-2).upper >= 1)
+    ringing = poles.imag[poles.imag > slowest] * (1 + 1e-9)
+    grid = np.union1d(np.geomspace(slowest, 1e4 * np.abs(poles).max(initial=slowest), 80), ringing)
+    # The parts are joined by their responses: balancing the states of a long chain would lose digits.
+    response = connect_responses(parts, around.inputs, around.outputs, grid)
+    high = np.flatnonzero(mu(response, blocks, tol=1e-2).upper >= 1)
     return 1.25 * float(grid[min(high.max(initial=-1) + 1, len(grid) - 1)])

@@ -43,17 +43,24 @@ def probe(function: Rows, point: Array, moves: Array) -> Slopes:
         return Slopes(value, whole, True)
     finer = [_differences(function, point, share * moves, memory) for share in _SHARES]
     slopes, gaps = (np.array(each) for each in zip((whole, gap), *finer, strict=True))
-    effects = slopes * moves
-    size = np.nan_to_num(np.abs(effects)).max(axis=(0, 1, 3))
-    floor = (size + 1e-5 * np.abs(value) + np.finfo(float).tiny)[:, None]
-    changes = np.nan_to_num(np.abs(np.diff(effects, axis=0) / floor).max(axis=(1, 2, 3)), nan=np.inf)
-    bends = np.nan_to_num(np.abs(gaps * moves / floor).max(axis=(1, 2, 3)), nan=np.inf)
-    best = 1 + int(np.argmin(np.maximum(changes, 1e-3 * bends[1:])))
-    if (np.abs(effects[best]).max(axis=(0, 2)) < 1e-6 * size).any():
+    return Slopes(value, slopes[_most_trusted(slopes * moves, gaps * moves, value)], False)
+
+
+def _most_trusted(effects: Array, gaps: Array, value: Array) -> int:
+    """Return the step whose slopes agree best with the larger one before: (steps, lags, outputs, inputs)."""
+    sizes = np.nan_to_num(np.abs(effects)).max(axis=(1, 3), keepdims=True)
+    flat = (sizes[1:] < 1e-6 * sizes.max(axis=0)).any(axis=(1, 2, 3))
+    scale = sizes[1:] + 1e-7 * np.abs(value)[:, None] + np.finfo(float).tiny
+    with np.errstate(over="ignore"):
+        changes, bends = (
+            np.abs(each / scale).max(axis=(1, 2, 3)) for each in (np.diff(effects, axis=0), gaps[1:])
+        )
+    usable = (changes < _USABLE) & (bends < _USABLE) & ~flat
+    if usable.any():
+        return 1 + int(np.argmin(np.where(usable, changes, np.inf)))
+    if flat.any():
         raise NoSlope("it is flat at the operating point and moves only further away, like a staircase")
-    if max(changes[best - 1], bends[best]) > _USABLE:
-        raise NoSlope("it has a corner or a jump at the operating point")
-    return Slopes(value, slopes[best], False)
+    raise NoSlope("it has a corner or a jump at the operating point")
 
 
 def _value_and_memory(function: Rows, point: Array, nudge: Array) -> tuple[Array, int]:

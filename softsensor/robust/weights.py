@@ -64,8 +64,7 @@ def weight_matrix(weight: Any, names: Sequence[str], what: str, *, complete: boo
 
 def nonzero_rows(weight: LinearSystem) -> list[str]:
     """Return the signals that a weight gives any size."""
-    sized = weight.D.any(axis=1) | weight.C.any(axis=1)
-    return [name for name, kept in zip(weight.outputs, sized, strict=True) if kept]
+    return [name for name, C, D in zip(weight.outputs, weight.C, weight.D, strict=True) if C.any() or D.any()]
 
 
 def _square(weight: LinearSystem, names: Sequence[str], what: str) -> LinearSystem:

@@ -24,19 +24,38 @@ def side_by_side(systems: Sequence[LinearSystem]) -> tuple[Array, Array, Array, 
 def connect(systems: Sequence[LinearSystem], inputs: Sequence[str], outputs: Sequence[str]) -> LinearSystem:
     """Feed each input of the systems from the output or outer input of its name, or else with zero."""
     A, B, C, D = side_by_side(systems)
-    made = [name for each in systems for name in each.outputs]
-    known = as_names([*made, *inputs])
-    read = np.array([[name == source for source in known] for each in systems for name in each.inputs])
-    inner, outer = np.hsplit(read.reshape(-1, len(known)).astype(float), [len(made)])
+    inner, outer, shown = _links(systems, inputs, outputs)
     around = D @ inner
     if (np.abs(np.linalg.eigvals(around) - 1) < 1e-9).any():
         raise IllPosedLoop("The direct terms around the loop cancel; add a lag to one of its parts.")
-    solved = np.linalg.solve(np.eye(len(made)) - around, np.hstack([C, D @ outer]))
+    solved = np.linalg.solve(np.eye(len(D)) - around, np.hstack([C, D @ outer]))
     update = np.hstack([A, B @ outer]) + B @ (inner @ solved)
     n = len(A)
-    rows = np.vstack([solved, np.eye(len(inputs), n + len(inputs), n)])[positions(outputs, known)]
+    rows = np.vstack([solved, np.eye(len(inputs), n + len(inputs), n)])[shown]
     step = next((each.sample_time for each in systems if each.n_states), None)
     return LinearSystem(update[:, :n], update[:, n:], rows[:, :n], rows[:, n:], inputs, outputs, step)
+
+
+def connect_responses(
+    systems: Sequence[LinearSystem], inputs: Sequence[str], outputs: Sequence[str], frequencies: Array
+) -> Array:
+    """Return the frequency response of what :func:`connect` makes; ``outputs`` are the systems' own."""
+    inner, outer, shown = _links(systems, inputs, outputs)
+    links = np.vsplit(np.hstack([inner, outer]), np.cumsum([len(each.inputs) for each in systems[:-1]]))
+    pieces = [each.frequency_response(frequencies) @ link for each, link in zip(systems, links, strict=True)]
+    around, entering = np.dsplit(np.concatenate(pieces, axis=1), [inner.shape[1]])
+    return np.linalg.solve(np.eye(inner.shape[1]) - around, entering)[:, shown]
+
+
+def _links(
+    systems: Sequence[LinearSystem], inputs: Sequence[str], outputs: Sequence[str]
+) -> tuple[Array, Array, list[int]]:
+    """Return what feeds the systems' inputs from their outputs and from outside, and the rows shown."""
+    made = [name for each in systems for name in each.outputs]
+    known = as_names([*made, *inputs])
+    read = np.array([name for each in systems for name in each.inputs])[:, None] == np.array(known)
+    inner, outer = np.hsplit(read.astype(float), [len(made)])
+    return inner, outer, positions(outputs, known)
 
 
 def in_series(first: LinearSystem, second: LinearSystem) -> LinearSystem:
@@ -68,7 +87,7 @@ def pade(delay: float, order: int) -> LinearSystem:
 
     It is built from the continued fraction of ``tanh``, which stays well conditioned at any order.
     """
-    if delay == 0:
+    if delay == 0 or order == 0:
         return LinearSystem.static(1.0)
     ladder = np.eye(order, k=1) - np.eye(order, k=-1)
     ladder[0, 0] = 1
