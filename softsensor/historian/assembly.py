@@ -11,7 +11,7 @@ from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.historian.clock import DAY, NO_TIME, Mask, Times, Zone
 from softsensor.historian.codes import poor_rows
-from softsensor.historian.formats.header import Kind, column_letter, kind_of
+from softsensor.historian.formats.body import Kind, kind_of
 from softsensor.historian.keys import RowTags, row_tags
 from softsensor.historian.layout import Block, Layout, find_layout
 from softsensor.historian.numerals import Parsed, decimal_marks, parse_numbers
@@ -19,12 +19,10 @@ from softsensor.historian.options import ReadOptions
 from softsensor.historian.ordering import in_order
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.stamps import read_stamps
-from softsensor.historian.table import Table
+from softsensor.historian.table import Table, column_letter
 from softsensor.historian.values import to_signal, with_qualifiers
-from softsensor.historian.vocabulary import SUMMARY, VALUE, key, unit_in_name
+from softsensor.historian.vocabulary import CENSORS, SAMPLE_POINT, SUMMARY, VALUE, key, unit_in_name
 from softsensor.historian.zones import settle_zone
-
-_CENSORS = {"<": "<", "<=": "<", "≤": "<", "U": "<", ">": ">", ">=": ">", "≥": ">"}
 
 
 def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
@@ -37,7 +35,7 @@ def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
     columns = [column for block in layout.blocks for column in block.values]
     marks = decimal_marks(table, columns, options)
     names = _names(table, columns, lone_name)
-    tags = row_tags(table, layout) if layout.keys else None
+    tags = row_tags(table, layout, shorten=options.tag_column is None) if layout.keys else None
     signals: dict[str, Signal] = {}
     zones, day_first = [], options.day_first
     for block in _provable_first(table, layout.blocks):
@@ -107,7 +105,7 @@ def _cells(
     parsed = parse_numbers(table, column, marks, options)
     if layout.qualifier is not None:
         codes, signs = table.columns[layout.qualifier].labels()
-        parsed = with_qualifiers(parsed, np.array([*(_CENSORS.get(sign, "") for sign in signs), ""])[codes])
+        parsed = with_qualifiers(parsed, np.array([*(CENSORS.get(sign, "") for sign in signs), ""])[codes])
     if column not in layout.quality:
         return parsed, None
     has_value = ~np.isnan(parsed.numbers)
@@ -229,11 +227,15 @@ def _parts(
             unit = table.units[i] or unit_in_name(table.names[i]) or "".join(units[:1])
             yield names[i], i, rows, shared, unit, table.descriptions[i]
         return
+    # A sample point says where, so the heading of the values has to say what.
+    by_point = (
+        key(table.names[layout.keys[-1]]) in SAMPLE_POINT and key(table.names[block.values[0]]) not in VALUE
+    )
     for tag, own_rows in tags.groups(timed):
         clock = times[own_rows]
         for i in block.values:
             name = tag.name
-            if len(block.values) > 1 or not tag.name:
+            if len(block.values) > 1 or not tag.name or by_point:
                 name = f"{tag.name}|{names[i]}" if tag.name and len(tags.tags) > 1 else names[i]
             unit = tag.unit or table.units[i] or unit_in_name(table.names[i])
             yield name, i, own_rows, clock, unit, tag.description if len(block.values) == 1 else ""

@@ -126,7 +126,9 @@ def read_date(text: str) -> Written | None:
 def _plain(text: str) -> str:
     if not text.isascii():
         text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return " ".join(text.casefold().strip("#'\"=").split())
+    # SAS joins the time to 13Mar2024 with a colon.
+    text = re.sub(r"([a-z]{3}/?\d{4}):", r"\1 ", text.casefold())
+    return " ".join(text.strip("#'\"=").split())
 
 
 def _day(text: str) -> tuple[int, int, int, bool, bool] | None:
@@ -140,6 +142,10 @@ def _day(text: str) -> tuple[int, int, int, bool, bool] | None:
     if len(numbers) == 2 and len(words) == 1 and words[0] in _MONTHS:
         numbers.insert(1, str(_MONTHS[words[0]]))
     elif len(numbers) != 3 or words:
+        return None
+    # Numbers such as "1.5 10" or "1 2 30" are no date.
+    marks = {mark.strip() for mark in re.findall(r"(?<=\d)[ ,./'@_-]+(?=\d)", text.strip())}
+    if not words and (len(marks) > 1 or "," in marks or (marks == {""} and max(map(len, numbers)) < 4)):
         return None
     year_first = len(numbers[0]) == 4
     day, month, year = reversed(numbers) if year_first else numbers

@@ -125,8 +125,12 @@ def _frozen(values: Array) -> Mask:
     """Flag a value that stays ten times as long as this tag's values do, which spares setpoints and analysers."""
     starts = np.flatnonzero(np.diff(values, prepend=np.nan))
     lengths = np.diff(starts, append=len(values))
-    long = lengths >= 10 * np.quantile(_some(lengths), 0.9, method="lower")
-    long &= len(starts) >= 10
+    usual = np.quantile(_some(lengths), 0.9, method="lower")
+    # A rounded signal also rests where it turns, but it arrives and leaves by its last digit.
+    jumps = np.abs(np.diff(values[starts], prepend=values[0], append=np.inf)) > 1.5 * _resolution(
+        _some(values)
+    )
+    long = (lengths >= np.where(jumps[:-1] | jumps[1:], 10, 100) * usual) & (len(starts) >= 10)
     return _marked(len(values), starts[long], (starts + lengths)[long])
 
 
@@ -166,6 +170,12 @@ def _interpolated(times: Times, values: Array) -> Mask:
     corners = np.concatenate([[np.inf], bends, [np.inf]]) > 3 * tolerance
     lines = (ends - starts >= 6) & corners[starts] & corners[ends + 1]
     lines &= np.abs(values[ends + 1] - values[starts]) > 2 * tolerance
+    # A gentle curve also bends too little to show from one value to the next, but it leaves its chord.
+    slopes = (values[ends + 1] - values[starts]) / (times[ends + 1] - times[starts]).clip(min=1)
+    for rows in ((2 * starts + ends) // 3, (starts + 2 * ends) // 3):
+        lines &= (
+            np.abs(values[starts] + slopes * (times[rows] - times[starts]) - values[rows]) <= 2 * tolerance
+        )
     # The two ends of a line are the real measurements.
     return _marked(len(values), starts[lines] + 1, ends[lines] + 1)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from softsensor.core.arrays import Array
 from softsensor.historian.clock import NO_TIME, Times, from_index
 from softsensor.historian.signals import Export, Signal
 
@@ -31,11 +32,26 @@ def to_frame(export: Export) -> pd.DataFrame:
     sparse = cells > max(_DENSE_CELLS, 5 * sum(len(signal.times) for signal in export.signals.values()))
     columns = {}
     for name, signal in export.signals.items():
-        full = signal if shared is not None else signal.spread(times, np.searchsorted(times, signal.times))
-        columns[name] = pd.arrays.SparseArray(full.values) if sparse and not full.states else full.column()
+        rows = None if shared is not None else np.searchsorted(times, signal.times)
+        if rows is not None and sparse and not signal.states:
+            columns[name] = _sparse(signal.values, rows, len(times))
+        else:
+            columns[name] = (signal if rows is None else signal.spread(times, rows)).column()
     frame = pd.DataFrame(columns, index=export.index(times), copy=False)
     frame.attrs = describe(export) | {"own_times": shared is None} | _packed_times(export)
     return frame
+
+
+def _sparse(values: Array, rows: Times, size: int) -> Any:
+    if hasattr(pd.arrays.SparseArray, "from_indices"):
+        return pd.arrays.SparseArray.from_indices(values, indices=rows, length=size, fill_value=np.nan)
+    from scipy.sparse import csc_matrix
+
+    # Before version 3.1, only a matrix can tell pandas where the values go without first making the whole column.
+    places = pd.arrays.SparseArray.from_spmatrix(
+        csc_matrix((np.ones(len(rows)), rows, [0, len(rows)]), (size, 1))
+    )
+    return pd.arrays.SparseArray(values, sparse_index=places.sp_index, fill_value=np.nan)
 
 
 def describe(export: Export) -> dict[str, Any]:
@@ -106,9 +122,12 @@ def from_frame(frame: pd.DataFrame) -> Export | None:
     signals = {}
     for name, column in frame.items():
         states: tuple[str, ...] = ()
+        own = times
         if isinstance(column.dtype, pd.CategoricalDtype):
             states = tuple(map(str, column.cat.categories))
             values = np.where(column.cat.codes < 0, np.nan, column.cat.codes)
+        elif isinstance(column.dtype, pd.SparseDtype) and pd.isna(column.dtype.fill_value):
+            own, values = times[column.array.sp_index.to_int_index().indices], column.array.sp_values
         elif column.dtype.kind in "fiu":
             values = column.to_numpy(dtype=float, na_value=np.nan)
         else:
@@ -116,6 +135,6 @@ def from_frame(frame: pd.DataFrame) -> Export | None:
         if np.isinf(values).any():
             return None
         signals[str(name)] = restore(
-            str(name), Signal(times, values, np.zeros(len(times), dtype=bool), states), frame.attrs
+            str(name), Signal(own, values, np.zeros(len(own), dtype=bool), states), frame.attrs
         )
     return Export(signals, timed, frame.index.tz if timed else None, tuple(frame.attrs.get("notes", ())))

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from softsensor.historian.layout import Layout
 from softsensor.historian.signals import fold
 from softsensor.historian.table import Codes, Table
 from softsensor.historian.vocabulary import COMPONENT, SAMPLE_POINT, TAG, VALUE, key, same_unit
+
+_Key = tuple[str, ...]
 
 # WinCC writes rows such as $RT_OFF$ when its runtime stops.
 _MARKER = re.compile(r"\$RT_\w+\$")
@@ -46,8 +49,8 @@ class RowTags:
                 yield tag, own
 
 
-def row_tags(table: Table, layout: Layout) -> RowTags:
-    """Name each row by its key columns, joined with ``|``, using no more of them than is needed."""
+def row_tags(table: Table, layout: Layout, *, shorten: bool) -> RowTags:
+    """Name each row by its key columns, joined with ``|``, or if ``shorten`` by as few as are needed."""
     columns = layout.keys + ([] if layout.unit is None else [layout.unit])
     combined = np.zeros(table.size, dtype=np.int64)
     combinations: list[tuple[str, ...]] = [()]
@@ -59,7 +62,9 @@ def row_tags(table: Table, layout: Layout) -> RowTags:
     units = [each[-1] if layout.unit is not None else "" for each in combinations]
     headings = tuple(table.names[i] for i in layout.keys)
     real = [any(each) and not _MARKER.fullmatch(each[-1]) and each != headings for each in identities]
-    names = _short_names(table, layout, [each for each, ok in zip(identities, real, strict=True) if ok])
+    parts = {each: each for each in compress(identities, real)}
+    parts = _shortened(table, layout, parts) if shorten else parts
+    names = {identity: "|".join(filter(None, each)) for identity, each in parts.items()}
     units_of: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for identity, unit in zip(identities, units, strict=True):
         if unit and not any(same_unit(unit, other) for other in units_of[identity]):
@@ -101,28 +106,22 @@ def _folded(table: Table, column: int, *, any_case: bool) -> tuple[Codes, list[s
     codes, labels = table.columns[column].labels()
     spelling: dict[str, str] = {}
     names = [
-        spelling.setdefault(fold(label) if any_case else label, " ".join(label.split())) for label in labels
+        spelling.setdefault(fold(label).rstrip(".") if any_case else label, " ".join(label.split()))
+        for label in labels
     ]
     places, distinct = pd.factorize(np.array([*names, ""], dtype=object))
     return places[codes], list(distinct)
 
 
-def _short_names(
-    table: Table, layout: Layout, identities: list[tuple[str, ...]]
-) -> dict[tuple[str, ...], str]:
-    """Leave the sample point and the component out of names that are distinct without them."""
-    parts = {identity: identity for identity in identities}
+def _shortened(table: Table, layout: Layout, parts: dict[_Key, _Key]) -> dict[_Key, _Key]:
+    """Leave the component and the sample point out of names that are distinct without them."""
     headings = [key(table.names[column]) for column in layout.keys]
-    if not layout.keys_given:
-        if len(headings) > 1 and headings[-1] in COMPONENT and headings[-2] not in SAMPLE_POINT + TAG:
-            sizes = Counter(identity[:-1] for identity in parts)
-            parts = {each: each if sizes[each[:-1]] > 1 else each[:-1] for each in parts}
-        generic = key(table.names[layout.blocks[0].values[0]]) in VALUE
-        is_point = headings[0] in SAMPLE_POINT or (len(headings) > 1 and headings[0] in TAG)
-        if (
-            is_point
-            and (len(headings) > 1 or not generic)
-            and len({each[1:] for each in parts.values()}) == len(parts)
-        ):
-            parts = {identity: each[1:] for identity, each in parts.items()}
-    return {identity: "|".join(filter(None, each)) for identity, each in parts.items()}
+    if len(headings) > 1 and headings[-1] in COMPONENT and headings[-2] not in SAMPLE_POINT + TAG:
+        sizes = Counter(identity[:-1] for identity in parts)
+        parts = {each: each if sizes[each[:-1]] > 1 else each[:-1] for each in parts}
+    # With no other key, the headings of the values name the analyses, unless they are just "Result".
+    has_analyses = len(headings) > 1 or key(table.names[layout.blocks[0].values[0]]) not in VALUE
+    is_point = headings[0] in SAMPLE_POINT or (len(headings) > 1 and headings[0] in TAG)
+    if is_point and has_analyses and len({each[1:] for each in parts.values()}) == len(parts):
+        parts = {identity: each[1:] for identity, each in parts.items()}
+    return parts

@@ -9,13 +9,17 @@ import numpy as np
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.codes import looks_like_quality
-from softsensor.historian.formats.header import Kind, kind_of
-from softsensor.historian.options import Ambiguous, ReadOptions, several
-from softsensor.historian.stamps import counting_unit, numbers_in
+from softsensor.historian.formats.body import Kind, kind_of
+from softsensor.historian.options import ReadOptions, is_none, several
 from softsensor.historian.table import Table
-from softsensor.historian.vocabulary import key, names_time, ranked
-
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+from softsensor.historian.time_columns import (
+    counts_rows,
+    is_result_time,
+    repeats_time,
+    result_time,
+    time_columns,
+)
+from softsensor.historian.vocabulary import key, ranked
 
 
 @dataclass
@@ -32,7 +36,7 @@ class Layout:
 
     blocks: list[Block]
     keys: list[int] = field(default_factory=list)
-    keys_given: bool = False
+
     quality: dict[int, int] = field(default_factory=dict)
     qualifier: int | None = None
     unit: int | None = None
@@ -51,13 +55,13 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
             "The times run across the columns. Transpose the table, so that each row is one time."
         )
     free = [i for i, kind in enumerate(kinds) if kind is not Kind.BLANK or table.names[i]]
-    clocks = _time_columns(table, kinds, free, options)
+    clocks = time_columns(table, kinds, free, options)
     free = [i for i in free if not any(i in clock for clock in clocks)]
     layout = Layout([])
     layout.unused = [
-        i for i in free if kinds[i] in (Kind.TIME, Kind.CLOCK) or _counts_rows(table, i, kinds[i])
+        i for i in free if kinds[i] in (Kind.TIME, Kind.CLOCK) or counts_rows(table, i, kinds[i])
     ]
-    layout.witnesses = [i for i in free if clocks and kinds[i] is Kind.NUMBER and _repeats_time(table, i)]
+    layout.witnesses = [i for i in free if clocks and kinds[i] is Kind.NUMBER and repeats_time(table, i)]
     free = [i for i in free if i not in layout.unused + layout.witnesses]
 
     if options.layout == "pairs" or (
@@ -69,10 +73,13 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
             )
         layout.blocks = [Block(clock) for clock in clocks]
     else:
-        layout.result_time = _result_time(table, clocks, kinds, options)
+        layout.result_time = result_time(table, clocks, kinds, options)
         others = sorted(
             (clock for clock in clocks if clock != layout.result_time),
-            key=lambda clock: not words.SAMPLED.search(key(table.names[clock[0]])),
+            key=lambda clock: (
+                is_result_time(table, clock),
+                not words.SAMPLED.search(key(table.names[clock[0]])),
+            ),
         )
         layout.blocks = [Block(others[0] if others else ())]
         layout.unused += [i for clock in others[1:] for i in clock]
@@ -93,118 +100,13 @@ def _column_kind(sample: list[str]) -> Kind:
     return max(counts, key=lambda kind: counts[kind] / (2.01 if kind is Kind.TEXT else 1))
 
 
-def _is_none(option: object) -> bool:
-    return [str(each).lower() for each in several(option)] == ["none"]
-
-
-def _time_columns(
-    table: Table, kinds: list[Kind], free: list[int], options: ReadOptions
-) -> list[tuple[int, ...]]:
-    if _is_none(options.time_column):
-        return []
-    if options.time_column is not None:
-        given = [table.find(name, options.spell("time_column")) for name in several(options.time_column)]
-        return [(i,) for i in given] if options.layout == "pairs" else [tuple(given)]
-    dated = [i for i in free if kinds[i] is Kind.TIME]
-    named = [i for i in free if kinds[i] is not Kind.BLANK and names_time(table.names[i])]
-    counting = [i for i in free if kinds[i] is Kind.NUMBER and _counts_time(table, i, first=i == free[0])]
-    if options.time_format and not dated:
-        dated = [i for i in named if kinds[i] is not Kind.CLOCK] or named or free[:1]
-    dated = dated or counting
-    if dated:
-        clocks: list[tuple[int, ...]] = []
-        for i in dated:
-            taken = {j for clock in clocks for j in clock}
-            if i not in taken:
-                beside = [
-                    j
-                    for j in (i + 1, i - 1)
-                    if j in free and j not in taken and _is_clock_of(table, i, j, kinds)
-                ]
-                clocks.append((i, *beside[:1]))
-        return clocks
-    calendar = ranked(table.names, free, _CALENDAR)
-    if len(calendar) >= 3 and tuple(key(table.names[i]) for i in calendar) == _CALENDAR[: len(calendar)]:
-        return [tuple(calendar)]
-    for i in named:
-        if kinds[i] is Kind.TEXT:
-            raise Ambiguous(
-                f"Cannot read times such as {table.columns[i].sample[0]!r} in {table.name(i)!r}. Give their "
-                f"pattern, such as {options.spell('time_format', '%d.%m.%Y %H:%M')}, or "
-                f"{options.spell('time_column', 'none')} to take the rows in file order."
-            )
-    return []
-
-
-def _counts_time(table: Table, column: int, *, first: bool) -> bool:
-    """Say whether a column of numbers holds Excel serials, epoch times or digits such as 20240301."""
-    name = table.names[column]
-    named = names_time(name) or (re.search("date|time", key(name)) and words.RESULTED.search(key(name)))
-    if not (named or first):
-        return False
-    numbers = numbers_in(table, column)
-    compact = all(
-        re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d)?", text) for text in table.columns[column].sample
-    )
-    if not compact and counting_unit(numbers) is None:
-        return False
-    if named:
-        return True
-    # Under any other heading, only the beat of a clock tells it from a flow or a totaliser.
-    steps = np.diff(numbers[~np.isnan(numbers)])
-    steady = (
-        len(steps) > 3 and np.mean(np.abs(steps - np.median(steps)) < 0.02 * np.abs(np.median(steps))) > 0.8
-    )
-    return bool(steady or (not name and len(steps) > 3 and np.all(steps > 0)))
-
-
-def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool:
-    """Say whether the column ``other`` holds the time of day for a column of bare dates."""
-    if any(
-        re.search(r"[ T](?!00?:00|12:00(:00)? AM)\d\d?:\d\d|^\d{9,}$|^\d{5}[.,]\d+$", text)
-        for text in table.columns[date].sample
-    ):
-        return False
-    name, sample = table.names[other], table.columns[other].sample
-    if kinds[other] is Kind.TIME:
-        return all(re.match("1899-12-3|1900-01-01|1970-01-01", text) for text in sample)
-    named = names_time(name) or key(name) in ("hour", "hhmm")
-    return kinds[other] is Kind.CLOCK or (
-        named
-        and all(re.fullmatch(r"\d{1,6}|\d\d?(\.\d+){1,2}(e-\d+)?", text) for text in sample)
-        and bool(sample)
-    )
-
-
-def _repeats_time(table: Table, column: int) -> bool:
-    if not names_time(table.names[column]):
-        return False
-    numbers = numbers_in(table, column)
-    return bool(counting_unit(numbers) or counting_unit(numbers / 1e6))
-
-
-def _counts_rows(table: Table, column: int, kind: Kind) -> bool:
-    """Say whether a column only numbers the rows, or counts the time since the start."""
-    name = table.names[column]
-    elapsed = names_time(name) or (name == "t" and column == 0)
-    if kind is not Kind.NUMBER or not (elapsed or key(name) in words.COUNTER or (column == 0 and not name)):
-        return False
-    numbers = numbers_in(table, column)
-    steps = np.diff(numbers[~np.isnan(numbers)])
-    if elapsed:
-        return bool(len(steps) and np.mean(steps >= 0) > 0.95) and not _repeats_time(table, column)
-    return bool(
-        len(steps) > 1 and (np.all(np.abs(steps) == 1) or (name and np.all((steps >= 0) & (steps % 1 == 0))))
-    )
-
-
 def _in_pairs(
     table: Table, clocks: list[tuple[int, ...]], kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> bool:
     """Say whether each of several time columns leads its own values."""
     if len(clocks) < 2 or options.result_time_column or options.tag_column or options.value_column:
         return False
-    if any(_is_result_time(table, clock) for clock in clocks):
+    if any(is_result_time(table, clock) for clock in clocks):
         return False
     if ranked(table.names, [i for i in free if kinds[i] is Kind.TEXT], words.TAG + words.ANALYSIS):
         if len(ranked(table.names, free, words.VALUE)) <= 1:
@@ -216,32 +118,6 @@ def _in_pairs(
     )
 
 
-def _is_result_time(table: Table, clock: tuple[int, ...]) -> bool:
-    name = key(table.names[clock[0]])
-    rest = re.sub("date|time|stamp|at|on|of|utc|local", "", words.RESULTED.sub("", name, count=1))
-    return bool(words.RESULTED.search(name)) and not words.SAMPLED.search(name) and len(rest) <= 8
-
-
-def _result_time(
-    table: Table, clocks: list[tuple[int, ...]], kinds: list[Kind], options: ReadOptions
-) -> tuple[int, ...]:
-    if _is_none(options.result_time_column):
-        clocks[:] = [clock for clock in clocks if not _is_result_time(table, clock)] or clocks
-        return ()
-    if options.result_time_column:
-        column = table.find(options.result_time_column, options.spell("result_time_column"))
-        return next((clock for clock in clocks if column in clock), (column,))
-    if options.time_column is not None:
-        clocks = clocks + [
-            (i,) for i, kind in enumerate(kinds) if kind is Kind.TIME and not any(i in c for c in clocks)
-        ]
-    found = [clock for clock in clocks if _is_result_time(table, clock)]
-    if options.time_column is not None:
-        found = [clock for clock in found if clock != clocks[0]]
-    # Of the times of analysis and of approval, the later step stands further right.
-    return found[-1] if found and len(found) < len(clocks) else ()
-
-
 def _find_long(
     table: Table, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> list[int]:
@@ -251,79 +127,75 @@ def _find_long(
     values = ranked(names, filled, words.VALUE)[:1]
     if options.value_column:
         values = [table.find(options.value_column, options.spell("value_column"))]
-    labels = [
-        i
-        for i in filled
-        if i not in values and (kinds[i] is Kind.TEXT or (values and key(names[i]) in words.TAG[:16]))
-    ]
-    point, analysis, component, tag = (
-        ranked(names, labels, each)[:1]
-        for each in (words.SAMPLE_POINT, words.ANALYSIS, words.COMPONENT, words.TAG)
-    )
-    layout.laboratory = bool(point or analysis or component)
-    if options.tag_column is not None:
-        layout.keys = [table.find(name, options.spell("tag_column")) for name in several(options.tag_column)]
-        layout.keys_given = True
-    elif analysis or component:
-        layout.keys = (point or tag) + analysis + component
-    elif tag and (values or key(names[tag[0]]) != "name" or _interleaved(table, layout, tag[0])):
-        layout.keys = point + tag
-    else:
-        spoken_for = ranked(
-            names, labels, words.QUALITY + words.UNIT + words.QUALIFIER + words.REMARK + words.COUNTER
-        )
-        unnamed = [i for i in labels if i not in spoken_for + point]
-        numeric = [i for i in filled if kinds[i] is Kind.NUMBER and key(names[i]) not in words.QUALITY]
-        likely = options.layout == "long" or (values and len(numeric) <= 1)
-        layout.keys = (
-            point + [i for i in unnamed if likely or _interleaved(table, layout, i, len(numeric))][:1]
-        )
+    layout.keys = _keys(table, layout, kinds, [i for i in filled if i not in values], bool(values), options)
     if not layout.keys and options.layout == "long":
         raise ValueError(f"No column of tag names was found. Name it with {options.spell('tag_column')}.")
     rest = [i for i in free if i not in layout.keys + values]
-    single = values and all(
-        key(names[i]) in words.QUALITY + words.UNIT + words.QUALIFIER + words.REMARK for i in rest
-    )
-    if not (layout.keys or options.value_column or single):
+    about_value = words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT
+    one_tag = values and all(key(names[i]) in about_value for i in rest)
+    if not (layout.keys or options.value_column or one_tag):
         return free
 
     texts = [i for i in rest if kinds[i] is not Kind.NUMBER or values]
-    layout.unit, layout.description = (
-        next(iter(ranked(names, texts, each)), None) for each in (words.UNIT, words.DESCRIPTION)
-    )
-    signs = (
-        i for i in rest if key(names[i]) in words.QUALIFIER or not key(names[i]) or kinds[i] is Kind.NUMBER
-    )
-    layout.qualifier = next(
-        (
-            i
-            for i in signs
-            if table.columns[i].texts is not None
-            and {"<", ">", "<=", ">=", "U"} & set(table.columns[i].labels()[1])
-        ),
-        None,
-    )
+    layout.unit = next(iter(ranked(names, texts, words.UNIT)), None)
+    layout.description = next(iter(ranked(names, texts, words.DESCRIPTION)), None)
+    layout.qualifier = next((i for i in rest if _holds_censors(table, i)), None)
     rest = [i for i in rest if i not in (layout.unit, layout.description, layout.qualifier)]
-    values = values or [i for i in rest if kinds[i] is Kind.NUMBER and key(names[i]) not in words.QUALITY[:9]]
-    if len(values) == 2 and key(names[values[1]]) in words.QUALITY:
-        values = values[:1]
+    if not values:
+        values = [i for i in rest if kinds[i] is Kind.NUMBER and key(names[i]) not in words.QUALITY]
     quality = (
-        _named_quality(table, options)
-        or [i for i in ranked(names, rest, words.QUALITY) if i not in values and kinds[i] is not Kind.BLANK][
-            :1
-        ]
+        _named_quality(table, options) or ranked(names, [i for i in rest if i in filled], words.QUALITY)[:1]
     )
-    if quality and not _is_none(options.quality_column):
+    if quality and not is_none(options.quality_column):
+        sample = table.columns[quality[0]].sample
         if (
-            layout.keys
+            (layout.keys and len(values) == 1)
             or options.quality_column
-            or looks_like_quality(table.columns[quality[0]].sample, any_codes=True)
+            or looks_like_quality(sample, any_codes=True)
         ):
             layout.quality = dict.fromkeys(values, quality[0])
         else:
             values = values + quality
     layout.unused += [i for i in rest if i not in values and i not in layout.quality.values()]
     return values
+
+
+def _keys(
+    table: Table, layout: Layout, kinds: list[Kind], columns: list[int], has_value: bool, options: ReadOptions
+) -> list[int]:
+    """Return the columns that name the tag on each row: by their headings, or else by how they behave."""
+    names = table.names
+    labels = [i for i in columns if kinds[i] is Kind.TEXT or (has_value and key(names[i]) in words.TAG_ONLY)]
+    point, analysis, component, tag = (
+        ranked(names, labels, each)[:1]
+        for each in (words.SAMPLE_POINT, words.ANALYSIS, words.COMPONENT, words.TAG)
+    )
+    layout.laboratory = bool(point or analysis or component)
+    if options.tag_column is not None:
+        return [table.find(name, options.spell("tag_column")) for name in several(options.tag_column)]
+    if analysis or component:
+        return (point or tag) + analysis + component
+    if tag and (has_value or key(names[tag[0]]) in words.TAG_ONLY or _interleaved(table, layout, tag[0])):
+        return point + tag
+    spoken_for = point + ranked(
+        names, labels, words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT + words.COUNTER
+    )
+    numeric = [i for i in columns if kinds[i] is Kind.NUMBER and key(names[i]) not in words.QUALITY]
+    likely = options.layout == "long" or (has_value and not numeric)
+    unnamed = (i for i in labels if i not in spoken_for and not _labels_rows(table, i))
+    return (
+        point + [i for i in unnamed if likely or _interleaved(table, layout, i, len(numeric) + has_value)][:1]
+    )
+
+
+def _holds_censors(table: Table, column: int) -> bool:
+    """Say whether a column holds the ``<`` and ``>`` of the results beside it."""
+    cells = table.columns[column]
+    if cells.texts is None:
+        return False
+    if key(table.names[column]) in words.QUALIFIER:
+        return bool(set(words.CENSORS) & set(cells.labels()[1]))
+    return set(cells.sample) <= {*words.CENSORS, "="} - {"U"}
 
 
 def _interleaved(table: Table, layout: Layout, column: int, value_columns: int = 1) -> bool:
@@ -334,9 +206,9 @@ def _interleaved(table: Table, layout: Layout, column: int, value_columns: int =
     if not 1 < len(distinct) <= table.size / 2:
         return False
     rows = np.zeros(table.size, dtype=np.int64)
-    for part in layout.blocks[0].time:
-        codes, texts = table.columns[part].labels()
-        rows = rows * (len(texts) + 1) + codes
+    for cells in (table.columns[part] for part in layout.blocks[0].time):
+        codes = cells.labels()[0] if cells.stamps is None else cells.stamps.factorize()[0]
+        rows = rows * (codes.max() + 2) + codes
     times, pairs = len(np.unique(rows)), len(np.unique(rows * (len(distinct) + 1) + labels))
     return pairs > 1.3 * times or (
         value_columns == 1 and table.size >= 10 and np.mean(np.diff(labels) != 0) > 0.45
@@ -344,7 +216,7 @@ def _interleaved(table: Table, layout: Layout, column: int, value_columns: int =
 
 
 def _named_quality(table: Table, options: ReadOptions) -> list[int]:
-    if options.quality_column is None or _is_none(options.quality_column):
+    if options.quality_column is None or is_none(options.quality_column):
         return []
     return [table.find(options.quality_column, options.spell("quality_column"))]
 
@@ -381,7 +253,7 @@ def _judged_by(table: Table, column: int, before: list[int]) -> list[int]:
     """Return the value columns whose quality ``column`` holds, if it holds any."""
     name, sample = key(table.names[column]), table.columns[column].sample
     if name in words.QUALITY:
-        return before if looks_like_quality(sample, any_codes=name in words.QUALITY[:9]) else []
+        return before if looks_like_quality(sample, any_codes=name in words.QUALITY_ONLY) else []
     for i in before:
         stem = re.sub("(value|val|pv)$", "", key(table.names[i]))
         if stem and name.startswith(stem) and (suffix := name.removeprefix(stem)) in (*words.QUALITY, "q"):
@@ -393,4 +265,8 @@ def _labels_rows(table: Table, column: int) -> bool:
     """Say whether a text column is different on nearly every row, as sample numbers and remarks are."""
     sample = table.columns[column].sample
     texts = [text for text in sample if kind_of(text) is Kind.TEXT]
-    return len(texts) == len(sample) >= 8 and len(set(texts)) > 0.8 * len(texts)
+    return (
+        key(table.names[column]) in words.REMARK
+        or (len(texts) == len(sample) >= 8
+        and len(set(texts)) > 0.8 * len(texts))
+    )

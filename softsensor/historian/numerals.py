@@ -13,6 +13,8 @@ from softsensor.historian.table import Codes, Table, as_mask, encode
 from softsensor.historian.vocabulary import is_unit
 
 _SPACES = " '’\xa0\u202f\u2009"
+# Full-width digits and signs, and the no-break space.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xA0: 0x20}
 _OTHER = {".": ",", ",": "."}
 _BEFORE, _AFTER = r"^[<>≤≥=\"' +−–-]*", r"(?:[ \xa0]*[^\d.,:/ \xa0].*)?$"
 _NUMERAL = re.compile(
@@ -58,7 +60,7 @@ class Numeral:
 
 def numeral(text: str, mark: str) -> Numeral | None:
     """Read one cell with ``mark`` as its decimal mark. None means that it is no number."""
-    parts = _NUMERAL.fullmatch(text.replace("\xa0", " "))
+    parts = _NUMERAL.fullmatch(text if text.isascii() else text.translate(_NARROW))
     if parts is None or (parts["unit"] and not is_unit(parts["unit"].strip())):
         return None
     whole, _, fraction = parts["digits"].partition(mark)

@@ -107,3 +107,8 @@ def several(value: Any) -> list[Any]:
     if value is None:
         return []
     return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+
+
+def is_none(option: object) -> bool:
+    """Say whether the user gave "none" for a column."""
+    return [str(each).lower() for each in several(option)] == ["none"]

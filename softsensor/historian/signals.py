@@ -1,6 +1,7 @@
 """What a file holds once it is read: a signal for each tag, each with its own times."""
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -112,4 +113,4 @@ class Export:
 
 def fold(name: str) -> str:
     """Return a name without the case and padding that vary from one export to the next."""
-    return " ".join(name.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()

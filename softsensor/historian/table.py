@@ -60,7 +60,7 @@ class Cells:
     def text(self) -> pa.ChunkedArray:
         """Return every cell as text, and null where it is empty."""
         if self.stamps is not None:
-            return pa.chunked_array([pa.array(self.stamps.astype(str), pa.string(), mask=~self.filled())])
+            return pa.chunked_array([pa.array(list(map(str, self.stamps)), pa.string(), mask=~self.filled())])
         texts = pa.chunked_array([pa.nulls(self.size, pa.string())]) if self.texts is None else self.texts
         if self.numbers is None:
             return texts
@@ -75,11 +75,10 @@ class Cells:
     @cached_property
     def sample(self) -> list[str]:
         """Some of the filled cells as text, from all along the column."""
+        if self.size > _SAMPLE and all(spread := [self.cell(row) for row in _spread(self.size)]):
+            return spread
         rows = np.flatnonzero(self.filled())
-        if len(rows) > _SAMPLE:
-            # Steps of the golden ratio never fall in time with a repeating pattern of tags.
-            rows = rows[np.sort((np.arange(_SAMPLE) * 0.6180339887 % 1 * len(rows)).astype(int))]
-        return [self.cell(row) for row in rows.tolist()]
+        return [self.cell(row) for row in (rows[_spread(len(rows))] if len(rows) > _SAMPLE else rows)]
 
     def cell(self, row: int) -> str:
         """Return one cell as text."""
@@ -131,6 +130,11 @@ class Table:
         return f"{self.columns[column].cell(row)[:60]!r} in row {self.first_row + row}"
 
 
+def _spread(size: int) -> list[int]:
+    # Steps of the golden ratio never fall in time with a repeating pattern of tags.
+    return sorted({int(i * 0.6180339887 % 1 * size) for i in range(_SAMPLE)})
+
+
 def encode(texts: pa.ChunkedArray) -> tuple[Codes, list[str]]:
     """Return each cell's place among the distinct texts, or -1 for null, and those texts."""
     distinct = pc.unique(texts).drop_null()
@@ -177,3 +181,8 @@ def _plain(cell: object) -> float | str:
             cell = (cell + timedelta(milliseconds=5)).replace(microsecond=0)
         return cell.isoformat(sep=" ")
     return cell.isoformat() if isinstance(cell, date | time) else str(cell)
+
+
+def column_letter(column: int) -> str:
+    """Return a spreadsheet's name for a column that is counted from 0."""
+    return (column_letter(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)

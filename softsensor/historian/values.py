@@ -56,7 +56,7 @@ def to_signal(
     if poor is not None:
         rules[BAD_QUALITY] = poor
     for cause, rows in rules.items():
-        if (new := rows & ~bad).any():
+        if rows.any() and (new := rows & ~bad).any():
             rejected[cause] += int(new.sum())
             values, bad = np.where(new, np.nan, values), bad | new
     return Signal(times, values, bad, states, unit, rejected=rejected)

@@ -22,11 +22,12 @@ def _words(text: str) -> tuple[str, ...]:
 
 
 # Each list is in order of preference.
-TAG = _words(
+# The lists ending in _ONLY have the headings that mean nothing else.
+TAG_ONLY = _words(
     "tagname tag tagpath varname variablename pointname signalname itemname sensorname fullname tagid "
-    "tagindex pointid itemid sensorid signalid nodeid variable signal sensor channel attribute metric "
-    "series item point name path messstelle"
+    "tagindex pointid itemid sensorid signalid nodeid variable"
 )
+TAG = TAG_ONLY + _words("signal sensor channel attribute metric series item point name path messstelle")
 ANALYSIS = _words(
     "analysis analysiscode analysisname test testname testcode parameter parametername param property "
     "determinand determination characteristicname characteristic assay measurand analyse analisis"
@@ -42,18 +43,22 @@ VALUE = _words(
     "measuredvalue rawvalue floatvalue entry val reading measurement wert messwert ergebnis valeur "
     "resultat valor resultado verdi"
 )
-QUALITY = _words(
-    "opcquality qualitydetail iptrendqstatus qstatus validity confidence good isgood valid quality "
-    "qualitycode dataquality qualityflag statuscode resultstatus teststatus status samplestatus "
+QUALITY_ONLY = _words("opcquality qualitydetail iptrendqstatus qstatus validity confidence good isgood valid")
+QUALITY = QUALITY_ONLY + _words(
+    "quality qualitycode dataquality qualityflag statuscode resultstatus teststatus status samplestatus "
     "questionable qualitat qualite flag"
 )
+# Laboratories write U for "not detected at this limit".
+CENSORS = {"<": "<", "<=": "<", "≤": "<", "U": "<", ">": ">", ">=": ">", "≥": ">"}
 QUALIFIER = _words("resultletter resultqualifier qualifier operator sign prefix modifier censor remarkcode")
 UNIT = _words(
     "unit units uom engunits engunit engineeringunits eu analysisunit resultunit resultunits "
     "unitofmeasure unitsabbreviation einheit unite unidad enhet"
 )
 DESCRIPTION = _words("description descriptor desc tagdescription beschreibung bezeichnung descripcion")
-REMARK = _words("comment comments note notes remark remarks state mode analyst user operator method")
+REMARK = _words("comment comments note notes remark remarks annotation annotations analyst user")
+# Text that stands beside a value without naming its tag.
+CONTEXT = REMARK + _words("state mode operator method")
 COUNTER = _words("index unnamed0 row rowid no nr n id sample sampleno sampleid samplenumber observation obs")
 
 _TIME = "date|time|stamp|ts|epoch|unix|datum|zeit|uhrzeit|stempel|fecha|hora|heure|horodatage|dato|tid|tijd"
@@ -97,7 +102,7 @@ _ERRORS = {key(phrase) for phrase in ERROR_PHRASES} | set(
         "rejected void tbd title noeventsfound resizetoshowallvalues tagnotfound"
     )
 )
-_ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|\W+|\\N", re.DOTALL)
+_ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|[^\w%°‰]+|\\N", re.DOTALL)
 SUMMARY = re.compile(
     r"(?i)\W*(grand total|totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count)\W*"
 )

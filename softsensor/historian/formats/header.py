@@ -1,56 +1,18 @@
-"""Finding where the data starts, and which rows above it hold names, units and descriptions."""
+"""Which of the rows above the data hold names, units and descriptions."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
-from functools import lru_cache
 
 from softsensor.core.text import counted
 from softsensor.historian import vocabulary as words
-from softsensor.historian.dates import is_clock, read_date
-from softsensor.historian.numerals import is_numeral
+from softsensor.historian.formats.body import Body, Kind, Row, find_body, first_data_row, is_ruler, kind_of
 from softsensor.historian.options import ReadOptions, several
 from softsensor.historian.table import Cells, Table
-from softsensor.historian.vocabulary import bare_unit, is_error, is_unit, key, names_time
-
-Row = Sequence[str]
+from softsensor.historian.vocabulary import bare_unit, is_unit, key, names_time
 
 # How many rows from the top are searched for the header.
 HEAD_ROWS = 2000
-_PLAIN_NUMBER = re.compile(r"-?\d*\.?\d+(?:[eE][-+]?\d+)?")
-
-
-class Kind(Enum):
-    """What a cell looks like."""
-
-    BLANK = auto()
-    NUMBER = auto()
-    TIME = auto()
-    CLOCK = auto()
-    ERROR = auto()
-    TEXT = auto()
-
-
-@lru_cache(maxsize=4096)
-def kind_of(cell: str) -> Kind:
-    """Say what a cell looks like."""
-    if not cell:
-        return Kind.BLANK
-    # Eight digits could be a date or a number; twelve that make a date and a time are no accident.
-    if _PLAIN_NUMBER.fullmatch(cell) and not (cell.isdecimal() and len(cell) >= 12):
-        return Kind.NUMBER
-    if read_date(cell):
-        return Kind.TIME
-    if is_numeral(cell):
-        return Kind.NUMBER
-    return Kind.CLOCK if is_clock(cell) else Kind.ERROR if is_error(cell) else Kind.TEXT
-
-
-def column_letter(column: int) -> str:
-    """Return a spreadsheet's name for a column that is counted from 0."""
-    return (column_letter(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
 @dataclass(frozen=True)
@@ -77,128 +39,39 @@ def _padded(row: Row, width: int) -> list[str]:
     return [*row, *[""] * width][:width]
 
 
-@dataclass(frozen=True)
-class _Body:
-    """Which columns hold times, numbers, and anything at all, further down."""
-
-    times: list[int]
-    numbers: list[int]
-    used: list[int]
-
-    @property
-    def values(self) -> list[int]:
-        return [i for i in self.used if i not in self.times] or self.used
-
-    def has_time(self, row: Row) -> bool:
-        return any(kind_of(row[i]) is Kind.TIME for i in self.times)
-
-    def tally(self, row: Row) -> tuple[int, int]:
-        """Count the cells over the number columns that could be values, and those that could not."""
-        kinds = Counter(kind_of(row[i]) for i in self.numbers)
-        return kinds[Kind.NUMBER] + kinds[Kind.ERROR], kinds[Kind.TEXT] + kinds[Kind.TIME]
-
-    def is_data(self, row: Row) -> bool:
-        values, texts = self.tally(row)
-        if self.times:
-            return self.has_time(row) and values >= texts
-        return (
-            values > texts and not _is_ruler(row) and not names_time(row[0]) and not row[0].startswith("# ")
-        )
-
-    def is_heading(self, row: Row) -> bool:
-        values, texts = self.tally(row)
-        return not self.has_time(row) and texts > max(values, len(self.numbers) / 2)
-
-
 def find_header(head: Sequence[Row], options: ReadOptions) -> Header:
     """Read the header from the first rows of a table, given as trimmed text."""
     width = max(map(len, head), default=0)
     rows = [_padded(row, width) for row in head]
-    for option in ("header_row", "unit_row", "description_row", "data_row"):
-        if (getattr(options, option) or 0) > len(rows):
-            raise ValueError(
-                f"{options.spell(option, getattr(options, option))} is beyond the rows that can hold a header."
-            )
-    given = [row or 0 for row in (options.header_row, options.unit_row, options.description_row)]
-    least = options.data_row - 1 if options.data_row else max(given)
-    body = _body(rows[least:])
-    if not body.used:
-        raise ValueError(
-            "There are no rows with numbers or times. If there should be, check "
-            f"{options.spell('separator')} and {options.spell('encoding')}."
-        )
-    start = (
-        least
-        if options.data_row or options.header_row == 0 == least and body.is_data(rows[0])
-        else least + _first_data_row(rows[least:], body)
-    )
+    body, start = _find_data(rows, options)
     block = _heading_rows(rows[:start], body)
-    unit_row = _choose(options.unit_row, lambda: _unit_row(block, body, options.header_row))
-    rest = {i: row for i, row in block.items() if i != unit_row and i + 1 != options.description_row}
-    name_row = _choose(
-        options.header_row, lambda: max(rest, key=lambda i: (_name_score(rest[i], body), i), default=None)
+    found = _roles(block, body, options)
+    names, units, descriptions = (
+        [" ".join(cell.split()) for cell in block.get(found[role], rows[found[role]])]
+        if role in found
+        else [""] * width
+        for role in ("names", "units", "descriptions")
     )
-    listed = [] if options.header_row is not None else _listed_names(rows[:start], len(body.used))
-    if listed and not (
-        name_row is not None
-        and all(block[name_row][i] for i in body.used)
-        and len(listed) > 1
-        and "(" not in "".join(block[name_row])
-    ):
-        return _named(
-            Header(start, listed, [], [], f"Names are from the title; data starts in row {start + 1}."),
-            body,
-            options,
+    units = ["" if _is_no_unit(unit) else bare_unit(unit) for unit in units]
+    if options.names is not None or (listed := _listed_names(rows[:start], body, names, options)):
+        chosen, origin = (
+            (listed, "from the title")
+            if options.names is None
+            else (given_names(options, len(body.used)), "as given")
         )
-    rest.pop(name_row, None)  # type: ignore[arg-type]
-    if unit_row is None and options.unit_row is None and name_row is not None:
-        unit_row = next((i for i, row in rest.items() if i > name_row and _may_be_units(row, body)), None)
-    described = [i for i, row in rest.items() if i != unit_row and _may_describe(row, body)]
-    description_row = _choose(options.description_row, lambda: described[0] if described else None)
-
-    def cells(row: int | None) -> list[str]:
-        return [""] * width if row is None else [" ".join(cell.split()) for cell in block.get(row, rows[row])]
-
-    names = cells(name_row)
-    for row in (cells(i) for i in rest if name_row is not None):
-        for i in body.used:
-            if (names_time(row[i]) and i in [*body.times, 0] and not names_time(names[i])) or (
-                not names[i] and key(row[i]) in words.QUALITY + words.VALUE
-            ):
-                names[i] = row[i]
-    names[0] = re.sub(r"^(#|//|%)\s+|^#(?=\w)", "", names[0]) or names[0]
-    units = [
-        "" if unit == "-" or kind_of(unit) is Kind.TIME or key(unit) in words.UNIT else bare_unit(unit)
-        for unit in cells(unit_row)
-    ]
-    found = {"names": name_row, "units": unit_row, "descriptions": description_row}
-    note = "".join(f"{what} in row {row + 1}, " for what, row in found.items() if row is not None)
-    note = f"{note or 'no names (the columns are x1, x2 and so on), '}data from row {start + 1}"
+        placed = dict(zip(body.used, chosen, strict=True))
+        names = [placed.get(i, "") for i in range(body.used[-1] + 1)]
+        return Header(
+            start, names, units, descriptions, f"Names are {origin}; data starts in row {start + 1}."
+        )
+    note = "".join(f"{role} in row {row + 1}, " for role, row in found.items())
+    note = f"Found {note or 'no names (the columns are x1, x2 and so on), '}data from row {start + 1}"
     if skipped := sum(any(row) for i, row in enumerate(rows[:start]) if i not in found.values()):
         note += f"; {counted(skipped, 'other row')} above it passed over"
-    fields = None if name_row is None else len(head[name_row])
-    return _named(
-        Header(start, names, units, cells(description_row), f"Found {note}.", fields), body, options
-    )
-
-
-def _choose(given: int | None, detect: Callable[[], int | None]) -> int | None:
-    return detect() if given is None else given - 1 if given else None
-
-
-def _named(header: Header, body: _Body, options: ReadOptions) -> Header:
-    if options.names is None:
-        return header
-    names = given_names(options, len(body.used))
-    placed = dict(zip(body.used, names, strict=True))
-    every = [placed.get(i, "") for i in range(body.used[-1] + 1)]
-    return Header(
-        header.start,
-        every,
-        header.units,
-        header.descriptions,
-        f"Names are as given; data starts in row {header.start + 1}.",
-    )
+    if "names" not in found:
+        return Header(start, names, units, descriptions, f"{note}.")
+    names = _completed(names, [row for i, row in block.items() if i != found.get("units")], body)
+    return Header(start, names, units, descriptions, f"{note}.", len(head[found["names"]]))
 
 
 def given_names(options: ReadOptions, count: int) -> list[str]:
@@ -211,175 +84,167 @@ def given_names(options: ReadOptions, count: int) -> list[str]:
     return [str(name).strip() for name in names]
 
 
-def _body(rows: Sequence[Row]) -> _Body:
-    # All of the top, where a short column ends, and a spread of the rest.
-    sample = [*rows[:40], *rows[40 :: max(len(rows) // 40, 1)]]
-    typed = [kinds for row in sample if {Kind.NUMBER, Kind.TIME} & set(kinds := list(map(kind_of, row)))]
-    times, numbers, used = [], [], []
-    for i, column in enumerate(zip(*typed, strict=True)):
-        counts = Counter(column)
-        last = next((kind for kind in reversed(column) if kind is not Kind.BLANK), None)
-        if counts[Kind.TIME] > counts[Kind.NUMBER] and (
-            last is Kind.TIME or 2 * counts[Kind.TIME] > counts[Kind.TEXT]
-        ):
-            times.append(i)
-        elif counts[Kind.NUMBER] and (last is Kind.NUMBER or 2 * counts[Kind.NUMBER] > counts[Kind.TEXT]):
-            numbers.append(i)
-        if last is not None:
-            used.append(i)
-    # A date in the settings above a column of text does not make it a column of times.
-    common = [i for i in times if any(kinds[i] is Kind.TIME for kinds in typed[len(typed) // 2 :])]
-    return _Body(times if common else [], numbers, used)
+def _find_data(rows: Sequence[Row], options: ReadOptions) -> tuple[Body, int]:
+    given = {
+        name: getattr(options, name) or 0
+        for name in ("header_row", "unit_row", "description_row", "data_row")
+    }
+    for name, row in given.items():
+        if row > len(rows):
+            raise ValueError(f"{options.spell(name, row)} is beyond the rows that can hold a header.")
+    least = options.data_row - 1 if options.data_row else max(given.values())
+    body = find_body(rows[least:])
+    if not body.used:
+        raise ValueError(
+            "There are no rows with numbers or times. If there should be, check "
+            f"{options.spell('separator')} and {options.spell('encoding')}."
+        )
+    if options.data_row or (options.header_row == least == 0 and body.is_data(rows[0])):
+        return body, least
+    return body, least + first_data_row(rows[least:], body)
 
 
-def _is_ruler(row: Row) -> bool:
-    return all(re.fullmatch(r"[-=_+* |:]{2,}|", cell) for cell in row)
-
-
-def _first_data_row(rows: Sequence[Row], body: _Body) -> int:
-    def size(row: Row) -> int:
-        return sum(map(bool, row))
-
-    start = next((i for i, row in enumerate(rows) if body.is_data(row)), None)
-    if start is None:
-        start = next((i for i, row in enumerate(rows) if body.has_time(row)), 0)
-    # Query settings can look like data. They give themselves away by the wider heading that follows.
-    for i in range(start + 1, min(start + 30, len(rows) - 1)):
-        widest = max((size(row) for row in rows[:i] if body.is_heading(row)), default=0)
-        if body.is_heading(rows[i]) and size(rows[i]) > widest and len(set(rows[i])) > 1:
-            following = [j for j in range(i + 1, min(i + 40, len(rows))) if body.is_data(rows[j])]
-            if len(following) > sum(map(body.is_data, rows[:i])) / 2:
-                start = following[0]
-    # The first rows of data may hold nothing but error text that is new to us.
-    while start > 1 and body.has_time(rows[start - 1]):
-        texts = [rows[start - 1][i] for i in body.numbers if rows[start - 1][i]]
-        if (
-            any(map(is_unit, texts))
-            or (len(set(texts)) == len(texts) > 1)
-            or not any(map(size, rows[: start - 1]))
-        ):
-            break
-        start -= 1
-    counting = [str(i) for i in range(len(rows[start]))]
-    if start == 0 and len(counting) > 2 and list(rows[0]) in (counting, ["", *counting[:-1]]):
-        return 1
-    return start
-
-
-def _heading_rows(above: Sequence[Row], body: _Body) -> dict[int, Row]:
+def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
     """Return the unbroken run of rows over the data that have cells over its columns, by position."""
     block: dict[int, Row] = {}
     for i in reversed(range(len(above))):
-        row = list(above[i])
-        if _is_ruler(row) and (not block or any(row)):
+        if is_ruler(above[i]) and (not block or any(above[i])):
             continue
-        for time in body.times if len(body.times) > 1 else ():
-            # A pair's name may stand over its times instead of its values.
-            if (
-                time + 1 in body.values
-                and not row[time + 1]
-                and kind_of(row[time]) is Kind.TEXT
-                and not names_time(row[time])
-            ):
-                if (
-                    any(row[other] for other in body.times if other != time)
-                    or any(row[j] for j in body.values if j > time)
-                    and time
-                ):
-                    row[time], row[time + 1] = "", row[time]
-        filled = [row[j] for j in body.values if row[j]]
+        row = _over_values(above[i], body)
+        cells = body.over_values(row)
         labelled = key(row[0]) in words.UNIT + words.DESCRIPTION
-        if filled and (len(filled) >= len(body.values) / 3 or labelled or all(map(is_unit, filled))):
-            if sum(map(bool, row)) > 1 or len(body.values) == 1 or not row[0]:
-                block[i] = row
-                continue
-        if block and not labelled and any(not _may_be_units(each, body) for each in block.values()):
+        spans = len(cells) >= len(body.values) / 3 or labelled or all(map(is_unit, cells))
+        is_title = sum(map(bool, row)) == 1 and row[0] and len(body.values) > 1
+        if cells and spans and not is_title:
+            block[i] = row
+        elif not labelled and any(each[0] or not _may_be_units(each, body) for each in block.values()):
             break
     return dict(sorted(block.items()))
 
 
-def _share(row: Row, body: _Body, test: Callable[[str], object]) -> float:
-    cells = [row[i] for i in body.values if row[i]]
-    return sum(bool(test(cell)) for cell in cells) / max(len(cells), 1)
+def _over_values(row: Row, body: Body) -> Row:
+    """Move the names of pairs, if they stand over the times, to over the values."""
+    moved = list(row)
+    over_times = [
+        i
+        for i in body.times
+        if i + 1 in body.values and not row[i + 1] and kind_of(row[i]) is Kind.TEXT and not names_time(row[i])
+    ]
+    for i in over_times if len(over_times) > 1 else ():
+        moved[i], moved[i + 1] = "", row[i]
+    return moved
 
 
-def _unit_row(block: dict[int, Row], body: _Body, header_row: int | None) -> int | None:
-    def size(row: Row) -> int:
-        return sum(bool(row[i]) for i in body.values)
+def _roles(block: dict[int, Row], body: Body, options: ReadOptions) -> dict[str, int]:
+    """Return the position of the names, units and descriptions, for those that there are."""
+    given = {"names": options.header_row, "units": options.unit_row, "descriptions": options.description_row}
+    found = {role: row - 1 for role, row in given.items() if row}
 
-    for i, row in reversed(block.items()):
-        # Tags may well be called L, V and F, so a row is of units only if another can hold the names.
-        others = [other for j, other in block.items() if j != i and size(other) >= size(row)]
-        named = names_time(row[0]) and not any(
-            not other[0] or names_time(other[0]) or key(other[0]) in words.TAG for other in others
-        )
-        if (
-            others
-            and i + 1 != header_row
-            and not named
-            and (key(row[0]) in words.UNIT or _share(row, body, is_unit) >= 0.5)
-        ):
-            return i
-    return None
+    def choose(role: str, candidates: list[int]) -> None:
+        unclaimed = [i for i in candidates if i not in found.values()]
+        if given[role] is None and role not in found and unclaimed:
+            found[role] = unclaimed[0]
+
+    choose("units", [i for i in reversed(block) if _is_unit_row(i, block, body)])
+    choose("names", sorted(block, key=lambda i: (_name_score(block[i], body), i), reverse=True))
+    if "names" in found:
+        choose("units", [i for i in block if i > found["names"] and _may_be_units(block[i], body)])
+        settings_beside = found["names"] in block and _is_foreign(block[found["names"]], body)
+        choose("descriptions", [i for i in block if key(block[i][0]) in words.DESCRIPTION])
+        choose("descriptions", [i for i in block if _may_describe(block[i], body, settings_beside)])
+    return {role: found[role] for role in given if role in found}
 
 
-def _is_foreign(row: Row, body: _Body) -> bool:
+def _is_generic(cell: str) -> bool:
+    """Say whether a heading tells what a column is, as Value and Quality do, but not whose."""
+    return key(cell) in words.VALUE + words.QUALITY
+
+
+def _is_label(cell: str) -> bool:
+    """Say whether a cell is a name or a description, not a setting's value or a generic heading."""
+    return kind_of(cell) not in (Kind.NUMBER, Kind.TIME) and not _is_generic(cell)
+
+
+def _is_no_unit(cell: str) -> bool:
+    return cell == "-" or kind_of(cell) is Kind.TIME or key(cell) in words.UNIT
+
+
+def _is_unit_row(position: int, block: dict[int, Row], body: Body) -> bool:
+    row = block[position]
+    # Tags may well be called L, V and F, so a row is of units only if another can hold the names.
+    others = [
+        other
+        for i, other in block.items()
+        if i != position
+        and len(body.over_values(other)) >= len(body.over_values(row))
+        and body.share(other, _is_label) > 0.5
+    ]
+    if names_time(row[0]):
+        others = [
+            other for other in others if not other[0] or names_time(other[0]) or key(other[0]) in words.TAG
+        ]
+    return bool(others) and (key(row[0]) in words.UNIT or body.share(row, is_unit) > 0.5)
+
+
+def _may_be_units(row: Row, body: Body) -> bool:
+    """Say whether a row under the names is of units, though some are new to us."""
+    short = body.share(row, lambda cell: len(cell) <= 12 and _is_label(cell))
+    known = body.share(row, is_unit)
+    return known >= 0.5 or (short >= 0.8 and known > 0)
+
+
+def _may_describe(row: Row, body: Body, settings_beside: bool) -> bool:
+    full = len(body.over_values(row)) > len(body.values) / 2
+    # Over a narrow table, a line of settings such as "Interval,15m" is as full as any heading.
+    heading = len(body.values) > 2 or settings_beside or not _is_foreign(row, body)
+    return full and heading and body.share(row, _is_label) > 0.8
+
+
+def _is_foreign(row: Row, body: Body) -> bool:
     """Say whether the cell over the times is neither a heading for them nor a label for the row."""
     cell = row[body.times[0]] if body.times else ""
     return bool(cell) and not names_time(cell) and key(cell) not in words.TAG + words.DESCRIPTION
 
 
-def _name_score(row: Row, body: _Body) -> float:
-    cells = [row[i] for i in body.values if row[i]]
-    # A row of Value, Quality, Value... under the names says what the columns are, not whose.
-    generic = len(set(cells)) < len(cells) and _share(
-        row, body, lambda cell: key(cell) in words.VALUE + words.QUALITY
-    )
+def _name_score(row: Row, body: Body) -> float:
+    """Score a row as the one of names, which are many, distinct, and more like codes than like prose."""
+    cells = body.over_values(row)
+    distinct = len(set(cells)) / len(cells)
     return (
         4 * len(cells) / len(body.values)
-        + 2 * len(set(cells)) / len(cells)
+        + 2 * distinct
         + 3 * (key(row[0]) in words.TAG)
         - 9 * (key(row[0]) in words.DESCRIPTION + words.UNIT)
         + any(names_time(row[i]) for i in body.times or [0])
         - 2 * _is_foreign(row, body)
-        - 1.5 * _share(row, body, lambda cell: " " in cell)
-        - 2 * _share(row, body, lambda cell: cell.startswith("\\\\"))
-        - 3 * _share(row, body, lambda cell: kind_of(cell) is not Kind.TEXT)
-        - 5 * generic
+        - 1.5 * body.share(row, lambda cell: " " in cell)
+        - 2 * body.share(row, lambda cell: cell.startswith("\\\\"))
+        - 3 * body.share(row, lambda cell: kind_of(cell) is not Kind.TEXT)
+        - 5 * (distinct < 1) * body.share(row, _is_generic)
     )
 
 
-def _may_be_units(row: Row, body: _Body) -> bool:
-    short = _share(
-        row,
-        body,
-        lambda cell: (
-            len(cell) <= 8
-            and kind_of(cell) is not Kind.NUMBER
-            and key(cell) not in words.VALUE + words.QUALITY
-        ),
+def _completed(names: list[str], others: list[Row], body: Body) -> list[str]:
+    """Take the headings of times and qualities from other rows, where the row of names lacks them."""
+    for row in others:
+        for i in body.used:
+            heads_time = names_time(row[i]) and i in (*body.times, 0) and not names_time(names[i])
+            if heads_time or (not names[i] and _is_generic(row[i])):
+                names[i] = row[i]
+    # A heading may be written as a comment.
+    return [re.sub(r"^(#|//|%)\s+|^#(?=\w)", "", names[0]), *names[1:]]
+
+
+def _listed_names(above: Sequence[Row], body: Body, names: list[str], options: ReadOptions) -> list[str]:
+    """Return the names from a title such as ``Column data (u1,u2,y)``, if no proper row has them."""
+    headed = all(names[i] for i in body.used) and not any(
+        name.count("(") != name.count(")") or name.startswith("(") for name in names
     )
-    label = row[body.times[0]] if body.times else "no times"
-    return _share(row, body, is_unit) >= 0.5 or (
-        short >= 0.8 and not label and _share(row, body, is_unit) > 0
-    )
-
-
-def _may_describe(row: Row, body: _Body) -> bool:
-    if key(row[0]) in words.DESCRIPTION:
-        return True
-    texts = _share(
-        row, body, lambda cell: kind_of(cell) is Kind.TEXT and key(cell) not in words.VALUE + words.QUALITY
-    )
-    full = sum(bool(row[i]) for i in body.values) > len(body.values) / 2
-    return texts > 0.8 and full and (len(body.values) > 2 or not _is_foreign(row, body))
-
-
-def _listed_names(above: Sequence[Row], count: int) -> list[str]:
-    """Return the names from a title such as ``Column data (u1,u2,y)``, if there is one for each column."""
+    if options.header_row is not None or headed:
+        return []
     for row in above:
         for listed in re.findall(r"[(\[]([^()\[\]]+)[)\]]", " ".join(row)):
-            names = [name.strip() for name in listed.split(",")]
-            if len(names) == count > 1 and all(names):
-                return names
+            parts = [name.strip() for name in listed.split(",")]
+            if len(parts) == len(body.used) > 1 and all(parts):
+                return parts
     return []

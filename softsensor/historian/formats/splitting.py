@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from softsensor.historian.formats.header import Kind, kind_of
+from softsensor.historian.formats.body import Kind, kind_of
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.vocabulary import ERROR_PHRASES, is_unit, names_time
 
@@ -62,7 +62,7 @@ def find_separator(lines: Sequence[str], declared: str | None, options: ReadOpti
     if declared:
         return declared
     filled = [line[:5000] for line in lines if line.strip()]
-    top, bottom = filled[:20], filled[len(filled) // 3 :: max(len(filled) // 30, 1)]
+    top, bottom = filled[:20], filled[len(filled) // 2 :: max(len(filled) // 30, 1)]
     present = [mark for mark in "\t;|," if any(mark in line for line in bottom)]
     scores = {mark: _sense(top, bottom, mark) for mark in (*present, _NO_SEPARATOR, WHITESPACE)}
     # Spaces also occur inside fields, so they separate only if nothing else will do.

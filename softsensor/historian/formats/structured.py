@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from softsensor.historian.formats.header import Kind, given_names, kind_of
+from softsensor.historian.formats.body import Kind, kind_of
+from softsensor.historian.formats.header import given_names
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.table import Cells, Table, as_text, trimmed
 
@@ -77,7 +78,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
 def looks_like_json(start: str) -> bool:
     """Tell JSON from a table whose first heading is in brackets."""
-    return re.match(r'\s*(\{\s*["}]|\[\s*[{\]])', start.lstrip("\ufeff")) is not None
+    return re.match(r'(?:\s*(?://|```).*\n)*\s*(\{\s*["}]|\[\s*[{\]])', start.lstrip("\ufeff")) is not None
 
 
 def json_table(path: Path, encoding: str, options: ReadOptions) -> Table:

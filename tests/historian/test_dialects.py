@@ -1,0 +1,188 @@
+"""Random tables, written in random dialects by independent writers, must read back as they were."""
+
+import csv
+import io
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from softsensor.historian import read_historian, read_lab
+
+NAMES = [
+    "TI101",
+    "FIC-204.PV",
+    "Reflux flow",
+    "Température",
+    "[default]Col/dP",
+    "L",
+    "V",
+    "41TI007",
+    "T, top",
+]
+UNITS = ["°C", "kg/h", "bar", "%", "m3/h"]
+ERRORS = [
+    "Bad",
+    "Comm Fail",
+    "#N/A",
+    "[-11059] No Good Data For Calculation",
+    "1.#QNAN",
+    "Sensor fault 7",
+    "NaN",
+]
+PATTERNS = [
+    *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.000", "%Y/%m/%d %H:%M", "%d/%m/%Y %H:%M:%S", "%d.%m.%Y %H:%M"),
+    *(
+        "%m/%d/%Y %I:%M:%S %p",
+        "%d-%b-%y %H:%M:%S",
+        "%b %d, %Y %I:%M %p",
+        "%A, %d %B %Y %H:%M",
+        "%Y%m%d%H%M%S",
+    ),
+    *("%d-%m-%Y %H.%M.%S", "%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S %Y", "%m/%d/%y %H:%M", "%d%b%Y:%H:%M:%S"),
+]
+TITLES = [["Plant 3 export"], ["Interval", "15m"], ["Start", "2024-03-01 00:00"], [], ["Report, all tags"]]
+
+
+def pick(random, options):
+    return options[random.integers(len(options))]
+
+
+def random_table(random):
+    rows, names = int(random.integers(8, 50)), random.permutation(NAMES)[: random.integers(1, 6)].tolist()
+    # The period takes in the 13th, which shows the order of day and month.
+    index = pd.date_range("2024-03-12 20:00", periods=rows, freq=f"{pick(random, [47, 60, 180])}min")
+    values = random.normal(size=(rows, len(names))) * 10.0 ** random.integers(-1, 5, len(names))
+    table = pd.DataFrame(values.round(2), index, names)
+    return table.mask(random.random(table.shape) < pick(random, [0, 0.1]))
+
+
+def time_columns(random, index):
+    style = pick(random, ["pattern"] * 6 + ["two", "serial"])
+    if style == "two":
+        return {
+            "Date": index.strftime(pick(random, ["%d/%m/%Y", "%Y-%m-%d", "%Y%m%d"])),
+            "Time": index.strftime("%H:%M"),
+        }
+    if style == "serial":
+        return {
+            "Timestamp": ((index - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)).to_numpy().round(7)
+        }
+    return {
+        pick(random, ["Time", "DateTime", "t_stamp", "TIMESTAMP"]): index.strftime(pick(random, PATTERNS))
+    }
+
+
+def lay_out(random, table, layout):
+    """Return the header rows, the data rows, the units, and the count of each error text."""
+    times = time_columns(random, table.index)
+    stamps = list(zip(*times.values(), strict=True))
+    cells = {name: [pick(random, ERRORS) if np.isnan(v) else v for v in table[name]] for name in table}
+    errors = Counter(cell for column in cells.values() for cell in column if isinstance(cell, str))
+    units = {name: pick(random, UNITS) for name in table} if random.random() < 0.5 else {}
+    if layout == "long":
+        header = [["Tag", *times, "Value", *["Unit"] * bool(units)]]
+        rows = [
+            [name, *stamp, cells[name][i], *[units.get(name)] * bool(units)]
+            for i, stamp in enumerate(stamps)
+            for name in table
+        ]
+    elif layout == "pairs":
+        header = [[cell for name in table for cell in (*times, name, "")]]
+        header += (
+            [[cell for name in table for cell in (*[""] * len(times), units[name], "")]] if units else []
+        )
+        rows = [
+            [cell for name in table for cell in (*stamp, cells[name][i], "")]
+            for i, stamp in enumerate(stamps)
+        ]
+    else:
+        header = [[*times, *table]] + [[*[""] * len(times), *units.values()]] * bool(units)
+        rows = [[*stamp, *(cells[name][i] for name in table)] for i, stamp in enumerate(stamps)]
+    order = pick(random, [np.arange(len(rows)), np.arange(len(rows))[::-1], random.permutation(len(rows))])
+    titles = [pick(random, TITLES) for _ in range(random.integers(3))]
+    return titles + [[]] * bool(titles) + header, [rows[i] for i in order], units, errors
+
+
+def as_text(random, header, rows):
+    separator = pick(random, [",", ";", "\t", "|"])
+    decimal, grouped, padding = pick(random, ".,"), random.random() < 0.2, " " * int(random.random() < 0.2)
+
+    def written(cell):
+        if isinstance(cell, str):
+            return f"{padding}{cell}{padding}" if cell else ""
+        text = (
+            f"{cell:,.2f}"
+            if grouped and round(cell, 2) == cell and not 45000 < cell < 46000
+            else repr(float(cell))
+        )
+        return text.translate(str.maketrans(".,", ",.")) if decimal == "," else text
+
+    text = io.StringIO()
+    quoting, ending = pick(random, [csv.QUOTE_MINIMAL, csv.QUOTE_ALL]), pick(random, ["\n", "\r\n", "\r"])
+    writer = csv.writer(text, delimiter=separator, quoting=quoting, lineterminator=ending)
+    writer.writerows(
+        [map(written, row) for row in header + rows + pick(random, [[], [], [[], ["End of report"]]])]
+    )
+    return text.getvalue().encode(pick(random, ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
+
+
+def check(found, table, units, errors):
+    assert sorted(found.columns) == sorted(table.columns)
+    assert list(found.index) == list(table.index)
+    np.testing.assert_array_equal(found[table.columns].to_numpy(), table.to_numpy())
+    assert found.attrs["units"] == units
+    assert sum(map(Counter, found.attrs["rejected"].values()), Counter()) == errors
+
+
+@pytest.mark.parametrize("layout", ["wide", "long", "pairs"])
+@pytest.mark.parametrize("seed", range(60))
+def test_text_reads_back(tmp_path, layout, seed):
+    random = np.random.default_rng([seed, len(layout), ord(layout[0])])
+    table = random_table(random)
+    header, rows, units, errors = lay_out(random, table, layout)
+    (tmp_path / "export.csv").write_bytes(as_text(random, header, rows))
+    check(pick(random, [read_historian, read_lab])(tmp_path / "export.csv"), table, units, errors)
+
+
+@pytest.mark.parametrize("layout", ["wide", "long", "pairs"])
+@pytest.mark.parametrize("seed", range(12))
+def test_workbooks_read_back(workbook, layout, seed):
+    random = np.random.default_rng([seed, ord(layout[0])])
+    table = random_table(random)
+    header, rows, units, errors = lay_out(random, table, layout)
+    left, top = [None] * int(random.integers(3)), [[None]] * int(random.integers(3))
+    sheets = {"About": [["Exported by the historian"]], "Data": top + [left + row for row in header + rows]}
+    check(read_historian(workbook(sheets)), table, units, errors)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_frames_and_parquet_read_back(tmp_path, seed):
+    table = random_table(np.random.default_rng(seed))
+    long = table.rename_axis("time").reset_index().melt("time", var_name="tag")
+    for frame in (table, table.reset_index(), long, read_historian(table)):
+        frame.to_parquet(tmp_path / "export.parquet")
+        check(read_historian(frame), table, {}, Counter())
+        check(read_historian(tmp_path / "export.parquet"), table, {}, Counter())
+
+
+@pytest.mark.parametrize("flaw", ["", "Bad", "nan", "blank", "footer"])
+def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
+    monkeypatch.setattr("softsensor.historian.formats.blocks._LARGE_BYTES", 50_000)
+    monkeypatch.setattr("softsensor.historian.formats.text._BLOCK", 9000)
+    index = pd.date_range("2024-01-01", periods=3000, freq="min", name="time")
+    table = pd.DataFrame(np.random.default_rng(0).normal(50, 9, (len(index), 4)).round(4), index).add_prefix(
+        "T"
+    )
+    lines = table.to_csv().splitlines()
+    if flaw == "footer":
+        lines.append("Total")
+    elif flaw:
+        lines[-3] = f"{lines[-3].rpartition(',')[0]},{flaw.replace('blank', '')}"
+        table.iloc[-3, -1] = np.nan
+    (tmp_path / "large.csv").write_text("\n".join(["Plant 3", *lines]) + "\n")
+    found = read_historian(tmp_path / "large.csv")
+    pd.testing.assert_frame_equal(found, table, check_freq=False, rtol=1e-14)
+    assert found.attrs["rejected"] == ({"T3": {flaw: 1}} if flaw in ("Bad", "nan") else {})
+    found.iloc[0, 0] = 0.0
