@@ -7,6 +7,9 @@ from scipy import linalg
 
 from softsensor.core.arrays import Array
 
+# LAPACK solves column by column. From this many columns on, a loop over whole rows is quicker.
+_WIDE = 128
+
 
 @dataclass(frozen=True)
 class Drift:
@@ -41,8 +44,16 @@ class Whitener:
         To carry on from an earlier call, ``before`` is its last row, as given and as returned.
         """
         part = slice(start, start + len(columns))
-        fresh = np.array(columns, order="F")
-        fresh[1:] -= self._kept[part][1:, None] * columns[:-1]
-        if before is not None:
-            fresh[0] -= self._kept[start] * before[0] + self._factor[1, start - 1] * before[1]
-        return linalg.lapack.dtbtrs(self._factor[:, part], fresh, uplo="L", overwrite_b=True)[0]
+        fresh = np.empty(columns.shape)
+        fresh[0] = (
+            0.0 if before is None else self._kept[start] * before[0] + self._factor[1, start - 1] * before[1]
+        )
+        np.multiply(self._kept[part][1:, None], columns[:-1], out=fresh[1:])
+        np.subtract(columns, fresh, out=fresh)
+        diagonal, below = self._factor[:, part]
+        if fresh.shape[1] < _WIDE:
+            return np.ascontiguousarray(linalg.lapack.dtbtrs(self._factor[:, part], fresh, uplo="L")[0])
+        fresh /= diagonal[:, None]
+        for k, share in enumerate((below[:-1] / diagonal[1:]).tolist()):
+            fresh[k + 1] -= share * fresh[k]
+        return fresh

@@ -16,7 +16,7 @@ from softsensor.plants import LinearPlant
 from softsensor.plants.identification import Log, Order
 from softsensor.plants.subspace import NOISE_FLOOR, Subspace
 
-_VALIDATION_SHARE, _FEWEST_VALIDATION_SAMPLES = 0.25, 3
+_VALIDATION_SHARE, _FEWEST_VALIDATION_SAMPLES = 0.25, 8
 # The weights of the targets against the measurements, in choosing the states.
 _EMPHASES = (1.0, 30.0)
 # A model with more states must lower the squared validation error by this factor.
@@ -62,7 +62,8 @@ class Identification:
         targets = self.data.targets
         for sparse in dict.fromkeys([tuple(targets), tuple(self.log.sparse_among(targets))]):
             for emphasis in _EMPHASES if sparse else (1.0,):
-                orders = Subspace.orders(self._states_of(sparse, emphasis)) if order == "auto" else [order]
+                states = self._states_of(sparse, emphasis)
+                orders = self._regressions[sparse][0].orders(states) if order == "auto" else [order]
                 yield from (Recipe(n, sparse, emphasis) for n in orders)
 
     def build(self, recipe: Recipe) -> Identified:

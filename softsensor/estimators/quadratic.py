@@ -13,7 +13,7 @@ from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import read_features, read_training
 
 # The prior variance of a second-order coefficient, relative to the noise.
-_RATIOS = np.logspace(-4, 8, 97)
+_RATIOS = np.logspace(-8, 8, 129)
 # A two-level design hardly varies the squares, and fitting them would bend the model between its levels.
 # The products of well-spread scores vary by about one.
 _LEAST_SPREAD = 0.25

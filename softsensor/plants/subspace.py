@@ -14,13 +14,13 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
-from softsensor.core.linalg import pinv, symmetric_power
+from softsensor.core.linalg import pinv, symmetric_power, truncated_svd
 from softsensor.core.moments import Moments
 from softsensor.core.system import LinearSystem
 from softsensor.plants.shrinkage import shrunk_regression
 
 _LONGEST_HORIZON, _LONGEST_PAST, _ROWS_PER_LAG = 40, 600, 10
-_HIGHEST_ORDER = 30
+_ORDERS, _ROWS_PER_STATE = (*range(11), 12, 14, 17, 20, 25, 30), 15
 _CHUNK = 2048
 # The least noise that a signal is taken to have, as a share of its variance.
 NOISE_FLOOR = 1e-9
@@ -71,6 +71,7 @@ class Subspace:
         self.moments = self._moments(ends, self.dense[:, :0])
         self.sampled = [self._moments(ends[~np.isnan(y[ends])], y[:, None]) for y in self.sparse.T]
         self.past = horizon * self.width
+        self._past_root = symmetric_power(self.moments.covariance[: self.past, : self.past], 0.5)
         self._markov = self._markov_parameters()
 
     def states(self, emphasis: float = 1.0) -> Array:
@@ -83,14 +84,12 @@ class Subspace:
         markov = np.vstack([self._markov[0], emphasis * self._markov[1]])
         shifts = range(0, self.past, self.width)
         hankel = np.vstack([np.pad(markov[:, shift:], [(0, 0), (0, shift)]) for shift in shifts])
-        U, s, _ = np.linalg.svd(hankel @ self._past_root, full_matrices=False)
-        count = min(int(np.sum(s > 1e-7 * s.max(initial=0.0))), self.past)
-        return (U[:, :count] / s[:count]).T @ hankel
+        U, s, _ = truncated_svd(hankel @ self._past_root, rtol=1e-7)
+        return (U / s).T @ hankel
 
-    @staticmethod
-    def orders(states: Array) -> list[int]:
+    def orders(self, states: Array) -> list[int]:
         """Return the orders worth trying."""
-        return [n for n in (*range(11), 12, 14, 17, 20, 25, _HIGHEST_ORDER) if n <= len(states)]
+        return [n for n in _ORDERS if n <= min(len(states), len(self.ends) // _ROWS_PER_STATE)]
 
     def realize(self, states: Array, names: Sequence[str], sample_time: float) -> Realization:
         """Return the model with the given states; ``names`` are those of the dense, then sparse signals."""
@@ -104,8 +103,7 @@ class Subspace:
         A, C = whole[:n, :n], whole[n:, :n]
         if np.abs(np.linalg.eigvals(A)).max(initial=0.0) < 1 - 5 / len(self.ends):
             # The mean row is no steady state if the record ends in another state than it began in.
-            moved = self._successors(states) @ self.moments.mean - states @ self.moments.mean[: self.past]
-            level[m:] += C @ np.linalg.solve(np.eye(n) - A, moved)
+            level[m:] += C @ np.linalg.solve(np.eye(n) - A, self._mean_move(states))
         per_unit = np.append(1 / np.where(self.scale > 0, self.scale, np.inf)[:m], np.ones(len(root)))
         size = self.scale[m:, None]
         inputs = [*names[:m], *(f"noise of {name}" for name in names[m:])]
@@ -118,9 +116,7 @@ class Subspace:
         n, fed, matrix = len(states), self.width - self.causes, self._predictor(states)[0]
         rows = self.dense[self.ends[0] :] - self.moments.mean[self.past :]
         start = states @ (self._windows(self.ends[:1])[0] - self.moments.mean)[: self.past]
-        # A constant input takes up the difference between the mean state and the mean of its successor.
-        moved = self._successors(states) @ self.moments.mean - states @ self.moments.mean[: self.past]
-        drive = np.column_stack([matrix[:, n:], np.pad(moved, (0, len(matrix) - n))])
+        drive = np.column_stack([matrix[:, n:], np.pad(self._mean_move(states), (0, len(matrix) - n))])
         predictor = LinearSystem(matrix[:n, :n], drive[:n], matrix[n:, :n], drive[n:], sample_time=1.0)
         if not predictor.is_stable():
             return np.inf
@@ -144,7 +140,6 @@ class Subspace:
     def _markov_parameters(self) -> tuple[Array, Array]:
         """Return the dense and the sparse responses' coefficients on the past, in units of their noise."""
         past, width = self.past, self.width
-        self._past_root = symmetric_power(self.moments.covariance[:past, :past], 0.5)
         lags = np.repeat(np.roll(np.arange(self.horizon + 1), -1), width)
         decays = [np.exp(-lags / time) for time in (0.7, 2, 6, 20)]
         columns = [*range(past + self.direct), *range(past + self.causes, past + width)]
@@ -172,6 +167,10 @@ class Subspace:
     def _successors(self, states: Array) -> Array:
         """Return the next row's states, as combinations of this row's past and present."""
         return np.roll(np.pad(states, [(0, 0), (0, self.width)]), -self.width, axis=1)
+
+    def _mean_move(self, states: Array) -> Array:
+        """Return the states' mean change in a row, which centred regressions leave out."""
+        return self._successors(states) @ self.moments.mean - states @ self.moments.mean[: self.past]
 
     def _predictor(self, states: Array) -> tuple[Array, Array, Array]:
         """Return the map from the states and the present row to the next states and the responses.

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 from scipy.special import expit, logit
 from sklearn.utils.validation import check_array, check_is_fitted
 
@@ -20,25 +21,34 @@ class LogComposition(TagTransformer):
     ----------
     total : float
         The value of a pure product: 1 for fractions, 100 for percentages, 1e6 for ppm.
+    floor : float, optional
+        The least impurity, such as half the detection limit, in the same unit. A purer result, zero
+        for example, counts as this. Without it such a result is an error.
     """
 
-    def __init__(self, total: float = 1.0) -> None:
+    def __init__(self, total: float = 1.0, *, floor: float | None = None) -> None:
         self.total = total
+        self.floor = floor
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Record the columns of ``X`` (rows, compositions)."""
         self._total = positive(self.total, "total")
+        if self.floor is not None and positive(self.floor, "floor") >= self._total / 2:
+            raise ValueError(f"floor must be below half of total, not {self.floor!r}.")
         self._start(X)
         return self
 
     def transform(self, X: Any) -> Array:
         """Return the logarithmic compositions, in the shape of ``X``."""
         values = read_features(self, X)
+        if self.floor is not None:
+            # A value above the total is in another unit, which the floor must not hide.
+            values = np.where(values > self._total, values, values.clip(self.floor, self._total - self.floor))
         outside = values[(values <= 0) | (values >= self._total)]
         if len(outside):
             raise ValueError(
                 f"A composition must lie strictly between 0 and {self._total:g}, but one is {outside[0]:g}. "
-                "Set total=100 for percentages, and replace a zero by half the detection limit."
+                "Set total=100 for percentages, and floor for results of zero."
             )
         return logit(values / self._total)
 

@@ -70,6 +70,8 @@ class LogTemperature(TagTransformer):
             raise ValueError(f"n_components must be None or a whole number above 0, not {count!r}.")
         values, names = self._start(X)
         self._chosen = column_positions(names if self.columns is None else self.columns, names)
+        if not self._chosen:
+            raise ValueError("columns names no temperature; leave it out to transform every column.")
         T, names = values[:, self._chosen], [names[k] for k in self._chosen]
         self._noise = per_name(self.noise, names, "noise")
         if (self._noise <= 0).any():
