@@ -16,8 +16,6 @@ from softsensor.soc.pi_objective import Merit
 from softsensor.soc.pi_start import stabilizing_starts
 from softsensor.soc.quasi_newton import Iterate, minimize
 
-# With no cap at all, the optimum tends to lie on the stability boundary, at a mode that the outputs hide.
-_UNCAPPED_SENSITIVITY = 10.0
 _SHARPNESS = (100.0, 400.0, 2000.0)
 _MOST_STEPS, _MOST_REPEATS = 400, 6
 
@@ -42,9 +40,8 @@ class DirectSearch:
 
     def run(self, warm: Controller | None) -> Outcome:
         """Search from cold starts, and from ``warm`` too if it is given."""
-        cap = self.limits.max_sensitivity
-        cap = _UNCAPPED_SENSITIVITY if np.isinf(cap) else cap
-        merit = Merit.of(self.loop, cap, _resonances(continuous_poles(self._minimal.system)))
+        resonances = _resonances(continuous_poles(self._minimal.system))
+        merit = Merit.of(self.loop, self.limits.max_sensitivity, resonances)
         families = stabilizing_starts(self._minimal, self._chart, self.expired)
         starts = [min(family, key=lambda start: merit(*start)[0]) for family in families]
         starts.sort(key=lambda start: merit(*start)[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from softsensor.soc.pi_evaluation import Outcome
 from softsensor.soc.pi_limits import Chart, Limits
 from softsensor.soc.pi_lmi import Augmented, SolverFailure, Unknowns, load_cvxpy
 from softsensor.soc.pi_loop import Controller, PILoop
+from softsensor.soc.pi_objective import Merit
 from softsensor.soc.pi_start import stabilizing_starts
 
 # Weights on the inputs of the LQR starts, relative to the squared open-loop gain.
@@ -33,7 +35,7 @@ class IterativeLMI:
     Attributes
     ----------
     n_states : int
-        The order of the balanced truncation that it works on. Time grows with about its fifth power.
+        The order of the balanced truncation that it works on. Time grows with about its fourth power.
     max_iterations : int
     tolerance : float
         It stops when an iteration changes the objective by less than this share.
@@ -77,11 +79,11 @@ class LMISearch:
             )
         self._minimal = self.loop.reduced()
         families = stabilizing_starts(self._minimal, Chart.within(self.limits, self.loop), self.expired)
-        self._starts = [start for family in families for start in family]
-        norms = [hinf_norm(self._minimal.close(*start)[0]).value for start in self._starts]
-        self._starts = [self._starts[k] for k in np.argsort(norms)]
+        merit = Merit.of(self._minimal, self.limits.max_sensitivity, np.zeros(0))
+        self._starts = sorted(chain(*families), key=lambda start: merit(*start)[0])
+        self._error = hinf_norm(self._minimal.close(*self._starts[0])[0]).value or 1.0
         self._inputs, self._sensors, self._open_gain = self.loop.scales
-        self._error, self._rate = min(norms) or 1.0, float(np.sqrt(np.prod(self.loop.band)))
+        self._rate = float(np.sqrt(np.prod(self.loop.band)))
         self._model = Augmented.of(self._scaled(self.loop.reduced(self.settings.n_states)))
         self._visited: list[tuple[float, Controller]] = []
         self._history: list[dict[str, float]] = []
@@ -124,7 +126,8 @@ class LMISearch:
 
     def _first_step(self) -> Unknowns | None:
         """Solve the first half from several state feedbacks, and go on from the lowest bound."""
-        rows, results = self.limits.centre * self._sensors, []
+        rows = self.limits.centre * self._sensors
+        results: list[tuple[Unknowns, float, float]] = []
         failure = SolverFailure("no state feedback was found to start from")
         for feedback, last_resort in self._state_feedbacks():
             if self.expired() or (last_resort and results):

@@ -119,7 +119,7 @@ class Chart:
         basis = np.vstack([self.centre, self.directions])
         weights = np.linalg.lstsq(basis.T, H.T)[0].T
         Z = np.linalg.solve(weights[:, :nu], weights[:, nu:])
-        angle = np.arcsin(min(np.linalg.norm(Z * self.costs), 1.0))
+        angle = np.arcsin(np.minimum(np.linalg.norm(Z * self.costs), 1.0))
         mixing = weights[:, :nu] @ np.linalg.inv(self.whitener)
         gains = np.linalg.norm(mixing, axis=1)
         speeds = np.sqrt((1 + np.log(np.maximum(Ki / self.least_Ki, 1))) ** 2 - 1)

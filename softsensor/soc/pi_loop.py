@@ -157,7 +157,7 @@ def continuous_poles(system: LinearSystem) -> Array:
 
 def sizes(given: Any, default: Sequence[str], what: str) -> dict[str, float]:
     """Return signal sizes from a mapping, or sizes of one for a list of names or for ``default``."""
-    chosen = default if given is None else given
+    chosen: Any = default if given is None else given
     if hasattr(chosen, "items"):
         names = as_names(chosen.keys())
         values = per_name(chosen, names, what)

@@ -10,6 +10,8 @@ from softsensor.soc.pi_loop import PILoop
 
 # Without a limit the best gains may be infinite, as for a first-order plant with no noise.
 _BEYOND_FASTEST = 100.0
+# With no cap at all, the optimum may lie on the stability boundary, at a mode that the outputs hide.
+_UNCAPPED_SENSITIVITY = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,8 @@ class Merit:
         """Sample the open loop, on a grid that includes the frequencies ``resonances``."""
         grid = loop.frequencies(20)
         top = min(_BEYOND_FASTEST * loop.band[1], grid[-1])
-        merit = cls(loop, max_sensitivity, grid, loop.system.frequency_response(grid), loop.response(top)[0])
+        cap = _UNCAPPED_SENSITIVITY if np.isinf(max_sensitivity) else max_sensitivity
+        merit = cls(loop, cap, grid, loop.system.frequency_response(grid), loop.response(top)[0])
         return merit.refined(resonances)
 
     def refined(self, frequencies: Array) -> "Merit":

@@ -24,7 +24,8 @@ def stabilizing_starts(loop: PILoop, chart: Chart, expired: Callable[[], bool]) 
     stable = [[guess for guess in family if loop.is_stabilized(*guess)] for family in guesses]
     if any(stable):
         return [family for family in stable if family]
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    found: list[list[Controller]] = []
     for _ in range(_SEARCHES if guesses[0] else 0):
         if len(found) == 3 or expired():
             break
@@ -64,7 +65,8 @@ def _families(loop: PILoop, chart: Chart) -> Iterator[Iterator[Controller]]:
                 Ki = max(speed, 1.5 * chart.least_Ki)
                 yield -size * speed / Ki * mixing @ rows / gain, np.full(len(rows), Ki)
 
-    for shape in (turned, pinv):
+    # With one input, the two shapes are the same.
+    for shape in (turned, pinv)[: len(rows)]:
         for at_crossover in (False, True):
             yield family(shape, at_crossover)
 
