@@ -97,9 +97,8 @@ def main(folder):
         ("read_historian(every=)", read_onto_grid),
         ("align(read_historian())", read_and_align),
     ):
-        print(
-            f"A million values of 500 tags with their own times, {task}: {timed(lambda r=read: r(long), 1)[0]:.3g} s"
-        )
+        seconds = timed(lambda read=read: read(long), 1)[0]
+        print(f"A million values of 500 tags with their own times, {task}: {seconds:.3g} s")
         report_limit(
             "  Peak memory over a table on all their times", 100 * memory(read, long)[0] / union, 10, "%"
         )
@@ -108,10 +107,12 @@ def main(folder):
     seconds = timed(lambda: refusal(lambda: align(stray, every="1s")))[0]
     report_limit("Refuse a one-second grid from a stray year 1900", seconds, 1, " s")
     bomb = folder / "bomb.xlsx"
-    with zipfile.ZipFile(bomb, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        with archive.open("xl/worksheets/sheet1.xml", "w") as sheet:
-            for _ in range(100):
-                sheet.write(b" " * 20_000_000)
+    with (
+        zipfile.ZipFile(bomb, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("xl/worksheets/sheet1.xml", "w") as sheet,
+    ):
+        for _ in range(100):
+            sheet.write(b" " * 20_000_000)
     seconds = timed(lambda: refusal(lambda: read_historian(bomb)))[0]
     report_limit("Refuse a workbook that unpacks to 2 GB", seconds, 1, " s")
 

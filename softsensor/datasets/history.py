@@ -95,8 +95,8 @@ def make_historian(
     step, remainder = divmod(duration(every, "every"), MINUTE)
     if remainder or not 1 <= positive(days, "days") <= _LONGEST_DAYS or step > days * _MINUTES_A_DAY / 100:
         raise ValueError(
-            f"Give every in whole minutes, and days between 1 and {_LONGEST_DAYS} and enough for 100 rows; got "
-            f"{every!r} and {days!r}."
+            f"Give every in whole minutes, and days between 1 and {_LONGEST_DAYS} and enough for 100 rows; "
+            f"got {every!r} and {days!r}."
         )
     if not (noise >= 0 and drift >= 0 and np.isfinite(noise + drift)):
         raise ValueError(f"noise and drift are standard deviations, 0 or more; got {noise!r} and {drift!r}.")

@@ -34,7 +34,7 @@ def align(
     tags, lab : DataFrame
         From :func:`read_historian` and :func:`read_lab`, or anything that those read.
     every : duration such as "1min", optional
-        The spacing of the rows; chosen as in :func:`prepare` by default.
+        The spacing of the rows, which then fall on round times; chosen as in :func:`prepare` by default.
     hold : duration, optional
         The longest that a value is carried forward. By default five times the tag's average spacing so
         far, and at least 15 minutes and one step. A bad value always ends the holding.
@@ -55,7 +55,9 @@ def align(
     process, results = load_both(tags, lab, [], {}, {})
     notes = [*process.notes, *(results.notes if results else ())]
     inputs = choose_tags(trim(process, start, end, notes), [], None, [], notes, keep_empty=True)
-    grid = choose_grid(inputs, None if every is None else duration(every, "every"))
+    grid = choose_grid(
+        inputs, None if every is None else duration(every, "every"), round_times=every is not None
+    )
     X = fill(inputs, grid, None if hold is None else duration(hold, "hold", allow_zero=True), notes)
     origins = {name: (results, name) for name in results.numeric()} if results else {}
     y, _ = place_all(origins, process, grid, held, notes)

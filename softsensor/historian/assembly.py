@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,11 +17,19 @@ from softsensor.historian.layout import Block, Layout, find_layout
 from softsensor.historian.numerals import Parsed, decimal_marks, parse_numbers
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.ordering import in_order
-from softsensor.historian.signals import Export, Signal, fold
+from softsensor.historian.signals import Export, Signal
 from softsensor.historian.stamps import read_stamps
 from softsensor.historian.table import Table, column_letter
 from softsensor.historian.values import to_signal, with_qualifiers
-from softsensor.historian.vocabulary import CENSORS, SAMPLE_POINT, SUMMARY, VALUE, key, unit_in_name
+from softsensor.historian.vocabulary import (
+    CENSORS,
+    SAMPLE_POINT,
+    SUMMARY,
+    VALUE,
+    key,
+    same_unit,
+    unit_in_name,
+)
 from softsensor.historian.zones import settle_zone
 
 
@@ -36,34 +44,30 @@ def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
     marks = decimal_marks(table, columns, options)
     names = _names(table, columns, lone_name)
     tags = row_tags(table, layout, shorten=options.tag_column is None) if layout.keys else None
+    cells = {column: _cells(table, column, layout, marks[column], options) for column in columns}
+    if options.censored in ("limit", "half"):
+        _note_censored(table, [parsed for parsed, _ in cells.values()], options)
     signals: dict[str, Signal] = {}
-    zones, day_first = [], options.day_first
+    zones = []
     for block in _provable_first(table, layout.blocks):
-        times, zone, proven = _times(table, block, layout, tags, replace(options, day_first=day_first))
-        day_first = proven if day_first is None else day_first
+        times, zone, proven = _times(table, block, layout, tags, options)
+        if options.day_first is None:
+            options = replace(options, day_first=proven)
         zones.append(zone)
-        arrivals = _arrivals(table, layout, times, zone, replace(options, day_first=day_first))
-        cells = {column: _cells(table, column, layout, marks[column], options) for column in block.values}
-        for name, column, rows, clock, unit, description in _parts(table, layout, block, tags, times, names):
-            parsed, poor = cells[column]
-            signal = to_signal(
-                name, clock, parsed.take(rows), unit, None if poor is None else poor[rows], options
-            )
-            if tags is not None:
-                # A long table has a row only where there is something to say, so an empty value is a loss.
-                signal = replace(signal, bad=np.isnan(signal.values) & (len(block.values) == 1) | signal.bad)
-            signals[name] = replace(
-                signal, description=description, arrivals=None if arrivals is None else arrivals[rows]
-            )
-        if options.censored in ("limit", "half"):
-            _note_censored(table, [parsed for parsed, _ in cells.values()], options)
+        arrivals = _arrivals(table, layout, times, zone, options)
+        parts = (
+            _wide_parts(table, layout, block, times, names)
+            if tags is None
+            else _long_parts(table, layout, tags, times, names)
+        )
+        signals |= {part.name: _signal(part, *cells[part.column], arrivals, options) for part in parts}
     if len({zone is None for zone in zones}) > 1:
         raise ValueError(f"Some time columns have a zone and some do not. Give {options.spell('timezone')}.")
-    if tags is None:
-        signals = {names[column]: signals[names[column]] for column in columns}
     if not signals:
         raise ValueError(f"No row has both a time and a name. Check {options.spell('tag_column')}.")
-    export = Export(signals, bool(layout.blocks[0].time), zones[0], tuple(table.notes), day_first)
+    if tags is None:
+        signals = {names[column]: signals[names[column]] for column in columns}
+    export = Export(signals, bool(layout.blocks[0].time), zones[0], tuple(table.notes), options.day_first)
     return in_order(export, options, laboratory=options.lab or layout.laboratory)
 
 
@@ -79,7 +83,8 @@ def _layout_note(table: Table, layout: Layout) -> str:
     count = counted(sum(len(each.values) for each in layout.blocks), "column")
     if len(layout.blocks) > 1:
         return f"Paired layout: {count} of values, with {len(layout.blocks)} columns of times."
-    return f"Wide layout: {counted(table.size, 'row')} and {count} of values{'' if block.time else ', with no times'}."
+    untimed = "" if block.time else ", with no times"
+    return f"Wide layout: {counted(table.size, 'row')} and {count} of values{untimed}."
 
 
 def _names(table: Table, columns: list[int], lone_name: str) -> dict[int, str]:
@@ -165,12 +170,14 @@ def _account_for_timeless(table: Table, block: Block, timeless: Mask, options: R
     if timeless.all() or (len(data) > 3 and len(lost) > 0.05 * (len(lost) + (~timeless).sum())):
         example = f", such as {table.quote(column, (data or lost)[0])}" if len(lost) else ""
         raise ValueError(
-            f"{counted(len(lost), 'row')} of {table.size:,} have no readable time in {table.name(column)!r}{example}. "
-            f"Give the pattern with {options.spell('time_format')}, or the column with {options.spell('time_column')}."
+            f"{counted(len(lost), 'row')} of {table.size:,} have no readable time in "
+            f"{table.name(column)!r}{example}. Give the pattern with {options.spell('time_format')}, or the "
+            f"column with {options.spell('time_column')}."
         )
     if len(lost):
         table.notes.append(
-            f"Left out {counted(len(lost), 'row')} with no readable time, such as {table.quote(column, lost[0])}."
+            f"Left out {counted(len(lost), 'row')} with no readable time, such as "
+            f"{table.quote(column, lost[0])}."
         )
 
 
@@ -212,30 +219,59 @@ def _arrivals(table: Table, layout: Layout, times: Times, zone: Zone, options: R
     return np.where(early, NO_TIME, arrivals)
 
 
-def _parts(
-    table: Table, layout: Layout, block: Block, tags: RowTags | None, times: Times, names: dict[int, str]
-) -> Iterator[tuple[str, int, np.ndarray | slice, Times, str, str]]:
-    """Yield the name, column, rows, times, unit and description of each signal in a block."""
+@dataclass(frozen=True)
+class _Part:
+    """The cells of one signal. ``own_rows`` is true if its rows exist only to carry its values."""
+
+    name: str
+    column: int
+    rows: np.ndarray | slice
+    times: Times
+    unit: str
+    description: str
+    own_rows: bool = False
+
+
+def _wide_parts(
+    table: Table, layout: Layout, block: Block, times: Times, names: dict[int, str]
+) -> Iterator[_Part]:
     timed = times != NO_TIME
-    if tags is None:
-        rows = slice(None) if timed.all() else np.flatnonzero(timed)
-        shared = times[rows]
-        for i in block.values:
-            units = [] if layout.unit is None else table.columns[layout.unit].labels()[1]
-            if len(set(map(fold, units))) > 1:
-                raise ValueError(f"{names[i]!r} changes its unit: {listing(units)}. Export all in one unit.")
-            unit = table.units[i] or unit_in_name(table.names[i]) or "".join(units[:1])
-            yield names[i], i, rows, shared, unit, table.descriptions[i]
-        return
+    rows = slice(None) if timed.all() else np.flatnonzero(timed)
+    shared = times[rows]
+    units = [] if layout.unit is None else table.columns[layout.unit].labels()[1]
+    for i in block.values:
+        if not all(same_unit(unit, units[0]) for unit in units):
+            raise ValueError(f"{names[i]!r} changes its unit: {listing(units)}. Export all in one unit.")
+        unit = table.units[i] or unit_in_name(table.names[i]) or "".join(units[:1])
+        yield _Part(names[i], i, rows, shared, unit, table.descriptions[i])
+
+
+def _long_parts(
+    table: Table, layout: Layout, tags: RowTags, times: Times, names: dict[int, str]
+) -> Iterator[_Part]:
+    columns = layout.blocks[0].values
     # A sample point says where, so the heading of the values has to say what.
-    by_point = (
-        key(table.names[layout.keys[-1]]) in SAMPLE_POINT and key(table.names[block.values[0]]) not in VALUE
-    )
-    for tag, own_rows in tags.groups(timed):
-        clock = times[own_rows]
-        for i in block.values:
-            name = tag.name
-            if len(block.values) > 1 or not tag.name or by_point:
-                name = f"{tag.name}|{names[i]}" if tag.name and len(tags.tags) > 1 else names[i]
+    by_point = key(table.names[layout.keys[-1]]) in SAMPLE_POINT and key(table.names[columns[0]]) not in VALUE
+    for tag, rows in tags.groups(times != NO_TIME):
+        shared = times[rows]
+        for i in columns:
             unit = tag.unit or table.units[i] or unit_in_name(table.names[i])
-            yield name, i, own_rows, clock, unit, tag.description if len(block.values) == 1 else ""
+            if len(columns) == 1 and tag.name and not by_point:
+                yield _Part(tag.name, i, rows, shared, unit, tag.description, own_rows=True)
+            else:
+                name = f"{tag.name}|{names[i]}" if tag.name and len(tags.tags) > 1 else names[i]
+                yield _Part(name, i, rows, shared, unit, table.descriptions[i])
+
+
+def _signal(
+    part: _Part, parsed: Parsed, poor: Mask | None, arrivals: Times | None, options: ReadOptions
+) -> Signal:
+    poor = None if poor is None else poor[part.rows]
+    signal = to_signal(part.name, part.times, parsed.take(part.rows), part.unit, poor, options)
+    return replace(
+        signal,
+        # Such a row is written only when there is something to say, so an empty value is a loss of signal.
+        bad=np.isnan(signal.values) if part.own_rows else signal.bad,
+        description=part.description,
+        arrivals=None if arrivals is None else arrivals[part.rows],
+    )

@@ -111,7 +111,7 @@ def _detect(table: Table, column: int, texts: list[str], options: ReadOptions) -
         return _SCHEMES["opcda"]
     raise Ambiguous(
         f"The quality column {heading!r} holds the codes {listing(sorted(codes))}, and their meaning is "
-        "ambiguous: 0 is bad in OPC DA and WinCC, but good in OPC UA, IP.21, Ignition and Wonderware. List the "
-        f"good codes, such as {options.spell('good_quality', '192')} or '0,192'; or give 'opc-da' or 'opc-ua', "
-        f"{remedy}."
+        "ambiguous: 0 is bad in OPC DA and WinCC, but good in OPC UA, IP.21, Ignition and Wonderware. List "
+        f"the good codes, such as {options.spell('good_quality', '192')} or '0,192'; or give 'opc-da' or "
+        f"'opc-ua', {remedy}."
     )

@@ -73,8 +73,8 @@ def day_order(
     if re.search(r"\d\.\d\d?\.\d", dates.quote(example)):
         return True, "day first, as dates with dots are written"
     raise Ambiguous(
-        f"The date {dates.quote(example)} is ambiguous: no date in the file shows whether the day or the month "
-        f"comes first. Give {options.spell('day_first', True)} for {dates.span(True)}, or "
+        f"The date {dates.quote(example)} is ambiguous: no date in the file shows whether the day or the "
+        f"month comes first. Give {options.spell('day_first', True)} for {dates.span(True)}, or "
         f"{options.spell('day_first', False)} for {dates.span(False)}.",
         "day_first",
     )
@@ -96,7 +96,8 @@ def _refuse_short_years(dates: DateColumn, open_dates: dict[int, Written], optio
     if len(lasts) > len(firsts) or (len(lasts) == len(firsts) and re.search(r"\d-\d\d?-\d", example)):
         raise Ambiguous(
             f"The date {example} is ambiguous: its year may be the first number or the last. Give "
-            f"{options.spell('time_format', '%y-%m-%d %H:%M')} as the file has it, or {options.spell('day_first', True)}."
+            f"{options.spell('time_format', '%y-%m-%d %H:%M')} as the file has it, or "
+            f"{options.spell('day_first', True)}."
         )
 
 

@@ -1,7 +1,5 @@
 """How long each tag takes to show in a sparsely sampled target."""
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -21,7 +19,8 @@ def estimate_dead_times(
     """Find the lag at which each tag's changes best match those of the target from one sample to the next.
 
     Changes are compared rather than levels, so that drift does not pass for a relation, and what unrelated
-    tags explain is taken out first. The result is the apparent delay: dead time plus part of any time constant.
+    tags explain is taken out first. The result is the apparent delay: dead time plus part of any time
+    constant.
 
     Parameters
     ----------
@@ -36,8 +35,8 @@ def estimate_dead_times(
     Returns
     -------
     DataFrame of shape (n_tags, 4)
-        ``rows`` and ``dead_time`` (a Timedelta, NaT without times) give the lag, and ``correlation`` the match
-        there. ``reliable`` is false if chance could give that match, or if it is best at ``max_lag``.
+        ``rows`` and ``dead_time`` (a Timedelta, NaT without times) give the lag, and ``correlation`` the
+        match there. ``reliable`` is false if chance could give that match, or if it is at ``max_lag``.
     """
     target = _one_target(X, y)
     step = _step(X.index)
@@ -46,8 +45,8 @@ def estimate_dead_times(
     rows = rows[rows >= lags[-1]]
     if len(rows) < _FEWEST_SAMPLES:
         raise ValueError(
-            f"Dead times need {_FEWEST_SAMPLES} samples after the first {lags[-1]} rows, and there are {len(rows)}. "
-            f"Give more data or a shorter {spell('max_lag')}."
+            f"Dead times need {_FEWEST_SAMPLES} samples after the first {lags[-1]} rows, and there are "
+            f"{len(rows)}. Give more data or a shorter {spell('max_lag')}."
         )
     pairs = np.column_stack([rows[:-1], rows[1:]])[:: len(rows) // _MOST_SAMPLES + 1]
     X = X.select_dtypes("number")
@@ -123,7 +122,7 @@ def _step(index: pd.Index) -> int | None:
 def _longest_lag(max_lag: int | Duration | None, step: int | None, rows: int) -> int:
     if max_lag is None:
         return max(min(120, rows // 10), 1)
-    if isinstance(max_lag, Integral):
+    if isinstance(max_lag, int | np.integer):
         lag = int(max_lag)
     elif step is None:
         raise ValueError(

@@ -122,7 +122,7 @@ def _some(values: np.ndarray) -> np.ndarray:
 
 
 def _frozen(values: Array) -> Mask:
-    """Flag a value that stays ten times as long as this tag's values do, which spares setpoints and analysers."""
+    """Flag a value that stays ten times as long as is usual for the tag, so not a setpoint or analyser."""
     starts = np.flatnonzero(np.diff(values, prepend=np.nan))
     lengths = np.diff(starts, append=len(values))
     usual = np.quantile(_some(lengths), 0.9, method="lower")
@@ -135,7 +135,7 @@ def _frozen(values: Array) -> Mask:
 
 
 def _spikes(values: Array) -> Mask:
-    """Flag one or two values that leave their neighbours by four times this tag's larger moves, and return."""
+    """Flag one or two values that leave their neighbours by four times this tag's larger moves."""
     moves = np.abs(np.diff(values))
     moves = _some(moves[moves > 0])
     if len(moves) < 10:
@@ -161,7 +161,7 @@ def _out_of_range(values: Array, limits: tuple[float | None, float | None] | Non
 
 
 def _interpolated(times: Times, values: Array) -> Mask:
-    """Flag eight or more values on one sloping line, straight to their rounding, with a corner at each end."""
+    """Flag eight or more values on one sloping line, to their rounding, with a corner at each end."""
     gaps = np.diff(times).clip(min=1)
     moves = np.diff(values)
     bends = 2 * np.abs(moves[1:] * gaps[:-1] - moves[:-1] * gaps[1:]) / (gaps[1:] + gaps[:-1])
@@ -232,7 +232,7 @@ def shutdowns(X: pd.DataFrame) -> Mask:
 
 
 def steady(X: pd.DataFrame, window: int) -> Mask:
-    """Flag the rows that end a window in which nine tags in ten moved by no more than noise, or hardly at all."""
+    """Flag the rows that end a window in which nine tags in ten moved only by noise, or hardly at all."""
     live, still = np.zeros((2, len(X)), dtype=np.int32)
     for _, column in X.items():
         values = column.dropna().to_numpy()

@@ -47,7 +47,7 @@ def _sparse(values: Array, rows: Times, size: int) -> Any:
         return pd.arrays.SparseArray.from_indices(values, indices=rows, length=size, fill_value=np.nan)
     from scipy.sparse import csc_matrix
 
-    # Before version 3.1, only a matrix can tell pandas where the values go without first making the whole column.
+    # Before version 3.1, only a matrix can tell pandas where the values go.
     places = pd.arrays.SparseArray.from_spmatrix(
         csc_matrix((np.ones(len(rows)), rows, [0, len(rows)]), (size, 1))
     )

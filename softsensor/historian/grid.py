@@ -47,8 +47,11 @@ class Grid:
     timed: bool = True
 
 
-def choose_grid(export: Export, step: int | None) -> Grid:
-    """Return rows ``step`` apart; or, without a step, the rows that suit the data."""
+def choose_grid(export: Export, step: int | None, *, round_times: bool = False) -> Grid:
+    """Return rows ``step`` apart; or, without a step, the rows that suit the data.
+
+    A table that already has that spacing keeps its own times, unless they must be ``round_times``.
+    """
     shared = export.shared_times()
     if not export.timed:
         if step is not None:
@@ -59,19 +62,22 @@ def choose_grid(export: Export, step: int | None) -> Grid:
         rows = max((signal.times for signal in export.signals.values()), key=len)
         note = f"The {counted(len(rows), 'row')} are taken as evenly spaced, in file order."
         return Grid(rows, None, note, timed=False)
+    usual = 0
     if shared is not None and len(shared) > 1:
         usual = int(np.quantile(np.diff(shared), 0.5, method="lower"))
         on_beat = not ((shared - shared[0]) % usual).any()
+        on_beat &= not round_times or _next_round(int(shared[0]), usual, export) == shared[0]
         if on_beat and (step == usual or (step is None and _is_regular(shared))):
             return _regular(export, usual, int(shared[0]))
     if step is None:
-        if shared is not None and not _is_regular(shared) and _is_filled(export):
+        # Days and months differ in length, and a grid would move such rows by a whole step.
+        if shared is not None and _is_filled(export) and (not _is_regular(shared) or usual > 20 * HOUR):
             note = (
                 f"The {counted(len(shared), 'row')} are unevenly spaced and were kept as they are; "
                 f"{spell('every')} puts them on a regular grid."
             )
             return Grid(shared, None, note)
-        step = _round_step(export)
+        step = _round_step(export, closely=shared is not None and _is_regular(shared))
     return _regular(export, step, None)
 
 
@@ -85,12 +91,22 @@ def _is_filled(export: Export) -> bool:
     return np.mean([np.mean(each.bad | ~np.isnan(each.values)) for each in export.signals.values()]) > 0.6
 
 
-def _round_step(export: Export) -> int:
-    """Return the round step that is nearest to the spacing of the typical tag."""
+def _round_step(export: Export, *, closely: bool) -> int:
+    """Return a round step near the spacing of the typical tag, or ``closely`` that one less its jitter."""
     recorded = (signal.times[signal.bad | ~np.isnan(signal.values)] for signal in export.signals.values())
     spacings = [np.median(np.diff(times)) for times in recorded if len(times) > 1] or [MINUTE]
     typical = np.quantile(spacings, 0.5, method="lower")
-    return int(_ROUND_STEPS[np.argmin(np.abs(np.log(_ROUND_STEPS / typical)))])
+    steps = _ROUND_STEPS
+    if closely:
+        multiples = np.round(typical / steps).clip(min=1) * steps
+        return int([typical, *multiples[np.abs(multiples / typical - 1) < 0.03]][-1])
+    return int(steps[np.argmin(np.abs(np.log(steps / typical)))])
+
+
+def _next_round(time: int, step: int, export: Export) -> int:
+    """Return the first time from ``time`` on that is round on the plant's own clock."""
+    wall = int(from_index(to_index(np.array([time]), export.zone).tz_localize(None))[0])
+    return time + -wall % step
 
 
 def _regular(export: Export, step: int, origin: int | None) -> Grid:
@@ -99,10 +115,7 @@ def _regular(export: Export, step: int, origin: int | None) -> Grid:
     )
     first, last = min(int(times[0]) for times in clocks), max(int(times[-1]) for times in clocks)
     own_rows = origin is not None
-    if origin is None:
-        # Round times are round on the plant's own clock.
-        wall = int(from_index(to_index(np.array([first]), export.zone).tz_localize(None))[0])
-        origin = first + -wall % step
+    origin = _next_round(first, step, export) if origin is None else origin
     count = max((last - origin) // step + 1, 1)
     _refuse_oversize(export, clocks, count, step)
     times = origin + step * np.arange(count, dtype=np.int64)

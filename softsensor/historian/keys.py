@@ -15,7 +15,7 @@ from softsensor.historian.clock import Mask
 from softsensor.historian.layout import Layout
 from softsensor.historian.signals import fold
 from softsensor.historian.table import Codes, Table
-from softsensor.historian.vocabulary import COMPONENT, SAMPLE_POINT, TAG, VALUE, key, same_unit
+from softsensor.historian.vocabulary import COMPONENT, PRODUCT, SAMPLE_POINT, TAG, VALUE, key, same_unit
 
 _Key = tuple[str, ...]
 
@@ -116,12 +116,12 @@ def _folded(table: Table, column: int, *, any_case: bool) -> tuple[Codes, list[s
 def _shortened(table: Table, layout: Layout, parts: dict[_Key, _Key]) -> dict[_Key, _Key]:
     """Leave the component and the sample point out of names that are distinct without them."""
     headings = [key(table.names[column]) for column in layout.keys]
-    if len(headings) > 1 and headings[-1] in COMPONENT and headings[-2] not in SAMPLE_POINT + TAG:
+    if len(headings) > 1 and headings[-1] in COMPONENT and headings[-2] not in SAMPLE_POINT + PRODUCT + TAG:
         sizes = Counter(identity[:-1] for identity in parts)
         parts = {each: each if sizes[each[:-1]] > 1 else each[:-1] for each in parts}
     # With no other key, the headings of the values name the analyses, unless they are just "Result".
     has_analyses = len(headings) > 1 or key(table.names[layout.blocks[0].values[0]]) not in VALUE
-    is_point = headings[0] in SAMPLE_POINT or (len(headings) > 1 and headings[0] in TAG)
+    is_point = headings[0] in SAMPLE_POINT or (len(headings) > 1 and headings[0] in PRODUCT + TAG)
     if is_point and has_analyses and len({each[1:] for each in parts.values()}) == len(parts):
         parts = {identity: each[1:] for identity, each in parts.items()}
     return parts

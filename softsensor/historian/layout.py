@@ -9,10 +9,12 @@ import numpy as np
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.codes import looks_like_quality
+from softsensor.historian.dates import read_date
 from softsensor.historian.formats.body import Kind, kind_of
 from softsensor.historian.options import ReadOptions, is_none, several
 from softsensor.historian.table import Table
 from softsensor.historian.time_columns import (
+    by_preference,
     counts_rows,
     is_result_time,
     repeats_time,
@@ -74,13 +76,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         layout.blocks = [Block(clock) for clock in clocks]
     else:
         layout.result_time = result_time(table, clocks, kinds, options)
-        others = sorted(
-            (clock for clock in clocks if clock != layout.result_time),
-            key=lambda clock: (
-                is_result_time(table, clock),
-                not words.SAMPLED.search(key(table.names[clock[0]])),
-            ),
-        )
+        others = by_preference(table, [clock for clock in clocks if clock != layout.result_time], options)
         layout.blocks = [Block(others[0] if others else ())]
         layout.unused += [i for clock in others[1:] for i in clock]
         layout.unused = [i for i in layout.unused if i not in layout.result_time]
@@ -108,9 +104,9 @@ def _in_pairs(
         return False
     if any(is_result_time(table, clock) for clock in clocks):
         return False
-    if ranked(table.names, [i for i in free if kinds[i] is Kind.TEXT], words.TAG + words.ANALYSIS):
-        if len(ranked(table.names, free, words.VALUE)) <= 1:
-            return False
+    keys = ranked(table.names, [i for i in free if kinds[i] is Kind.TEXT], words.TAG + words.ANALYSIS)
+    if keys and len(ranked(table.names, free, words.VALUE)) <= 1:
+        return False
     starts = [min(clock) for clock in clocks]
     return all(
         any(start < i < end for i in free)
@@ -174,7 +170,10 @@ def _keys(
     if options.tag_column is not None:
         return [table.find(name, options.spell("tag_column")) for name in several(options.tag_column)]
     if analysis or component:
-        return (point or tag) + analysis + component
+        products = [
+            i for i in ranked(names, labels, words.PRODUCT) if _recurs(table, i, analysis + component)
+        ]
+        return (point or tag or products[:1]) + analysis + component
     if tag and (has_value or key(names[tag[0]]) in words.TAG_ONLY or _interleaved(table, layout, tag[0])):
         return point + tag
     spoken_for = point + ranked(
@@ -188,6 +187,12 @@ def _keys(
     )
 
 
+def _recurs(table: Table, column: int, analyses: list[int]) -> bool:
+    """Tell the names of products, which are analysed again and again, from the numbers of samples."""
+    rows = zip(*(table.columns[i].labels()[0].tolist() for i in (column, *analyses)), strict=True)
+    return len(set(rows)) <= 0.7 * table.size
+
+
 def _holds_censors(table: Table, column: int) -> bool:
     """Say whether a column holds the ``<`` and ``>`` of the results beside it."""
     cells = table.columns[column]
@@ -199,12 +204,14 @@ def _holds_censors(table: Table, column: int) -> bool:
 
 
 def _interleaved(table: Table, layout: Layout, column: int, value_columns: int = 1) -> bool:
-    """Say whether a text column names tags rather than a state: its labels share times, or keep alternating."""
+    """Tell a column of tag names from one of states, by labels that share times or alternate."""
     if not layout.blocks[0].time:
         return False
     labels, distinct = table.columns[column].labels()
     if not 1 < len(distinct) <= table.size / 2:
         return False
+    if value_columns == 1 and _starts_again(table, layout.blocks[0].time[0], labels, len(distinct)):
+        return True
     rows = np.zeros(table.size, dtype=np.int64)
     for cells in (table.columns[part] for part in layout.blocks[0].time):
         codes = cells.labels()[0] if cells.stamps is None else cells.stamps.factorize()[0]
@@ -213,6 +220,16 @@ def _interleaved(table: Table, layout: Layout, column: int, value_columns: int =
     return pairs > 1.3 * times or (
         value_columns == 1 and table.size >= 10 and np.mean(np.diff(labels) != 0) > 0.45
     )
+
+
+def _starts_again(table: Table, time: int, labels: np.ndarray, count: int) -> bool:
+    """Say whether each label has one run of rows, and the time turns back where the second begins."""
+    changes = np.flatnonzero(np.diff(labels))
+    if len(changes) != count - 1:
+        return False
+    dates = [read_date(table.columns[time].cell(row)) for row in (0, changes[0], changes[0] + 1)]
+    readings = [[each.midnight(order) + each.clock for each in dates if each] for order in (True, False)]
+    return all(dates) and all((end - start) * (after - end) < 0 for start, end, after in readings)
 
 
 def _named_quality(table: Table, options: ReadOptions) -> list[int]:
@@ -245,7 +262,8 @@ def _assign_values(
     if not layout.blocks:
         raise ValueError(
             f"No column of values was found among {listing(map(table.name, range(len(kinds))))}. Check "
-            f"{options.spell('separator')} and {options.spell('header_row')}, or give {options.spell('value_column')}."
+            f"{options.spell('separator')} and {options.spell('header_row')}, or give "
+            f"{options.spell('value_column')}."
         )
 
 
@@ -265,8 +283,6 @@ def _labels_rows(table: Table, column: int) -> bool:
     """Say whether a text column is different on nearly every row, as sample numbers and remarks are."""
     sample = table.columns[column].sample
     texts = [text for text in sample if kind_of(text) is Kind.TEXT]
-    return (
-        key(table.names[column]) in words.REMARK
-        or (len(texts) == len(sample) >= 8
-        and len(set(texts)) > 0.8 * len(texts))
+    return key(table.names[column]) in words.REMARK or (
+        len(texts) == len(sample) >= 8 and len(set(texts)) > 0.8 * len(texts)
     )

@@ -40,11 +40,12 @@ def in_order(export: Export, options: ReadOptions, *, laboratory: bool) -> Expor
     if repeats:
         kept = {"mean": "their mean", "first": "the first", "last": "the last"}[rule]
         differed = (
-            f"the values differed {counted(conflicts.total(), 'time')}, in {listing(+conflicts, 3)}, and {kept} "
-            f"was kept; see {options.spell('repeats')}"
+            f"the values differed {counted(conflicts.total(), 'time')}, in {listing(+conflicts, 3)}, and "
+            f"{kept} was kept; see {options.spell('repeats')}"
         )
         notes.append(
-            f"Merged {counted(repeats, 'row')} with a repeated time: {differed if +conflicts else 'no values differed'}."
+            f"Merged {counted(repeats, 'row')} with a repeated time: "
+            f"{differed if +conflicts else 'no values differed'}."
         )
         if +conflicts and export.zone is None and any(map(_repeats_an_hour, export.signals.values())):
             notes.append(
@@ -87,10 +88,11 @@ def _settle(signal: Signal, times: Times, starts: np.ndarray, rule: str) -> tupl
 def _refuse_many(name: str, times: Times, differing: np.ndarray, zone: Zone, options: ReadOptions) -> None:
     if differing.mean() > 0.6 and (len(times) > 2 or differing.all()) and np.ptp(times[differing]) > 0:
         raise Ambiguous(
-            f"{name!r} has several different values at {differing.sum():,} of its {len(times):,} times, first at "
-            f"{show_time(times[differing][0], zone)}. If the rows belong to different tags, give "
-            f"{options.spell('tag_column')}; if the time of day is in another column, {options.spell('time_column')} "
-            f"for both; otherwise {options.spell('repeats', 'mean')}, 'first' or 'last'."
+            f"{name!r} has several different values at {differing.sum():,} of its {len(times):,} times, "
+            f"first at {show_time(times[differing][0], zone)}. If the rows belong to different tags, give "
+            f"{options.spell('tag_column')}; if the time of day is in another column, "
+            f"{options.spell('time_column')} for both; otherwise {options.spell('repeats', 'mean')}, "
+            "'first' or 'last'."
         )
 
 

@@ -72,7 +72,7 @@ def read_historian(
         raise ValueError("hold limits how long a value is carried along a grid, so give every as well.")
     export = load(source, read_options(options, lab=False))
     if every is not None:
-        grid = choose_grid(export, duration(every, "every"))
+        grid = choose_grid(export, duration(every, "every"), round_times=True)
         export = gridded(export, grid, None if hold is None else duration(hold, "hold", allow_zero=True))
     return to_frame(export)
 

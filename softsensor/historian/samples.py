@@ -27,7 +27,8 @@ def check_clocks(tags: Export, lab: Export) -> None:
         without, prefix = ("laboratory results", "lab-") if tags.timed else ("tags", "")
         raise ValueError(
             f"The {without} have no time column, so samples cannot be matched with rows. Name it with "
-            f"{spell('time_column', prefix=prefix)}, and give {spell('time_format', prefix=prefix)} if needed."
+            f"{spell('time_column', prefix=prefix)}, and give {spell('time_format', prefix=prefix)} if "
+            "needed."
         )
     if (tags.zone is None) != (lab.zone is None):
         zoned, plain = ("tags", "laboratory results") if lab.zone is None else ("laboratory results", "tags")

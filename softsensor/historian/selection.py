@@ -137,7 +137,7 @@ def in_period(period: Period, times: Times, export: Export) -> Mask:
 
 
 def satisfied(condition: str, export: Export, grid: Grid, hold: int | None) -> Mask:
-    """Mark the rows on which a condition such as ``"Feed > 10"`` or ``"Pump == RUNNING"`` is known to hold."""
+    """Mark the rows on which a condition such as ``"Feed > 10"`` or ``"Pump == RUNNING"`` holds."""
     parts = _CONDITION.fullmatch(condition.strip())
     if parts is None or (re.search(r"[<>=]", parts[1]) and not export.matches(_unquoted(parts[1]))):
         raise ValueError(

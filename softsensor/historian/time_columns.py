@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.formats.body import Kind
 from softsensor.historian.options import Ambiguous, ReadOptions, is_none, several
@@ -142,3 +143,20 @@ def result_time(
         found = [clock for clock in found if clock != clocks[0]]
     # Of the times of analysis and of approval, the later step stands further right.
     return found[-1] if found and len(found) < len(clocks) else ()
+
+
+def by_preference(table: Table, clocks: list[tuple[int, ...]], options: ReadOptions) -> list[tuple[int, ...]]:
+    """Put first the time that is headed as that of sampling, or else as the plain time of the row."""
+
+    def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool]:
+        name = table.names[clock[0]]
+        unknown = bool(name) and not names_time(name) and key(name) not in ("start", "from", "begin")
+        return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown
+
+    ordered = sorted(clocks, key=rank)
+    if len(ordered) > 1 and rank(ordered[0]) == rank(ordered[1]) == (False, True, True):
+        raise Ambiguous(
+            f"The times could be those in {listing(table.name(clock[0]) for clock in ordered)}. Name the "
+            f"column of measuring or sampling times with {options.spell('time_column')}."
+        )
+    return ordered

@@ -37,6 +37,10 @@ SAMPLE_POINT = _words(
     "samplepoint samplingpoint samplepointname samplelocation samplinglocation commonname locationname "
     "location monitoringlocation locationcode stream station site probenahmestelle"
 )
+# These tell streams apart too, if there is no sample point and their labels recur.
+PRODUCT = _words(
+    "product productname material samplename sample sampledescription source equipment area plant"
+)
 VALUE = _words(
     "value varvalue tagvalue iptrendvalue ipvalue result combinationresult reportedresult reportedvalue "
     "formattedentry finalresult testresult resultvalue resultmeasurevalue numericresult numericvalue "
@@ -45,8 +49,8 @@ VALUE = _words(
 )
 QUALITY_ONLY = _words("opcquality qualitydetail iptrendqstatus qstatus validity confidence good isgood valid")
 QUALITY = QUALITY_ONLY + _words(
-    "quality qualitycode dataquality qualityflag statuscode resultstatus teststatus status samplestatus "
-    "questionable qualitat qualite flag"
+    "quality qualitycode dataintegrity dataquality qualityflag statuscode resultstatus teststatus status "
+    "samplestatus questionable qualitat qualite flag"
 )
 # Laboratories write U for "not detected at this limit".
 CENSORS = {"<": "<", "<=": "<", "≤": "<", "U": "<", ">": ">", ">=": ">", "≥": ">"}
@@ -114,8 +118,10 @@ def is_error(text: str) -> bool:
 
 
 _UNIT_ATOM = (
-    r"(?:deg(?:rees?)?\.? ?|[°º] ?)[cfkr]?|[℃℉cfk%‰1-]|(?:mol|wt|vol|mass|w|v|m) ?[-.]?%|% ?[a-z]+|pct|percent|"
-    r"[kmµμunhcdg]?(?:g|l|m|s|pa|bar|w|wh|j|v|a|mol|hz|n|va|var|cal|p|st)[23²³]?|[ns]m[3³]|(?:bar|psi|kpa) ?\(?[agd]?\)?|"
+    r"(?:deg(?:rees?)?\.? ?|[°º] ?)[cfkr]?|[℃℉cfk%‰1-]|(?:mol|wt|vol|mass|w|v|m) ?[-.]?%|% ?[a-z]+|"
+    r"pct|percent|"
+    r"[kmµμunhcdg]?(?:g|l|m|s|pa|bar|w|wh|j|v|a|mol|hz|n|va|var|cal|p|st)[23²³]?|"
+    r"[ns]m[3³]|(?:bar|psi|kpa) ?\(?[agd]?\)?|"
     r"pp[mb][vw]?|t|tons?|tonnes?|k?lbs?|h|hr|min|sec|d|day|rpm|gp[mhd]|mgd|[sa]?cf[mh]|m*scfd?|bbl|k?bpd|gal|"
     r"ft[23³]?|in|(?:mm|in) ?(?:hg|h2o|wc)|atm|torr|ph|ntu|cfu|mpn|100 ?ml|m*btu|frac(?:tion)?|amps?|api|tph"
 )

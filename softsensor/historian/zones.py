@@ -40,9 +40,9 @@ def settle_zone(
     if options.timezone is None:
         if (valid & stamps.zoned).any():
             raise Ambiguous(
-                f"Some times have a zone, as {table.quote(column, int((valid & stamps.zoned).argmax()))}, and "
-                f"some do not, as {table.quote(column, int(local.argmax()))}. Give the zone of the latter, such "
-                f"as {options.spell('timezone', 'Europe/Oslo')}."
+                f"Some times have a zone, as {table.quote(column, int((valid & stamps.zoned).argmax()))}, "
+                f"and some do not, as {table.quote(column, int(local.argmax()))}. Give the zone of the "
+                f"latter, such as {options.spell('timezone', 'Europe/Oslo')}."
             )
         return stamps.times, None
     times = stamps.times.copy()
@@ -51,42 +51,44 @@ def settle_zone(
 
 
 def _localize(wall: Times, tags: Codes | None, notes: list[str], options: ReadOptions) -> Times:
-    def in_utc(times: Times, summer: bool) -> Times:
-        flags = np.full(len(times), summer)
-        return from_index(
-            to_index(times, None).tz_localize(options.timezone, ambiguous=flags, nonexistent="NaT")
-        )
-
-    one, other = in_utc(wall, True), in_utc(wall, False)
-    earlier, later = np.minimum(one, other), np.maximum(one, other)
-    skipped = earlier == NO_TIME
-    for times, side in ((earlier, 1), (later, -1)):
-        # A time that the clocks skipped is read with the offset of the day after, or of the day before.
-        times[skipped] = in_utc(wall[skipped] + side * DAY, True) - side * DAY
-    times = earlier.copy()
-    doubtful = skipped.copy()
+    earlier, later, skipped = _both_readings(wall, options.timezone)
+    times, doubtful = earlier.copy(), skipped.copy()
     repeated = np.flatnonzero((earlier != later) & ~skipped)
     newest_first = np.sign(np.diff(wall)).sum() < 0
     for night in _groups(repeated[::-1] if newest_first else repeated, (wall + DAY // 2) // DAY):
-        whole = _second_pass(wall[night], shared=tags is not None)
-        for rows in [night] if whole is not None and _in_one_run(night, tags) else _groups(night, tags):
-            second = whole if rows is night else _second_pass(wall[rows], shared=False)
+        together = _in_one_run(night, tags) and _second_pass(wall[night], shared=tags is not None) is not None
+        for rows in [night] if together else _groups(night, tags):
+            second = _second_pass(wall[rows], shared=False)
             if second is None:
                 doubtful[rows] = True
             else:
                 times[rows[second]] = later[rows[second]]
     if placed := len(repeated) - int(doubtful[repeated].sum()):
-        notes.append(
-            f"{counted(placed, 'row')} in a repeated daylight-saving hour were placed by their order."
-        )
-    if doubtful.any():
-        _require_rule(wall, doubtful, skipped, options)
-        times[doubtful] = {"earlier": earlier, "later": later}.get(
-            str(options.dst), np.full_like(times, NO_TIME)
-        )[doubtful]
-        fate = "left out" if options.dst == "drop" else f"taken as the {options.dst} time"
-        notes.append(f"In doubt at a clock change, and {fate}: {counted(int(doubtful.sum()), 'row')}.")
-    return times
+        notes.append(f"Placed {counted(placed, 'row')} in a repeated daylight-saving hour by their order.")
+    if not doubtful.any():
+        return times
+    if options.dst is None:
+        row = int(doubtful.argmax())
+        raise _doubt(int(wall[row]), bool(skipped[row]), options)
+    fate = "left out" if options.dst == "drop" else f"taken as the {options.dst} time"
+    notes.append(f"In doubt at a clock change, and {fate}: {counted(int(doubtful.sum()), 'row')}.")
+    return np.where(doubtful, {"earlier": earlier, "later": later}.get(options.dst, NO_TIME), times)
+
+
+def _both_readings(wall: Times, zone: Zone) -> tuple[Times, Times, np.ndarray]:
+    """Return the earlier and the later moment that each wall time may mean, and mark the skipped ones."""
+
+    def in_utc(times: Times, summer: bool) -> Times:
+        flags = np.full(len(times), summer)
+        return from_index(to_index(times, None).tz_localize(zone, ambiguous=flags, nonexistent="NaT"))
+
+    one, other = in_utc(wall, True), in_utc(wall, False)
+    earlier, later = np.minimum(one, other), np.maximum(one, other)
+    skipped = earlier == NO_TIME
+    # A time that the clocks skipped is read with the offset of the day after, or of the day before.
+    earlier[skipped] = in_utc(wall[skipped] + DAY, True) - DAY
+    later[skipped] = in_utc(wall[skipped] - DAY, True) + DAY
+    return earlier, later, skipped
 
 
 def _groups(rows: np.ndarray, keys: np.ndarray | None) -> list[np.ndarray]:
@@ -118,16 +120,15 @@ def _second_pass(wall: Times, *, shared: bool) -> np.ndarray | None:
     return None
 
 
-def _require_rule(wall: Times, doubtful: np.ndarray, skipped: np.ndarray, options: ReadOptions) -> None:
-    if options.dst is None:
-        row = int(doubtful.argmax())
-        cause = (
-            "does not exist: the clocks went forward for daylight saving. If the file's clock does not change, "
-            f"give a fixed offset, such as {options.spell('timezone', '+01:00')}; otherwise give"
-            if skipped[row]
-            else "is ambiguous: it came twice when daylight saving ended, and the rows do not show which it is. Give"
+def _doubt(wall: int, skipped: bool, options: ReadOptions) -> Ambiguous:
+    time = f"The time {show_time(wall, None)} in {options.timezone}"
+    rules = f"{options.spell('dst', 'earlier')}, 'later' or 'drop'"
+    if skipped:
+        return Ambiguous(
+            f"{time} does not exist: the clocks went forward for daylight saving. If the file's clock does "
+            f"not change, give an offset, such as {options.spell('timezone', '+01:00')}; otherwise {rules}."
         )
-        raise Ambiguous(
-            f"The time {show_time(wall[row], None)} in {options.timezone} {cause} "
-            f"{options.spell('dst', 'earlier')}, 'later' or 'drop'."
-        )
+    return Ambiguous(
+        f"{time} is ambiguous: it came twice when daylight saving ended, and the rows do not show which it "
+        f"is. Give {rules}."
+    )

@@ -38,6 +38,7 @@ T1, T2 = "2024-03-13 08:00", "2024-03-13 09:00"
         f"Wann;Wer;Wieviel\n{T1};A;1,5\n{T1};B;10\n{T2};A;2,5\n{T2};B;20",
         f"NAME,IP_TREND_TIME,IP_TREND_VALUE\nA,{T1},1.5\na ,{T2},2.5\nB,{T1},10\nB,{T2},20",
         f"Timestamp,Tag,Description,Value\n{T1},A,Top,1.5\n{T1},B,Low,10\n{T2},A,Top,2.5\n{T2},B,Low,20",
+        f"When,Which,Amount\n{T1},A,1.5\n{T2},A,2.5\n{T1},B,10\n{T2},B,20",
         json.dumps([{"time": T1, "A": 1.5, "B": 10}, {"time": T2, "A": 2.5, "B": 20}]),
     ],
 )
@@ -177,7 +178,7 @@ def test_the_sheet_is_found_or_named(workbook):
     path = workbook({"Cover": [["Rev", 3]], "Lab": sheet("xB", 20), "Process": sheet("T1", 25)})
     assert (list(read_historian(path)), list(read_lab(path))) == (["T1"], ["xB"])
     path = workbook({"North": sheet("A", 20), "South": sheet("B", 25)})
-    with pytest.raises(ValueError, match="Several sheets.*--sheet"):
+    with pytest.raises(ValueError, match=r"Several sheets.*--sheet"):
         read_historian(path)
     assert list(read_historian(path, sheet="north")) == ["A"]
     assert list(read_historian(path, sheet=[1, 2])) == ["A", "B"]
@@ -243,3 +244,12 @@ def test_workbooks_that_cannot_fit_are_refused(tmp_path, workbook, monkeypatch):
         archive.writestr("xl/padding.xml", b" " * 3_000_000)
     with pytest.raises(ValueError, match="unpacks to 3 MB; the limit is 1 MB"):
         read_historian(path)
+
+
+@pytest.mark.parametrize("text", [f"Time,A,B\n{T1},Odd,Other\n{T2},1.5,2", "A,B\nOdd,\t7\n1.5,2\n"])
+def test_a_first_row_of_unknown_errors_is_data(write, text):
+    assert_array_equal(read_historian(write(text))["A"], [NAN, 1.5])
+
+
+def test_wavelengths_head_columns(write):
+    assert list(read_historian(write("y,1100,1102\n1.5,0.1,0.2\n2.5,0.2,0.3"))) == ["y", "1100", "1102"]

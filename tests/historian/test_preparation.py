@@ -207,3 +207,15 @@ def test_tags_with_their_own_times_need_no_table_of_all_times():
     tracemalloc.stop()
     assert peak < 300 * 60_000 * 8 / 5
     assert_array_equal(X, prepare(long, every="10min").X)
+
+
+def test_the_default_rows_suit_the_table():
+    offset = at(np.arange(5) + 0.5, A=np.arange(5.0))
+    assert prepare(offset).X.index.equals(offset.index)
+    assert align(offset, every="1min")[0]["A"].to_dict() == at([1, 2, 3, 4], A=[0, 1, 2, 3])["A"].to_dict()
+    assert prepare(at(7 * np.arange(30) + np.arange(30) % 3 / 60, A=1.0)).every == pd.Timedelta("7min")
+    for index in (
+        pd.date_range("2024", periods=12, freq="MS"),
+        pd.date_range("2024-10-25", periods=12, tz="CET"),
+    ):
+        assert list(prepare(pd.DataFrame({"A": 1.0}, index)).X.index) == list(index)

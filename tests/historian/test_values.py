@@ -185,3 +185,17 @@ def test_sample_points_of_a_wide_laboratory_table_are_kept_apart(write):
         "Diesel|Density": 0.85,
         "Diesel|Flash": 60,
     }
+
+
+def test_products_are_kept_apart_but_sample_numbers_are_no_products(write):
+    rows = "Time,Sample,Test,Result\n"
+    rows += "2024-01-01,{},C4,1\n2024-01-01,{},C4,5\n2024-01-02,{},C4,2\n2024-01-03,{},C4,6"
+    assert read_lab(write(rows.format(*["Top", "Low"] * 2))).max().to_dict() == {"Top|C4": 2, "Low|C4": 6}
+    assert list(read_lab(write(rows.format("S1", "S2", "S3", "S4")))["C4"]) == [3, 2, 6]
+
+
+def test_the_sampling_time_is_never_guessed(write):
+    path = write("Logged,Pulled,Test,Result\n2024-01-02,2024-01-01,S,1")
+    with pytest.raises(ValueError, match="--lab-time-column"):
+        read_lab(path)
+    assert read_lab(path, time_column="Pulled").index[0] == pd.Timestamp("2024-01-01")

@@ -44,7 +44,7 @@ class BlockReader:
         self._cut = False
 
     def read_clean(self, path: Path) -> list[Cells] | None:
-        """Return the columns of a large UTF-8 file of plain numbers, which pandas reads fastest, or else None."""
+        """Read a large UTF-8 file of plain numbers, at which pandas is fastest. None if it is not one."""
         plain = [column.is_plain for column in self._columns]
         if self._separator == WHITESPACE or self._decimal is None or path.stat().st_size < _LARGE_BYTES:
             return None
@@ -135,7 +135,7 @@ class BlockReader:
         ]
 
     def _mend(self, row: list[str], number: int, unfinished: bool) -> list[str]:
-        """Return a row of the wrong length at the right one, if that cannot put a value under the wrong name."""
+        """Pad a short row, make a remark of a line of text, and refuse a row whose fields are astray."""
         kinds = [kind_of(cell.strip()) for cell in row]
         surplus = any(kind is not Kind.BLANK for kind in kinds[self._width :])
         blank = [""] * self._width

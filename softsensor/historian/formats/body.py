@@ -122,17 +122,31 @@ def first_data_row(rows: Sequence[Row], body: Body) -> int:
     timed = (i for i, row in enumerate(rows) if body.has_time(row))
     start = next((i for i, row in enumerate(rows) if body.is_data(row)), None)
     start = _past_settings(rows, body, next(timed, 0) if start is None else start)
-    # The first rows of data may hold nothing but error text that is new to us.
-    while start > 1 and body.has_time(rows[start - 1]) and any(map(any, rows[: start - 1])):
-        texts = [rows[start - 1][i] for i in body.numbers if rows[start - 1][i]]
-        if any(map(is_unit, texts)) or len(set(texts)) == len(texts) > 1:
-            break
+    while start > 1 and any(map(any, rows[: start - 1])) and _is_failed_data(rows, start - 1, body):
         start -= 1
-    # Columns that were never named are often headed 0, 1, 2 and so on.
-    counting = [str(i) for i in range(len(rows[0]))]
-    return (
-        1 if start == 0 and len(counting) > 2 and list(rows[0]) in (counting, ["", *counting[:-1]]) else start
+    return 1 if start == 0 and _is_numbered_heading(rows[0], body) else start
+
+
+def _is_failed_data(rows: Sequence[Row], position: int, body: Body) -> bool:
+    """Say whether a row just above the data is data too, but with error text that is new to us."""
+    row = rows[position]
+    cells = [row[i] for i in body.numbers if row[i]]
+    if any(map(is_unit, cells)):
+        return False
+    if not body.times:
+        return Kind.NUMBER in map(kind_of, cells) and body.is_heading(rows[position - 1])
+    # Beside a query's start date, there may be names or descriptions, each different.
+    return body.has_time(row) and (
+        names_time(rows[position - 1][body.times[0]]) or not len(set(cells)) == len(cells) > 1
     )
+
+
+def _is_numbered_heading(row: Row, body: Body) -> bool:
+    """Say whether a first row heads its columns with numbers: 0, 1, 2, or wavelengths beside a name."""
+    counting = [str(i) for i in range(len(row))]
+    if len(row) > 2 and list(row) in (counting, ["", *counting[:-1]]):
+        return True
+    return not body.times and any(kind_of(row[i]) is Kind.TEXT for i in body.numbers)
 
 
 def _past_settings(rows: Sequence[Row], body: Body, start: int) -> int:

@@ -148,7 +148,7 @@ def _roles(block: dict[int, Row], body: Body, options: ReadOptions) -> dict[str,
     choose("units", [i for i in reversed(block) if _is_unit_row(i, block, body)])
     choose("names", sorted(block, key=lambda i: (_name_score(block[i], body), i), reverse=True))
     if "names" in found:
-        choose("units", [i for i in block if i > found["names"] and _may_be_units(block[i], body)])
+        choose("units", [i for i in reversed(block) if _may_be_units(block[i], body)])
         settings_beside = found["names"] in block and _is_foreign(block[found["names"]], body)
         choose("descriptions", [i for i in block if key(block[i][0]) in words.DESCRIPTION])
         choose("descriptions", [i for i in block if _may_describe(block[i], body, settings_beside)])
@@ -187,7 +187,7 @@ def _is_unit_row(position: int, block: dict[int, Row], body: Body) -> bool:
 
 
 def _may_be_units(row: Row, body: Body) -> bool:
-    """Say whether a row under the names is of units, though some are new to us."""
+    """Say whether a row beside the names is of units, though some are new to us."""
     short = body.share(row, lambda cell: len(cell) <= 12 and _is_label(cell))
     known = body.share(row, is_unit)
     return known >= 0.5 or (short >= 0.8 and known > 0)
@@ -238,7 +238,7 @@ def _completed(names: list[str], others: list[Row], body: Body) -> list[str]:
 def _listed_names(above: Sequence[Row], body: Body, names: list[str], options: ReadOptions) -> list[str]:
     """Return the names from a title such as ``Column data (u1,u2,y)``, if no proper row has them."""
     headed = all(names[i] for i in body.used) and not any(
-        name.count("(") != name.count(")") or name.startswith("(") for name in names
+        name.count("(") != name.count(")") or re.search(r"\(.*,.*\)", name) for name in names
     )
     if options.header_row is not None or headed:
         return []

@@ -45,7 +45,8 @@ def split(lines: Sequence[str], separator: str) -> tuple[list[list[str]], list[i
             ends.append(reader.line_num)
     except csv.Error:
         raise ValueError(
-            f"A quote opens and is never closed, after {lines[ends[-1] if ends else 0][:60]!r}. Mend that row."
+            f"A quote opens and is never closed, after {lines[ends[-1] if ends else 0][:60]!r}. Mend that "
+            "row."
         ) from None
     return rows, ends
 

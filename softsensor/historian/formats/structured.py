@@ -25,9 +25,9 @@ def frame_table(frame: pd.DataFrame, options: ReadOptions, note: str) -> Table:
     named = [(_heading(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
-        if index.name is not None or not pd.api.types.is_integer_dtype(index.dtype):
-            if isinstance(index, pd.DatetimeIndex) or index.name not in frame.columns:
-                named.insert(0, ("" if index.name is None else _heading(index.name), index.to_series()))
+        numbers_rows = index.name is None and pd.api.types.is_integer_dtype(index.dtype)
+        if not numbers_rows and (isinstance(index, pd.DatetimeIndex) or index.name not in frame.columns):
+            named.insert(0, ("" if index.name is None else _heading(index.name), index.to_series()))
     names = [name for name, _ in named] if options.names is None else given_names(options, len(named))
     blank = [""] * len(named)
     return Table([_cells(column) for _, column in named], names, blank, blank, notes=[note])

@@ -138,16 +138,11 @@ def _fit_width(
     if header.fields is None or options.names is not None:
         return header, usual if separator == WHITESPACE else max(usual, len(header.names))
     first = body[0]
-    if (
-        usual == header.fields + 1
-        and first[-1]
-        and kind_of(first[0]) is Kind.TIME
-        and not names_time(header.names[0])
-    ):
-        if separator != "," or any("." in cell for cell in first[1:]):
-            # R and pandas can leave out the heading of the index altogether.
-            shifted = {part: ["", *getattr(header, part)] for part in ("names", "units", "descriptions")}
-            return replace(header, **shifted), usual
+    unheaded = usual == header.fields + 1 and first[-1] and not names_time(header.names[0])
+    # R and pandas can leave out the heading of the index. So can a stray decimal comma seem to.
+    if unheaded and kind_of(first[0]) is Kind.TIME and (separator != "," or "." in "".join(first[1:])):
+        names, units, descriptions = (["", *row] for row in (header.names, header.units, header.descriptions))
+        return replace(header, names=names, units=units, descriptions=descriptions), usual
     return header, header.fields
 
 

@@ -37,8 +37,8 @@ class Workbook:
                 self._book = CalamineWorkbook.from_filelike(file)
         except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
             raise ValueError(
-                f"Cannot open this as a workbook ({error}). If it is an archive, unpack it; if it is damaged or "
-                "has a password, save it again."
+                f"Cannot open this as a workbook ({error}). If it is an archive, unpack it; if it is "
+                "damaged or has a password, save it again."
             ) from None
         sheets = [sheet for sheet in self._book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         self.names = [sheet.name for sheet in sheets]
@@ -71,8 +71,9 @@ class Workbook:
             size = sum(member.file_size for member in archive.infolist())
             if size > MAX_UNPACKED_BYTES:
                 raise ValueError(
-                    f"The workbook unpacks to {size / 1e6:,.0f} MB; the limit is {MAX_UNPACKED_BYTES / 1e6:,.0f} MB. "
-                    "Export the data as CSV or Parquet, which have no such limit."
+                    f"The workbook unpacks to {size / 1e6:,.0f} MB; the limit is "
+                    f"{MAX_UNPACKED_BYTES / 1e6:,.0f} MB. Export the data as CSV or Parquet, which have no "
+                    "such limit."
                 )
             # The sizes are only declared. Reading stops at them, and then fails if there was more.
             if damaged := archive.testzip():
@@ -103,8 +104,9 @@ class Workbook:
                     height, width = max(height, *map(int, numbers)), max(width, *map(_column_number, letters))
                 if height * width > MAX_SHEET_CELLS:
                     raise ValueError(
-                        f"The sheet {sheet!r} spans {height:,} rows and {width:,} columns or more; the limit is "
-                        f"{MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the data, or export it as CSV."
+                        f"The sheet {sheet!r} spans {height:,} rows and {width:,} columns or more; the "
+                        f"limit is {MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the data, or "
+                        "export it as CSV."
                     )
                 for attributes, text in _ERROR_CELL.findall(xml) if b't="e"' in xml else ():
                     if place := re.search(rb'\br="([A-Z]+)(\d+)"', attributes):
