@@ -9,7 +9,7 @@ from softsensor.cases.study_table import Table
 from softsensor.plants import LinearPlant
 from softsensor.robust import PID, EstimatorLoop
 from softsensor.robust.loop_terms import Terms, named_controller
-from softsensor.robust.tuning import choose_pairing
+from softsensor.robust.tuning import pairings
 from softsensor.robust.weights import transfer_function
 
 DYNAMIC_TABLES = ("loop", "controller", "tuning", "kalman", "scenario")
@@ -35,7 +35,7 @@ def read_dynamics(
             held = list(named_controller(settings["controller"], plant).inputs)
     else:
         tuning = _tuning(root.table("tuning", {}), plant)
-        held = list(tuning.get("pairing") or choose_pairing(terms))
+        held = list(tuning.get("pairing") or pairings(terms)[0])
     return {
         "loop_settings": settings,
         "tuning": tuning,

@@ -105,6 +105,12 @@ class Interconnection:
         low, high = self.band
         return np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low) - 1e-6))
 
+    def above_band(self, decades: float) -> Array:
+        """Return frequencies from the end of the band upwards, short of the Nyquist frequency."""
+        high = self.band[1]
+        highest = min(high * 10**decades, np.pi / self.sample_time if self.sample_time else np.inf)
+        return np.unique(np.geomspace(high, highest, 1 + int(6 * decades)))
+
     @cached_property
     def delays(self) -> Array:
         """The dead time of each moved input that ``plant`` does not hold already."""

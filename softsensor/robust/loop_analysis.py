@@ -1,5 +1,6 @@
 """The three μ tests of an estimator, its offset and noise gain, and what drives each peak."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -96,6 +97,8 @@ def analyze(loop: Interconnection, estimator: Linearized) -> LoopAnalysis:
         for test in TESTS
         if stable[test == "robust_control"]
     }
+    if stable[True] and found["robust_control"].peak < 1:
+        _warn_if_fragile_above_band(loop)
     shown = np.union1d(grid, [peak.frequency for peak in found.values()])
     curves = {test: _curve(loop, test, found[test], shown) if test in found else np.inf for test in TESTS}
     drivers = {test: _drivers(loop, test, found[test]) if test in found else np.nan for test in TESTS}
@@ -128,6 +131,21 @@ def peak_of(loop: Interconnection, test: str, poles: Array) -> MuPeak:
     sharpest = ringing[np.argsort(np.abs(ringing.real))[:_MOST_RESONANCES]]
     grid = loop.grid(_POINTS_PER_DECADE)
     return mu_peak(partial(loop.matrix, test), loop.blocks(test), grid, poles=sharpest, tol=_TOLERANCE)
+
+
+def _warn_if_fragile_above_band(loop: Interconnection) -> None:
+    """A pass must not rest on a band that stops short of where the uncertainty can destabilise."""
+    count, grid = loop.n_uncertain, loop.above_band(4)
+    if not count:
+        return
+    M = loop.closed(grid, True).uncertain[..., :count]
+    values = mu(M, loop.blocks("robust_control")[:count], tol=1e-2).upper
+    if values.max() > 1:
+        warnings.warn(
+            f"Robust control passes within the band, but μ for robust stability is {number(values.max())} at "
+            f"frequency {number(grid[np.argmax(values)], 2)}, above it. Widen the band.",
+            stacklevel=4,
+        )
 
 
 def _curve(loop: Interconnection, test: str, peak: MuPeak, frequencies: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 from scipy import optimize
@@ -25,50 +25,61 @@ _STARTS = 2
 _ROUNDS = 8
 _REACH = 1.5  # How far the logarithm of a setting may move in one round.
 _MOST_SIGN_CHANGES = 4
+_PAIRINGS = 3
+_MOST_PERMUTED = 6
+_LAST_RESORT = 1e6
 
 
 def tune(
     terms: Terms, estimator: LinearSystem, pairing: Mapping[str, str] | None, derivative: bool
 ) -> tuple[PID, ...]:
     """Return the best controllers found; ``pairing`` gives the input for each controlled output."""
-    plant = terms.plant
-    pairs = dict(choose_pairing(terms) if pairing is None else pairing)
-    if not pairs:
-        raise ValueError("pairing is empty; give an input for each output to control, as {output: input}.")
-    positions(pairs, plant.outputs, "output")
-    positions(pairs.values(), plant.inputs, "input")
-    trial = decentralized([PID(moved, held, 1.0, 1.0) for held, moved in pairs.items()])
-    loop = Interconnection.of(terms, trial, estimator)
-    with progress("Tuning the controllers", _STARTS) as bar:
-        results = []
-        for signs, start in _starts(loop, derivative):
-            results.append(_Search(loop, signs, _grid(loop)).run(start))
-            bar.advance(status=f"μ {min(peak for peak, _ in results):.3f}")
-    if not results:
-        raise ValueError(
-            f"No stable PI control of {listing(pairs)} by {listing(pairs.values())} was found. Try another "
-            "pairing or response_time, or give the loop a controller."
-        )
-    return min(results, key=lambda result: result[0])[1]
+    if pairing is not None and not (isinstance(pairing, Mapping) and pairing):
+        raise ValueError("pairing must give an input for each output to control, as {output: input}.")
+    choices = pairings(terms) if pairing is None else [dict(pairing)]
+    for pairs in choices:
+        positions(pairs, terms.plant.outputs, "output")
+        positions(pairs.values(), terms.plant.inputs, "input")
+        trial = decentralized([PID(moved, held, 1.0, 1.0) for held, moved in pairs.items()])
+        loop, results = Interconnection.of(terms, trial, estimator), []
+        grid = np.union1d(loop.grid(12), loop.above_band(2))
+        with progress("Tuning the controllers", _STARTS) as bar:
+            for signs, start in _starts(loop, derivative):
+                results.append(_Search(loop, signs, grid).run(start))
+                bar.advance(status=f"μ {min(peak for peak, _ in results):.3f}")
+        if results:
+            return min(results, key=lambda result: result[0])[1]
+    raise ValueError(
+        f"No stable PI control of {listing(choices[0])} by {listing(choices[0].values())} was found. Try "
+        "another pairing or response_time, or give the loop a controller."
+    )
 
 
-def choose_pairing(terms: Terms) -> dict[str, str]:
-    """Pair where the relative gain is near 1 at the bandwidth, and positive at steady state."""
+def pairings(terms: Terms) -> list[dict[str, str]]:
+    """Return a few pairings of the same outputs and inputs, the most promising first.
+
+    The relative gains should be near 1 at the bandwidth and positive at steady state. So should
+    Niederlinski's index be, or no integral action is stable.
+    """
     plant = terms.plant
     system = plant.system.select(plant.outputs, plant.inputs)
     frequencies = [1e-4 * terms.band[0], 1 / terms.response_time]
     gains = system.frequency_response(frequencies) / terms.scales.to_numpy()[:, None]
     gains /= np.linalg.norm(gains, axis=1, keepdims=True) + np.finfo(float).tiny
     steady, fast = (gain * pinv(gain).T for gain in gains)
-    rows, columns = optimize.linear_sum_assignment(np.abs(fast - 1) + 1e6 * (steady.real <= 1e-9))
-    return {plant.outputs[i]: plant.inputs[j] for i, j in zip(rows, columns, strict=True)}
+    costs = np.abs(fast - 1) + _LAST_RESORT * (steady.real <= 1e-9)
+    rows, columns = optimize.linear_sum_assignment(costs)
 
+    def cost(order: tuple[int, ...]) -> float:
+        paired = gains[0][np.ix_(rows, order)]
+        index = (np.linalg.det(paired) * np.diag(paired).prod().conj()).real
+        return float(costs[rows, order].sum() + _LAST_RESORT * (index <= 0))
 
-def _grid(loop: Interconnection) -> Array:
-    """Return the band, and two decades above it in which robust stability alone is judged."""
-    high = loop.band[1]
-    highest = 100 * high if loop.sample_time is None else min(100 * high, np.pi / loop.sample_time)
-    return np.union1d(loop.grid(12), np.geomspace(high, highest, 13))
+    orders = sorted(permutations(columns), key=cost) if len(rows) <= _MOST_PERMUTED else [tuple(columns)]
+    return [
+        {plant.outputs[i]: plant.inputs[j] for i, j in zip(rows, order, strict=True)}
+        for order in orders[:_PAIRINGS]
+    ]
 
 
 def _starts(loop: Interconnection, derivative: bool) -> list[tuple[Array, Array]]:
@@ -88,7 +99,7 @@ def _starts(loop: Interconnection, derivative: bool) -> list[tuple[Array, Array]
 
 
 def _guesses(paired: LinearSystem, response_time: float, derivative: bool) -> Iterator[Array]:
-    for crossover in np.geomspace(0.01, 100, 9) / response_time:
+    for crossover in np.append([1e-4, 1e-3], np.geomspace(0.01, 100, 9)) / response_time:
         size = np.abs(np.diag(paired.frequency_response(crossover)[0]))
         for time in np.array([0.5, 5.0]) / crossover:
             gain = 1 / (np.where(size > 0, size, 1.0) * np.hypot(1, 1 / (crossover * time)))
@@ -140,6 +151,7 @@ class _Search:
 
     def _matrices(self, loop: Interconnection) -> Array:
         M = loop.matrix(_TEST, self.grid)
+        # Above the band, robust stability alone is judged.
         M[self.grid > loop.band[1], loop.n_uncertain :] = 0
         return M
 

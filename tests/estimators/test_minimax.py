@@ -41,6 +41,7 @@ def test_column_a(ratio, computed):
     assert_allclose(estimator.predict(FRESH[PLANT.measurements]), FRESH[PLANT.outputs], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "radius"), [(0, 0.1), (1, 1.0), (2, 100.0)])
 def test_the_optimum_is_that_of_a_convex_solver(seed, radius):
     cp = pytest.importorskip("cvxpy")

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 from softsensor.papers.mejdell import findings
 
+pytestmark = pytest.mark.slow
+
 STEADY, NOMINAL = "Estimation at 0.001 rad/min", "Nominal estimation, peak"
 ROBUST, CONTROL = "Robust estimation, peak", "Robust control, peak"
 

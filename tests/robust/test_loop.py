@@ -185,6 +185,7 @@ def test_stability_that_comes_and_goes_with_the_delay(delay):
     assert single_loop(1 / (s**2 + 0.002 * s + 1), 0.004, dead_time=delay).analyze().stable == (root.real < 0)
 
 
+@pytest.mark.filterwarnings("ignore:Robust control passes within the band")
 @pytest.mark.parametrize(("gain", "stable"), [(0.9, True), (1.1, False)])
 def test_any_delay_upsets_a_direct_loop_gain_above_one(gain, stable):
     assert single_loop((s + 1) / (s + 2), gain, dead_time=1e-4).analyze().stable == stable
@@ -237,6 +238,14 @@ def test_a_sharp_resonance_between_grid_points_is_found():
     loop = single_loop(1 / (s + 1), 1.0, estimation_weight=1.0)
     peak = loop.analyze(filter_of(1 + resonance)).peaks["nominal_estimation"]
     assert peak == pytest.approx(1 / np.sqrt(1.37 + 4), rel=1e-4)
+
+
+def test_a_pass_on_too_narrow_a_band_is_reported():
+    loop = single_loop(
+        1 / (s + 1), 100.0, input_uncertainty=(0.1 * s + 0.1) / (0.001 * s + 1), band=(0.01, 1)
+    )
+    with pytest.warns(UserWarning, match="Widen the band"):
+        assert loop.analyze().peaks["robust_control"] < 1
 
 
 def test_a_python_control_controller_is_matched_by_name_or_by_order():

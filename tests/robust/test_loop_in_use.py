@@ -14,6 +14,8 @@ from softsensor.core.system import LinearSystem
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.robust import PID, EstimatorLoop
+from softsensor.robust.loop_terms import Terms
+from softsensor.robust.tuning import pairings
 
 COLUMN, LOOP = BinaryColumn(), cases.column_a_loop()
 PLANT = LOOP.plant
@@ -34,6 +36,8 @@ def peak(loop):
     return loop.analyze().peaks["robust_control"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
 def test_column_a_is_tuned_from_a_cold_start():
     tuned = replace(LOOP, controller=None).tune()
     assert [(pid.input, pid.output) for pid in tuned.controller] == [("L", "yD"), ("V", "xB")]
@@ -79,6 +83,14 @@ def test_pairing_follows_the_relative_gain_unless_it_is_given():
     crossed, straight = loop.tune(form="PI"), loop.tune(form="PI", pairing={"y1": "u1", "y2": "u2"})
     assert {pid.output: pid.input for pid in crossed.controller} == {"y1": "u2", "y2": "u1"}
     assert peak(crossed) < 1 < peak(straight) < np.inf
+
+
+def test_a_pairing_that_integral_action_cannot_hold_is_passed_over():
+    # The relative gains favour the diagonal, whose Niederlinski index is negative.
+    gains = np.array([[2, 2, 0, 2], [2, 1, -3, 1], [-2, -1, -2, 2], [3, 3, 3, -2]])
+    terms = Terms.of(EstimatorLoop(plant_of([[gain / (10 * s + 1) for gain in row] for row in gains])))
+    paired = gains[:, [int(name[1]) - 1 for name in pairings(terms)[0].values()]]
+    assert np.linalg.det(paired) / np.diag(paired).prod() > 0
 
 
 def test_tuning_says_when_nothing_is_stable():
