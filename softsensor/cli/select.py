@@ -48,9 +48,8 @@ def select(
     (which,) = positions(
         criterion.replace("_", "-"), [name.replace("_", "-") for name in CRITERIA], "criterion"
     )
-    case = cases.column_a_study() if study is None else cases.load_study(study)
     found = select_sensors(
-        cases.study_problem(case),
+        cases.column_a_study() if study is None else cases.load_study(study),
         sensors,
         criterion=list(CRITERIA)[which],
         top=top,
@@ -58,9 +57,6 @@ def select(
         exclude=exclude or (),
         survive_failure=survive_failure,
         time_limit=time_limit,
-        name=case.name,
-        units=case.plant.units,
-        sources=case.sources,
     )
     for table in (best_table(found), count_table(found)):
         show_table(table.header, table.rows)

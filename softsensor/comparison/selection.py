@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor import soc
+from softsensor.cases import Study, study_problem
 from softsensor.comparison.record import Provenance, plain
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.arrays import positive
@@ -31,7 +32,7 @@ _FRAGILE = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The best sensors of one problem. Losses are in the unit of its cost.
+    """The best sensors of one study. Losses are in the unit of its cost.
 
     Attributes
     ----------
@@ -68,7 +69,7 @@ class Selection:
     failures: pd.Series
     candidates: pd.DataFrame
     provenance: Provenance
-    units: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str]
 
     @property
     def measure(self) -> str:
@@ -133,7 +134,7 @@ class Selection:
 
 
 def select_sensors(
-    problem: soc.LocalProblem,
+    study: Study,
     n: int | None = None,
     *,
     criterion: Criterion = "worst_case",
@@ -142,16 +143,14 @@ def select_sensors(
     exclude: Iterable[str] = (),
     survive_failure: bool = False,
     time_limit: float = 60.0,
-    name: str = "",
-    units: Mapping[str, str] | None = None,
-    sources: Mapping[str, str] | None = None,
 ) -> Selection:
     """Find the best ``n`` sensors, by default two for each input, and the best sets of other sizes.
 
-    ``time_limit`` is for all the searches together, and ``n`` gets up to half of it. ``name``, ``units``
-    and ``sources`` describe the study. The rest is as in ``soc.best_subsets``.
+    ``time_limit`` is for all the searches together, and ``n`` gets up to half of it. The other
+    arguments are as in ``soc.best_subsets``.
     """
     require, exclude, start = as_names(require), as_names(exclude), time.monotonic()
+    problem = study_problem(study)
     least = max(problem.n_inputs + survive_failure, len(require))
     most = len(problem.names) - len(exclude)
     n = min(max(2 * problem.n_inputs, least), most) if n is None else n
@@ -162,21 +161,19 @@ def select_sensors(
         "survive_failure": survive_failure,
     }
     find = partial(soc.best_subsets, problem, **settings)
-    best = find(n, top=top, time_limit=positive(time_limit, "time_limit") / 2)
+    best = find(n=n, top=top, time_limit=positive(time_limit, "time_limit") / 2)
     rows, others = {n: best.iloc[0]}, _other_counts(n, least, most)
     for done, count in enumerate(others):
         share = max(start + time_limit - time.monotonic(), 1e-3) / (len(others) - done)
         # A smaller set may have no usable choice, which is no reason to withhold the others.
         with suppress(ValueError):
-            rows[count] = find(count, time_limit=share).iloc[0]
+            rows[count] = find(n=count, time_limit=share).iloc[0]
     chosen = problem.subset(best.measurements[0])
     H = soc.rescale(chosen, chosen.names)
-    sizes = {
-        "disturbances": dict(zip(problem.disturbances, problem.Wd.tolist(), strict=True)),
-        "candidates": len(problem.names),
-    }
+    sizes = {key: value for key, value in study.selection.items() if key != "plant"}
+    settings = {"sensors": n, **settings, "top": top, "time_limit": time_limit, **sizes}
     return Selection(
-        name=name,
+        name=study.name,
         best=best,
         by_count=pd.DataFrame(rows.values(), index=pd.Index(rows, name="sensors")).sort_index(),
         H=H,
@@ -185,10 +182,8 @@ def select_sensors(
         deviations=_deviations(chosen, H),
         failures=pd.Series({lost: _loss_without(chosen, lost) for lost in chosen.names}),
         candidates=_candidates(problem, chosen.names),
-        provenance=Provenance(
-            {"sensors": n, **settings, "top": top, "time_limit": time_limit, **sizes}, dict(sources or {})
-        ),
-        units=dict(units or {}),
+        provenance=Provenance(settings, study.sources),
+        units=study.plant.units,
     )
 
 
@@ -201,8 +196,6 @@ def _other_counts(n: int, least: int, most: int) -> list[int]:
 
 
 def _deviations(problem: soc.LocalProblem, H: pd.DataFrame) -> pd.Series:
-    if not problem.outputs:
-        return pd.Series(dtype=float)
     gains = soc.partial_gains(problem, H)
     parts = np.hstack([gains.disturbance * problem.Wd, gains.setpoint @ H * problem.Wn])
     return pd.Series(np.linalg.norm(parts, axis=1), index=problem.outputs)

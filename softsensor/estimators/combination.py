@@ -14,7 +14,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.names import listing, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import read_features, read_training
-from softsensor.estimators.self_optimizing import ProblemSettings
+from softsensor.estimators.self_optimizing import ProblemSettings, best_set
 from softsensor.plants import LinearPlant
 from softsensor.soc.combinations import labelled
 from softsensor.soc.rescaling import Form
@@ -109,7 +109,7 @@ class SOCCombination(TransformerMixin, BaseEstimator):
     def _combine(self, problem: soc.LocalProblem) -> pd.DataFrame | list[str]:
         n, method, limit = self.n_sensors, self.method, self.time_limit
         if method in _COMBINING:
-            best = None if n is None else soc.best_subsets(problem, n, time_limit=limit).measurements[0]
+            best = None if n is None else best_set(problem, n, time_limit=limit).measurements
             return _COMBINING[method](problem, best)
         if method in ("two_step_gain", "two_step_noise"):
             return soc.two_step(
@@ -120,9 +120,9 @@ class SOCCombination(TransformerMixin, BaseEstimator):
                 problem, min(2 * problem.n_inputs, len(problem.names)) if n is None else n
             ).H
         if method == "gain_rule" or method == "simplified_gain_rule":
-            return soc.best_subsets(
-                problem, problem.n_inputs if n is None else n, method, time_limit=limit
-            ).measurements[0]
+            return best_set(
+                problem, problem.n_inputs if n is None else n, criterion=method, time_limit=limit
+            ).measurements
         if n not in (None, problem.n_inputs):
             raise ValueError(
                 f"Moore's rule picks one measurement for each input, not {n}; leave n_sensors out."

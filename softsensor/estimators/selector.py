@@ -12,9 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from softsensor.core.arrays import Array
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import column_positions, read_features, read_training
-from softsensor.estimators.self_optimizing import ProblemSettings
+from softsensor.estimators.self_optimizing import ProblemSettings, best_set
 from softsensor.plants import LinearPlant
-from softsensor.soc import best_subsets
 from softsensor.soc.subsets import Criterion
 
 
@@ -24,7 +23,7 @@ class SensorSelector(SelectorMixin, BaseEstimator):
     Parameters
     ----------
     plant : LinearPlant, optional
-        Gives the gains. Without it ``fit`` identifies them.
+        Gives the gains, and the cost covers all its outputs. Without it ``fit`` identifies them.
     n_sensors : int, optional
         How many to keep. By default two for each output, or all if there are fewer.
     criterion : {"worst_case", "average", "gain_rule", "simplified_gain_rule"}
@@ -83,15 +82,15 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         )
         problem = ProblemSettings.of(self).pose(data, Reconstruction.of(data.X), disturbances)
         usual = min(max(2 * problem.n_inputs, len(require)), len(data.features) - len(exclude))
-        best = best_subsets(
+        best = best_set(
             problem,
             usual if self.n_sensors is None else self.n_sensors,
-            self.criterion,
+            criterion=self.criterion,
             require=require,
             exclude=exclude,
             survive_failure=self.survive_failure,
             time_limit=self.time_limit,
-        ).iloc[0]
+        )
         self.support_ = np.isin(data.features, best.measurements)
         self.loss_, self.gap_ = float(best.loss), float(best.gap)
         return self

@@ -1,5 +1,6 @@
 """The local problem behind the estimators that come from self-optimizing control."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from sklearn.exceptions import ConvergenceWarning
 
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import rank
@@ -15,9 +17,9 @@ from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import TrainingData, read_disturbances
 from softsensor.estimators.gains import calibration_rows
 from softsensor.plants import LinearPlant
-from softsensor.soc import LocalProblem
+from softsensor.soc import LocalProblem, best_subsets
 from softsensor.soc.from_data import independent_columns, unexplained_variation
-from softsensor.soc.from_plant import allowed_deviations, expected_changes
+from softsensor.soc.from_plant import allowed_deviations, expected_changes, read_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +67,12 @@ class ProblemSettings:
     def _from_plant(
         self, plant: LinearPlant, data: TrainingData, reconstruction: Reconstruction
     ) -> LocalProblem:
-        sizes = allowed_deviations(plant) | dict(self.outputs or {})
-        changes = dict(expected_changes(plant) if self.disturbances is None else self.disturbances)
+        sizes = allowed_deviations(plant) | read_sizes(
+            {} if self.outputs is None else self.outputs, "outputs"
+        )
+        changes = read_sizes(
+            expected_changes(plant) if self.disturbances is None else self.disturbances, "disturbances"
+        )
         spare = _spare_inputs(plant, sizes)
         if spare:
             inputs = [name for name in plant.inputs if name not in spare]
@@ -77,6 +83,19 @@ class ProblemSettings:
             plant, measurements=data.features, noise=noise, disturbances=changes, outputs=sizes
         )
         return problem if self.noise is not None else _without_stuck(problem, reconstruction)
+
+
+def best_set(problem: LocalProblem, n: int, **options: Any) -> pd.Series:
+    """Return the first row of ``best_subsets``, with a warning if time ran out before the proof."""
+    best = best_subsets(problem, n, **options).iloc[0]
+    if best.gap > 0:
+        warnings.warn(
+            f"The search stopped at its time limit, and another set could be up to {best.gap:.1%} better. "
+            "Raise time_limit for a proven, repeatable choice.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return best
 
 
 def _spare_inputs(plant: LinearPlant, sizes: dict[str, float]) -> list[str]:

@@ -89,11 +89,13 @@ def _two_inputs(entry: float, losses: list[str], gains: list[str]) -> tuple[Loca
 def _ill_conditioned() -> Finding:
     problem, table, choices = _two_inputs(10, ["3", "2.7", "303"], ["0.0017", "0.0045", "0.0064"])
     table.add("Best combination: loss", "1.999", loss(problem, exact_local(problem)).worst_case)
-    table.add("The printed combination: loss", "1.999", loss(problem, _PRINTED_H_2).worst_case)
+    misprinted = number(loss(problem, _PRINTED_H_2).worst_case)
     return Finding(
         "Example 2: an ill-conditioned plant",
-        "The singular value rule ranks the three sets wrongly: it prefers the open loop, which is by far the worst.",
-        f"{choices} {table.summary}",
+        "The singular value rule ranks the three sets wrongly: it prefers the open loop, which is by far "
+        "the worst.",
+        f"{choices} {table.summary} The printed H does not attain the printed optimum: its loss is "
+        f"{misprinted}.",
         table.agreement,
         table.frame(),
     )

@@ -12,6 +12,8 @@ from softsensor.papers.finding import Curves, Finding
 from softsensor.papers.printed import Printed
 from softsensor.soc import (
     LocalProblem,
+    Loss,
+    LossPart,
     best_subsets,
     exact_local,
     extended_nullspace,
@@ -75,10 +77,11 @@ def _table_1(problem: LocalProblem) -> Finding:
     best_gain = gain_rule(problem, correct.split(", ")).singular_value
     return Finding(
         "Table 1: holding two single measurements",
-        "The exact method picks T12, T30 and the correctly scaled gain rule T9, T32. The simplified rule picks "
-        "L/F, V/B, a poor choice, and overstates ΔX about a hundredfold.",
-        f"{table.summary} Over all {len(problem.names)} candidates the exact method picks {exact}; the correct "
-        f"rule {correct} (σ = {number(best_gain)}, against the table's best of 0.792); and the simplified rule {simple}.",
+        "The exact method picks T12, T30 and the correctly scaled gain rule T9, T32. The simplified rule "
+        "picks L/F, V/B, a poor choice, and overstates ΔX about a hundredfold.",
+        f"{table.summary} Over all {len(problem.names)} candidates the exact method picks {exact}; the "
+        f"correct rule {correct} (σ = {number(best_gain)}, against the table's best of 0.792); and the "
+        f"simplified rule {simple}.",
         table.agreement,
         table.frame("Held constant"),
     )
@@ -101,7 +104,11 @@ def _table_2(problem: LocalProblem) -> Finding:
     table = Printed()
     for row, (H, printed) in rows.items():
         found = loss(problem, H)
-        parts = {"Disturbance ΔX": found.disturbance, "Noise ΔX": found.noise, "Total ΔX": found}
+        parts: dict[str, Loss | LossPart] = {
+            "Disturbance ΔX": found.disturbance,
+            "Noise ΔX": found.noise,
+            "Total ΔX": found,
+        }
         for (column, part), figure in zip(parts.items(), printed.split(), strict=True):
             table.add(row, figure, part.worst_case**0.5, column)
     best, rejecting = best_subsets(problem, 4).iloc[0], loss(problem, extended_nullspace(problem, _SPREAD))
@@ -109,8 +116,8 @@ def _table_2(problem: LocalProblem) -> Finding:
         "Table 2: combinations of temperatures",
         "The best four of 101,270 sets are T10, T11, T31, T32, with ΔX = 0.440. All 41 give 0.226.",
         f"{table.summary} The search proves {', '.join(best.measurements)} best, and their optimal H gives "
-        f"{number(best.loss**0.5, 4)}. The printed nullspace H is one of many, since equation 28 inverts a singular "
-        f"matrix; the one with the least noise gives {number(rejecting.worst_case**0.5)}.",
+        f"{number(best.loss**0.5, 4)}. The printed nullspace H is one of many, since equation 28 inverts a "
+        f"singular matrix; the one with the least noise gives {number(rejecting.worst_case**0.5)}.",
         table.agreement if best.measurements == _CLOSE else "partly",
         table.frame("Held constant"),
     )
@@ -133,10 +140,10 @@ def _two_steps(problem: LocalProblem) -> Finding:
     return Finding(
         "Section 5.1: the two-step procedures",
         "Choosing four temperatures first and rejecting the disturbances afterwards does poorly.",
-        f"They give ΔX = {' and '.join(map(number, table['ΔX, computed']))}, against {number(best)} for the best "
-        f"four and {number(pair)} for the best two. The published sets cannot be reproduced: the paper inverts "
-        f"four directions, but [Gy, Gyd] has rank {rank(np.hstack([problem.Gy, problem.Gyd]))}, because zF and qF "
-        "move the optimal profile alike. Both rules work within that rank here.",
+        f"They give ΔX = {' and '.join(map(number, table['ΔX, computed']))}, against {number(best)} for the "
+        f"best four and {number(pair)} for the best two. The published sets cannot be reproduced: the paper "
+        f"inverts four directions, but [Gy, Gyd] has rank {rank(np.hstack([problem.Gy, problem.Gyd]))}, "
+        "because zF and qF move the optimal profile alike. Both rules work within that rank here.",
         "agrees" if same and worse else "partly" if worse else "differs",
         table,
     )
@@ -151,8 +158,8 @@ def _figure_3(problem: LocalProblem) -> Finding:
     curves = moves.assign(**{"Span, with the error": variation + problem.Wn})
     return Finding(
         "Figure 3: optimal variation along the column",
-        "The optimal temperatures move most near the feed, and not at all at the ends. Feed composition is the "
-        "main disturbance, and feed flow has no effect.",
+        "The optimal temperatures move most near the feed, and not at all at the ends. Feed composition is "
+        "the main disturbance, and feed flow has no effect.",
         f"The variation peaks on stage {peak} at {number(variation.max())} °C and is "
         f"{number(variation.iloc[[0, -1]].max())} at the ends. {main} moves it most; F moves it by "
         f"{number(moves.F.max())}.",
@@ -170,10 +177,11 @@ def _figure_4(problem: LocalProblem) -> Finding:
     best, factor = curves.idxmin(), float((figures[:, 2] / figures[:, 4]).mean())
     return Finding(
         "Figure 4: two temperatures placed symmetrically",
-        "The three methods put the best pair in almost the same place, but the simplified rule's ΔX is about 100 "
-        "times too high.",
-        f"The best lower stage is {best.iloc[0]} by the exact method, {best.iloc[1]} by the correct rule and "
-        f"{best.iloc[2]} by the simplified one, whose ΔX is on average {number(factor)} times the correct rule's.",
+        "The three methods put the best pair in almost the same place, but the simplified rule's ΔX is "
+        "about 100 times too high.",
+        f"The best lower stage is {best.iloc[0]} by the exact method, {best.iloc[1]} by the correct rule "
+        f"and {best.iloc[2]} by the simplified one, whose ΔX is on average {number(factor)} times the "
+        "correct rule's.",
         "agrees" if best.max() - best.min() <= 3 and 50 < factor < 200 else "differs",
         curves=(
             Curves("Stages k and 42 − k held constant", curves, "Lower stage k", "ΔX", log_y=True, limit=1.0),

@@ -34,14 +34,14 @@ def findings() -> list[Finding]:
 
 
 def _table_1(problem: LocalProblem, exact: dict[int, list[str]], sparse: dict[int, list[str]]) -> Finding:
-    rows = {}
+    rows: dict[str, tuple[str, str, float, str, float]] = {}
     for n, published in TABLE_1.items():
         for method, (names, figure), ours in zip(
             ["optimal", "Algorithm 1"], published, [exact[n], sparse[n]], strict=True
         ):
             used = names.split(", ")
             theirs = loss(problem.subset(used), _PENALISED.get(names, used)).average
-            rows[f"{n}, {method}"] = [names, figure, theirs, ", ".join(ours), loss(problem, ours).average]
+            rows[f"{n}, {method}"] = names, figure, theirs, ", ".join(ours), loss(problem, ours).average
     columns = ["Set, published", "Loss, published", "Its loss, computed", "Set, computed", "Loss, computed"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("Measurements")
     close = all(matches(figure, theirs, _TOLERANCE) for _, figure, theirs, _, _ in rows.values())
@@ -51,9 +51,10 @@ def _table_1(problem: LocalProblem, exact: dict[int, list[str]], sparse: dict[in
     return Finding(
         "Table 1: the best 2, 3 and 4 temperatures",
         "Algorithm 1 finds sets with a slightly larger average loss than the optimal ones.",
-        f"The search finds {same.iloc[::2].sum()} of the 3 optimal sets, and Algorithm 1 {same.iloc[1::2].sum()} of "
-        f"its 3; the paper gives neither its λ nor its κ. The published losses are {number(excess.min(), 2)}% to "
-        f"{number(excess.max(), 2)}% above ours for the same combinations, for no known reason.",
+        f"The search finds {same.iloc[::2].sum()} of the 3 optimal sets, and Algorithm 1 "
+        f"{same.iloc[1::2].sum()} of its 3; the paper gives neither its λ nor its κ. The published losses "
+        f"are {number(excess.min(), 2)}% to {number(excess.max(), 2)}% above ours for the same "
+        "combinations, for no known reason.",
         "agrees" if close and same.all() else "partly" if close else "differs",
         table,
     )

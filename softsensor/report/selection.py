@@ -11,6 +11,7 @@ from softsensor.report.document import Report
 from softsensor.report.drawing import label, logarithmic, sheet, short
 from softsensor.report.page import Block, Bullets, Figure, Page, Paragraph, Section, Table, provenance_section
 from softsensor.report.style import MUTED, Pen, pens_for
+from softsensor.soc import Loss, LossPart
 
 _PEN, _CHOSEN = (Pen(pen.colour, shape="dot") for pen in pens_for(["other", "chosen"]).values())
 _MOST_TICKS = 45
@@ -56,9 +57,9 @@ def count_table(found: Selection) -> Table:
     for count, best in table.iterrows():
         names = ", ".join(best.measurements) if len(best.measurements) <= _MOST_NAMES else "…"
         rows.append([count, best.loss, saved[count], _proof(best.gap), names])
-    caption = (
-        "The best set of each size, which need not hold the smaller ones. results.json lists the large sets."
-    )
+    caption = "The best set of each size, which need not hold the smaller ones."
+    if table.index[-1] > _MOST_NAMES:
+        caption += " results.json lists the large sets."
     return Table(["Sensors", "Loss", "Saved per sensor", "Proof", "Best set"], rows, caption)
 
 
@@ -110,7 +111,7 @@ def _loss_curve(found: Selection) -> Figure:
 
 
 def _combination(found: Selection) -> list[Block]:
-    parts = {
+    parts: dict[str, Loss | LossPart] = {
         "Disturbances": found.loss.disturbance,
         "Measurement errors": found.loss.noise,
         "Both": found.loss,
@@ -119,7 +120,8 @@ def _combination(found: Selection) -> list[Block]:
     caption = "The local loss with these held. It rests on a linear model, so check large disturbances by simulation."
     return [
         Paragraph(
-            "Control these combinations c = H y with integral action. Any independent mixture of them has the same loss."
+            "Control these combinations c = H y with integral action. Any independent mixture of them has "
+            "the same loss."
         ),
         Bullets(found.equations),
         Table(["Source", "Worst-case loss", "Average loss"], rows, caption),
@@ -149,8 +151,8 @@ def _profiles(found: Selection) -> Figure:
             label(panel, title)
         _along_candidates(drawing.panels[-1], found)
         caption = (
-            "A candidate's span is its optimal variation plus its error. Above: how many spans it moves when the "
-            "inputs are wrong by a loss of 1. Below: a high share marks a sensor that mostly sees disturbances, "
-            "which can serve to correct the others."
+            "A candidate's span is its optimal variation plus its error. Above: how many spans it moves "
+            "when the inputs are wrong by a loss of 1. Below: a high share marks a sensor that mostly sees "
+            "disturbances, which can serve to correct the others."
         )
         return drawing.finish(caption, {"Chosen": _CHOSEN})

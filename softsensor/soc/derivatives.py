@@ -21,7 +21,7 @@ _MOST_ITERATIONS = 200
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """A stationary ``point`` with its ``value`` and ``hessian``; ``steps`` has a good step in each column."""
+    """A stationary ``point`` with its ``value`` and ``hessian``; each column of ``steps`` is a good step."""
 
     point: Array
     value: float
@@ -54,8 +54,8 @@ def minimize(cost: Function, start: Array) -> Minimum:
         axes = steps @ turn
         axes = axes / np.abs(axes / reach(point)[:, None]).max(axis=0)
     raise ValueError(
-        f"The cost has no smooth minimum that could be reached; the search ended at the inputs {point}. Start "
-        "nearer the optimum, and build any active constraint into the model."
+        f"The cost has no smooth minimum that could be reached; the search ended at the inputs {point}. "
+        "Start nearer the optimum, and build any active constraint into the model."
     )
 
 

@@ -36,9 +36,9 @@ def describe_plant(
     rows, nominal = zip(*(_candidate(name, gains, point) for name in names), strict=True)
     candidates = pd.DataFrame(np.array(rows), columns=gains.columns)
 
-    changes = _sizes(expected_changes(linear) if disturbances is None else disturbances, "disturbances")
-    allowed = _sizes(allowed_deviations(linear) if outputs is None else outputs, "outputs")
-    moves = _sizes(inputs or {}, "inputs")
+    changes = read_sizes(expected_changes(linear) if disturbances is None else disturbances, "disturbances")
+    allowed = read_sizes(allowed_deviations(linear) if outputs is None else outputs, "outputs")
+    moves = read_sizes(inputs or {}, "inputs")
     positions(changes, linear.disturbances, "disturbance")
     positions(allowed, linear.outputs + linear.measurements, "output")
     positions(moves, linear.inputs, "input")
@@ -72,7 +72,8 @@ def allowed_deviations(plant: LinearPlant) -> dict[str, float]:
     return {name: plant.spans.get(name, 1.0) for name in plant.outputs}
 
 
-def _sizes(given: Any, what: str) -> dict[str, float]:
+def read_sizes(given: Any, what: str) -> dict[str, float]:
+    """Check the argument ``what``, which maps names to sizes; only a disturbance's may be zero."""
     if not hasattr(given, "items"):
         raise ValueError(f"{what} must give a size for each name, as in {{'name': 0.1}}, not {given!r}.")
     names = list(dict(given.items()))

@@ -251,6 +251,8 @@ def _table(value: Any, name: str, rows: list[str], columns: list[str]) -> Array:
         labels = _labels(value, axis)
         if labels and set(labels) == set(wanted):
             array = array.take(positions(wanted, labels), axis)
+        elif labels and set(labels) & set(wanted):
+            raise ValueError(f"{name} is labelled {listing(labels)}, but {listing(wanted)} are needed.")
     return array
 
 

@@ -236,8 +236,8 @@ def _follow(residual: Callable[[Array, float], Array], u: Array, steps: Array) -
             u, trend, done, stride = found, (found - u) / (share - done), share, stride * 4
         elif (stride := (share - done) / 4) < 1e-7:
             raise ValueError(
-                f"No steady state holds c at its setpoint beyond {done:.0%} of these disturbances and errors, so "
-                "this choice of H is infeasible there. Try smaller ones, or other measurements."
+                f"No steady state holds c at its setpoint beyond {done:.0%} of these disturbances and "
+                "errors, so this choice of H is infeasible there. Try smaller ones, or other measurements."
             )
     return u
 

@@ -111,7 +111,7 @@ def relaxed(design: Design, nodes: Nodes, size: int, limit: float) -> Array:
     offset = np.where(nodes.chosen, np.inf, np.where(nodes.free, 0.0, -np.inf))
     weights, each = _feasible(nodes, size - design.failure), np.arange(len(nodes))[:, None]
     terms = np.vstack([design.products, design.base]).T
-    mean, tried, sums = 0.0, [], []
+    mean, tried, sums = np.zeros(1), [], []
     for step in range(_STEPS):
         scores = _dual(design, weights, nodes.emphasis).reshape(len(nodes), -1) @ terms
         mean = mean + (scores - mean) * (2 / (step + 2))

@@ -48,6 +48,11 @@ class Design:
         everything = replace(self, failure=False).costs(np.arange(len(self.rows))[None])[0]
         return _SINGULAR * min(max(float(everything), 1.0), _SINGULAR)
 
+    @cached_property
+    def kinds(self) -> Array:
+        """A number for each row, which identical rows share."""
+        return np.unique(self.rows, axis=0, return_inverse=True)[1].ravel()
+
     def information(self, weights: Array) -> Array:
         """Return ``J`` for memberships (sets, rows) between 0 and 1, of shape (sets, columns, columns)."""
         width = self.rows.shape[1]
@@ -71,7 +76,7 @@ class Design:
         stacked = np.zeros((len(sets), sets.shape[1] + width - nu, width))
         stacked[:, : sets.shape[1]] = self.rows[sets]
         stacked[:, sets.shape[1] :] = np.sqrt(self.prior) * np.eye(width - nu, width)
-        corner = np.linalg.qr(stacked, mode="r")[:, width - nu :, width - nu :]
+        corner = np.asarray(np.linalg.qr(stacked, mode="r"))[:, -nu:, -nu:]
         variances = 1 / np.maximum(np.linalg.svd(corner, compute_uv=False) ** 2, 1e-200)
         return variances.sum(axis=1) if self.average else variances[:, -1]
 

@@ -29,13 +29,13 @@ class _Leaders:
     """The cheapest sets seen so far."""
 
     def __init__(self, design: Design, size: int, count: int) -> None:
-        self._design, self._count = design, count
+        self._design, self.count = design, count
         self.sets, self.costs = np.zeros((0, size), dtype=int), np.zeros(0)
 
     @property
     def limit(self) -> float:
         """The cost that a set must be under to be of interest."""
-        return self.costs[-1] * (1 - _TIE) if len(self.costs) == self._count else self._design.ceiling
+        return self.costs[-1] * (1 - _TIE) if len(self.costs) == self.count else self._design.ceiling
 
     def consider(self, sets: Array) -> Array:
         """Keep those of ``sets`` (sets, size) that are among the cheapest; return the cost of each."""
@@ -44,7 +44,7 @@ class _Leaders:
         if better.any():
             pool, first = np.unique(np.vstack([self.sets, np.sort(sets[better])]), axis=0, return_index=True)
             pooled = np.concatenate([self.costs, costs[better]])[first]
-            order = np.argsort(pooled, kind="stable")[: self._count]
+            order = np.argsort(pooled, kind="stable")[: self.count]
             self.sets, self.costs = pool[order], pooled[order]
         return costs
 
@@ -117,10 +117,12 @@ def _expand(design: Design, nodes: Nodes, size: int, leaders: _Leaders) -> Nodes
         leaders.consider(relaxed(design, nodes, size, leaders.limit))
         remain = _still_open(nodes, size, leaders)
         nodes, importance = nodes[remain], importance[remain]
-    split = np.zeros_like(nodes.free)
-    split[np.arange(len(nodes)), np.argmax(np.where(nodes.free, importance, -1.0), axis=1)] = True
-    nodes.free &= ~split
-    return Nodes.join([nodes, replace(nodes, chosen=nodes.chosen | split)])
+    row = np.argmax(np.where(nodes.free, importance, -1.0), axis=1)[:, None]
+    split = np.arange(len(design.rows)) == row
+    # A set with an identical row in this one's place is no better, and matters only in a list of the best.
+    dropped = design.kinds == design.kinds[row] if leaders.count == 1 else split
+    without = replace(nodes, free=nodes.free & ~dropped)
+    return Nodes.join([without, replace(nodes, chosen=nodes.chosen | split, free=nodes.free & ~split)])
 
 
 def _still_open(nodes: Nodes, size: int, leaders: _Leaders) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -90,6 +91,11 @@ def test_the_selector_finds_horis_sets_whatever_the_order_of_the_columns():
     assert (selector.loss_**0.5, selector.gap_) == (pytest.approx(0.438566, abs=1e-6), 0)
     selector = SensorSelector(PLANT, n_sensors=3, require=[0], exclude=["T30"], **HORI).fit(T)
     assert selector.support_[0] and not selector.support_[29]
+
+
+def test_an_unproven_choice_warns():
+    with pytest.warns(ConvergenceWarning, match="time limit"):
+        assert SensorSelector(PLANT, n_sensors=6, time_limit=1e-9, **HORI).fit(T).gap_ > 0
 
 
 def test_data_and_plant_agree_on_noise_free_runs():
@@ -209,6 +215,7 @@ def test_a_grid_search_over_the_sensor_count_pickles():
     [
         (MinimumLossEstimator(), T[["T10"]], "unbiased=False"),
         (MinimumLossEstimator(disturbances={"zF": 1}), T, "there is none"),
+        (MinimumLossEstimator(PLANT, disturbances=["zF"]), T, "a size for each name"),
         (SOCCombination(method="null space"), T, "Did you mean 'nullspace'"),
         (SOCCombination(method="moore", n_sensors=3), T, "one measurement for each input"),
         (SensorSelector(n_sensors=42), T, "from 41 candidates"),

@@ -170,3 +170,14 @@ def test_singular_sets_are_left_out():
 def test_impossible_requests_are_named(n, keywords, message):
     with pytest.raises(ValueError, match=message):
         best_subsets(COLUMN, n, **keywords)
+
+
+def test_identical_sensors_do_not_multiply_the_search():
+    rng = np.random.default_rng(0)
+    G, Gd = rng.normal(size=(3, 2)), rng.normal(size=(3, 1))
+    problem = LocalProblem(np.tile(G, (20, 1)), np.tile(Gd, (20, 1)), np.eye(2), [1, 1], 1, 1)
+    splits = [np.array([a, b, 10 - a - b]) for a in range(11) for b in range(11 - a)]
+    # Several copies of a sensor act as one with less noise.
+    merged = [LocalProblem(G, Gd, np.eye(2), [1, 1], 1, (copies + 1e-20) ** -0.5) for copies in splits]
+    expected = min(loss(each, each.names).worst_case for each in merged if np.sum(each.Wn < 2) > 1)
+    assert best_subsets(problem, 10).loss[0] == pytest.approx(expected)
