@@ -139,6 +139,9 @@ def _warn_if_fragile_above_band(loop: Interconnection) -> None:
     if not count:
         return
     M = loop.closed(grid, True).uncertain[..., :count]
+    # The spectral radius of the magnitudes bounds μ, and usually settles it at no cost.
+    if np.abs(np.linalg.eigvals(np.abs(M))).max() <= 1:
+        return
     values = mu(M, loop.blocks("robust_control")[:count], tol=1e-2).upper
     if values.max() > 1:
         warnings.warn(
