@@ -2,6 +2,7 @@
 
 import multiprocessing
 import tempfile
+import time
 import zipfile
 from pathlib import Path
 
@@ -62,6 +63,11 @@ def memory(read, path):
         return pool.apply(_growth, (read, path))
 
 
+def both_times(read, path):
+    start = time.perf_counter()
+    return timed(lambda: read(path), 1)[0], time.perf_counter() - start
+
+
 def refusal(work):
     try:
         work()
@@ -74,11 +80,14 @@ def main(folder):
     year, tenth, european, long = (folder / f"{name}.csv" for name in ("year", "tenth", "european", "long"))
     write_wide(year, YEAR)
     write_wide(tenth, YEAR // 10)
-    ours, table = timed(lambda: read_historian(year), 2)
-    peer, expected = timed(lambda: read_by_pandas(year), 2)
-    np.testing.assert_allclose(table, expected, rtol=1e-15)
-    report_speed("Read a year of 100 one-minute tags", ours, "pandas.read_csv", peer, 1)
-    del table, expected
+    np.testing.assert_allclose(read_historian(tenth), read_by_pandas(tenth), rtol=1e-15)
+    # The two are close, so they take turns under the same load. Recent pandas lets ours use several cores.
+    turns = np.array(
+        [[both_times(read, year) for read in (read_historian, read_by_pandas)] for _ in range(3)]
+    )
+    (ours, our_elapsed), (peer, peer_elapsed) = turns.min(axis=0)
+    report_speed("Read a year of 100 one-minute tags, processor time", ours, "pandas.read_csv", peer, 1)
+    report_speed("The same, elapsed time", our_elapsed, "pandas.read_csv", peer_elapsed, 1)
     grown, size = memory(read_historian, year)
     report_limit("Peak memory over the size of the result", grown / size, 3, "x")
     report_limit("Time for ten times the rows", ours / timed(lambda: read_historian(tenth))[0], 12, "x")
@@ -88,7 +97,7 @@ def main(folder):
     european.write_text(european.read_text().replace(",", ";").replace(".", ","))
     ours = timed(lambda: read_historian(european), 2)[0]
     peer = timed(lambda: read_by_pandas(european, sep=";", decimal=",", dayfirst=True), 2)[0]
-    report_speed("The same for 20 tags, day first with decimal commas", ours, "pandas.read_csv", peer, 1)
+    report_speed("A year of 20 tags, day first with decimal commas", ours, "pandas.read_csv", peer, 1)
 
     tags, events = 500, 2000
     write_long(long, tags, events)

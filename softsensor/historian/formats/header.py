@@ -240,7 +240,7 @@ def _listed_names(above: Sequence[Row], body: Body, names: list[str], options: R
     headed = all(names[i] for i in body.used) and not any(
         name.count("(") != name.count(")") or re.search(r"\(.*,.*\)", name) for name in names
     )
-    if options.header_row is not None or headed:
+    if options.header_row is not None or headed or (body.times and any(names)):
         return []
     for row in above:
         for listed in re.findall(r"[(\[]([^()\[\]]+)[)\]]", " ".join(row)):
