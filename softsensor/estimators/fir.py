@@ -62,7 +62,7 @@ class BayesianFIR(LinearEstimator):
         if self.memory != "auto" and not (isinstance(self.memory, Integral) and int(self.memory) >= 0):
             raise ValueError(f'memory must be "auto" or a whole number of rows, not {self.memory!r}.')
         step = positive(self.sample_time, "sample_time")
-        vars(self).pop("_tracker", None)
+        self.__dict__.pop("_tracker", None)
         data = read_training(self, X, y)
         self.reconstruction_ = known = Reconstruction.of(data.X)
         Z, blank = self._standardized(data.X)
@@ -134,7 +134,7 @@ class BayesianFIR(LinearEstimator):
         """Return the rows complete and in standard deviations, and which of them had no measurement."""
         known, missing = self.reconstruction_, np.isnan(X)
         varied = np.isfinite(known.scale)
-        blank = missing[:, varied].all(axis=1) & varied.any()
+        blank = np.asarray(missing[:, varied].all(axis=1) & varied.any())
         if blank.any():
             # The filter runs through a blank row on the last readings that it had.
             X = X[np.maximum.accumulate(np.where(blank, np.argmin(blank), np.arange(len(X))))]

@@ -51,7 +51,7 @@ class Whitener:
         np.multiply(self._kept[part][1:, None], columns[:-1], out=fresh[1:])
         np.subtract(columns, fresh, out=fresh)
         diagonal, below = self._factor[:, part]
-        if fresh.shape[1] < _WIDE:
+        if columns.shape[1] < _WIDE:
             return np.ascontiguousarray(linalg.lapack.dtbtrs(self._factor[:, part], fresh, uplo="L")[0])
         fresh /= diagonal[:, None]
         for k, share in enumerate((below[:-1] / diagonal[1:]).tolist()):

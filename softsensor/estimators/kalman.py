@@ -18,8 +18,13 @@ from softsensor.estimators.kalman_tuning import tune_variances
 from softsensor.plants import LinearPlant
 from softsensor.plants.identification import check_order
 
-_NEED_A_PLANT = {"process_noise": 1.0, "measurement_noise": 1.0, "integrating": None, "tune": False}
-_NEED_NO_PLANT = {"inputs": None, "order": "auto"}
+_NEED_A_PLANT: dict[str, Any] = {
+    "process_noise": 1.0,
+    "measurement_noise": 1.0,
+    "integrating": None,
+    "tune": False,
+}
+_NEED_NO_PLANT: dict[str, Any] = {"inputs": None, "order": "auto"}
 
 
 class KalmanEstimator(LinearEstimator):
@@ -88,7 +93,7 @@ class KalmanEstimator(LinearEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Design the filter for the columns of ``X`` (rows, features); set its offset from ``y``."""
         self._refuse_idle_arguments()
-        vars(self).pop("model_", None)
+        self.__dict__.pop("model_", None)
         data = read_training(self, X, y, plant=self.plant)
         known = Reconstruction.of(data.X)
         estimator = (

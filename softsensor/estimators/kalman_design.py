@@ -32,7 +32,7 @@ def steady_gains(A: Array, C: Array, E: Array, F: Array, continuous: bool) -> tu
     Return the state's covariance, the innovations' covariance, and the gain from them to ``x'``.
     """
     # In units of their own noise, measurements of any size give a well-scaled equation.
-    root = np.linalg.qr(F.T, mode="r").T
+    root = linalg.qr(F.T, mode="economic")[1].T
     seen, direct = (linalg.solve_triangular(root, part, lower=True) for part in (C, F))
     cross = E @ direct.T
     left, rest = A - cross @ seen, E - cross @ direct

@@ -44,6 +44,9 @@ class QuadraticPCR(MultiOutputMixin, RegressorMixin, BaseEstimator):
     NaN in ``y`` means no sample, and NaN in ``X`` is estimated from the rest of the row.
     """
 
+    components_: Array
+    reconstruction_: Reconstruction
+    _coefficients: Array
     _single_output: bool
 
     def __init__(self, n_components: int = 3) -> None:

@@ -34,21 +34,21 @@ class Log:
         names = sorted(self.names, key=lambda name: name in sparse)
         dense, samples = np.hsplit(self.values[:, positions(names, self.names)], [len(names) - len(sparse)])
         horizon = default_horizon(*dense.shape) if horizon is None else horizon
-        missing, sampled = np.isnan(dense), ~np.isnan(samples)
+        readings, sampled = (~np.isnan(dense)).sum(axis=1), ~np.isnan(samples)
         # Complete rows are the best evidence. Filled ones serve if those are few, then a shorter past.
         for lags in (horizon, min(horizon, 1), 0):
-            whole, ends = (window_ends(~gaps, lags) for gaps in (missing.any(axis=1), missing.all(axis=1)))
+            whole, ends = window_ends(readings == dense.shape[1], lags), window_ends(readings > 0, lags)
             if 2 * len(whole) >= len(ends) and (2 * sampled[whole].sum(0) >= sampled[ends].sum(0)).all():
                 ends = whole
             if len(ends) and sampled[ends].any(axis=0).all():
-                filled = Reconstruction.of(dense).fill(dense) if missing.any() else dense
+                filled = Reconstruction.of(dense).fill(dense) if np.isnan(dense).any() else dense
                 return Subspace(filled, samples, self.causes, ends, lags, feedthrough), names
         raise ValueError("No row has both a sample and a measurement; check that the signals line up.")
 
     def sparse_among(self, names: Sequence[str]) -> list[str]:
         """Return those of ``names`` that have too many gaps for their past to be used."""
         seen, horizon = ~np.isnan(self.values), default_horizon(*self.values.shape)
-        enough = len(window_ends(seen.any(axis=1), horizon)) / 2
+        enough = len(window_ends(seen.sum(axis=1) > 0, horizon)) / 2
         return [n for n in names if len(window_ends(seen[:, self.names.index(n)], horizon)) < enough]
 
 

@@ -44,6 +44,9 @@ class LogTemperature(TagTransformer):
         What each logarithm is multiplied by.
     """
 
+    _mean: Array
+    _profiles: Array
+
     def __init__(
         self,
         light: float,
@@ -99,8 +102,8 @@ class LogTemperature(TagTransformer):
     def _check_range(self, T: Array, names: Sequence[str]) -> None:
         margin = 3 * self._noise + 0.02 * (self.heavy - self.light)
         outside = (self.light - margin > T) | (self.heavy + margin < T)
-        wrong = np.flatnonzero(2 * outside.sum(axis=0) > (~np.isnan(T)).sum(axis=0))
-        if len(wrong):
+        wrong = np.flatnonzero(2 * outside.sum(axis=0) > (~np.isnan(T)).sum(axis=0)).tolist()
+        if wrong:
             raise ValueError(
                 f"{listing(names[k] for k in wrong)} mostly lies outside the boiling points {self.light:g} "
                 f"and {self.heavy:g}. Check their unit and pressure, or name the temperatures in columns."

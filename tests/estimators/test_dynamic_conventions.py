@@ -17,22 +17,23 @@ TRUTH = lfilter([0.5], [1, -0.5], X.a) + X.b.to_numpy()
 Y = TRUTH + 0.02 * RNG.normal(size=600)
 
 
-def waived(estimator):
-    # Left to itself, each finds that the checks' independent rows need no memory.
-    if estimator.get_params().get("memory", estimator.get_params().get("order")) == "auto":
-        return {}
-    return {
-        "check_methods_sample_order_invariance": "a filter's estimate depends on the order of the rows",
-        "check_methods_subset_invariance": "a filter's estimate depends on the rows before it",
-    }
+WAIVED = {
+    "check_methods_sample_order_invariance": "a filter's estimate depends on the order of the rows",
+    "check_methods_subset_invariance": "a filter's estimate depends on the rows before it",
+}
 
 
-@parametrize_with_checks(
-    [BayesianFIR(), BayesianFIR(2), KalmanEstimator(), KalmanEstimator(order=1)],
-    expected_failed_checks=waived,
-    xfail_strict=True,
-)
+# Left to itself, each finds that the checks' independent rows need no memory, so nothing is waived.
+@parametrize_with_checks([BayesianFIR(), KalmanEstimator()], xfail_strict=True)
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks(
+    [BayesianFIR(2), KalmanEstimator(order=1)], expected_failed_checks=lambda _: WAIVED, xfail_strict=True
+)
+def test_scikit_learn_checks_with_memory(estimator, check):
     check(estimator)
 
 

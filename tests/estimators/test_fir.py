@@ -136,6 +136,7 @@ def test_a_static_plant_gets_no_lags():
     assert_allclose(model.predict(X), X @ model.coef_ + model.intercept_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "pole", "rows", "every"),
     [
