@@ -1,4 +1,4 @@
-"""The subset search, beside pysoc's partial bidirectional branch and bound. The peer takes about 2 minutes."""
+"""The subset search, beside pysoc's partial bidirectional branch and bound. The peer takes minutes."""
 
 import contextlib
 import resource

@@ -117,7 +117,7 @@ def _combination(found: Selection) -> list[Block]:
         "Both": found.loss,
     }
     rows = [[source, part.worst_case, part.average] for source, part in parts.items()]
-    caption = "The local loss with these held. It rests on a linear model, so check large disturbances by simulation."
+    caption = "The loss with these held. It rests on a linear model, so simulate large disturbances."
     return [
         Paragraph(
             "Control these combinations c = H y with integral action. Any independent mixture of them has "

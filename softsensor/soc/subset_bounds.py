@@ -176,7 +176,7 @@ def _settle_by_score(
     first_out, last_in = ordered[:, -size - 1, None], ordered[:, -size, None]
     if design.failure:
         # The best row of a set is the one that fails, so its score counts only up to the second best's.
-        members = np.where(ranks >= last_in, scores, -np.inf)
+        members = np.take_along_axis(scores, np.argpartition(ranks, -size, axis=1)[:, -size:], axis=1)
         second = np.partition(members, -2, axis=1)[:, -2, None]
         scores, last_in = np.minimum(scores, second), np.minimum(last_in, second)
     nodes.settle(scores - first_out > slack[:, None], last_in - scores > slack[:, None])

@@ -181,3 +181,9 @@ def test_identical_sensors_do_not_multiply_the_search():
     merged = [LocalProblem(G, Gd, np.eye(2), [1, 1], 1, (copies + 1e-20) ** -0.5) for copies in splits]
     expected = min(loss(each, each.names).worst_case for each in merged if np.sum(each.Wn < 2) > 1)
     assert best_subsets(problem, 10).loss[0] == pytest.approx(expected)
+
+
+def test_tied_sensors_hide_no_set_that_survives_a_failure():
+    problem = LocalProblem([4, 4, 1, 2], [0, 0, 0, 0], 1, 0, 1, 1)
+    found = best_subsets(problem, 2, top=3, require=["y3"], survive_failure=True)
+    assert_allclose(found.loss, [1 / 8, 1 / 8, 1 / 2])
