@@ -187,3 +187,14 @@ def test_tied_sensors_hide_no_set_that_survives_a_failure():
     problem = LocalProblem([4, 4, 1, 2], [0, 0, 0, 0], 1, 0, 1, 1)
     found = best_subsets(problem, 2, top=3, require=["y3"], survive_failure=True)
     assert_allclose(found.loss, [1 / 8, 1 / 8, 1 / 2])
+
+
+@pytest.mark.parametrize("failure", [False, True])
+@pytest.mark.parametrize("criterion", ["worst_case", "average", "gain_rule"])
+def test_whole_number_gains_full_of_ties_against_brute_force(criterion, failure):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        gains = rng.integers(-1, 3, (7, 2)), rng.integers(-1, 2, (7, 1))
+        problem, top = LocalProblem(*gains, np.eye(2), [0, 0], 1, 1), [1, 30][seed % 2]
+        found = best_subsets(problem, 4, criterion, top, survive_failure=failure)
+        assert_allclose(found.loss, brute_force(problem, 4, criterion, failure)[:top])
