@@ -183,12 +183,8 @@ def _features(estimator: Any, study: Study) -> list[str]:
 
 
 def _fit(estimator: Any, X: pd.DataFrame, y: pd.DataFrame) -> Any:
-    # Calibration runs are separate steady states, which a filter would take for consecutive samples.
-    if isinstance(estimator, LinearEstimator) and getattr(estimator, "plant", None) is not None:
-        fitted = fit_sparse(estimator, X, y.to_numpy(), list(y))
-        return fitted.fit(X, None) if fitted.model_.has_memory else fitted
     fitted = fit_sparse(estimator, X, y.to_numpy(), list(y))
-    if memory_of(fitted):
+    if memory_of(fitted) and getattr(fitted, "plant", None) is None:
         raise ValueError(
             "It learns dynamics from consecutive rows, and a calibration set has only steady states. "
             "Compare it on logged data instead."

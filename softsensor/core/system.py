@@ -118,23 +118,33 @@ class LinearSystem:
     @cached_property
     def steady_states(self) -> Array:
         """The state that each unit input settles at, of shape (states, inputs)."""
-        drift = -self.A if self.sample_time is None else np.eye(self.n_states) - self.A
-        if self.n_states and np.linalg.cond(linalg.matrix_balance(drift, permute=False)[0]) > 1e14:
+        rest = np.eye(self.n_states) * (self.sample_time is not None)
+        if self.n_states and all(np.linalg.cond(rest - each.A) > 1e14 for each in (self, self.rescaled())):
             raise ValueError(
                 "The system integrates, so it has no steady-state gain. Close the loops that hold the "
                 "integrating states (levels, for example) in the model first."
             )
-        return np.linalg.solve(drift, self.B)
+        return np.linalg.solve(rest - self.A, self.B)
 
     def steady_gain(self) -> Array:
         """Return the gain at zero frequency, of shape (outputs, inputs)."""
         return self.C @ self.steady_states + self.D
 
+    def rescaled(self) -> "LinearSystem":
+        """Return the same system with its states scaled to similar sizes, which protects precision."""
+        n = self.n_states
+        drift = np.abs(self.A if self.sample_time is None else self.A - np.eye(n))
+        # Balancing A alone runs away along a cascade. Joining the outputs back to the inputs stops that.
+        joined = np.zeros((n + 1, n + 1))
+        joined[:n, :n], joined[:n, n], joined[n, :n] = drift, abs(self.B).sum(axis=1), abs(self.C).sum(axis=0)
+        scale = linalg.lapack.dgebal(joined, scale=1, permute=0)[3][:n]
+        return replace(self, A=self.A * scale / scale[:, None], B=self.B / scale[:, None], C=self.C * scale)
+
     @cached_property
     def _triangular(self) -> tuple[Array, Array, Array]:
-        balanced, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
-        T, Z = linalg.schur(balanced, output="complex")
-        return T, Z.conj().T @ (self.B / scale[:, None]), (self.C * scale) @ Z
+        system = self.rescaled()
+        T, Z = linalg.schur(system.A, output="complex")
+        return T, Z.conj().T @ system.B, system.C @ Z
 
     def frequency_response(self, frequencies: ArrayLike) -> Array:
         """Return the response at ``frequencies`` (radians per time unit): (frequencies, outputs, inputs)."""

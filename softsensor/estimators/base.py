@@ -62,6 +62,11 @@ class LinearEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             errors = data.Y - self._estimate(data.X)
             if np.isnan(errors).all(axis=0).any():
                 raise ValueError("No row has both a sample and a measurement; check that X and y line up.")
+            if self.model_.has_memory:
+                # The rows may be separate steady states rather than a time series; the better fit tells.
+                settled = self.reconstruction_.fill(data.X) @ self.model_.gain.T + self.model_.intercept
+                steady = np.where(np.isnan(errors), np.nan, data.Y - settled)
+                errors = np.where(np.nanvar(steady, axis=0) < np.nanvar(errors, axis=0), steady, errors)
             self.model_ = replace(self.model_, output_point=points[1] + np.nanmean(errors, axis=0))
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -52,7 +52,7 @@ def read_training(
         raise ValueError(
             f"plant must be a LinearPlant, such as column.linearize(), not {type(plant).__name__}."
         )
-    values = _read_table(estimator, X, reset)
+    values = read_columns(estimator, X, reset)
     resolution = float(np.finfo(np.float32 if _holds_float32(X) else float).eps)
     features = _feature_names(estimator, plant)
     if y is None:
@@ -85,7 +85,7 @@ def read_training(
 def read_features(estimator: Any, X: Any) -> Array:
     """Check that ``X`` has the columns that ``estimator`` was fitted on; return it as float64."""
     check_is_fitted(estimator)
-    return _read_table(estimator, X, reset=False)
+    return read_columns(estimator, X, reset=False)
 
 
 def read_weights(sample_weight: Any, rows: int) -> Array | None:
@@ -137,7 +137,8 @@ def in_fitted_order(Y: Array, labels: list[str] | None, fitted: list[str]) -> Ar
     return Y[:, positions(fitted, labels, "column of y")]
 
 
-def _read_table(estimator: Any, X: Any, reset: bool) -> Array:
+def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
+    """Return ``X`` as float64, recording its columns on ``estimator`` or checking them against it."""
     values = validate_data(estimator, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
     # scikit-learn checks the order of columns only when their labels are strings.
     numbered_labels = hasattr(X, "columns") and not any(isinstance(label, str) for label in X.columns)

@@ -57,3 +57,8 @@ class Finding:
     agreement: Literal["agrees", "partly", "differs"]
     table: pd.DataFrame | None = None
     curves: tuple[Curves, ...] = ()
+
+
+def agreement(*checks: object) -> Literal["agrees", "partly", "differs"]:
+    """Sum up whether the parts of a claim hold."""
+    return "agrees" if all(checks) else "partly" if any(checks) else "differs"

@@ -9,8 +9,8 @@ import pandas as pd
 
 from softsensor.cases import column_a_problem
 from softsensor.core.text import number
-from softsensor.papers.finding import Curves, Finding
-from softsensor.papers.klemets_kaibel import agreement, kaibel_findings
+from softsensor.papers.finding import Curves, Finding, agreement
+from softsensor.papers.klemets_kaibel import kaibel_findings
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.soc import (
     IterativeLMI,

@@ -1,13 +1,13 @@
 """Figures 7 to 12 of Klemets and Hovd (2019), on a reconstruction of their Kaibel column."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from softsensor.cases import kaibel_problem
 from softsensor.core.text import number
-from softsensor.papers.finding import Curves, Finding
+from softsensor.papers.finding import Curves, Finding, agreement
 from softsensor.plants import KaibelColumn
 from softsensor.soc import PIDesign, design_pi, simc_pi
 
@@ -33,11 +33,6 @@ def kaibel_findings(time_limit: float | None) -> list[Finding]:
         for cause, step in _STEPS.items()
     }
     return [_temperatures(designs, runs, point), _impurities(column, runs, point)]
-
-
-def agreement(*checks: bool) -> Literal["agrees", "partly", "differs"]:
-    """Sum up the checks of a claim."""
-    return "agrees" if all(checks) else "partly" if any(checks) else "differs"
 
 
 def _controllers(column: KaibelColumn, time_limit: float | None) -> dict[str, PIDesign]:

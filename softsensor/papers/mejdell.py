@@ -4,7 +4,6 @@ The paper prints neither its weights nor its tunings, so its rankings can be rep
 """
 
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from softsensor.core.progress import progress
 from softsensor.core.text import number
 from softsensor.estimators import PCR
-from softsensor.papers.finding import Curves, Finding
+from softsensor.papers.finding import Curves, Finding, agreement
 from softsensor.papers.mejdell_trials import (
     CONTROL,
     DRAWS,
@@ -53,10 +52,6 @@ def findings() -> list[Finding]:
     return found
 
 
-def _agreement(*holds: bool | np.bool_) -> Literal["agrees", "partly", "differs"]:
-    return "agrees" if all(holds) else "partly" if any(holds) else "differs"
-
-
 def _alike(*values: float) -> bool:
     return max(values) < _ALIKE * min(values)
 
@@ -84,7 +79,7 @@ def _pcr_and_kalman(trials: Trials) -> Finding:
         f"peaks at {_listed(control)} for PCR, the filter and exact measurements. At its best frequency "
         f"PCR's μ is {best:.0%} of that with exact measurements. The weights and tunings are this "
         "project's, since the paper prints none.",
-        _agreement(lead > _CLEARLY, _alike(*control), best < 1),
+        agreement(lead > _CLEARLY, _alike(*control), best < 1),
         peak_table(scores),
         mu_plots(scores),
     )
@@ -104,7 +99,7 @@ def _pcr_and_kalman_with_noise(trials: Trials) -> Finding:
         f"at {_listed(control)} for PCR, the filter and exact measurements, and above 0.01 rad/min at "
         f"{_listed(faster)}. Noise that lasts is an offset, which our integrating weight magnifies at the "
         "lowest frequencies.",
-        _agreement(lead > _CLEARLY, _alike(*control[:2]), _alike(*control)),
+        agreement(lead > _CLEARLY, _alike(*control[:2]), _alike(*control)),
         peak_table(scores),
         mu_plots(scores),
     )
@@ -141,7 +136,7 @@ def _time_responses(trials: Trials) -> Finding:
         f"after the three steps, while yD swings by ±{number(swing, 2)}. After the feed composition rises, "
         f"xB rises by {number(rise, 2)} and its estimate first falls by {number(dip, 2)}. The size of the "
         "setpoint step is ours.",
-        _agreement(worst.drop("Feed composition").max() < swing / 4, dip > rise / 4 > 0),
+        agreement(worst.drop("Feed composition").max() < swing / 4, dip > rise / 4 > 0),
         table,
         tuple(
             Curves(f"{name}: {output}", run[[output, f"{output} estimate"]], "Time (min)", "Mole fraction")
@@ -166,7 +161,7 @@ def _pcr_with_inputs(trials: Trials) -> Finding:
         f"{number(many.steady)} to {number(many_inputs.steady)}, and multiplies the nominal peak by "
         f"{number(harm[0])}; with 3 temperatures, by {number(harm[1])}. How much weight the inputs get "
         "depends on their scaling, which the paper does not give; ours are unscaled.",
-        _agreement(many_inputs.steady > many.steady / _CLEARLY, harm[0] > _CLEARLY),
+        agreement(many_inputs.steady > many.steady / _CLEARLY, harm[0] > _CLEARLY),
         peak_table(scores, "PCR on"),
         mu_plots(scores),
     )
@@ -193,7 +188,7 @@ def _kalman_filters(trials: Trials) -> Finding:
         f"gain from the inputs is {share:.2%} of K4's. Input uncertainty multiplies K4's estimation peak by "
         f"{number(loss, 2)}. Integrating disturbances take K1's steady error from {offsets[0]:.3f} to "
         f"{offsets[1]:.3f}.",
-        _agreement(ordered, share < 0.01, loss > _DRASTICALLY, offsets[1] < offsets[0] / _CLEARLY),
+        agreement(ordered, share < 0.01, loss > _DRASTICALLY, offsets[1] < offsets[0] / _CLEARLY),
         peak_table(scores | quiet, "Filter"),
         mu_plots(scores, (NOMINAL, ROBUST, CONTROL)),
     )
@@ -214,7 +209,7 @@ def _brosilow(trials: Trials) -> Finding:
         f"0.001 rad/min the error is at most {number(steady, 2)}; robust control there is at least "
         f"{number(slow_control, 2)}. The lag takes the nominal peak only to {number(lagged.peaks[NOMINAL])}, "
         f"and robust control to {number(lagged.peaks[CONTROL])}.",
-        _agreement(
+        agreement(
             min(nominal) > _DRASTICALLY and nominal[-1] > min(nominal) / _ALIKE,
             steady < 1 < slow_control,
             lagged.peaks[NOMINAL] < _CLEARLY * trials.by_count[41].peaks[NOMINAL],
@@ -241,7 +236,7 @@ def _model_error(trials: Trials) -> Finding:
         f"Its nominal peak is {number(before)} against the original's {number(original)}, and its gains "
         f"differ from PCR's by {gap:.0e} of their size. With the error the peak is {number(after)}, as the "
         f"median of {DRAWS} draws.",
-        _agreement(original > _CLEARLY * before, gap < 1e-6, after > _DRASTICALLY * before),
+        agreement(original > _CLEARLY * before, gap < 1e-6, after > _DRASTICALLY * before),
         peak_table(scores, "Gains"),
         mu_plots(scores),
     )
@@ -260,7 +255,7 @@ def _number_of_temperatures(trials: Trials) -> Finding:
         f"With 2, 3, 5 and 41 temperatures PCR's error at 0.001 rad/min is {_listed(steady)}, and robust "
         f"control peaks at {_listed(control)} (medians of {DRAWS} draws). K1's error is {_listed(filtered)}. "
         "The stages of the smaller sets are our choice.",
-        _agreement(falling, bool(np.argmin(np.diff(steady)) == np.argmin(np.diff(control)) == 0)),
+        agreement(falling, bool(np.argmin(np.diff(steady)) == np.argmin(np.diff(control)) == 0)),
         peak_table(scores | filters),
         mu_plots(scores),
     )
@@ -287,7 +282,7 @@ def _sensor_locations(trials: Trials) -> Finding:
         "With many temperatures, their locations matter much less than with two or three.",
         "Over 40 random sets of 3, 5, 10 and 20 stages, the error that 0.1 °C of noise causes in PCR differs "
         f"between the worst and the best tenth of the sets by factors of {_listed(spread)}.",
-        _agreement(spread[0] > _CLEARLY * spread[-1]),
+        agreement(spread[0] > _CLEARLY * spread[-1]),
         table,
     )
 
@@ -306,7 +301,7 @@ def _conditioning(trials: Trials) -> Finding:
         "The modified Brosilow estimator works with gains of condition number 165 and 321, while PCR inverts "
         "scores of condition number 4.7.",
         f"The three are {_listed(list(table['Computed']))}.",
-        _agreement(*np.isclose(table["Computed"], table["Published"], rtol=0.01)),
+        agreement(*np.isclose(table["Computed"], table["Published"], rtol=0.01)),
         table,
     )
 
@@ -325,7 +320,7 @@ def _calibration(trials: Trials) -> Finding:
         f"With steps in the inputs that keep the products in the same range, the scores' condition number "
         f"goes from {number(conditions[0], 2)} to {number(conditions[1], 2)}. With 0.1 °C of noise PCR's "
         f"error at 0.001 rad/min goes from {number(closed)} to {number(opened)} (medians of {DRAWS} draws).",
-        _agreement(conditions[1] > _DRASTICALLY * conditions[0], opened > _DRASTICALLY * closed),
+        agreement(conditions[1] > _DRASTICALLY * conditions[0], opened > _DRASTICALLY * closed),
         peak_table(scores, "Calibration").assign(**{"Condition of the scores": conditions}),
         mu_plots(scores),
     )

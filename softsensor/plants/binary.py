@@ -94,11 +94,6 @@ class BinaryColumn(NonlinearPlant):
             **dict.fromkeys(self.measurements, "°C"),
         }
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in self.__dataclass_fields__ and "units" in vars(self):
-            raise AttributeError(f"A column cannot be changed; use dataclasses.replace(column, {name}=...).")
-        super().__setattr__(name, value)
-
     @property
     def spans(self) -> dict[str, float]:  # type: ignore[override]
         """Half of each impurity, a fifth of the feed and of its scarcer component."""

@@ -88,11 +88,6 @@ class KaibelColumn(NonlinearPlant):
             **dict.fromkeys(self.measurements, "°C"),
         }
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in self.__dataclass_fields__ and "units" in vars(self):
-            raise AttributeError(f"A column cannot be changed; use dataclasses.replace(column, {name}=...).")
-        super().__setattr__(name, value)
-
     @property
     def volatilities(self) -> Array:
         """The volatility of each component relative to the heaviest, of shape (4,)."""

@@ -133,7 +133,7 @@ def simulate(
         raise ValueError("times must be two or more increasing numbers, such as numpy.linspace(0, 200, 201).")
     loop = _Loop(plant, changes, feedback or _OPEN_LOOP)
     period = loop.law.sample_time
-    samples = set(np.arange(grid[0], grid[-1], period)) if period else set()
+    samples = set() if period is None else _sample_times(grid, period)
     jumps = {t for moments, _ in loop.steps.values() for t in moments if grid[0] < t < grid[-1]}
     # The solver restarts at each jump; left to find it, it could stride over a short pulse.
     longest = float(np.diff(grid).max()) if loop.functions else np.inf
@@ -148,7 +148,9 @@ def simulate(
         state = states[-1]
         tables.append(loop.signals(inside, states[:-1], given, held)[0])
         visited.append(states[:-1])
-    tables.append(loop.signals(grid[-1:], state[None], loop.given(grid[-1]), held)[0])
+    tables.append(
+        loop.signals(grid[-1:], state[None], loop.given(grid[-1]), None if grid[-1] in samples else held)[0]
+    )
     table, path = np.vstack(tables), np.vstack([*visited, state])[:, : loop.n_states]
     table[:, loop.responses] = plant.observe(path, table[:, loop.causes])
     for name, flow in plant.flows(path, table[:, loop.causes]).items():
@@ -156,6 +158,13 @@ def simulate(
             message = f"The flow {name} is negative from time {grid[np.argmax(flow < 0)]:g}"
             warnings.warn(f"{message}, so the simulation is not physical there.", stacklevel=3)
     return pd.DataFrame(table, index=pd.Index(grid, name="time"), columns=loop.names)
+
+
+def _sample_times(grid: Array, period: float) -> set[float]:
+    """Return when a discrete controller acts; a time that is on the grid but for rounding is put on it."""
+    times = grid[0] + period * np.arange(int((grid[-1] - grid[0]) / period + 1e-9) + 1)
+    nearest = grid[np.minimum(np.searchsorted(grid, times - 1e-9 * period), len(grid) - 1)]
+    return set(np.where(np.abs(nearest - times) <= 2e-9 * period, nearest, times))
 
 
 def _integrate(

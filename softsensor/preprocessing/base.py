@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from softsensor.core.arrays import Array
-from softsensor.estimators.data import _read_table
+from softsensor.estimators.data import read_columns
 
 
 class TagTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -14,7 +14,7 @@ class TagTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _start(self, X: Any) -> tuple[Array, list[str]]:
         """Check the table given to ``fit``; return it as float64, and its column names."""
-        return _read_table(self, X, reset=True), list(OneToOneFeatureMixin.get_feature_names_out(self))
+        return read_columns(self, X, reset=True), list(OneToOneFeatureMixin.get_feature_names_out(self))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -101,8 +101,8 @@ def _highest(system: LinearSystem, frequencies: Array) -> HinfNorm:
 
 def _hamiltonian_eigenvalues(system: LinearSystem, level: float) -> Array:
     """Return the zeros of ``level² I - G(-s)ᵀ G(s)``."""
-    A, (scale, _) = linalg.matrix_balance(system.A, permute=False, separate=True)
-    B, C, D = system.B / scale[:, None], system.C * scale / level, system.D / level
+    system = system.rescaled()
+    A, B, C, D = system.A, system.B, system.C / level, system.D / level
     ratio = np.sqrt(np.linalg.norm(C) / np.linalg.norm(B)) if B.any() and C.any() else 1.0
     B, C = B * ratio, C / ratio
     p, m = D.shape

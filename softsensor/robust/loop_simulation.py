@@ -67,9 +67,7 @@ def simulate(
     feedback = _feedback(loop, estimator, model, controller, linear, _delayed(loop, valves))
     if _UNIT not in feedback.controller.system.inputs:
         del steps[_UNIT]
-    # Running a little further includes a sample that falls on the last time.
-    longer = np.append(grid, grid[-1] + loop.sample_time / 2) if loop.sample_time else grid
-    return model.simulate(longer, steps, feedback=feedback)[shown].iloc[: len(grid)]
+    return model.simulate(grid, steps, feedback=feedback)[shown]
 
 
 def worst_input_gains(loop: Interconnection) -> dict[str, float]:

@@ -107,7 +107,6 @@ def _last_crossover(loop: Interconnection, on_estimate: bool, gains: Array | flo
     poles, slowest = around.poles(), 1 / loop.delays.max()
     ringing = poles.imag[poles.imag > slowest] * (1 + 1e-9)
     grid = np.union1d(np.geomspace(slowest, 1e4 * np.abs(poles).max(initial=slowest), 80), ringing)
-    # The parts are joined by their responses: balancing the states of a long chain would lose digits.
     response = connect_responses(parts, around.inputs, around.outputs, grid)
     high = np.flatnonzero(mu(response, blocks, tol=1e-2).upper >= 1)
     return 1.25 * float(grid[min(high.max(initial=-1) + 1, len(grid) - 1)])

@@ -75,17 +75,15 @@ def balanced_reduction(system: Any, n_states: int | None = None) -> Reduction:
 
 def _split(system: LinearSystem) -> tuple[Array, Array, Array, int]:
     """Return ``A, B, C`` with the stable modes first and decoupled from the rest, and their number."""
-    # Fast modes leave a discrete A with almost empty rows, which would be scaled without bound.
-    drift = system.A if system.sample_time is None else system.A - np.eye(system.n_states)
-    _, (scale, _) = linalg.matrix_balance(drift, permute=False, separate=True)
-    A = system.A * scale / scale[:, None]
+    system = system.rescaled()
+    A = system.A
     margin = 1e-10 * np.linalg.norm(A, 1)
 
     def decays(real: float, imaginary: float) -> bool:
         return real < -margin if system.sample_time is None else np.hypot(real, imaginary) < 1 - 1e-10
 
     T, Z, k = linalg.schur(A, sort=decays)
-    B, C = Z.T @ (system.B / scale[:, None]), (system.C * scale) @ Z
+    B, C = Z.T @ system.B, system.C @ Z
     if 0 < k < len(T):
         coupling = linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
         B[:k] -= coupling @ B[k:]

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import control
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import signal
 
 from softsensor.core.model import LinearModel
 from softsensor.core.system import LinearSystem
+from softsensor.plants import KaibelColumn
 
 
 def random_system(seed, states=5, inputs=3, outputs=2):
@@ -89,3 +91,18 @@ def test_a_filter_starts_settled_and_continues_from_its_state():
     first, state = model.run(X[:20])
     assert_allclose(whole[0], model.gain @ X[0] + model.intercept)
     assert_allclose(np.vstack([first, model.run(X[20:], state)[0]]), whole)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sample_time", [None, 1.0])
+def test_a_stiff_cascade_in_any_units_keeps_its_digits(sample_time):
+    system = KaibelColumn(flow_dynamics=True).linearize().system
+    system = system.discretize(sample_time) if sample_time else system
+    point = np.exp(0.1j) if sample_time else 0.1j
+    expected = system.C @ np.linalg.solve(point * np.eye(system.n_states) - system.A, system.B) + system.D
+    units = 10 ** np.random.default_rng(0).uniform(-4, 4, system.n_states)
+    other = replace(
+        system, A=system.A * units / units[:, None], B=system.B / units[:, None], C=system.C * units
+    )
+    for each in (system, other):
+        assert_allclose(each.frequency_response(0.1)[0], expected, atol=1e-9 * np.abs(expected).max())

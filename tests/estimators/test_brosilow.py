@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from softsensor import PCR, BrosilowEstimator, ModifiedBrosilowEstimator
+from softsensor import PCR, BrosilowEstimator, KalmanEstimator, ModifiedBrosilowEstimator
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn
 
@@ -52,6 +52,18 @@ def test_a_plant_matches_columns_by_name():
 
 def test_the_data_set_the_offset():
     assert_allclose(ModifiedBrosilowEstimator(PLANT).fit(T + 0.3, Y).predict(T + 0.3), Y)
+
+
+def test_steady_runs_do_not_bias_the_offset_of_a_filter():
+    filters = [
+        BrosilowEstimator(PLANT, ["zF", "F"], input_lag=194, sample_time=1),
+        KalmanEstimator(PLANT, sample_time=0.1),
+    ]
+    for each in filters:
+        each.fit(X, Y)
+        assert_allclose(
+            each.predict(PLANT.operating_point[X.columns].to_frame().T), [[0.99, 0.01]], atol=1e-12
+        )
 
 
 def test_a_lag_filters_only_the_inputs():
