@@ -32,6 +32,12 @@ class NonlinearPlant(ABC):
     units: Mapping[str, str]
     time_unit = "min"
 
+    def __setattr__(self, name: str, value: object) -> None:
+        # The operating point is cached, so a changed parameter would silently not take effect.
+        if name in getattr(self, "__dataclass_fields__", ()) and name in vars(self):
+            raise AttributeError(f"A plant cannot be changed; use dataclasses.replace(plant, {name}=...).")
+        super().__setattr__(name, value)
+
     @abstractmethod
     def derivatives(self, state: Array, causes: Array) -> Array:
         """Return ``dx/dt`` for states (..., states) and causes (..., inputs + disturbances)."""
