@@ -1,6 +1,7 @@
 """A sensor in service: its speed, its memory, its intervals, and what the loss of a sensor costs."""
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -23,9 +24,15 @@ def latent_plant(rows, tags=50, every=60):
 def step_speed():
     X, y, _ = latent_plant(4000)
     sensor, peer = SoftSensor(PLS(5)).fit(X[:2000], y[:2000]), PLSRegression(5).fit(X[:2000], y[:2000])
-    theirs = timed(lambda: [peer.predict(row[None]) for row in X[2000:]], repeats=5)[0] / 2000
-    ours = timed(lambda: [sensor.step(row) for row in X[2000:]], repeats=5)[0] / 2000
+    tasks = (
+        lambda: [peer.predict(row[None]) for row in X[2000:]],
+        lambda: [sensor.step(row) for row in X[2000:]],
+        lambda: [sensor.step(X[0]) for _ in range(2000)],
+    )
+    # In turns, so that all meet the same load on the machine.
+    theirs, ours, still = np.min([[timed(task, 1)[0] for task in tasks] for _ in range(5)], axis=0) / 2000
     report_speed("One step, 50 tags", ours, "PLSRegression.predict", theirs, 1)
+    report_speed("One step with every tag standing still", still, "PLSRegression.predict", theirs, 1)
     X[:, 7] = np.nan
     ours = timed(lambda: [sensor.step(row) for row in X[2000:]])[0] / 2000
     print(f"One step with a dead tag: {ours:.3g} s")
@@ -103,6 +110,7 @@ def coverage():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Left out")
     parts = (step_speed, replay_speed, memory, sensor_loss, coverage)
     for part in parts:
         if part.__name__ in sys.argv or len(sys.argv) == 1:

@@ -1,7 +1,7 @@
 """``softsensor predict``: run a saved sensor over files."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -46,7 +46,7 @@ def predict(
 
     sensor = SoftSensor.load(sensor_file)
     positions(target or (), sensor.targets_, "target of this sensor")
-    prepared = _prepare(sensor, reading, data, lab, target or (sensor.targets_ if lab else []))
+    prepared = _prepare(sensor, reading, data, lab, target)
     y, arrivals = prepared.y.reindex(columns=sensor.targets_), prepared.arrivals
     arrivals = None if arrivals is None else arrivals.reindex(columns=sensor.targets_)
     prepared.X.attrs["units"] = prepared.units
@@ -59,14 +59,23 @@ def predict(
 
 
 def _prepare(
-    sensor: "SoftSensor", reading: Reading, data: list[Path], lab: list[Path] | None, targets: list[str]
+    sensor: "SoftSensor",
+    reading: Reading,
+    data: list[Path],
+    lab: list[Path] | None,
+    targets: list[str] | None,
 ) -> "PreparedData":
+    from softsensor.historian import read_lab
+
     if reading.preparing.keys() & {"tags", "exclude_tags"}:
         raise ValueError("A sensor keeps the tags that it was fitted to; leave out --tag and --exclude-tag.")
-    settings: dict[str, Any] = {"targets": targets, "tags": sensor.tags_}
-    if sensor.every_ is not None:
-        settings["every"] = sensor.every_
-    return reading.prepare(data, lab, **settings)
+    if lab and not targets:
+        # A laboratory file need not hold every target, but one without any is a mistake to report.
+        offered = read_lab(lab, **reading.lab).columns
+        targets = [name for name in sensor.targets_ if name in offered]
+        targets = targets or sensor.targets_
+    spacing = {} if sensor.every_ is None else {"every": sensor.every_}
+    return reading.prepare(data, lab, targets=targets or (), tags=sensor.tags_, **spacing)
 
 
 def _describe(run: "Run") -> None:

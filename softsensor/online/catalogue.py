@@ -32,7 +32,7 @@ from softsensor.online.history import History
 from softsensor.online.runner import Filter, Runner
 from softsensor.online.screen import Screen
 from softsensor.plants import LinearPlant
-from softsensor.robust import EstimatorLoop
+from softsensor.robust import PID, EstimatorLoop
 from softsensor.soc.losses import Loss, LossPart
 from softsensor.soc.problem import LocalProblem
 
@@ -63,6 +63,7 @@ CLASSES: dict[str, type] = {
     "Loss": Loss,
     "LossPart": LossPart,
     "Moments": Moments,
+    "PID": PID,
     "Reconstruction": Reconstruction,
     # The running state.
     "Clock": Clock,

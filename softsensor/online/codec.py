@@ -38,7 +38,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, list):
         return [encode(item) for item in value]
     if type(value) in _CLASS_NAMES:
-        return {"type": _CLASS_NAMES[type(value)], "state": {k: encode(v) for k, v in _state(value).items()}}
+        return {
+            "type": _CLASS_NAMES[type(value)],
+            "state": {k: encode(v) for k, v in sorted(_state(value).items())},
+        }
     return _encode_plain(value)
 
 

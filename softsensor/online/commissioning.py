@@ -1,12 +1,14 @@
 """From training rows to an engine that stands just after them."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.names import listing
+from softsensor.core.text import counted
 from softsensor.online.anatomy import Anatomy, as_given
 from softsensor.online.calibration import Samples, forward_trials, start_correction, start_tracked_correction
 from softsensor.online.clock import Clock
@@ -14,6 +16,7 @@ from softsensor.online.correction import Correction
 from softsensor.online.engine import LONGEST_BRIDGE, Engine, has_reading
 from softsensor.online.habits import Habits, learn_habits
 from softsensor.online.history import History
+from softsensor.online.outliers import wrong_results
 from softsensor.online.rows import bridged
 from softsensor.online.runner import Runner
 from softsensor.online.schedule import Schedule
@@ -56,6 +59,20 @@ class _Course:
     present: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """A fitted estimator on its training rows, in the units that its core was fitted to: (rows, targets).
+
+    ``floors`` holds each target's least error that is more than rounding.
+    """
+
+    estimator: Any
+    estimates: Array
+    results: Array
+    errors: Array
+    floors: list[float]
+
+
 def commission(brief: Brief, X: Array, ticks: Array, first: int, schedule: Schedule) -> Engine:
     """Fit everything to the rows ``X`` (rows, tags), which are numbered from ``first``."""
     if np.isnan(X).all():
@@ -63,17 +80,17 @@ def commission(brief: Brief, X: Array, ticks: Array, first: int, schedule: Sched
     screen = Screen.start(learn_habits(X))
     if not np.isfinite(screen.habits.scale).any():
         raise ValueError("No tag varies in the training rows; fit on a period in which the plant moves.")
-    due = np.maximum(
-        np.searchsorted(ticks, schedule.due_tick), np.maximum(schedule.due_row, schedule.row + 1) - first
-    )
     arrived = (schedule.due_tick <= ticks[-1]) & (schedule.due_row < first + len(X))
-    course = _lay_out(brief, screen, X, ticks, schedule, np.where(arrived, due, -1), first)
-
-    estimator = fit_sparse(brief.estimator, as_given(course.X, brief.columns), course.Y, brief.labels)
-    runner = Runner.start(estimator, brief.columns, screen.habits, course.X[0])
-    fitted, results = _predict(estimator, course.X, brief.columns), runner.anatomy.from_units(course.Y)
-    corrections = _calibrate(brief, course, runner, results, results - fitted)
-    low, high = np.nanmin(results, axis=0), np.nanmax(results, axis=0)
+    course = _lay_out(brief, screen, X, ticks, schedule, arrived, first)
+    fit = _fit(brief, course)
+    wrong = np.column_stack(list(map(wrong_results, fit.errors.T, fit.floors)))
+    if wrong.any():
+        _warn_of(wrong, brief, course, ticks)
+        course = replace(course, Y=np.where(wrong, np.nan, course.Y), due=np.where(wrong, np.inf, course.due))
+        fit = _fit(brief, course)
+    runner = Runner.start(fit.estimator, brief.columns, screen.habits, course.X[0])
+    corrections = _calibrate(brief, course, runner, fit)
+    low, high = np.nanmin(fit.results, axis=0), np.nanmax(fit.results, axis=0)
     reach = _INCREDIBLE * np.where(high > low, high - low, np.inf)
     engine = Engine(
         tags=brief.tags,
@@ -83,21 +100,20 @@ def commission(brief: Brief, X: Array, ticks: Array, first: int, schedule: Sched
         runner=runner,
         corrections=corrections,
         history=_warm_up(runner, corrections, course, ticks, first, brief.history),
-        sensitivity=_sensitivity(screen.habits, course.X, fitted),
+        sensitivity=_sensitivity(screen.habits, course.X, fit.estimates),
         used=runner.used_tags() & np.isfinite(screen.habits.low),
         credible=np.array([low - reach, high + reach]),
         fed=int(ticks[course.present][-1]),
         waiting=schedule.samples(~arrived),
     )
-    recent = arrived & (schedule.row >= engine.history.first)
-    engine.history.results[schedule.row[recent] % brief.history, schedule.target[recent]] = schedule.value[
-        recent
-    ]
+    recent = np.flatnonzero(arrived & (schedule.row >= engine.history.first))
+    cells = schedule.row[recent] % brief.history, schedule.target[recent]
+    engine.history.results[cells] = schedule.value[recent]
     return engine
 
 
 def _lay_out(
-    brief: Brief, screen: Screen, X: Array, ticks: Array, schedule: Schedule, due: Array, first: int
+    brief: Brief, screen: Screen, X: Array, ticks: Array, schedule: Schedule, arrived: Array, first: int
 ) -> _Course:
     clean, present = np.empty_like(X), np.ones(len(X), dtype=bool)
     for start in range(0, len(X), screen.rows_at_once):
@@ -113,17 +129,20 @@ def _lay_out(
     # A row without readings takes the place of the next one that has some.
     places = np.append(where, len(clean))[np.cumsum(np.append(False, present))]
 
-    usable = (due >= 0) & present[schedule.row - first]
+    due_rows = np.maximum(schedule.due_row, schedule.row + 1) - first
+    due = np.maximum(np.searchsorted(ticks, schedule.due_tick), due_rows)
+    usable = arrived & present[schedule.row - first]
     cells = places[schedule.row[usable] - first], schedule.target[usable]
-    Y, due_rows = np.full((2, len(clean), len(brief.targets)), [[[np.nan]], [[np.inf]]])
-    Y[cells], due_rows[cells] = schedule.value[usable], places[due[usable].clip(max=len(X))]
+    shape = len(clean), len(brief.targets)
+    Y, known_from = np.full(shape, np.nan), np.full(shape, np.inf)
+    Y[cells], known_from[cells] = schedule.value[usable], places[due[usable].clip(max=len(X))]
     counts = (~np.isnan(Y)).sum(axis=0)
     if counts.min() < 2:
         raise ValueError(
             f"{listing(np.array(brief.targets)[counts < 2])} has fewer than two results that arrive within "
             "the training rows, on rows with readings. Check lab_delay, and that X and y line up."
         )
-    return _Course(clean, Y, due_rows, places[:-1], present)
+    return _Course(clean, Y, known_from, places[:-1], present)
 
 
 def _predict(estimator: Any, X: Array, columns: list[str] | None) -> Array:
@@ -139,14 +158,29 @@ def _predict(estimator: Any, X: Array, columns: list[str] | None) -> Array:
     return np.vstack(parts)
 
 
-def _calibrate(
-    brief: Brief, course: _Course, runner: Runner, results: Array, errors: Array
-) -> list[Correction]:
-    if np.isnan(errors).all(axis=0).any():
+def _fit(brief: Brief, course: _Course) -> _Fit:
+    estimator = fit_sparse(brief.estimator, as_given(course.X, brief.columns), course.Y, brief.labels)
+    estimates, results = (
+        _predict(estimator, course.X, brief.columns),
+        Anatomy.of(estimator).from_units(course.Y),
+    )
+    if np.isnan(results - estimates).all(axis=0).any():
         raise ValueError("The fitted estimator gives no number on the sampled rows; check its settings.")
-    floors = (
-        1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
-    ).tolist()
+    floors = 1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
+    return _Fit(estimator, estimates, results, results - estimates, floors.tolist())
+
+
+def _warn_of(wrong: Array, brief: Brief, course: _Course, ticks: Array) -> None:
+    tick_at = dict(zip(course.places[course.present].tolist(), ticks[course.present].tolist(), strict=True))
+    found = [
+        f"{brief.targets[j]} = {course.Y[row, j]:g} at {brief.clock.label(tick_at[row])}"
+        for row, j in np.argwhere(wrong)
+    ]
+    warnings.warn(f"Left out {counted(len(found), 'implausible result')}: {listing(found, 4)}.", stacklevel=4)
+
+
+def _calibrate(brief: Brief, course: _Course, runner: Runner, fit: _Fit) -> list[Correction]:
+    results, errors, floors = fit.results, fit.errors, fit.floors
     limits = brief.max_bias.tolist()
     if runner.tracker is not None:
         return [
@@ -196,7 +230,7 @@ def _warm_up(
     latest = runner.run(course.X[start:])
     records = np.full((len(places), latest.shape[1]), np.nan)
     records[present] = latest[places[present] - start]
-    raw, units = runner.estimate(records)
+    raw, units = runner.look_back(records)
     units = np.ones(raw.shape) if units is None else units
     estimate, width = (
         raw + [each.bias for each in corrections],

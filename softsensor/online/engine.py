@@ -15,7 +15,7 @@ from softsensor.online.correction import Correction
 from softsensor.online.history import History
 from softsensor.online.results import BAD, DUPLICATE, IMPLAUSIBLE, NO_ESTIMATE, TOO_LATE
 from softsensor.online.runner import Runner
-from softsensor.online.screen import Flag, Screen
+from softsensor.online.screen import REPLACED, Screen
 from softsensor.online.status import Verdict
 
 LONGEST_BRIDGE = 1000
@@ -130,8 +130,9 @@ class Engine:
         clean, flags = self.screen.check(X)
         doubt, verdicts, present = None, None, None
         if flags is not None:
-            doubt = self.screen.doubt(flags, self.sensitivity)
             verdicts = status.judge_rows(flags, self.tags, self.used)
+        if flags is not None and flags.max() >= REPLACED:
+            doubt = self.screen.doubt(flags, self.sensitivity)
             present = has_reading(flags, self.screen.habits.scale)
         if present is None or present.all():
             records, settling = self._run(clean, ticks)
@@ -194,7 +195,8 @@ class Engine:
             verdicts = inputs.verdicts[rows]
             if general is not status.ALL_WELL:
                 verdicts = [status.worse(verdict, general) for verdict in verdicts]
-            kept = np.where(np.array([each[0] == BAD for each in verdicts])[:, None, None], np.nan, said)
+            bad = [verdict[0] == BAD for verdict in verdicts]
+            kept = np.where(np.array(bad)[:, None, None], np.nan, said) if any(bad) else said
         self.history.add(ticks[rows], records, kept, units)
         return said, bias[None].repeat(len(raw), axis=0), verdicts
 
@@ -239,7 +241,7 @@ class Engine:
         value, record = float(values[target]), self.history.records[place]
         if not self.credible[0, target] <= value <= self.credible[1, target]:
             return IMPLAUSIBLE
-        now = float(runner.estimate(record[None])[0][0, target]) + correction.bias
+        now = float(runner.look_back(record[None])[0][0, target]) + correction.bias
         unit = float(self.history.units[place, target])
         outcome = correction.take(
             sample.row, value - estimate, value - now, unit, not lower <= value <= upper
@@ -253,4 +255,4 @@ class Engine:
 def has_reading(flags: Array, scale: Array) -> Array:
     """Return which rows have a reading of some tag that varied in training."""
     varied = np.isfinite(scale)
-    return (flags[:, varied] < Flag.MISSING).any(axis=1)
+    return flags[:, varied].min(axis=1) < REPLACED

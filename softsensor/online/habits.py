@@ -15,6 +15,9 @@ _SHORTEST_FREEZE = 12
 # Limits in standard deviations of a tag's disagreement with the others. A tag that the others say
 # little about could really have moved, so it takes much more to call it faulty.
 _WITNESSED, _ALONE = 7.0, 15.0
+# In the tag's own standard deviations. A tag that is calculated from another follows it almost exactly,
+# until the curve between them shows.
+_LEAST_TOLERANCE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +59,12 @@ def learn_habits(X: Array) -> Habits:
 
     low, high = np.fmin.reduce(X), np.fmax.reduce(X)
     # The range of a few rows understates that of the plant.
-    margin = max(0.1, 2.5 / np.sqrt(len(X))) * (high - low) + 1e-6 * np.abs(high)
+    margin = max(0.1, 2.5 / np.sqrt(len(X))) * (high - low) + np.where(varies, 0.0, 1e-6 * np.abs(high))
     return Habits(
         centre=known.moments.mean,
         scale=known.scale,
         precision=np.ascontiguousarray(known.precision),
-        tolerance=np.where(varies, np.maximum(tolerance, 1e-3), np.inf),
+        tolerance=np.where(varies, np.maximum(tolerance, _LEAST_TOLERANCE), np.inf),
         persistence=np.where(lasting > 0.5, lasting.clip(0.5, 1) ** (1 / stride), 0.0),
         patience=np.where(varies, patience, np.inf),
         low=np.where(np.isnan(low), -np.inf, low - margin),

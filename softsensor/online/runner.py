@@ -14,6 +14,7 @@ from softsensor.online.affine import Taps, find_taps, may_be_linear
 from softsensor.online.anatomy import Anatomy, as_given, memory_of, settling_rows
 from softsensor.online.habits import Habits
 from softsensor.online.rows import bridged, each_times
+from softsensor.online.tracking import advance_all, estimate_all
 
 _ROWS_AT_ONCE = 8192
 
@@ -100,7 +101,7 @@ class Runner:
     def used_tags(self) -> Array:
         """Return which tags can change an estimate, as far as that is known."""
         if self.taps is not None:
-            return self.taps.weights.any(axis=(0, 2))
+            return np.count_nonzero(self.taps.weights, axis=(0, 2)) > 0
         return np.ones(self.recent.shape[1], dtype=bool)
 
     def run(self, rows: Array, steps: Array | None = None) -> Array:
@@ -114,7 +115,7 @@ class Runner:
         if self.filter is not None:
             return self.filter.run(features)
         if self.tracker is not None:
-            return np.array([self.tracker.advance(row) for row in features])
+            return advance_all(self.tracker, features)
         return features
 
     def _run_with_gaps(self, rows: Array, steps: Array) -> Array:
@@ -126,7 +127,11 @@ class Runner:
         return np.vstack(records)
 
     def estimate(self, records: Array) -> tuple[Array, Array | None]:
-        """Return the estimates for records, and their standard deviations if the model gives any."""
+        """Return the estimates for new records, and their standard deviations if the model gives any."""
+        return (records, None) if self.tracker is None else estimate_all(self.tracker, records)
+
+    def look_back(self, records: Array) -> tuple[Array, Array | None]:
+        """Do as ``estimate`` for earlier rows, with all that has been learnt since."""
         if self.tracker is None:
             return records, None
         both = np.full((len(records), 2, len(self.tracker.mean)), np.nan)

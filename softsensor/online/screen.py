@@ -10,7 +10,9 @@ from softsensor.core.arrays import Array
 from softsensor.online.habits import Habits
 from softsensor.online.rows import each_times
 
-_MOST_FAULTS = 5
+_MOST_FAULTS = 6
+# In the tag's own standard deviations: no model means anything this far out, whatever the cause.
+_WILD = 40.0
 # How much better one tag must explain a row than the next best, in squared tolerances.
 _CLEARLY = 0.2
 
@@ -24,6 +26,9 @@ class Flag(IntEnum):
     MISSING = 4
     FROZEN = 5
     FAULTY = 6
+
+
+REPLACED = int(Flag.MISSING)
 
 
 @dataclass(eq=False)
@@ -50,6 +55,10 @@ class Screen:
     def _weights(self) -> Array:
         return self.habits.precision / np.diag(self.habits.precision)
 
+    @cached_property
+    def _varying(self) -> int:
+        return int(np.isfinite(self.habits.scale).sum())
+
     @property
     def rows_at_once(self) -> int:
         """The most rows to pass to ``check``, whose work space can reach rows × tags²."""
@@ -60,36 +69,40 @@ class Screen:
         habits = self.habits
         Z = (X - habits.centre) / habits.scale
         disagreement = each_times(Z, self._weights)
-        if len(X) == 1 and self._passes(X[0], disagreement[0]):
-            return X, None
+        if len(X) == 1 and (found := self._check_one(X, Z, disagreement[0])):
+            return found
         numbers = self.count + np.arange(len(X), dtype=float)[:, None]
         self.count += len(X)
         repeats = self._count_repeats(X, numbers)
-        outside = (habits.low > X) | (habits.high < X)
-        flags = self._plain_flags(X, outside, repeats)
-        rows = np.flatnonzero((flags >= Flag.MISSING).any(axis=1))
+        flags = self._plain_flags(X, Z, repeats)
+        rows = np.flatnonzero((flags >= REPLACED).any(axis=1))
         if len(rows):
-            Z[rows], disagreement[rows] = self._without(Z[rows], flags[rows] >= Flag.MISSING)
+            Z[rows], disagreement[rows] = self._without(Z[rows], flags[rows] >= REPLACED)
         self._find_faults(Z, disagreement, flags)
-        lost = flags >= Flag.MISSING
+        lost = flags >= REPLACED
         sound = (flags == 0) & (repeats <= habits.patience / 4)
         carried = self._carry(disagreement, sound, numbers, lost)
         if carried is not None:
             X = np.where(lost, habits.centre + (Z + carried) * np.nan_to_num(habits.scale, posinf=0.0), X)
         return X, flags if flags.any() else None
 
-    def _passes(self, x: Array, disagreement: Array) -> bool:
-        """Take in one row if nothing at all is wrong with it. ``step`` lives on this short cut."""
-        habits = self.habits
+    def _check_one(self, X: Array, Z: Array, disagreement: Array) -> tuple[Array, Array | None] | None:
+        """Do as ``check`` for one row, with far fewer array operations, unless a reading must be replaced."""
+        habits, x = self.habits, X[0]
+        if np.count_nonzero(np.abs(disagreement) <= habits.tolerance) < len(x):
+            return None
         changed = np.where(x == self.latest, self.changed, self.count)
-        repeats = self.count - changed
-        fine = (np.abs(disagreement) <= habits.tolerance) & (x >= habits.low) & (x <= habits.high)
-        if np.count_nonzero(fine & (4 * repeats <= habits.patience)) < len(x):
-            return False
-        self.latest, self.changed, self.offset = x.copy(), changed, disagreement
-        self.trusted.fill(self.count)
-        self.count += 1
-        return True
+        repeats, flags = self.count - changed, None
+        sound = (x >= habits.low) & (x <= habits.high) & (4 * repeats <= habits.patience)
+        if np.count_nonzero(sound) < len(x):
+            flags = self._plain_flags(X, Z, repeats[None])
+            if (worst := flags.max()) >= REPLACED:
+                return None
+            flags = flags if worst else None
+        np.copyto(self.offset, disagreement, where=sound)
+        np.copyto(self.trusted, self.count, where=sound)
+        self.latest, self.changed, self.count = x.copy(), changed, self.count + 1
+        return X, flags
 
     def _count_repeats(self, X: Array, numbers: Array) -> Array:
         same = np.empty(X.shape, dtype=bool)
@@ -98,14 +111,20 @@ class Screen:
         self.latest, self.changed = X[-1].copy(), changed[-1].copy()
         return numbers - changed
 
-    def _plain_flags(self, X: Array, outside: Array, repeats: Array) -> Array:
+    def _plain_flags(self, X: Array, Z: Array, repeats: Array) -> Array:
+        """Return the flags that each tag earns on its own."""
+        habits = self.habits
+        outside, frozen = (habits.low > X) | (habits.high < X), repeats >= habits.patience
         flags = outside.astype(np.int8)
-        frozen = repeats >= self.habits.patience
-        if frozen.any():
+        if np.count_nonzero(frozen):
             # If most tags stand still, the others cannot stand in for them; the data link has stopped.
-            most = 2 * frozen.sum(axis=1, keepdims=True) > np.isfinite(self.habits.patience).sum()
-            flags[frozen & most], flags[frozen & ~most] = Flag.STALLED, Flag.FROZEN
-        flags[np.isnan(X)] = Flag.MISSING
+            most = 2 * frozen.sum(axis=1, keepdims=True) > self._varying
+            flags = np.where(frozen, np.where(most, Flag.STALLED.value, Flag.FROZEN.value), flags).astype(
+                np.int8
+            )
+        if np.count_nonzero(outside):
+            flags[outside & (np.abs(Z) > _WILD)] = Flag.FAULTY
+        flags[np.isnan(X)] = Flag.MISSING.value
         return flags
 
     def _without(self, Z: Array, lost: Array) -> tuple[Array, Array]:
@@ -135,28 +154,36 @@ class Screen:
         rows = np.flatnonzero((excess > 1).any(axis=1))
         if not len(rows):
             return
-        lost, now, worst = flags[rows] >= Flag.MISSING, disagreement[rows], excess[rows].max(axis=1)
-        blamed, first = np.zeros_like(lost), excess[rows].argmax(axis=1)
-        flags[rows, first] = Flag.DISAGREES
-        for _ in range(min(_MOST_FAULTS, (Z.shape[1] + 2) // 3)):
-            suspect, clear = self._suspect(now)
+        now, worst = disagreement[rows], excess[rows].max(axis=1)
+        blamed = np.zeros(now.shape, dtype=bool)
+        most = min(_MOST_FAULTS, (self._varying + 2) // 3)
+        for _ in range(most + 1):
+            suspect, clear = self._suspect(now, flags[rows] == Flag.OUTSIDE)
             blamed[np.arange(len(rows)), suspect] = True
-            filled, now = self._without(Z[rows], lost | blamed)
+            filled, now = self._without(Z[rows], blamed | (flags[rows] >= REPLACED))
             left = (np.abs(now) / self.habits.tolerance).max(axis=1)
-            done = clear & (left < np.clip(0.1 * worst, 0.7, 1.0))
+            # Two faults can frame a sound tag, which agrees again once they are out.
+            blamed &= (np.abs(filled - Z[rows]) > self.habits.tolerance) | (flags[rows] >= REPLACED)
+            clear &= blamed.any(axis=1) & (blamed.sum(axis=1) <= most)
+            # Where other tags have left their range too, relations bend, and only a gross fault stands out.
+            familiar = ~((flags[rows] == Flag.OUTSIDE) & ~blamed).any(axis=1)
+            done = clear & ((left < 0.1 * worst) & (worst > 3) | (left < 0.7) & (familiar | (worst > 3)))
             where = rows[done]
             Z[where], disagreement[where] = filled[done], now[done]
-            flags[where, first[done]] = 0
             flags[where] = np.where(blamed[done], Flag.FAULTY, flags[where])
-            more = left >= 1
-            rows, lost, now, worst, blamed, first = (a[more] for a in (rows, lost, now, worst, blamed, first))
+            excess[where], worst[done] = np.abs(now[done]) / self.habits.tolerance, left[done]
+            rows, now, worst, blamed = (part[left > 1] for part in (rows, now, worst, blamed))
             if not len(rows):
-                return
+                break
+        rows = np.flatnonzero((excess > 1).any(axis=1))
+        flags[rows, excess[rows].argmax(axis=1)] = Flag.DISAGREES
 
-    def _suspect(self, disagreement: Array) -> tuple[Array, Array]:
+    def _suspect(self, disagreement: Array, outside: Array) -> tuple[Array, Array]:
         """Return each row's most likely faulty tag, and whether it stands out from the next."""
         root = np.sqrt(np.diag(self.habits.precision))
-        evidence = (disagreement * root) ** 2
+        # Of the tags that disagree, one that has also left its range is the likelier culprit.
+        likelier = outside & (np.abs(disagreement) > self.habits.tolerance)
+        evidence = (disagreement * root * (1 + likelier)) ** 2
         suspect, each = evidence.argmax(axis=1), np.arange(len(evidence))
         best = evidence[each, suspect]
         evidence[each, suspect] = 0.0
@@ -189,7 +216,7 @@ class Screen:
         ``sensitivity`` (tags, targets) is the change of the estimates per standard deviation of a tag.
         """
         variance = np.zeros((len(flags), sensitivity.shape[1]))
-        for rows, tags, block in self._blocks(flags >= Flag.MISSING):
+        for rows, tags, block in self._blocks(flags >= REPLACED):
             gains = sensitivity[tags]
             terms = gains * np.linalg.solve(block, gains)
             variance[rows[:, 0]] = np.add.accumulate(terms, axis=1)[:, -1]

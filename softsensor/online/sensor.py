@@ -106,6 +106,8 @@ class SoftSensor(BaseEstimator):
         if y is None or np.ndim(X) != 2 or len(X) < 2:
             raise ValueError("fit needs a table X with a column for each tag and two rows or more, and y.")
         tags, targets, index = names_of(X, "x"), names_of(y, "y"), index_of(X)
+        if leaked := [name for name in targets if name in tags]:
+            raise ValueError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
         values, Y = read_table(X, tags, "X"), read_results(y, X, targets)
         clock, first = Clock.of(index), _first_number(index)
         ticks, delay = clock.ticks(index, first), clock.span(self.lab_delay, "lab_delay")

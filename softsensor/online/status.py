@@ -7,14 +7,14 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
-from softsensor.online.screen import Flag
+from softsensor.online.screen import REPLACED, Flag
 
 _MOST_NAMES = 5
-_REPLACED = ", so estimated from the other tags"
+_FROM_THE_REST = ", so estimated from the other tags"
 _PHRASES = {
-    Flag.FAULTY: "faulty" + _REPLACED,
-    Flag.FROZEN: "frozen" + _REPLACED,
-    Flag.MISSING: "missing" + _REPLACED,
+    Flag.FAULTY: "faulty" + _FROM_THE_REST,
+    Flag.FROZEN: "frozen" + _FROM_THE_REST,
+    Flag.MISSING: "missing" + _FROM_THE_REST,
     Flag.STALLED: "not changing, so the data may have stopped",
     Flag.DISAGREES: "at odds with the other tags",
     Flag.OUTSIDE: "outside the training range",
@@ -28,7 +28,7 @@ SETTLING: Verdict = (UNCERTAIN, "The model is settling after a gap in the data")
 
 def judge_rows(flags: Array, tags: Sequence[str], used: Array) -> list[Verdict]:
     """Return the verdict on each row of ``flags`` (rows, tags). Only the ``used`` tags count."""
-    names, count = tuple(tags), int(used.sum())
+    names, count = tuple(tags), int(np.count_nonzero(used))
     data, width = (flags * used).tobytes(), len(names)
     found: dict[bytes, Verdict] = {}
     patterns = (data[start : start + width] for start in range(0, len(data), width))
@@ -45,7 +45,7 @@ def _judge(pattern: bytes, tags: tuple[str, ...], used: int) -> Verdict:
         for flag, phrase in _PHRASES.items()
         if flag in flags
     ]
-    return BAD if 2 * np.sum(flags >= Flag.STALLED) > used else UNCERTAIN, "; ".join(clauses)
+    return BAD if 2 * np.sum(flags >= REPLACED) > used else UNCERTAIN, "; ".join(clauses)
 
 
 def _subject(names: list[str]) -> str:
@@ -58,7 +58,7 @@ def _subject(names: list[str]) -> str:
 
 def without_estimate(verdict: Verdict) -> Verdict:
     """Reword the verdict on a row that has no reading left to estimate from."""
-    return BAD, f"No usable reading: {verdict[1].replace(_REPLACED, '')}"
+    return BAD, f"No usable reading: {verdict[1].replace(_FROM_THE_REST, '')}"
 
 
 def call_to_refit(targets: Sequence[str]) -> Verdict:

@@ -67,7 +67,9 @@ class Relation:
             constant = taps.level - weights.sum(axis=1) @ taps.centre
         else:
             weights, constant, states = _state_space(engine, slope, to_units.level - slope @ origin)
-        used = weights.any(axis=(0, 1)) | (False if states is None else states.drive.any(axis=0))
+        used = (
+            np.abs(weights).sum(axis=(0, 1)) + (0 if states is None else np.abs(states.drive).sum(axis=0)) > 0
+        )
         if not used.any():
             raise ValueError("The sensor's estimates depend on no tag, so there is nothing to export.")
         if states is not None:

@@ -1,7 +1,6 @@
 """A linear sensor as an IEC 61131-3 Structured Text function block."""
 
 import re
-import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +12,8 @@ from softsensor.core.arrays import Array
 from softsensor.online.export.relation import Relation, States
 
 _LONGEST_NAME = 24
+_TERMS_IN_A_STATEMENT = 20
+_STARTED = "started : BOOL := FALSE;"
 _SPECIAL = re.compile(r"""[*{}'"$]|/(?=/)""")
 
 
@@ -20,7 +21,6 @@ _SPECIAL = re.compile(r"""[*{}'"$]|/(?=/)""")
 class _Code:
     """The part of a block that depends on the kind of model. ``body`` computes the outputs."""
 
-    constants: list[str]
     variables: list[str]
     body: list[str]
 
@@ -31,10 +31,11 @@ def as_structured_text(relation: Relation, name: str) -> str:
     inputs = [f"in_{word}" for word in _identifiers(relation.tags)]
     targets = _identifiers(relation.targets)
     outputs, biases = [f"out_{word}" for word in targets], [f"bias_{word}" for word in targets]
+    starts = {v: f"{_real(c)} + {b}" for v, c, b in zip(outputs, relation.constant, biases, strict=True)}
     if relation.states is not None:
-        code = _filter(relation, relation.states, inputs, outputs, biases)
+        code = _filter(relation, relation.states, inputs, starts)
     else:
-        code = (_lagged if relation.has_memory else _static)(relation, inputs, outputs, biases)
+        code = (_lagged if relation.has_memory else _static)(relation, inputs, starts)
 
     given = [f"{v} : LREAL; {_about(relation, tag)}" for v, tag in zip(inputs, relation.tags, strict=True)]
     given += [f"{v} : LREAL := {_real(b)};" for v, b in zip(biases, relation.bias, strict=True)]
@@ -50,7 +51,6 @@ def as_structured_text(relation: Relation, name: str) -> str:
         f"FUNCTION_BLOCK FB_{_identifiers([name])[0]}",
         *_section("VAR_INPUT", given),
         *_section("VAR_OUTPUT", found),
-        *_section("VAR CONSTANT", code.constants),
         *_section("VAR", code.variables),
         "",
         *_checks(relation, inputs),
@@ -71,62 +71,48 @@ def _checks(relation: Relation, inputs: list[str]) -> list[str]:
     return lines
 
 
-def _static(relation: Relation, inputs: list[str], outputs: list[str], biases: list[str]) -> _Code:
-    body = []
-    for j, output in enumerate(outputs):
-        body.append(f"{output} := {_real(relation.constant[j])} + {biases[j]}")
-        for name, weight in zip(inputs, relation.weights[j, 0], strict=True):
-            if weight:
-                body.append(f"    {'-' if weight < 0 else '+'} {_real(abs(weight))} * {name}")
-        body[-1] += ";"
-    return _Code([], [], body)
+def _static(relation: Relation, inputs: list[str], starts: dict[str, str]) -> _Code:
+    sums = zip(starts.items(), relation.weights[:, 0], strict=True)
+    return _Code([], [line for start, weights in sums for line in _sum(*start, weights, inputs)])
 
 
-def _lagged(relation: Relation, inputs: list[str], outputs: list[str], biases: list[str]) -> _Code:
+def _lagged(relation: Relation, inputs: list[str], starts: dict[str, str]) -> _Code:
     _, lags, tags = relation.weights.shape
     body = [
-        "(* x[1, i] is tag i now, x[2, i] one row earlier, and so on *)",
-        *_loop("k", f"{lags} TO 2 BY -1", _loop("i", f"1 TO {tags}", ["x[k, i] := x[k - 1, i];"])),
-        *(f"x[1, {i}] := {name};" for i, name in enumerate(inputs, 1)),
-        *_on_start(_loop("k", f"2 TO {lags}", _loop("i", f"1 TO {tags}", ["x[k, i] := x[1, i];"]))),
+        "(* x[k, i] is input i as it was k rows ago *)",
+        *_loop("k", f"{lags - 1} TO 1 BY -1", _loop("i", f"1 TO {tags}", ["x[k, i] := x[k - 1, i];"])),
+        *(f"x[0, {i}] := {name};" for i, name in enumerate(inputs, 1)),
+        *_on_start(_loop("k", f"1 TO {lags - 1}", _loop("i", f"1 TO {tags}", ["x[k, i] := x[0, i];"]))),
     ]
-    for j, output in enumerate(outputs):
-        add = f"{output} := {output} + WEIGHTS[{j + 1}, k, i] * x[k, i];"
-        body.append(f"{output} := {_real(relation.constant[j])} + {biases[j]};")
-        body += _loop("k", f"1 TO {lags}", _loop("i", f"1 TO {tags}", [add]))
-    variables = [f"x : {_array_type((lags, tags))};", "i, k : DINT;", "started : BOOL := FALSE;"]
-    return _Code(_array("WEIGHTS", relation.weights), variables, body)
+    past = [f"x[{k}, {i + 1}]" for k in range(lags) for i in range(tags)]
+    for start, weights in zip(starts.items(), relation.weights, strict=True):
+        body += _sum(*start, weights.ravel(), past)
+    return _Code([f"x : ARRAY[0..{lags - 1}, 1..{tags}] OF LREAL;", "i, k : DINT;", _STARTED], body)
 
 
-def _filter(
-    relation: Relation, states: States, inputs: list[str], outputs: list[str], biases: list[str]
-) -> _Code:
-    size, tags = states.drive.shape
-    matrices = {
-        "START": np.column_stack([states.rest_constant, states.rest]),
-        "UPDATE": np.column_stack([states.constant, states.drive, states.transition]),
-        "READOUT": np.column_stack([relation.constant, relation.weights[:, 0], states.readout]),
-    }
+def _filter(relation: Relation, states: States, inputs: list[str], starts: dict[str, str]) -> _Code:
+    size = len(states.constant)
+    now, coming = ([f"{name}[{i + 1}]" for i in range(size)] for name in ("state", "coming"))
+    rest, outputs, update = [], [], []
+    for i in range(size):
+        rest += _sum(coming[i], _real(states.rest_constant[i]), states.rest[i], inputs)
+        weights = np.concatenate([states.drive[i], states.transition[i]])
+        update += _sum(coming[i], _real(states.constant[i]), weights, inputs + now)
+    for j, start in enumerate(starts.items()):
+        outputs += _sum(*start, np.concatenate([relation.weights[j, 0], states.readout[j]]), inputs + now)
+    body = [*_on_start(rest), *_loop("i", f"1 TO {size}", ["state[i] := coming[i];"]), *outputs, *update]
+    return _Code([f"state, coming : ARRAY[1..{size}] OF LREAL;", "i : DINT;", _STARTED], body)
 
-    def product(result: str, matrix: str) -> list[str]:
-        rows, columns = matrices[matrix].shape
-        add = _loop("i", f"1 TO {columns}", [f"{result}[k] := {result}[k] + {matrix}[k, i] * x[i];"])
-        return _loop("k", f"1 TO {rows}", [f"{result}[k] := 0.0;", *add])
 
-    body = [
-        "(* x holds 1, the tags and the states *)",
-        "x[1] := 1.0;",
-        *(f"x[{i}] := {name};" for i, name in enumerate(inputs, 2)),
-        *_on_start(product("state", "START")),
-        *_loop("k", f"1 TO {size}", [f"x[{tags + 1} + k] := state[k];"]),
-        *product("y", "READOUT"),
-        *(f"{output} := y[{j + 1}] + {biases[j]};" for j, output in enumerate(outputs)),
-        *product("state", "UPDATE"),
-    ]
-    sizes = {"x": 1 + tags + size, "state": size, "y": len(outputs)}
-    variables = [f"{name} : {_array_type((length,))};" for name, length in sizes.items()]
-    constants = [line for name, matrix in matrices.items() for line in _array(name, matrix)]
-    return _Code(constants, [*variables, "i, k : DINT;", "started : BOOL := FALSE;"], body)
+def _sum(result: str, start: str, weights: Array, names: list[str]) -> list[str]:
+    """Write ``result := start + Σ weight * name``, in statements short enough for any compiler."""
+    pairs = zip(weights.tolist(), names, strict=True)
+    terms = [f"    {'-' if w < 0 else '+'} {_real(abs(w))} * {name}" for w, name in pairs if w]
+    lines = []
+    for first in range(0, len(terms) or 1, _TERMS_IN_A_STATEMENT):
+        lines += [f"{result} := {result if first else start}", *terms[first : first + _TERMS_IN_A_STATEMENT]]
+        lines[-1] += ";"
+    return lines
 
 
 def _on_start(body: list[str]) -> list[str]:
@@ -143,15 +129,6 @@ def _section(keyword: str, lines: list[str]) -> list[str]:
 
 def _indented(lines: list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
-
-
-def _array_type(shape: Sequence[int]) -> str:
-    return f"ARRAY[{', '.join(f'1..{length}' for length in shape)}] OF LREAL"
-
-
-def _array(name: str, values: Array) -> list[str]:
-    items = textwrap.wrap(", ".join(map(_real, values.ravel())), 100, break_on_hyphens=False)
-    return [f"{name} : {_array_type(values.shape)} := [", *_indented(items), "];"]
 
 
 def _real(value: float) -> str:

@@ -1,0 +1,121 @@
+"""``fit``, ``predict`` and ``export``, from files."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from softsensor import SoftSensor
+from softsensor.cli import main
+from softsensor.historian import prepare
+
+HISTORIAN, LAB = (str(Path(__file__).parents[2] / "datasets" / name) for name in ("historian.csv", "lab.csv"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(120, 2)), columns=["=T1", "[red]F*"])
+    table["Purity"] = table.sum(axis=1) + 0.05 * random.normal(size=120)
+    table.index = pd.date_range("2025-01-13", periods=120, freq="h", name="Time")
+    table[:80].to_csv(tmp_path / "past.csv")
+    table[80:].to_csv(tmp_path / "next.csv")
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["softsensor", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_from_the_sample_exports_to_estimates(run):
+    fitting = ("--target", "xB", "--end", "2024-03-17", "--every", "10min")
+    assert run("fit", HISTORIAN, "--lab", LAB, *fitting)[0] == 0
+    sensor = SoftSensor.load("sensor.json")
+    assert (sensor.every_, sensor.units_["T4"], sensor.units_["xB"]) == (
+        pd.Timedelta("10min"),
+        "°C",
+        "mol/mol",
+    )
+    status, out, _ = run("predict", "sensor.json", HISTORIAN, "--lab", LAB, "--start", "2024-03-18")
+    assert status == 0
+    assert "T25 is missing" in out
+    data = prepare(HISTORIAN, LAB, targets="xB", start="2024-03-18", every="10min")
+    written = pd.read_csv("estimates.csv", index_col=0, parse_dates=True)
+    assert_allclose(written.xB, sensor.replay(data.X, data.y, arrivals=data.arrivals).estimate.xB)
+    assert (written.xB - data.y.xB).std() < 0.3 * data.y.xB.std()
+
+
+@pytest.mark.parametrize("estimator", ["fir", "pls", "pcr", "kalman"])
+def test_one_file_is_fitted_run_and_exported(run, estimator):
+    status, out, _ = run("fit", "past.csv", "--target", "Purity", "--estimator", estimator)
+    assert status == 0
+    assert "give --lab-delay" in out
+    assert run("predict", "sensor.json", "next.csv")[0] == 0
+    errors = pd.read_csv("estimates.csv").Purity - pd.read_csv("next.csv").Purity
+    assert errors.std() < 0.3
+    assert "'[red]F*'" in run("export", "sensor.json", "--to", "formula")[1]
+    for name, start in (("block.st", "(* Soft"), ("table.csv", "equation,")):
+        assert run("export", "sensor.json", "--out", name)[0] == 0
+        assert Path(name).read_text().startswith(start)
+
+
+def test_updating_in_pieces_equals_one_run(run):
+    run("fit", "past.csv", "--target", "Purity", "--estimator", "pls", "--lab-delay", "3h")
+    predict = ("predict", "sensor.json", "next.csv", "--target", "Purity")
+    run(*predict, "--out", "whole.csv")
+    run(*predict, "--update", "--end", "2025-01-17 05:00", "--out", "a.csv")
+    run(*predict, "--update", "--out", "b.csv")
+    pieces = pd.concat(map(pd.read_csv, ("a.csv", "b.csv")), ignore_index=True)
+    pd.testing.assert_frame_equal(pieces, pd.read_csv("whole.csv"), check_exact=True)
+    assert "no new rows" in run(*predict, "--update")[1]
+
+
+def test_a_laboratory_file_may_lack_a_target(run):
+    run(
+        "fit",
+        HISTORIAN,
+        "--lab",
+        LAB,
+        "--target",
+        "xB",
+        "--target",
+        "yD",
+        "--estimator",
+        "pls",
+        "--end",
+        "2024-03-10",
+    )
+    pd.read_csv(LAB).query("Analysis == 'yD'").to_csv("top.csv", index=False)
+    status, out, _ = run("predict", "sensor.json", HISTORIAN, "--lab", "top.csv", "--start", "2024-03-11")
+    assert status == 0
+    assert "yD" in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("fit", "past.csv"), "Say what to estimate"),
+        (("fit", "past.csv", "--target", "Purity", "--out", "past.csv"), "overwrite an input"),
+        (("fit", "past.csv", "--target", "Purity", "--components", "2"), "--components is for"),
+        (("fit", "past.csv", "--target", "Purity", "--lab-delay", "soon"), "duration"),
+        (("predict", "absent.json", "next.csv"), "Cannot read absent.json"),
+        (("predict", "past.csv", "next.csv"), "not a saved sensor"),
+        (("predict", "sensor.json", HISTORIAN), "=T1"),
+        (("predict", "sensor.json", "next.csv", "--target", "purity"), "Did you mean 'Purity'"),
+        (("predict", "sensor.json", "next.csv", "--tag", "=T1"), "keeps the tags"),
+        (("export", "sensor.json", "--out", "."), "is a folder"),
+    ],
+)
+def test_bad_input_gets_one_message(run, arguments, message):
+    run("fit", "past.csv", "--target", "Purity", "--estimator", "pcr")
+    status, _, err = run(*arguments)
+    assert status == 1
+    assert message in err

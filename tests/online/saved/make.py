@@ -1,0 +1,89 @@
+"""Write the kept files of the current format version: ``python tests/online/saved/make.py``.
+
+Run it when the version is raised. Never change the files of a version that has been released: they stand
+for those that users hold. Beside the sensors go further rows, and what each sensor made of them.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
+
+import softsensor as ss
+from softsensor.estimators import QuadraticPCR
+from softsensor.online.storage import current_version
+from softsensor.plants import BinaryColumn
+from softsensor.preprocessing import Lags, LogComposition, LogTemperature, PressureCompensation
+from softsensor.robust import PID, EstimatorLoop
+
+TRAINED, SAVED = 150, 170
+
+
+def example():
+    """Return a small column's tags and samples, and models that between them hold every class of ours."""
+    column = BinaryColumn(n_stages=5, feed_stage=3, volatility=12)
+    plant, random = column.linearize(yD=0.95, xB=0.05), np.random.default_rng(0)
+    causes = lfilter([0.3], [1, -0.9], random.normal(size=(200, 5)), axis=0) * [
+        0.003,
+        0.003,
+        0.003,
+        0.01,
+        0.01,
+    ]
+    system = plant.system.discretize(1.0)
+    index = pd.date_range("2025-01-01", periods=200, freq="min", tz="Europe/Oslo", name="time")
+    log = pd.DataFrame(
+        np.hstack([causes, system.simulate(causes)[0]]), index, [*system.inputs, *system.outputs]
+    )
+    log += plant.operating_point[log.columns]
+    log[plant.measurements] += 0.01 * random.normal(size=(200, 5))
+    log["P"] = 1 + 0.001 * random.normal(size=200)
+    log.iloc[np.arange(200) % 3 > 0, log.columns.get_indexer(plant.outputs)] = np.nan
+    log.loc[index[165:175], "T2"] = np.nan
+
+    temperatures, with_inputs = plant.measurements, [*plant.measurements, *plant.inputs]
+    local = {"noise": 0.01, "disturbances": {"F": 0.1, "zF": 0.05}}
+    wide = make_pipeline(
+        PressureCompensation("P", "absolute", sensitivity=3.0),
+        LogTemperature(*column.boiling_points, noise=0.01, n_components=2, columns=range(5)),
+        TransformedTargetRegressor(QuadraticPCR(2), transformer=LogComposition()),
+    )
+    loop = EstimatorLoop(plant, [PID("L", "yD", 0.3, 5.0), PID("V", "xB", -0.3, 5.0)])
+    selector = ss.SensorSelector(plant, n_sensors=3, **local).set_output(transform="pandas")
+    models = {
+        "pls": (make_pipeline(StandardScaler(), Lags(1), ss.PLS(cv=2, max_components=3)), temperatures),
+        "fir": (make_pipeline(RobustScaler(), ss.BayesianFIR(memory=2)), temperatures[:3]),
+        "kalman": (ss.KalmanEstimator(plant, 1e-4, 1e-4, sample_time=1.0), with_inputs),
+        "identified": (make_pipeline(MinMaxScaler(), ss.KalmanEstimator(order=2)), temperatures),
+        "brosilow": (ss.BrosilowEstimator(plant, ["zF"]), with_inputs),
+        "modified": (ss.ModifiedBrosilowEstimator(plant, ["zF"]), temperatures),
+        "minimax": (ss.MinimaxEstimator(loop), temperatures),
+        "selector": (make_pipeline(selector, ss.MinimumLossEstimator(plant, **local)), temperatures),
+        "combination": (make_pipeline(ss.SOCCombination(plant, **local), ss.PCR(2)), temperatures),
+        "wide": (wide, [*temperatures, "P"]),
+    }
+    return log.round(7), models
+
+
+def in_service(log, model, tags):
+    """Return a sensor that is in the middle of a fault, with results under way."""
+    X, y = log[tags], log[["yD", "xB"]]
+    sensor = ss.SoftSensor(model, "5min", max_age=10).fit(X[:TRAINED], y[:TRAINED])
+    sensor.catch_up(X[TRAINED:SAVED], y[TRAINED:SAVED])
+    return sensor
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"version-{current_version()}"
+    log, models = example()
+    runs = {}
+    for name, (model, tags) in models.items():
+        sensor = in_service(log, model, tags)
+        sensor.save(folder / f"{name}.json")
+        runs[name] = sensor.replay(log[SAVED:], log[SAVED:]).to_frame().drop(columns="reason")
+    log[SAVED:].to_csv(folder / "rows.csv", lineterminator="\n")
+    pd.concat(runs, names=["sensor"]).to_csv(folder / "estimates.csv", lineterminator="\n")
