@@ -109,9 +109,11 @@ def logarithmic(panel: Any, axes: str) -> None:
 
 
 class _LogTicks(ticker.LogLocator):
-    """Decades, with 2 and 5 between them when the range is short."""
+    """Decades, with more ticks between them when the range is short."""
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
+        if vmin > 0 and vmax / vmin < 5:
+            return [tick for tick in ticker.MaxNLocator(5).tick_values(vmin, vmax) if tick > 0]
         subs = (1.0, 2.0, 5.0) if vmin > 0 and vmax / vmin < 60 else (1.0,)
         return ticker.LogLocator(subs=subs, numticks=7).tick_values(vmin, vmax)
 

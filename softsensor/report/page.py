@@ -1,5 +1,6 @@
 """The parts of a page, and its rendering through one escaping template."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -39,7 +40,10 @@ class Badge:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text, numbers and badges. A row whose first cell is in ``pens`` shows that pen."""
+    """Rows of text, numbers and badges. A row whose first cell is in ``pens`` shows that pen.
+
+    Numbers get ``digits`` digits, except in the ``quoted`` columns, where that would invent precision.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -47,6 +51,7 @@ class Table:
     pens: Mapping[str, Pen] = field(default_factory=dict)
     highlight: str | None = None
     digits: int = 3
+    quoted: Sequence[int] = ()
 
     @classmethod
     def of(cls, frame: pd.DataFrame, caption: str = "", **options: Any) -> "Table":
@@ -58,7 +63,7 @@ class Table:
         """Say whether a column holds numbers, which are set to the right."""
         return any(isinstance(row[column], Real) and not isinstance(row[column], bool) for row in self.rows)
 
-    def show(self, value: Any) -> str:
+    def show(self, value: Any, column: int) -> str:
         """Write one cell."""
         if value is None or value is pd.NA or value is pd.NaT:
             return number(None)
@@ -66,6 +71,8 @@ class Table:
             return "yes" if value else "no"
         if isinstance(value, Integral):
             return f"{value:,}"
+        if column in self.quoted and isinstance(value, float) and math.isfinite(value):
+            return f"{value:g}"
         return number(float(value), self.digits) if isinstance(value, Real) else str(value)
 
 
@@ -77,11 +84,12 @@ def _label(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Figure:
-    """A picture as a data address, with its caption and the pens that need a key."""
+    """A picture as a data address, with the pens that need a key. The caption is also its alt text."""
 
     image: str
     caption: str
     legend: Mapping[str, Pen] = field(default_factory=dict)
+    captioned: bool = True
 
 
 Block = Paragraph | Bullets | Table | Figure

@@ -1,7 +1,7 @@
 """The page of ``softsensor reproduce``."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -37,8 +37,11 @@ class ReproductionReport(Report):
         return Verdict(
             f"{len(findings) - len(others)} of {len(findings)} published findings reproduce in full.",
             "caution" if others else "good",
-            ("Our figures were computed in this run, and each is set beside what the paper reports.",),
-            tuple(f"{paper}, {f.title}: {_BADGES[f.agreement].text.lower()}." for paper, f in others),
+            tuple(
+                f"{paper}: {sum(each.agreement == 'agrees' for each in group)} of {len(group)} agree."
+                for paper, group in self.papers.items()
+            ),
+            tuple(f"{paper}, {f.title} ({_BADGES[f.agreement].text.lower()})." for paper, f in others),
         )
 
     def _results(self) -> dict[str, Any]:
@@ -56,7 +59,10 @@ class ReproductionReport(Report):
 def _section(finding: Finding) -> Section:
     blocks: list[Block] = [Paragraph(finding.claim, "The paper"), Paragraph(finding.result, "Here")]
     if finding.table is not None:
-        blocks.append(Table.of(finding.table, digits=4))
+        table = Table.of(finding.table, digits=4)
+        header = [title[:1].upper() + title[1:] if title[:1].isascii() else title for title in table.header]
+        quoted = [k for k, title in enumerate(header) if "published" in title.lower()]
+        blocks.append(replace(table, header=header, quoted=quoted))
     pens = pens_for(dict.fromkeys(name for curves in finding.curves for name in curves.data))
     columns = 3 if len(finding.curves) % 3 == 0 else min(len(finding.curves), 2)
     for start in range(0, len(finding.curves), columns or 1):
@@ -79,4 +85,4 @@ def curves_figure(group: Sequence[Curves], pens: Mapping[str, Pen]) -> Figure:
                 mark_level(panel, curves.limit)
             label(panel, short(curves.title, 110 // len(group)), curves.x_label, curves.y_label)
         legend = {str(name): pens[str(name)] for curves in group for name in curves.data}
-        return drawing.finish("; ".join(curves.title for curves in group) + ".", legend)
+        return replace(drawing.finish("; ".join(curves.title for curves in group), legend), captioned=False)
