@@ -82,8 +82,9 @@ def start_correction(
             stacklevel=5,
         )
         unseen = [(0, errors)]
-    raw = np.concatenate([found[start:] for start, found in unseen])
-    raw = _trimmed(raw[np.isfinite(raw)], floor)
+    # A model cannot be expected to do better on new rows than on its own; its trials were lucky.
+    unseen = max(unseen, [(unseen[0][0], errors)], key=lambda each: np.mean(_unseen_errors(each, floor) ** 2))
+    raw = _unseen_errors(unseen, floor)
     usual = max(float(np.sqrt(np.mean(raw**2))), floor)
     left = np.vstack([_filter(samples, found, start, gains, usual)[0] for start, found in unseen])
     left = np.abs(left).clip(floor, 2 * np.abs(raw).max() + floor)
@@ -103,6 +104,11 @@ def start_tracked_correction(errors: Array, *, floor: float, coverage: float, ma
     mixed = scores[np.argsort(np.arange(count) * 0.618 % 1)]
     interval = Interval.start(mixed, coverage)
     return Correction(interval, 0.0, max_bias, usual, interval.deviation())
+
+
+def _unseen_errors(trials: Sequence[tuple[int, Array]], floor: float) -> Array:
+    errors = np.concatenate([found[start:] for start, found in trials])
+    return _trimmed(errors[np.isfinite(errors)], floor)
 
 
 def _trimmed(errors: Array, floor: float) -> Array:

@@ -1,12 +1,12 @@
 """Finding wrong laboratory results among the training samples."""
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from softsensor.core.arrays import Array
 
 _FEWEST_SAMPLES = 30
-_NEIGHBOURS = np.array([1, 1, 1, 0, 1, 1, 1], dtype=bool)
+_NEIGHBOURS = 3
 
 
 def wrong_results(errors: Array, floor: float) -> Array:
@@ -20,7 +20,8 @@ def wrong_results(errors: Array, floor: float) -> Array:
         return wrong
     ordered = errors[rows]
     # Measuring from the neighbours leaves out drift, and any upset that lasts.
-    sizes = np.abs(ordered - ndimage.median_filter(ordered, footprint=_NEIGHBOURS, mode="mirror"))
+    windows = sliding_window_view(np.pad(ordered, _NEIGHBOURS, mode="reflect"), 2 * _NEIGHBOURS + 1)
+    sizes = np.abs(ordered - np.median(np.delete(windows, _NEIGHBOURS, axis=1), axis=1))
     far = sizes > max(4 * np.quantile(sizes, 0.95, method="lower"), floor)
     if (sizes[far] ** 2).sum() > (sizes[~far] ** 2).sum():
         wrong[rows[far]] = True
