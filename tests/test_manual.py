@@ -34,7 +34,7 @@ def run(folder, *arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(program, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path):
     if "distributed" in program(page):
         pytest.importorskip("distributed", reason="needs dask[distributed]")

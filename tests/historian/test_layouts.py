@@ -204,7 +204,7 @@ def test_a_row_cut_short_gives_no_half_number(write):
         (b"", "empty"),
         (b"Time,A\n", "no rows"),
         (bytes(range(256)) * 9, "not a text file|not UTF-8"),
-        (gzip.compress(b"A\n1\n"), "compressed"),
+        (gzip.compress(b"A\n1\n", mtime=0), "compressed"),
         (b"PK\x03\x04 cut short", "Cannot open"),
         (b"<html><table>", "web page"),
         (b'{"Items": [{"Timestamp"', "damaged"),
