@@ -100,8 +100,8 @@ class LinearEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self.model_.run(X)[0]
         system, varied = self.model_.system, self.reconstruction_.moments.deviation > 0
         used = system.D.any(axis=0) | system.B.any(axis=0)
-        unknown = np.flatnonzero(missing.any(axis=0) & used & ~varied)
-        if len(unknown):
+        unknown = np.flatnonzero(missing.any(axis=0) & used & ~varied).tolist()
+        if unknown:
             raise ValueError(
                 f"{listing(system.inputs[i] for i in unknown)} is missing, and it never varied in the "
                 "training rows, so it cannot be estimated. Fit on rows in which it moves, or without it."

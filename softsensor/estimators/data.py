@@ -30,7 +30,7 @@ class TrainingData:
     @property
     def sampled(self) -> Array:
         """Which rows have a sample of at least one target."""
-        return ~np.isnan(self.Y).all(axis=1)
+        return np.asarray(~np.isnan(self.Y).all(axis=1))
 
 
 def read_training(
@@ -55,6 +55,7 @@ def read_training(
     values = read_columns(estimator, X, reset)
     resolution = float(np.finfo(np.float32 if _holds_float32(X) else float).eps)
     features = _feature_names(estimator, plant)
+    labels: list[str] | None
     if y is None:
         if plant is None:
             raise ValueError(
@@ -71,12 +72,10 @@ def read_training(
         estimator._single_output = flat
     else:
         Y = in_fitted_order(Y, labels, estimator.target_names_)
-    empty = [
-        name for name, gone in zip(estimator.target_names_, np.isnan(Y).all(axis=0), strict=True) if gone
-    ]
+    empty = _without_values(Y, estimator.target_names_)
     if empty and require_samples and y is not None:
         raise ValueError(f"y is NaN on every row for {listing(empty)}; each target needs samples.")
-    dead = [name for name, gone in zip(features, np.isnan(values).all(axis=0), strict=True) if gone]
+    dead = _without_values(values, features)
     if dead and reset:
         warnings.warn(f"X has no value at all for {listing(dead)}, so nothing is learnt of it.", stacklevel=3)
     return TrainingData(values, Y, features, estimator.target_names_, resolution)
@@ -124,7 +123,7 @@ def column_positions(columns: str | Sequence[str | int] | None, features: Sequen
 
 def target_labels(y: Any) -> list[str] | None:
     """Return the names that a DataFrame or Series gives its targets, if any."""
-    labels = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
+    labels: list[Any] = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
     return as_names(labels, "target") if all(isinstance(label, str) for label in labels) else None
 
 
@@ -151,6 +150,10 @@ def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
             "give the same columns in the same order."
         )
     return values
+
+
+def _without_values(table: Array, names: Sequence[str]) -> list[str]:
+    return [names[k] for k in np.flatnonzero(np.isnan(table).all(axis=0)).tolist()]
 
 
 def _holds_float32(X: Any) -> bool:
