@@ -7,6 +7,7 @@ import typer
 
 from softsensor.cli.output import Jobs, ReportFolder, check_folder, save_report, show_verdict
 from softsensor.cli.reading import LabFiles, Reading, reads_data
+from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
 from softsensor.cli.terminal import say, show_table
 
 
@@ -19,13 +20,9 @@ def compare(
         ),
     ] = None,
     lab: LabFiles = None,
-    target: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="What to estimate from DATA. Repeatable.")
-    ] = None,
+    target: Targets = None,
     study: Annotated[Path | None, typer.Option(metavar="FILE", help="A study file, instead of DATA.")] = None,
-    lab_delay: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="From sampling to result: rows, or a time such as 2h.")
-    ] = None,
+    lab_delay: LabDelay = None,
     test_size: Annotated[float, typer.Option(help="Share of the samples, the latest, to test on.")] = 0.5,
     seed: Annotated[int, typer.Option(help="Seeds the calibration noise and the bootstrap.")] = 0,
     jobs: Jobs = 1,
@@ -43,17 +40,11 @@ def compare(
     check_folder(out)
 
     from softsensor import job
-    from softsensor.core.names import listing
     from softsensor.report.comparison import summary
     from softsensor.report.page import Badge
 
-    prepared = reading.prepare(data, lab, targets=target or ()) if data else None
-    if prepared is not None and not target:
-        if len(prepared.analyses) != 1:
-            choices = listing(prepared.analyses or prepared.X.columns, 30)
-            raise ValueError(f"Say what to estimate with --target NAME. The choices are {choices}.")
-        prepared = reading.prepare(data or [], lab, targets=prepared.analyses)
-    delay = int(lab_delay) if lab_delay and lab_delay.isdecimal() else lab_delay
+    prepared = prepare_targets(reading, data, lab, target) if data else None
+    delay = read_delay(lab_delay)
     result = job.compare(
         X=prepared, study=study, lab_delay=delay, test_size=test_size, n_jobs=jobs, random_state=seed
     )

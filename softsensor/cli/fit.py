@@ -9,6 +9,7 @@ import typer
 
 from softsensor.cli.output import check_folder
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
+from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
 from softsensor.cli.terminal import say, show_table
 from softsensor.core.text import counted
 
@@ -24,22 +25,21 @@ class Kind(StrEnum):
     KALMAN = "kalman"
 
 
+_COMPARED_AS = {Kind.FIR: "Bayesian FIR", Kind.PLS: "PLS", Kind.PCR: "PCR", Kind.KALMAN: "Kalman"}
+
+
 @reads_data
 def fit(
     data: DataFiles,
     lab: LabFiles = None,
-    target: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="What to estimate. Repeatable.")
-    ] = None,
+    target: Targets = None,
     estimator: Annotated[
         Kind, typer.Option(case_sensitive=False, help="The model; softsensor compare shows which suits.")
     ] = Kind.FIR,
     components: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="For pls and pcr. By default chosen by validation.")
     ] = None,
-    lab_delay: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="From sampling to result: rows, or a time such as 2h.")
-    ] = None,
+    lab_delay: LabDelay = None,
     coverage: Annotated[
         float, typer.Option(help="Share of the results that the intervals should hold.")
     ] = 0.9,
@@ -53,16 +53,11 @@ def fit(
     check_output(out, [*data, *(lab or ())])
     model = _model(estimator, components)
 
-    from softsensor.core.names import listing
     from softsensor.online import SoftSensor
 
-    prepared = reading.prepare(data, lab, targets=target or "*")
-    if not target and len(prepared.analyses) != 1:
-        choices = listing(prepared.analyses or prepared.X.columns, 30)
-        raise ValueError(f"Say what to estimate with --target NAME. The choices are {choices}.")
-    delay: Any = int(lab_delay) if lab_delay and lab_delay.isdecimal() else lab_delay
+    prepared = prepare_targets(reading, data, lab, target)
     prepared.X.attrs["units"] = prepared.units
-    sensor = SoftSensor(model, delay or 0, coverage=coverage)
+    sensor = SoftSensor(model, read_delay(lab_delay) or 0, coverage=coverage)
     sensor.fit(prepared.X, prepared.y, arrivals=prepared.arrivals).save(out)
     _describe(sensor, prepared)
     if lab_delay is None and prepared.arrivals is None:
@@ -83,13 +78,15 @@ def check_output(out: Path, inputs: Iterable[Path]) -> None:
 
 
 def _model(kind: Kind, components: int | None) -> Any:
-    from softsensor.estimators import PCR, PLS, BayesianFIR, KalmanEstimator
+    """Return the very estimator that ``compare`` tried under that name."""
+    from softsensor.comparison.candidates import for_history
 
-    if kind in (Kind.PLS, Kind.PCR):
-        return (PLS if kind is Kind.PLS else PCR)(components or "cv", scale=True, cv="forward")
-    if components is not None:
+    model = for_history()[_COMPARED_AS[kind]]
+    if components is None:
+        return model
+    if "n_components" not in model.get_params():
         raise ValueError("--components is for --estimator pls or pcr; choose one of those, or leave it out.")
-    return BayesianFIR() if kind is Kind.FIR else KalmanEstimator()
+    return model.set_params(n_components=components)
 
 
 def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:

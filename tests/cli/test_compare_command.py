@@ -6,26 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from softsensor.cli import main
 
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def _files(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
         rng.normal(size=(40, 2)), pd.date_range("2025-01-13", periods=40, name="Time"), ["T1", "F1"]
     )
     table.assign(**{"[red]Purity": table.T1 + 0.1 * rng.normal(size=40)}).to_csv(tmp_path / "data.csv")
     (tmp_path / "empty.csv").touch()
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["softsensor", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_a_file_is_compared_and_reported(run, tmp_path):

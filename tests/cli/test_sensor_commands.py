@@ -1,6 +1,5 @@
 """``fit``, ``predict`` and ``export``, from files."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,29 +8,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from softsensor import SoftSensor
-from softsensor.cli import main
 from softsensor.historian import prepare
 
 HISTORIAN, LAB = (str(Path(__file__).parents[2] / "datasets" / name) for name in ("historian.csv", "lab.csv"))
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def _files(tmp_path):
     random = np.random.default_rng(0)
     table = pd.DataFrame(random.normal(size=(120, 2)), columns=["=T1", "[red]F*"])
     table["Purity"] = table.sum(axis=1) + 0.05 * random.normal(size=120)
     table.index = pd.date_range("2025-01-13", periods=120, freq="h", name="Time")
     table[:80].to_csv(tmp_path / "past.csv")
     table[80:].to_csv(tmp_path / "next.csv")
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["softsensor", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
