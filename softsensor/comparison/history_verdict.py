@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from softsensor.comparison.bootstrap import Improvement, improvement
 from softsensor.comparison.history import (
@@ -49,7 +50,7 @@ def _verdict(result: TargetComparison, whole: HistoryComparison) -> Verdict:
     if behind := [name for name, each in gains.items() if each.low > 0]:
         reasons.append(f"There it is clearly better than {joined(behind)}.")
     if ties := [name for name, each in gains.items() if not each.is_clear]:
-        reasons.append(f"It cannot be told apart from {joined(ties)}; any of them would do as well.")
+        reasons.append(f"It cannot be told apart from {joined(ties)}, which would do as well.")
     cautions = [
         f"{name} did clearly better in the test period ({number(rmse(result.entry(name).test_errors))}), "
         "so the ranking is not stable over time. Compare again when there are more samples."
@@ -69,6 +70,8 @@ def _headline(
     name, target, doing = result.chosen.name, result.target, _DOING[simple.name]
     if gain.low > 0 and LEAST_SQUARES in gains and gains[LEAST_SQUARES].high < 0:
         return f"For {target}, {name} beats {doing}, but plain least squares does better still.", "caution"
+    if gain.low > 0 and (doubt := _doubt(result)):
+        return f"For {target}, {name} beats {doing} by {gain.value:.0%}, but {doubt}.", "caution"
     if gain.low > 0:
         return f"Use {name} for {target}: its error is {gain.value:.0%} below that of {doing}.", "good"
     rivals = [improvement(result.entry(other).test_errors, simple.test_errors, seed) for other in gains]
@@ -80,6 +83,21 @@ def _headline(
     if gain.value > 0 or any(each.value > 0 for each in rivals):
         return f"For {target}, nothing clearly beats {doing}.", "caution"
     return f"For {target}, nothing beats {doing}.", "bad"
+
+
+def _doubt(result: TargetComparison) -> str:
+    """Say what stands against approving an estimator that does beat the baselines, if anything."""
+    chosen = result.chosen
+    # On a noisy target whose level has moved, both baselines lose to a constant that is merely up to date.
+    if result.table.loc[chosen.name, "test_r2"] <= 0:
+        return "it follows only the level, and none of the variation"
+    if chosen.run is not None and _doubtful(chosen.run).mean() > 0.5:
+        return "its status was not Good for most of the test period"
+    return ""
+
+
+def _doubtful(run: Run) -> pd.Series:
+    return (run.status != "Good") & run.estimate.iloc[:, 0].notna()
 
 
 def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[str]:
@@ -117,7 +135,7 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
 
 
 def _service_cautions(run: Run) -> Iterator[str]:
-    doubtful = (run.status != "Good") & run.estimate.iloc[:, 0].notna()
+    doubtful = _doubtful(run)
     if doubtful.mean() > 0.1:
         reason = run.reason[doubtful].mode().iloc[0].rstrip(".")
         yield f"Its status was not Good on {doubtful.mean():.0%} of the test rows; most often: {reason}."

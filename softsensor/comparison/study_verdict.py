@@ -88,7 +88,7 @@ def _cautions(result: StudyComparison) -> Iterator[str]:
     if closest.standing == MISSES and closest.error < 0.9 * best.error:
         yield (
             f"{closest.name} has {1 - closest.error / best.error:.0%} less steady-state error, but misses "
-            f"the control test (μ = {number(closest.peak('robust_control'))}). Prefer it for monitoring only."
+            f"the control test (μ = {number(closest.peak('robust_control'))}). Use it for monitoring only."
         )
     if study.model is None:
         yield "The fresh runs come from the linear model, so they leave out the plant's nonlinearity."

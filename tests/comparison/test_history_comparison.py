@@ -70,6 +70,26 @@ def test_it_says_so_when_nothing_beats_the_baseline():
     assert "holding the last sample" in verdict.headline
 
 
+def test_following_only_the_level_is_not_approved():
+    X, _ = history(1200)
+    noise = np.random.default_rng(1).normal(size=1200)
+    y = pd.Series(noise + 3 * (np.arange(1200) > 350), X.index, name="quality")
+    result = compare([PLS(1)], X, y)
+    assert (
+        result.table.test_rmse["PLS"] < 0.85 * result.table.test_rmse[["Last sample", "Training mean"]].min()
+    )
+    assert "none of the variation" in result.verdicts[0].headline
+    assert result.verdicts[0].tone == "caution"
+
+
+def test_a_sensor_that_is_mostly_in_doubt_is_not_approved():
+    X, y = history()
+    X.iloc[200:, 1] = np.nan
+    (verdict,) = compare([PLS(4)], X, y).verdicts
+    assert "not Good for most" in verdict.headline
+    assert verdict.tone == "caution"
+
+
 def test_a_sample_that_dominates_the_error_is_named():
     X, y = history()
     y.iloc[300] = 40
