@@ -27,16 +27,20 @@ def _limits(analyses: Mapping[str, LoopAnalysis]) -> tuple[float, float]:
 
 
 def mu_by_test(analyses: Mapping[str, LoopAnalysis], pens: Mapping[str, Pen], time_unit: str) -> Figure:
-    """Draw a panel for each test, with a curve for each estimator."""
-    with sheet(3, 3, 2.7, sharex=True, sharey=True) as drawing:
+    """Draw a panel for each test, with a curve for each estimator.
+
+    Each has its own linear scale: leaders lie close to 1, where a shared logarithmic one hides their margin.
+    """
+    with sheet(3, 3, 2.7, sharex=True) as drawing:
         for panel, (test, title) in zip(drawing.panels, TEST_TITLES.items(), strict=True):
-            logarithmic(panel, "xy")
-            for name, analysis in reversed(list(analyses.items())):
+            logarithmic(panel, "x")
+            # Exact measurements come last; drawn on top, their dashes show a curve that coincides.
+            for name, analysis in analyses.items():
                 curve = analysis.curves[test]
-                panel.plot(curve.where(np.isfinite(curve) & (curve > 0)), **pens[name].line(1.7))
+                panel.plot(curve.where(np.isfinite(curve)), **pens[name].line(1.7))
             mark_level(panel, 1)
             label(panel, title, f"Frequency (rad/{time_unit})")
-            panel.set(xlim=analysis.band, ylim=_limits(analyses))
+            panel.set(xlim=analysis.band, ylim=(0, None))
         drawing.panels[0].set_ylabel("μ")
         return drawing.finish("The leaders in the three tests.", {name: pens[name] for name in analyses})
 
