@@ -99,7 +99,7 @@ class KalmanEstimator(LinearEstimator):
         estimator = (
             self._identify(data, known) if self.plant is None else self._design(self.plant, data, known)
         )
-        data = replace(data, Y=settled_samples(data.Y, estimator))
+        data = replace(data, Y=settled_samples(data.Y, np.arange(len(data.Y)), estimator))
         self._adopt(estimator.select(inputs=data.features), data, self.plant, known)
         return self
 

@@ -91,14 +91,14 @@ def kalman_filter(
     return estimator, gain
 
 
-def settled_samples(Y: Array, estimator: LinearSystem) -> Array:
-    """Return ``Y`` (rows, targets) with NaN where the filter has yet to forget its start.
+def settled_samples(Y: Array, rows: Array, estimator: LinearSystem) -> Array:
+    """Return ``Y``, the targets at the row numbers ``rows``, with NaN until the filter forgets its start.
 
     Those errors would bias the offset. Three quarters of each target's samples are always kept.
     """
     if estimator.sample_time is None:
         return Y
-    left = np.abs(estimator.poles()).max(initial=0.0) ** np.arange(1, len(Y) + 1)
+    left = np.abs(estimator.poles()).max(initial=0.0) ** (rows + 1.0)
     counts = np.cumsum(~np.isnan(Y), axis=0)
     return np.where((left[:, None] > 1e-4) & (counts <= counts[-1] // 4), np.nan, Y)
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import isqrt
 
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.model import LinearModel
 from softsensor.core.names import as_names, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.system import LinearSystem
@@ -113,15 +113,36 @@ def _ranked_recipes(
     if min(map(len, sampled)) * _VALIDATION_SHARE < _FEWEST_VALIDATION_SAMPLES:
         return []
     split = max(int(rows[-int(len(rows) * _VALIDATION_SHARE)]) for rows in sampled)
-    trial, X = Identification(data, inputs, sample_time, split), known.fill(data.X)
+    trial, rows = Identification(data, inputs, sample_time, split), np.unique(np.concatenate(sampled))
+    X, Y, early = known.fill(data.X) - known.moments.mean, Y[rows], rows < split
     variances, scores = np.nanvar(Y, axis=0), {}
     for recipe in trial.recipes(order):
         try:
             estimator = trial.build(recipe).estimator
         except ValueError:
             continue
-        errors = Y - LinearModel(estimator, known.moments.mean, np.zeros(Y.shape[1])).run(X)[0]
-        errors = errors[split:] - np.nanmean(settled_samples(errors[:split], estimator), axis=0)
+        errors = Y - outputs_at(estimator, X, rows)
+        errors = errors[~early] - np.nanmean(settled_samples(errors[early], rows[early], estimator), axis=0)
         scores[recipe] = np.nansum(errors**2 / np.where(variances > 0, variances, np.inf))
     good = min(scores.values(), default=0.0) / _WORTHWHILE + 1e-12
     return sorted(scores, key=lambda recipe: (max(scores[recipe], good), recipe.order, scores[recipe]))
+
+
+def outputs_at(system: LinearSystem, X: Array, rows: Array) -> Array:
+    """Return a discrete system's outputs at the given ``rows`` of ``X``, as if the first had always held.
+
+    The state leaps over several rows at a time, and only the leaps that hold a wanted row are filled in.
+    """
+    A, B, n = system.A, system.B, system.n_states
+    if not n:
+        return X[rows] @ system.D.T
+    length = isqrt(len(X) // len(rows))
+    leaps, steps = np.divmod(rows, length)
+    reach = np.hstack([np.linalg.matrix_power(A, k) @ B for k in reversed(range(length))])
+    drive = X[: leaps.max() * length].reshape(-1, reach.shape[1]) @ reach.T
+    leaping = LinearSystem(np.linalg.matrix_power(A, length), np.eye(n), np.eye(n), 0 * A, sample_time=1.0)
+    states = np.vstack(leaping.simulate(drive, system.steady_states @ X[0]))[leaps]
+    for step in range(length - 1):
+        short = steps > step
+        states[short] = states[short] @ A.T + X[leaps[short] * length + step] @ B.T
+    return states @ system.C.T + X[rows] @ system.D.T

@@ -13,7 +13,8 @@ from softsensor.core.linalg import rank
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
-from softsensor.plants.subspace import Realization, Subspace, default_horizon, window_ends
+from softsensor.plants.subspace import Realization, Subspace, default_horizon
+from softsensor.plants.windows import window_ends
 
 Order = int | Literal["auto"]
 _FEWEST_ROWS = 20

@@ -7,8 +7,6 @@ A sparse response joins the Hankel matrix through its own regression, but is nev
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 from scipy import linalg
@@ -17,11 +15,11 @@ from softsensor.core.arrays import Array
 from softsensor.core.linalg import pinv, symmetric_power, truncated_svd
 from softsensor.core.moments import Moments
 from softsensor.core.system import LinearSystem
-from softsensor.plants.shrinkage import shrunk_regression
+from softsensor.plants.shrinkage import short_root, shrunk_regression
+from softsensor.plants.windows import sampled_moments, window_lags, window_moments, windows
 
 _LONGEST_HORIZON, _LONGEST_PAST, _ROWS_PER_LAG = 40, 600, 10
 _ORDERS, _ROWS_PER_STATE = (*range(11), 12, 14, 17, 20, 25, 30), 15
-_CHUNK = 2048
 # The least noise that a signal is taken to have, as a share of its variance.
 NOISE_FLOOR = 1e-9
 
@@ -29,12 +27,6 @@ NOISE_FLOOR = 1e-9
 def default_horizon(rows: int, signals: int) -> int:
     """Return how many past rows to regress on: as many as the data and a modest cost allow."""
     return min(_LONGEST_HORIZON, max(_LONGEST_PAST // max(signals, 1), 2), rows // _ROWS_PER_LAG)
-
-
-def window_ends(usable: Array, horizon: int) -> Array:
-    """Return the numbers of the ``usable`` rows whose ``horizon`` rows before are usable too."""
-    rows = np.arange(len(usable))
-    return np.flatnonzero(rows - np.maximum.accumulate(np.where(usable, -1, rows)) > horizon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +52,18 @@ class Subspace:
     def __init__(
         self, dense: Array, sparse: Array, causes: int, ends: Array, horizon: int, feedthrough: bool = True
     ) -> None:
-        spreads = [Moments.of(column[~np.isnan(column), None]) for column in (*dense.T, *sparse.T)]
-        self.centre = np.array([spread.mean[0] for spread in spreads])
-        self.scale = np.array([spread.deviation[0] for spread in spreads])
+        spreads = [Moments.of(dense), *(Moments.of(y[~np.isnan(y), None]) for y in sparse.T)]
+        self.centre = np.concatenate([spread.mean for spread in spreads])
+        self.scale = np.concatenate([spread.deviation for spread in spreads])
         self.width, self.causes, self.ends, self.horizon = dense.shape[1], causes, ends, horizon
         self.direct = causes if feedthrough else 0
         table = (np.hstack([dense, sparse]) - self.centre) / np.where(self.scale > 0, self.scale, np.inf)
         self.dense, self.sparse = table[:, : self.width], table[:, self.width :]
         # The columns of these moments are the past, newest first, then the present, then any sample.
-        self.moments = self._moments(ends, self.dense[:, :0])
-        self.sampled = [self._moments(ends[~np.isnan(y[ends])], y[:, None]) for y in self.sparse.T]
+        self.moments = window_moments(self.dense, ends, horizon)
+        self.sampled = [sampled_moments(self.dense, ends, horizon, y) for y in self.sparse.T]
         self.past = horizon * self.width
-        self._past_root = symmetric_power(self.moments.covariance[: self.past, : self.past], 0.5)
+        self._past_root = short_root(self.moments.covariance[: self.past, : self.past])[0].T
         self._markov = self._markov_parameters()
 
     def states(self, emphasis: float = 1.0) -> Array:
@@ -115,7 +107,9 @@ class Subspace:
         """Return the Bayesian information criterion of the model's own one-step predictions."""
         n, fed, matrix = len(states), self.width - self.causes, self._predictor(states)[0]
         rows = self.dense[self.ends[0] :] - self.moments.mean[self.past :]
-        start = states @ (self._windows(self.ends[:1])[0] - self.moments.mean)[: self.past]
+        start = (
+            states @ (windows(self.dense, self.ends[:1], self.horizon)[0] - self.moments.mean)[: self.past]
+        )
         drive = np.column_stack([matrix[:, n:], np.pad(self._mean_move(states), (0, len(matrix) - n))])
         predictor = LinearSystem(matrix[:n, :n], drive[:n], matrix[n:, :n], drive[n:], sample_time=1.0)
         if not predictor.is_stable():
@@ -129,30 +123,22 @@ class Subspace:
             cost += len(block) * np.linalg.slogdet(covariance)[1]
         return float(cost)
 
-    def _windows(self, ends: Array) -> Array:
-        lags = np.roll(np.arange(self.horizon + 1), -1)
-        return self.dense[ends[:, None] - lags].reshape(len(ends), -1)
-
-    def _moments(self, ends: Array, samples: Array) -> Moments:
-        chunks = np.split(ends, range(_CHUNK, len(ends), _CHUNK))
-        return reduce(add, (Moments.of(self._windows(rows), samples[rows]) for rows in chunks))
-
     def _markov_parameters(self) -> tuple[Array, Array]:
         """Return the dense and the sparse responses' coefficients on the past, in units of their noise."""
         past, width = self.past, self.width
-        lags = np.repeat(np.roll(np.arange(self.horizon + 1), -1), width)
+        lags = np.repeat(window_lags(self.horizon), width)
         decays = [np.exp(-lags / time) for time in (0.7, 2, 6, 20)]
         columns = [*range(past + self.direct), *range(past + self.causes, past + width)]
         gain, errors = shrunk_regression(
-            self.moments.select(columns), [np.diag(decay[: past + self.direct]) for decay in decays]
+            self.moments.select(columns), [decay[: past + self.direct] for decay in decays]
         )
         dense = symmetric_power(errors + NOISE_FLOOR * np.eye(len(errors)), -0.5) @ gain[:, :past]
         sparse = np.zeros((len(self.sampled), past))
         # Few samples need a stronger prior: that neighbouring lags have much the same coefficient.
         tags = np.tile(np.arange(width), self.horizon + 1)
         smooth = (tags[:, None] == tags) & (lags[:, None] <= lags)
-        priors = [np.diag(decays[0]), np.diag(decays[2]), *(smooth * decay for decay in decays[1:])]
-        priors = [self._read_now(past)[:, None] * prior for prior in priors]
+        read = self._read_now(past)
+        priors = [read * decays[0], read * decays[2], *(smooth * np.outer(read, d) for d in decays[1:])]
         for row, moments in zip(sparse, self.sampled, strict=True):
             gain, errors = shrunk_regression(moments, priors)
             row[:] = gain[0, :past] / np.sqrt(errors.item() + NOISE_FLOOR)
@@ -179,8 +165,9 @@ class Subspace:
         """
         n, m, scatter = len(states), self.causes, self.moments.scatter
         reads = linalg.block_diag(states, np.eye(self.width)) if n else np.eye(len(scatter))[self.past :]
-        gram = reads @ scatter @ reads.T
-        following = self._successors(states) @ scatter @ reads.T @ pinv(gram, rtol=1e-12)
+        shared = scatter @ reads.T
+        gram = reads @ shared
+        following = self._successors(states) @ shared @ pinv(gram, rtol=1e-12)
         known, responses = n + self.direct, np.zeros((self.width - m, len(gram)))
         responses[:, :known] = gram[n + m :, :known] @ pinv(gram[:known, :known], rtol=1e-12)
         errors = np.eye(len(gram))[n + m :] - responses
@@ -188,7 +175,7 @@ class Subspace:
         levels = [self.moments.mean[self.past :]]
         # The present measurements may tell much that the states do not, or only add their noise.
         shares = (np.repeat([1.0, share], [n + m, self.width - m]) for share in (1.0, 0.1))
-        priors = [np.diag(self._read_now(n) * share) for share in shares]
+        priors = [self._read_now(n) * share for share in shares]
         for moments in self.sampled:
             both = linalg.block_diag(reads, 1.0)
             gain, noise = shrunk_regression(
