@@ -117,7 +117,10 @@ def _combination(found: Selection) -> list[Block]:
         "Both": found.loss,
     }
     rows = [[source, part.worst_case, part.average] for source, part in parts.items()]
-    caption = "The loss with these held. It rests on a linear model, so simulate large disturbances."
+    caption = (
+        "The loss with these held. In the worst case all errors together have their stated size; in the "
+        "average each has its own, so it can be the larger. Both rest on a linear model."
+    )
     return [
         Paragraph(
             "Control these combinations c = H y with integral action. Any independent mixture of them has "

@@ -40,7 +40,7 @@ def mu_by_test(analyses: Mapping[str, LoopAnalysis], pens: Mapping[str, Pen], ti
                 panel.plot(curve.where(np.isfinite(curve)), **pens[name].line(1.7))
             mark_level(panel, 1)
             label(panel, title, f"Frequency (rad/{time_unit})")
-            panel.set(xlim=analysis.band, ylim=(0, None))
+            panel.set(xlim=analysis.band, ylim=(0, max(1.1, panel.get_ylim()[1])))
         drawing.panels[0].set_ylabel("μ")
         return drawing.finish("The leaders in the three tests.", {name: pens[name] for name in analyses})
 
