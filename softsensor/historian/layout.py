@@ -12,7 +12,7 @@ from softsensor.historian.codes import looks_like_quality
 from softsensor.historian.dates import read_date
 from softsensor.historian.formats.body import Kind, kind_of
 from softsensor.historian.options import ReadOptions, is_none, several
-from softsensor.historian.table import Table
+from softsensor.historian.table import Cells, Table
 from softsensor.historian.time_columns import (
     by_preference,
     counts_rows,
@@ -51,7 +51,7 @@ class Layout:
 
 def find_layout(table: Table, options: ReadOptions) -> Layout:
     """Work out a table's layout from its headings and a sample of its cells."""
-    kinds = [_column_kind(cells.sample) for cells in table.columns]
+    kinds = [_column_kind(cells) for cells in table.columns]
     if sum(kind_of(name) is Kind.TIME for name in table.names) > max(len(kinds) / 2, 1):
         raise ValueError(
             "The times run across the columns. Transpose the table, so that each row is one time."
@@ -87,8 +87,11 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     return layout
 
 
-def _column_kind(sample: list[str]) -> Kind:
-    counts = Counter(map(kind_of, sample))
+def _column_kind(cells: Cells) -> Kind:
+    # Only twelve digits or more can make a time of a plain number.
+    if cells.texts is None and cells.numbers is not None and np.all(np.abs(cells.numbers[:100]) < 1e11):
+        return Kind.NUMBER
+    counts = Counter(map(kind_of, cells.sample))
     errors = counts.pop(Kind.ERROR, 0)
     if not counts:
         return Kind.NUMBER if errors else Kind.BLANK
@@ -269,13 +272,13 @@ def _assign_values(
 
 def _judged_by(table: Table, column: int, before: list[int]) -> list[int]:
     """Return the value columns whose quality ``column`` holds, if it holds any."""
-    name, sample = key(table.names[column]), table.columns[column].sample
+    name, cells = key(table.names[column]), table.columns[column]
     if name in words.QUALITY:
-        return before if looks_like_quality(sample, any_codes=name in words.QUALITY_ONLY) else []
+        return before if looks_like_quality(cells.sample, any_codes=name in words.QUALITY_ONLY) else []
     for i in before:
         stem = re.sub("(value|val|pv)$", "", key(table.names[i]))
         if stem and name.startswith(stem) and (suffix := name.removeprefix(stem)) in (*words.QUALITY, "q"):
-            return [i] if looks_like_quality(sample, any_codes=suffix not in ("status", "flag")) else []
+            return [i] if looks_like_quality(cells.sample, any_codes=suffix not in ("status", "flag")) else []
     return []
 
 

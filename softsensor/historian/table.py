@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 
 import numpy as np
@@ -75,7 +75,7 @@ class Cells:
     @cached_property
     def sample(self) -> list[str]:
         """Some of the filled cells as text, from all along the column."""
-        if self.size > _SAMPLE and all(spread := [self.cell(row) for row in _spread(self.size)]):
+        if self.size > _SAMPLE and all(spread := list(map(self.cell, _spread(self.size)))):
             return spread
         rows = np.flatnonzero(self.filled())
         return [self.cell(row) for row in (rows[_spread(len(rows))] if len(rows) > _SAMPLE else rows)]
@@ -130,6 +130,7 @@ class Table:
         return f"{self.columns[column].cell(row)[:60]!r} in row {self.first_row + row}"
 
 
+@lru_cache(maxsize=16)
 def _spread(size: int) -> list[int]:
     # Steps of the golden ratio never fall in time with a repeating pattern of tags.
     return sorted({int(i * 0.6180339887 % 1 * size) for i in range(_SAMPLE)})
@@ -154,7 +155,7 @@ def trimmed(texts: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def as_text(cell: object) -> str:
     """Write any cell as text."""
-    plain = _plain(cell)
+    plain = cell if type(cell) is float else _plain(cell)
     if isinstance(plain, str):
         return plain
     return (

@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 
+@lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """Reduce a heading to its letters and digits, without case, accents or a bracketed ending."""
     bare = re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", text)

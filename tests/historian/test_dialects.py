@@ -169,7 +169,6 @@ def test_frames_and_parquet_read_back(tmp_path, seed):
 
 @pytest.mark.parametrize("flaw", ["", "Bad", "nan", "blank", "footer"])
 def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
-    monkeypatch.setattr("softsensor.historian.formats.blocks._LARGE_BYTES", 50_000)
     monkeypatch.setattr("softsensor.historian.formats.text._BLOCK", 9000)
     index = pd.date_range("2024-01-01", periods=3000, freq="min", name="time")
     table = pd.DataFrame(np.random.default_rng(0).normal(50, 9, (len(index), 4)).round(4), index).add_prefix(

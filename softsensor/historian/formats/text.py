@@ -3,9 +3,9 @@
 import codecs
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import zip_longest
 from pathlib import Path
 from typing import TextIO
 
@@ -20,7 +20,7 @@ from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.table import Table
 from softsensor.historian.vocabulary import names_time
 
-_BLOCK = 1 << 22
+_BLOCK = 1 << 20
 _HEAD_CHARACTERS = 300_000
 _MAX_LINE = 1 << 24
 _BYTE_ORDER_MARKS = {
@@ -82,30 +82,36 @@ codecs.register_error(_WESTERN, _as_western)
 def _read(path: Path, encoding: str, errors: str, options: ReadOptions) -> Table:
     with path.open(encoding=encoding, errors=errors) as file:
         lines = _head(file)
-        declared = re.fullmatch(r'"?sep=(.)"?\W*', "".join(lines[:1]), re.IGNORECASE)
-        if declared:
-            lines[0] = "\n"
-        separator = find_separator(lines, declared[1] if declared else None, options)
-        rows, ends = split(lines, separator)
-        rows = fit_headings(rows, lines) if separator == WHITESPACE else rows
-        head = [[cell.strip() for cell in row] for row in rows]
-        header = find_header(head, options)
-        body = [row for row in head[header.start :] if any(row)]
-        header, width = _fit_width(header, body, separator, options)
-        sample = body[:: max(len(body) // 60, 1)]
-        marks = proven_marks(pa.chunked_array([[cell for row in sample for cell in row]], pa.string()))
-        decimal = options.decimal or (next(iter(marks)) if len(marks) == 1 else None)
-        # Between commas, a dot is a decimal point unless something says otherwise.
-        expected = decimal or (
-            "." if separator == "," and not any("," in "".join(row) for row in sample) else None
-        )
-        reader = BlockReader(separator, width, sample, expected, header.start, options)
-        columns = reader.read_clean(path) if (encoding, errors) == ("utf-8", "strict") else None
-        if columns is None:
-            for block in _blocks("".join(lines[ends[header.start - 1] if header.start else 0 :]), file):
-                reader.add(block)
-    table = header.table(columns or reader.columns())
-    table.decimal, table.dots_may_group = decimal, separator == ";"
+        newlines = file.newlines
+    declared = re.fullmatch(r'"?sep=(.)"?\W*', "".join(lines[:1]), re.IGNORECASE)
+    if declared:
+        lines[0] = "\n"
+    separator = find_separator(lines, declared[1] if declared else None, options)
+    rows, ends = split(lines, separator)
+    rows = fit_headings(rows, lines) if separator == WHITESPACE else rows
+    head = [[cell.strip() for cell in row] for row in rows]
+    header = find_header(head, options)
+    body = [row for row in head[header.start :] if any(row)]
+    header, width = _fit_width(header, body, separator, options)
+    sample = body[:: max(len(body) // 60, 1)]
+    marks = proven_marks(pa.chunked_array([[cell for row in sample for cell in row]], pa.string()))
+    decimal = options.decimal or (next(iter(marks)) if len(marks) == 1 else None)
+    # Between commas, a dot is a decimal point unless something says otherwise.
+    expected = decimal or (
+        "." if separator == "," and not any("," in "".join(row) for row in sample) else None
+    )
+    reader = BlockReader(separator, width, sample, expected, header.start, options)
+    above = ends[header.start - 1] if header.start else 0
+    if (encoding, errors) == ("utf-8", "strict") and newlines in ("\n", "\r\n"):
+        # Decoding such a file only to encode it again would take a fifth of the time.
+        with path.open("rb") as raw:
+            columns = reader.read(_blocks(raw.read, raw.readline, above), path.stat().st_size)
+    else:
+        with path.open(encoding=encoding, errors=errors) as file:
+            blocks = _blocks(lambda n: file.read(n).encode(), lambda n: file.readline(n).encode(), above)
+            columns = reader.read(blocks, path.stat().st_size)
+    table = header.table(columns)
+    table.decimal, table.dots_may_group = decimal, separator == ";" or _seems_continental(sample)
     how = f"separated by {_SEPARATOR_NAMES.get(separator, repr(separator))}" if width > 1 else "in one column"
     shown = (
         f"Windows-1252 (assumed; see {options.spell('encoding')})" if errors == _WESTERN else encoding.upper()
@@ -146,15 +152,28 @@ def _fit_width(
     return header, header.fields
 
 
-def _blocks(start: str, file: TextIO) -> Iterator[str]:
-    """Yield the rest of the file in pieces that end at the end of a row."""
-    for block in chain([start + file.read(_BLOCK)], iter(lambda: file.read(_BLOCK), "")):
-        block += file.readline(_MAX_LINE)
-        if '"' in block and block.count('"') % 2:
+def _seems_continental(sample: list[list[str]]) -> bool:
+    """Say whether dates have dots, or a column goes from 987 to 1.200: then a dot may group thousands."""
+    columns = ("\n".join(column) for column in zip_longest(*sample, fillvalue=""))
+    return any(
+        re.match(r"\d\d?\.\d\d?\.\d{4}", column)
+        or (re.search(r"(?m)^\d{3}$", column) and re.search(r"(?m)^[1-9]\.\d{3}$", column))
+        for column in columns
+    )
+
+
+def _blocks(read: Callable[[int], bytes], read_line: Callable[[int], bytes], above: int) -> Iterator[bytes]:
+    """Yield the file after its first ``above`` lines, as UTF-8 in pieces that end at the end of a row."""
+    for _ in range(above):
+        read_line(_MAX_LINE)
+    while block := read(_BLOCK) + read_line(_MAX_LINE):
+        if b'"' in block and block.count(b'"') % 2:
             # A quoted cell may run over several lines. An inch mark never closes, so do not look far.
             for _ in range(50):
-                block += (line := file.readline(_MAX_LINE))
-                if line.count('"') % 2:
+                block += (line := read_line(_MAX_LINE))
+                if line.count(b'"') % 2:
                     break
-        if block := block.replace("\x00", "").rstrip("\x1a"):
+        if not block.isascii():
+            block = block.decode().replace("\ufeff", "").encode()
+        if block := (block.replace(b"\x00", b"") if 0 in block else block).rstrip(b"\x1a"):
             yield block
