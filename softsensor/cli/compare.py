@@ -16,7 +16,7 @@ def compare(
     data: Annotated[
         list[Path] | None,
         typer.Argument(
-            metavar="[DATA]...", help="Historian exports: files, a folder or a glob.", show_default=False
+            metavar="DATA", help="Historian exports: files, a folder or a glob.", show_default=False
         ),
     ] = None,
     lab: LabFiles = None,
