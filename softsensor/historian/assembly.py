@@ -11,20 +11,22 @@ from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.historian.clock import DAY, NO_TIME, Mask, Times, Zone
 from softsensor.historian.codes import poor_rows
-from softsensor.historian.formats.body import Kind, kind_of
-from softsensor.historian.keys import RowTags, row_tags
+from softsensor.historian.companions import completed
+from softsensor.historian.keys import RowTags, row_tags, with_hidden_keys
 from softsensor.historian.layout import Block, Layout, find_layout
 from softsensor.historian.numerals import Parsed, decimal_marks, parse_numbers
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.ordering import in_order
+from softsensor.historian.rows import account_for_timeless, filled_down, refuse_stacked, row_numbers
 from softsensor.historian.signals import Export, Signal
-from softsensor.historian.stamps import read_stamps
+from softsensor.historian.stamps import Stamps, read_stamps
 from softsensor.historian.table import Table, column_letter
 from softsensor.historian.values import to_signal, with_qualifiers
 from softsensor.historian.vocabulary import (
+    ASSET,
     CENSORS,
+    PRODUCT,
     SAMPLE_POINT,
-    SUMMARY,
     VALUE,
     key,
     same_unit,
@@ -35,24 +37,35 @@ from softsensor.historian.zones import settle_zone
 
 def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
     """Return a table's signals. ``lone_name`` names a single column that is headed only "Value"."""
-    table = replace(table, notes=list(table.notes))
+    table = replace(table, notes=list(table.notes), columns=list(table.columns))
     layout = find_layout(table, options)
-    table.notes.append(_layout_note(table, layout))
-    if unused := [table.name(i) for i in sorted(layout.unused) if table.columns[i].sample]:
-        table.notes.append(f"Columns not used: {listing(unused)}.")
+    table.names = [layout.names.get(i, name) for i, name in enumerate(table.names)]
+    table = filled_down(table, layout)
     columns = [column for block in layout.blocks for column in block.values]
+    table.columns[columns[0]] = completed(table, columns[0], layout.stand_ins)
     marks = decimal_marks(table, columns, options)
-    names = _names(table, columns, lone_name)
-    tags = row_tags(table, layout, shorten=options.tag_column is None) if layout.keys else None
     cells = {column: _cells(table, column, layout, marks[column], options) for column in columns}
     if options.censored in ("limit", "half"):
         _note_censored(table, [parsed for parsed, _ in cells.values()], options)
+    clocks: list[tuple[Block, Stamps | None]] = []
+    for block in _provable_first(table, layout.blocks):
+        stamps = read_stamps(table, block.time, layout.witnesses, options) if block.time else None
+        if stamps and options.day_first is None:
+            options = replace(options, day_first=stamps.day_first)
+        clocks.append((block, stamps))
+    if stamps and len(clocks) == 1 and options.tag_column is None and options.layout != "wide":
+        numbers = {column: parsed.numbers for column, (parsed, _) in cells.items()}
+        layout = with_hidden_keys(table, layout, stamps.times, numbers, lab=options.lab)
+        clocks, columns = [(layout.blocks[0], stamps)], layout.blocks[0].values
+    table.notes.append(_layout_note(table, layout))
+    if unused := [table.name(i) for i in sorted(layout.unused) if table.columns[i].sample]:
+        table.notes.append(f"Columns not used: {listing(unused)}.")
+    names = _names(table, columns, lone_name)
+    tags = row_tags(table, layout, shorten=options.tag_column is None) if layout.keys else None
     signals: dict[str, Signal] = {}
     zones = []
-    for block in _provable_first(table, layout.blocks):
-        times, zone, proven = _times(table, block, layout, tags, options)
-        if options.day_first is None:
-            options = replace(options, day_first=proven)
+    for block, stamps in clocks:
+        times, zone = _times(table, block, stamps, tags, options)
         zones.append(zone)
         arrivals = _arrivals(table, layout, times, zone, options)
         parts = (
@@ -75,9 +88,8 @@ def _layout_note(table: Table, layout: Layout) -> str:
     block = layout.blocks[0]
     if layout.keys:
         values = listing(map(table.name, block.values))
-        quality = (
-            f", quality in {table.name(next(iter(layout.quality.values())))!r}" if layout.quality else ""
-        )
+        judges = layout.quality.get(block.values[0])
+        quality = f", quality in {listing(map(table.name, judges))}" if judges else ""
         keys = listing(map(table.name, layout.keys))
         return f"Long layout, {counted(table.size, 'row')}: names in {keys}, values in {values}{quality}."
     count = counted(sum(len(each.values) for each in layout.blocks), "column")
@@ -108,15 +120,14 @@ def _cells(
     table: Table, column: int, layout: Layout, marks: str, options: ReadOptions
 ) -> tuple[Parsed, Mask | None]:
     parsed = parse_numbers(table, column, marks, options)
-    if layout.qualifier is not None:
-        codes, signs = table.columns[layout.qualifier].labels()
+    if column in layout.qualifiers:
+        codes, signs = table.columns[layout.qualifiers[column]].labels()
         parsed = with_qualifiers(parsed, np.array([*(CENSORS.get(sign, "") for sign in signs), ""])[codes])
     if column not in layout.quality:
         return parsed, None
     has_value = ~np.isnan(parsed.numbers)
-    return parsed, poor_rows(table, layout.quality[column], has_value, options) & table.columns[
-        column
-    ].filled()
+    poor = np.logical_or.reduce([poor_rows(table, i, has_value, options) for i in layout.quality[column]])
+    return parsed, poor & table.columns[column].filled()
 
 
 def _note_censored(table: Table, columns: list[Parsed], options: ReadOptions) -> None:
@@ -131,19 +142,22 @@ def _note_censored(table: Table, columns: list[Parsed], options: ReadOptions) ->
 
 
 def _times(
-    table: Table, block: Block, layout: Layout, tags: RowTags | None, options: ReadOptions
-) -> tuple[Times, Zone, bool | None]:
-    """Return each row's time (``NO_TIME`` for rows to leave out), the zone, and the order the dates prove."""
-    if not block.time:
+    table: Table, block: Block, stamps: Stamps | None, tags: RowTags | None, options: ReadOptions
+) -> tuple[Times, Zone]:
+    """Return each row's time (``NO_TIME`` for rows to leave out) and the zone."""
+    if stamps is None:
         if tags is not None:
             raise ValueError(
                 f"A long table needs a column of times. Name it with {options.spell('time_column')}."
             )
-        return _row_numbers(table, block, options), None, None
-    column = block.time[0]
-    stamps = read_stamps(table, block.time, layout.witnesses, options)
-    _account_for_timeless(table, block, stamps.times == NO_TIME, options)
-    times, zone = settle_zone(stamps, table, column, None if tags is None else tags.codes, options)
+        return row_numbers(table, block, options), None
+    codes = None if tags is None else tags.codes
+    if (timeless := stamps.times == NO_TIME).any():
+        account_for_timeless(table, block, timeless, options)
+        refuse_stacked(
+            table, block, stamps.times, np.zeros(table.size, int) if codes is None else codes, options
+        )
+    times, zone = settle_zone(stamps, table, block.time, codes, options)
     source = " and ".join(
         repr(table.names[i]) if re.search("[^\\W\\d]", table.names[i]) else f"column {column_letter(i)}"
         for i in block.time
@@ -151,50 +165,7 @@ def _times(
     if not any(note.startswith("Times are from") for note in table.notes):
         shown = "with no time zone" if zone is None else f"and are shown in {zone}"
         table.notes.append(f"Times are from {source}, read {stamps.style}, {shown}.")
-    return times, zone, stamps.day_first
-
-
-def _account_for_timeless(table: Table, block: Block, timeless: Mask, options: ReadOptions) -> None:
-    """Count the rows without a readable time, and stop if there are too many to be footers and slips."""
-    if not timeless.any():
-        return
-    column = block.time[0]
-    written = table.columns[column].filled()
-    has_values = np.logical_or.reduce([table.columns[i].filled() for i in block.values])
-    lost = np.flatnonzero(timeless & (written | has_values))
-    data = [
-        row
-        for row in lost[:1000].tolist()
-        if has_values[row] and not re.fullmatch(r"\D+", table.columns[column].cell(row))
-    ]
-    if timeless.all() or (len(data) > 3 and len(lost) > 0.05 * (len(lost) + (~timeless).sum())):
-        example = f", such as {table.quote(column, (data or lost)[0])}" if len(lost) else ""
-        raise ValueError(
-            f"{counted(len(lost), 'row')} of {table.size:,} have no readable time in "
-            f"{table.name(column)!r}{example}. Give the pattern with {options.spell('time_format')}, or the "
-            f"column with {options.spell('time_column')}."
-        )
-    if len(lost):
-        table.notes.append(
-            f"Left out {counted(len(lost), 'row')} with no readable time, such as "
-            f"{table.quote(column, lost[0])}."
-        )
-
-
-def _row_numbers(table: Table, block: Block, options: ReadOptions) -> Times:
-    """Number the rows of a table without times, passing over blank rows, repeated headings and totals."""
-    filled = np.sum([cells.filled() for cells in table.columns], axis=0)
-    # Where rows are matched by position, or there is one column, a blank row is a missing value.
-    kept = (filled > 0) | options.lab | (len(table.columns) == 1)
-    first = table.columns[0]
-    if first.texts is not None and len(table.columns) > 1:
-        codes, texts = first.labels()
-        aside = [bool(SUMMARY.fullmatch(text)) or text == table.names[0] for text in texts]
-        remark = [kind_of(text) is Kind.TEXT or text.startswith("# ") for text in texts]
-        kept &= ~np.array([*aside, False])[codes] & ~(np.array([*remark, False])[codes] & (filled == 1))
-    if lost := int((~kept[: np.flatnonzero(filled)[-1] + 1]).sum()):
-        table.notes.append(f"Left out {counted(lost, 'row')} of blanks, headings, remarks or totals.")
-    return np.where(kept, np.cumsum(kept) - 1, NO_TIME)
+    return times, zone
 
 
 def _arrivals(table: Table, layout: Layout, times: Times, zone: Zone, options: ReadOptions) -> Times | None:
@@ -206,7 +177,7 @@ def _arrivals(table: Table, layout: Layout, times: Times, zone: Zone, options: R
     if not (stamps.times[known] % DAY).any():
         # A result known only by its date may have come at any time of that day.
         stamps = replace(stamps, times=np.where(known, stamps.times + DAY, NO_TIME))
-    arrivals, own_zone = settle_zone(stamps, table, column, None, replace(options, dst="later"))
+    arrivals, own_zone = settle_zone(stamps, table, layout.result_time, None, replace(options, dst="later"))
     if known.any() and (own_zone is None) != (zone is None):
         raise ValueError(
             f"Only one of the sample and result times has a zone. Give {options.spell('timezone')}."
@@ -251,7 +222,8 @@ def _long_parts(
 ) -> Iterator[_Part]:
     columns = layout.blocks[0].values
     # A sample point says where, so the heading of the values has to say what.
-    by_point = key(table.names[layout.keys[-1]]) in SAMPLE_POINT and key(table.names[columns[0]]) not in VALUE
+    by_point = key(table.names[layout.keys[-1]]) in SAMPLE_POINT + PRODUCT + ASSET
+    by_point &= key(table.names[columns[0]]) not in ("", *VALUE)
     for tag, rows in tags.groups(times != NO_TIME):
         shared = times[rows]
         for i in columns:

@@ -9,15 +9,15 @@ from softsensor.core.names import listing
 from softsensor.historian.clock import Mask
 from softsensor.historian.options import Ambiguous, ReadOptions, several
 from softsensor.historian.table import Table
-from softsensor.historian.vocabulary import is_error, key
+from softsensor.historian.vocabulary import is_error, key, quality_heading
 
 _GOOD = re.compile(
-    r"good.*|ok(ay)?|valid(ated)?|true|yes|normal|gut|g|a|approved|authori[sz]ed|complete(d)?|final|released|"
+    r"good.*|buen[oa]|bon(ne)?|bo[am]|buon[oa]|goed|god|ok(ay)?|valid(ated)?|true|yes|normal|gut|g|a|approved|authori[sz]ed|complete(d)?|final|released|"
     r"accepted|reported|verified|reviewed|done|pass(ed)?|(in|out)(of)?spec|o(n|ff)spec|oos|retest(ed)?|modified"
 )
 _POOR = re.compile(
     r"(bad|uncertain|suspect|error|cancel|reject|invalid|doubt).*|false|no|notok|nok|stale|schlecht|b|u|x|r|"
-    r"substituted|incomplete|preliminary|unauthori[sz]ed|notapproved|onhold|withdrawn|superseded|deleted"
+    r"mal[oa]|mauvaise?|ruim|slecht|substituted|incomplete|preliminary|unauthori[sz]ed|notapproved|onhold|withdrawn|superseded|deleted"
 )
 _Rule = Callable[[int], bool]
 _SCHEMES: dict[str, _Rule] = {
@@ -30,7 +30,8 @@ _BY_HEADING: dict[str, _Rule] = {
     # IP.21 adds 4 to the status of a value that was modified.
     **dict.fromkeys(["iptrendqstatus", "qstatus"], lambda code: code in (0, 4)),
     **dict.fromkeys(["validity", "valid", "good", "isgood"], lambda code: code == 1),
-    "confidence": lambda code: code == 100,
+    **dict.fromkeys(["confidence", "conf"], lambda code: code == 100),
+    "dataintegrity": lambda code: code == 192,
     "questionable": lambda code: code == 0,
 }
 
@@ -48,11 +49,24 @@ def _verdict(text: str) -> bool | None:
     return False if _POOR.fullmatch(key(text)) or is_error(text) else None
 
 
+def is_verdict(text: str) -> bool:
+    """Say whether a word passes judgement on a value."""
+    return _GOOD.fullmatch(key(text)) is not None or _POOR.fullmatch(key(text)) is not None
+
+
+def says_good_or_bad(sample: list[str]) -> bool:
+    """Say whether most of a column is Good, Bad and Uncertain, which no equipment state is."""
+    plain = [text for text in sample if re.match("good|bad|uncertain", key(text))]
+    return len(plain) > len(sample) / 2 and any(map(_verdict, plain))
+
+
 def looks_like_quality(sample: list[str], *, any_codes: bool) -> bool:
     """Tell a column of quality from a measurement or an equipment state that has a like heading."""
     codes = [_code(text) for text in sample]
     if sample and None not in codes:
         return any_codes or (192 in codes and len(set(codes)) < 8)
+    if says_good_or_bad(sample) or (any_codes and all(len(text) == 1 for text in sample)):
+        return True
     verdicts = [_verdict(text) for text in sample if _code(text) is None and not is_error(text)]
     words = {key(text) for text in sample}
     # Letters, and true or false, are as likely to be grades or states.
@@ -66,10 +80,7 @@ def poor_rows(table: Table, column: int, has_value: Mask, options: ReadOptions) 
     given = [part.strip() for each in several(options.good_quality) for part in str(each).split(",")]
     scheme = key(given[0]) if len(given) == 1 and key(given[0]) in _SCHEMES else None
     if given and scheme is None:
-        good = [
-            key(text) in map(key, given) if _code(text) is None else _code(text) in map(_code, given)
-            for text in texts
-        ]
+        good = [_is_among(text, given) for text in texts]
     elif scheme == "any":
         good = [True] * len(texts)
     else:
@@ -90,6 +101,13 @@ def poor_rows(table: Table, column: int, has_value: Mask, options: ReadOptions) 
     return ~np.array([*good, True])[rows]
 
 
+def _is_among(text: str, given: list[str]) -> bool:
+    codes = list(map(_code, given))
+    if _code(text) is not None:
+        return _code(text) in codes
+    return key(text) in map(key, given) if None in codes else bool(_verdict(text))
+
+
 def _detect(table: Table, column: int, texts: list[str], options: ReadOptions) -> _Rule:
     heading = table.name(column)
     codes = {code for text in texts if (code := _code(text)) is not None}
@@ -98,16 +116,19 @@ def _detect(table: Table, column: int, texts: list[str], options: ReadOptions) -
     if strange:
         raise Ambiguous(
             f"The quality column {heading!r} holds {listing(strange)}, which may be good or bad. List the "
-            f"good ones among {listing(texts)} with {options.spell('good_quality')}, {remedy}."
+            f"good ones among {listing(texts)} with {options.spell('good_quality')}; give it 'none' if only "
+            f"empty cells are good, {remedy}."
         )
-    if key(heading) in _BY_HEADING:
-        return _BY_HEADING[key(heading)]
+    _, word = quality_heading(heading) or ("", "")
+    if word in _BY_HEADING:
+        return _BY_HEADING[word]
     if any(abs(code) >= 2**30 for code in codes) and 192 not in codes:
         return _SCHEMES["opcua"]
     # Systems that count both 0 and 192 as good have no use for the other OPC DA codes below 192.
-    if not codes or (
-        codes & {192, 216} and min(codes) >= 0 and (0 not in codes or codes & set(range(4, 92, 4)))
-    ):
+    zero_is_bad = 0 not in codes or codes & set(range(4, 92, 4))
+    # Ignition's 500, stale, would pass for good.
+    foreign = any(code < 0 or (code > 255 and _SCHEMES["opcda"](code)) for code in codes)
+    if not codes or (codes & {192, 216} and zero_is_bad and not foreign):
         return _SCHEMES["opcda"]
     raise Ambiguous(
         f"The quality column {heading!r} holds the codes {listing(sorted(codes))}, and their meaning is "

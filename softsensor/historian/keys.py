@@ -3,19 +3,30 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from softsensor.core.arrays import Array
 from softsensor.core.names import listing
 from softsensor.core.text import counted
-from softsensor.historian.clock import Mask
-from softsensor.historian.layout import Layout
+from softsensor.historian.clock import Mask, Times
+from softsensor.historian.layout import Block, Layout
+from softsensor.historian.mixtures import tells_apart
 from softsensor.historian.signals import fold
 from softsensor.historian.table import Codes, Table
-from softsensor.historian.vocabulary import COMPONENT, PRODUCT, SAMPLE_POINT, TAG, VALUE, key, same_unit
+from softsensor.historian.vocabulary import (
+    ANALYSIS,
+    COMPONENT,
+    PRODUCT,
+    SAMPLE_POINT,
+    TAG,
+    VALUE,
+    key,
+    same_unit,
+)
 
 _Key = tuple[str, ...]
 
@@ -49,15 +60,45 @@ class RowTags:
                 yield tag, own
 
 
-def row_tags(table: Table, layout: Layout, *, shorten: bool) -> RowTags:
-    """Name each row by its key columns, joined with ``|``, or if ``shorten`` by as few as are needed."""
-    columns = layout.keys + ([] if layout.unit is None else [layout.unit])
+def with_hidden_keys(
+    table: Table, layout: Layout, times: Times, numbers: dict[int, Array], *, lab: bool
+) -> Layout:
+    """Add to the keys each column that tells apart rows which the others would merge."""
+    block, keys = layout.blocks[0], list(layout.keys)
+    candidates = [i for i in layout.labels if keys or lab or len(block.values) == 1]
+    values = [numbers[i] for i in block.values if i not in candidates]
+    for column in candidates if values else ():
+        tags = _combinations(table, keys, None)[0]
+        if tells_apart(table, column, tags, times, values, laboratory=lab or layout.laboratory):
+            names_part = key(table.names[column]) in COMPONENT + TAG and (
+                column > max(keys, default=0) or lab
+            )
+            keys.insert(len(keys) if names_part else 0, column)
+    if keys == layout.keys:
+        return layout
+    spare = [i for i in block.values if i in candidates and i not in keys]
+    return replace(
+        layout,
+        blocks=[Block(block.time, [i for i in block.values if i not in candidates])],
+        keys=keys,
+        unused=[i for i in layout.unused + spare if i not in keys],
+    )
+
+
+def _combinations(table: Table, keys: list[int], unit: int | None) -> tuple[Codes, list[_Key]]:
+    """Return each row's place among the distinct combinations of labels, and those combinations."""
     combined = np.zeros(table.size, dtype=np.int64)
-    combinations: list[tuple[str, ...]] = [()]
-    for column in columns:
-        codes, labels = _folded(table, column, any_case=column != layout.unit)
+    combinations: list[_Key] = [()]
+    for column in keys + ([] if unit is None else [unit]):
+        codes, labels = _folded(table, column, any_case=column != unit)
         combined, distinct = pd.factorize(combined * len(labels) + codes)
         combinations = [(*combinations[i // len(labels)], labels[i % len(labels)]) for i in distinct.tolist()]
+    return combined, combinations
+
+
+def row_tags(table: Table, layout: Layout, *, shorten: bool) -> RowTags:
+    """Name each row by its key columns, joined with ``|``, or if ``shorten`` by as few as are needed."""
+    combined, combinations = _combinations(table, layout.keys, layout.unit)
     identities = [each[: len(layout.keys)] for each in combinations]
     units = [each[-1] if layout.unit is not None else "" for each in combinations]
     headings = tuple(table.names[i] for i in layout.keys)
@@ -116,7 +157,7 @@ def _folded(table: Table, column: int, *, any_case: bool) -> tuple[Codes, list[s
 def _shortened(table: Table, layout: Layout, parts: dict[_Key, _Key]) -> dict[_Key, _Key]:
     """Leave the component and the sample point out of names that are distinct without them."""
     headings = [key(table.names[column]) for column in layout.keys]
-    if len(headings) > 1 and headings[-1] in COMPONENT and headings[-2] not in SAMPLE_POINT + PRODUCT + TAG:
+    if len(headings) > 1 and headings[-1] in COMPONENT + TAG and headings[-2] in ANALYSIS:
         sizes = Counter(identity[:-1] for identity in parts)
         parts = {each: each if sizes[each[:-1]] > 1 else each[:-1] for each in parts}
     # With no other key, the headings of the values name the analyses, unless they are just "Result".

@@ -1,14 +1,21 @@
 """What each column of a table is for: time, tag name, value, quality, unit, or nothing."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.codes import looks_like_quality
+from softsensor.historian.companions import (
+    holds_censors,
+    long_qualities,
+    stand_ins,
+    wide_qualifiers,
+    wide_qualities,
+)
 from softsensor.historian.dates import read_date
 from softsensor.historian.formats.body import Kind, kind_of
 from softsensor.historian.options import ReadOptions, is_none, several
@@ -34,13 +41,19 @@ class Block:
 
 @dataclass
 class Layout:
-    """The part that each column plays. ``keys`` name the tag on each row of a long table."""
+    """The part that each column plays.
+
+    ``keys`` name the tag on each row of a long table, and ``labels`` may turn out to. ``quality`` and
+    ``qualifiers`` are by value column, as are the ``names`` that stand in a cell instead of a heading.
+    """
 
     blocks: list[Block]
     keys: list[int] = field(default_factory=list)
-
-    quality: dict[int, int] = field(default_factory=dict)
-    qualifier: int | None = None
+    labels: list[int] = field(default_factory=list)
+    names: dict[int, str] = field(default_factory=dict)
+    quality: dict[int, list[int]] = field(default_factory=dict)
+    qualifiers: dict[int, int] = field(default_factory=dict)
+    stand_ins: list[int] = field(default_factory=list)
     unit: int | None = None
     description: int | None = None
     result_time: tuple[int, ...] = ()
@@ -61,7 +74,11 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     free = [i for i in free if not any(i in clock for clock in clocks)]
     layout = Layout([])
     layout.unused = [
-        i for i in free if kinds[i] in (Kind.TIME, Kind.CLOCK) or counts_rows(table, i, kinds[i])
+        i
+        for i in free
+        if kinds[i] in (Kind.TIME, Kind.CLOCK)
+        or key(table.names[i]) in words.BOOKKEEPING
+        or counts_rows(table, i, kinds[i])
     ]
     layout.witnesses = [i for i in free if clocks and kinds[i] is Kind.NUMBER and repeats_time(table, i)]
     free = [i for i in free if i not in layout.unused + layout.witnesses]
@@ -74,6 +91,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
                 f"{options.spell('layout', 'pairs')} needs columns of times, and none was found."
             )
         layout.blocks = [Block(clock) for clock in clocks]
+        free = _name_pairs(table, layout, kinds, free)
     else:
         layout.result_time = result_time(table, clocks, kinds, options)
         others = by_preference(table, [clock for clock in clocks if clock != layout.result_time], options)
@@ -111,10 +129,20 @@ def _in_pairs(
     if keys and len(ranked(table.names, free, words.VALUE)) <= 1:
         return False
     starts = [min(clock) for clock in clocks]
-    return all(
-        any(start < i < end for i in free)
-        for start, end in zip(starts, [*starts[1:], len(kinds)], strict=True)
-    )
+    filled = [any(start < i < end for i in free) for start, end in pairwise([-1, *starts, len(kinds)])]
+    return all(filled[1:]) or (all(filled[:-1]) and all(kinds[start - 1] is Kind.NUMBER for start in starts))
+
+
+def _name_pairs(table: Table, layout: Layout, kinds: list[Kind], free: list[int]) -> list[int]:
+    """Name each value by the tag that is repeated down a column before it, and return the other columns."""
+    tags = ranked(table.names, [i for i in free if kinds[i] is Kind.TEXT], words.TAG)
+    values = ranked(table.names, free, words.VALUE)
+    if len(tags) != len(values) or any(len(table.columns[i].labels()[1]) != 1 for i in tags):
+        return free
+    layout.names = {
+        i: table.columns[tag].sample[0] for tag, i in zip(sorted(tags), sorted(values), strict=True)
+    }
+    return [i for i in free if i not in tags]
 
 
 def _find_long(
@@ -130,32 +158,31 @@ def _find_long(
     if not layout.keys and options.layout == "long":
         raise ValueError(f"No column of tag names was found. Name it with {options.spell('tag_column')}.")
     rest = [i for i in free if i not in layout.keys + values]
+    judges = long_qualities(table, [i for i in rest if i in filled])
     about_value = words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT
-    one_tag = values and all(key(names[i]) in about_value for i in rest)
+    one_tag = values and all(key(names[i]) in about_value or i in judges for i in rest)
     if not (layout.keys or options.value_column or one_tag):
         return free
 
     texts = [i for i in rest if kinds[i] is not Kind.NUMBER or values]
     layout.unit = next(iter(ranked(names, texts, words.UNIT)), None)
     layout.description = next(iter(ranked(names, texts, words.DESCRIPTION)), None)
-    layout.qualifier = next((i for i in rest if _holds_censors(table, i)), None)
-    rest = [i for i in rest if i not in (layout.unit, layout.description, layout.qualifier)]
-    if not values:
-        values = [i for i in rest if kinds[i] is Kind.NUMBER and key(names[i]) not in words.QUALITY]
-    quality = (
-        _named_quality(table, options) or ranked(names, [i for i in rest if i in filled], words.QUALITY)[:1]
-    )
-    if quality and not is_none(options.quality_column):
-        sample = table.columns[quality[0]].sample
-        if (
-            (layout.keys and len(values) == 1)
-            or options.quality_column
-            or looks_like_quality(sample, any_codes=True)
-        ):
-            layout.quality = dict.fromkeys(values, quality[0])
-        else:
-            values = values + quality
-    layout.unused += [i for i in rest if i not in values and i not in layout.quality.values()]
+    signs = [i for i in rest if holds_censors(table, i)][:1]
+    layout.stand_ins = stand_ins(table, rest) if values else []
+    rest = [i for i in rest if i not in (layout.unit, layout.description, *signs, *layout.stand_ins)]
+    values = values or [i for i in rest if kinds[i] is Kind.NUMBER and i not in judges]
+    layout.qualifiers = {i: sign for i in values for sign in signs}
+    if options.quality_column is not None:
+        judges = _named_quality(table, options)
+    elif judges and not (layout.keys and len(values) == 1):
+        # Beside several values, or a lone one without a name, "Status" may be that of equipment.
+        tags = [i for i in judges if not looks_like_quality(table.columns[i].sample, any_codes=True)]
+        values, judges = values + tags, [i for i in judges if i not in tags]
+    if judges:
+        layout.quality = dict.fromkeys(values, judges if options.good_quality is None else judges[:1])
+    spare = [i for i in rest if i not in values + judges]
+    layout.unused += spare
+    layout.labels = [i for i in spare if i in filled]
     return values
 
 
@@ -164,9 +191,10 @@ def _keys(
 ) -> list[int]:
     """Return the columns that name the tag on each row: by their headings, or else by how they behave."""
     names = table.names
-    labels = [i for i in columns if kinds[i] is Kind.TEXT or (has_value and key(names[i]) in words.TAG_ONLY)]
+    labels = [i for i in columns if kinds[i] is Kind.TEXT]
+    numbered = [i for i in columns if kinds[i] is Kind.NUMBER and _is_numbered(table, i, has_value)]
     point, analysis, component, tag = (
-        ranked(names, labels, each)[:1]
+        (ranked(names, labels, each) or ranked(names, numbered, each))[:1]
         for each in (words.SAMPLE_POINT, words.ANALYSIS, words.COMPONENT, words.TAG)
     )
     layout.laboratory = bool(point or analysis or component)
@@ -182,7 +210,8 @@ def _keys(
     spoken_for = point + ranked(
         names, labels, words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT + words.COUNTER
     )
-    numeric = [i for i in columns if kinds[i] is Kind.NUMBER and key(names[i]) not in words.QUALITY]
+    spoken_for += long_qualities(table, columns)
+    numeric = [i for i in columns if kinds[i] is Kind.NUMBER and i not in spoken_for]
     likely = options.layout == "long" or (has_value and not numeric)
     unnamed = (i for i in labels if i not in spoken_for and not _labels_rows(table, i))
     return (
@@ -190,20 +219,17 @@ def _keys(
     )
 
 
+def _is_numbered(table: Table, column: int, has_value: bool) -> bool:
+    """Say whether a column may name tags, analyses or sample points by their numbers."""
+    name = key(table.names[column])
+    headed = name in words.SAMPLE_POINT or (has_value and name in words.TAG_ONLY + words.ANALYSIS)
+    return headed and (name in words.TAG_ONLY or all(map(str.isdecimal, table.columns[column].sample)))
+
+
 def _recurs(table: Table, column: int, analyses: list[int]) -> bool:
     """Tell the names of products, which are analysed again and again, from the numbers of samples."""
     rows = zip(*(table.columns[i].labels()[0].tolist() for i in (column, *analyses)), strict=True)
     return len(set(rows)) <= 0.7 * table.size
-
-
-def _holds_censors(table: Table, column: int) -> bool:
-    """Say whether a column holds the ``<`` and ``>`` of the results beside it."""
-    cells = table.columns[column]
-    if cells.texts is None:
-        return False
-    if key(table.names[column]) in words.QUALIFIER:
-        return bool(set(words.CENSORS) & set(cells.labels()[1]))
-    return set(cells.sample) <= {*words.CENSORS, "="} - {"U"}
 
 
 def _interleaved(table: Table, layout: Layout, column: int, value_columns: int = 1) -> bool:
@@ -244,24 +270,28 @@ def _named_quality(table: Table, options: ReadOptions) -> list[int]:
 def _assign_values(
     table: Table, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> None:
-    """Give each value column to the time on its left, and each quality column to the values on its left."""
+    """Give each value column to its time, and each column of quality or of signs to its values."""
     given = _named_quality(table, options)
-    detect = not layout.keys and not layout.quality and options.quality_column is None
-    unjudged: list[int] = []
-    for i in (i for i in free if i not in given):
-        block = next((b for b in reversed(layout.blocks) if not b.time or min(b.time) < i), layout.blocks[0])
-        judged = _judged_by(table, i, [j for j in unjudged if j in block.values]) if detect else []
-        if judged:
-            layout.quality |= dict.fromkeys(judged, i)
-            unjudged = []
-        elif not layout.keys and kinds[i] is Kind.TEXT and _labels_rows(table, i):
+    free = [i for i in free if i not in given]
+    if not layout.keys and not layout.quality:
+        layout.qualifiers |= wide_qualifiers(table, free)
+        free = [i for i in free if i not in layout.qualifiers.values()]
+        if options.quality_column is None:
+            layout.quality = wide_qualities(table, free, [i for i in free if kinds[i] is Kind.NUMBER])
+    judges = {i for each in layout.quality.values() for i in each}
+    # Values follow their times, unless the last time has none after it.
+    side = 1 if max(free, default=0) > max(layout.blocks[-1].time, default=0) else -1
+    for i in (i for i in free if i not in judges):
+        if not layout.keys and kinds[i] is Kind.TEXT and _labels_rows(table, i):
             layout.unused.append(i)
-        else:
-            block.values.append(i)
-            unjudged.append(i)
+            continue
+        behind = [block for block in layout.blocks[::side] if block.time and (i - block.time[0]) * side > 0]
+        (behind or layout.blocks[:1])[-1].values.append(i)
+        if kinds[i] is Kind.TEXT and not layout.keys:
+            layout.labels.append(i)
     layout.blocks = [block for block in layout.blocks if block.values]
     if given:
-        layout.quality = {i: given[0] for block in layout.blocks for i in block.values}
+        layout.quality = {i: given for block in layout.blocks for i in block.values}
     if not layout.blocks:
         raise ValueError(
             f"No column of values was found among {listing(map(table.name, range(len(kinds))))}. Check "
@@ -270,22 +300,13 @@ def _assign_values(
         )
 
 
-def _judged_by(table: Table, column: int, before: list[int]) -> list[int]:
-    """Return the value columns whose quality ``column`` holds, if it holds any."""
-    name, cells = key(table.names[column]), table.columns[column]
-    if name in words.QUALITY:
-        return before if looks_like_quality(cells.sample, any_codes=name in words.QUALITY_ONLY) else []
-    for i in before:
-        stem = re.sub("(value|val|pv)$", "", key(table.names[i]))
-        if stem and name.startswith(stem) and (suffix := name.removeprefix(stem)) in (*words.QUALITY, "q"):
-            return [i] if looks_like_quality(cells.sample, any_codes=suffix not in ("status", "flag")) else []
-    return []
-
-
 def _labels_rows(table: Table, column: int) -> bool:
     """Say whether a text column is different on nearly every row, as sample numbers and remarks are."""
     sample = table.columns[column].sample
     texts = [text for text in sample if kind_of(text) is Kind.TEXT]
-    return key(table.names[column]) in words.REMARK or (
-        len(texts) == len(sample) >= 8 and len(set(texts)) > 0.8 * len(texts)
+    name = key(table.names[column])
+    return (
+        name in words.REMARK
+        or (name in words.COUNTER and len(set(texts)) == len(sample))
+        or (len(texts) == len(sample) >= 8 and len(set(texts)) > 0.8 * len(texts))
     )

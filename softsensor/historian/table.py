@@ -50,6 +50,13 @@ class Cells:
             None if texts.null_count == len(plain) else texts,
         )
 
+    def take(self, rows: np.ndarray) -> "Cells":
+        """Return the cells of ``rows``."""
+        numbers, texts, stamps = (
+            None if each is None else each.take(rows) for each in (self.numbers, self.texts, self.stamps)
+        )
+        return Cells(len(rows), numbers, texts, stamps)
+
     def filled(self) -> Mask:
         """Mark the cells that are not empty."""
         if self.stamps is not None:

@@ -13,6 +13,7 @@ from softsensor.historian.table import Table
 from softsensor.historian.vocabulary import key, names_time, ranked
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_BOUND = re.compile("start|begin|^from$|(?P<end>end|stop|^to$)")
 
 
 def time_columns(
@@ -37,7 +38,7 @@ def time_columns(
             if i not in taken:
                 beside = [
                     j
-                    for j in (i + 1, i - 1)
+                    for j in (i + 1, i - 1, *_namesakes(table, i, free))
                     if j in free and j not in taken and _is_clock_of(table, i, j, kinds)
                 ]
                 clocks.append((i, *beside[:1]))
@@ -53,6 +54,15 @@ def time_columns(
                 f"{options.spell('time_column', 'none')} to take the rows in file order."
             )
     return []
+
+
+def _namesakes(table: Table, date: int, columns: list[int]) -> list[int]:
+    """Return the columns that are headed as the time of a date, as "Sample time" is of "Sample date"."""
+
+    def stem(column: int) -> str:
+        return re.sub("date|time|datum|uhrzeit|zeit", "", key(table.names[column]))
+
+    return [i for i in columns if i != date and names_time(table.names[i]) and stem(i) in ("", stem(date))]
 
 
 def _counts_time(table: Table, column: int, *, first: bool) -> bool:
@@ -148,13 +158,16 @@ def result_time(
 def by_preference(table: Table, clocks: list[tuple[int, ...]], options: ReadOptions) -> list[tuple[int, ...]]:
     """Put first the time that is headed as that of sampling, or else as the plain time of the row."""
 
-    def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool]:
+    def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool, int]:
         name = table.names[clock[0]]
-        unknown = bool(name) and not names_time(name) and key(name) not in ("start", "from", "begin")
-        return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown
+        bound = _BOUND.search(key(name))
+        unknown = bool(name) and not names_time(name) and not (bound and bound[0] == key(name))
+        # A historian's average is known only when its interval ends. A sample is dated by its start.
+        side = 0 if bound is None else 1 + (bool(bound["end"]) == options.lab)
+        return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown, side
 
     ordered = sorted(clocks, key=rank)
-    if len(ordered) > 1 and rank(ordered[0]) == rank(ordered[1]) == (False, True, True):
+    if len(ordered) > 1 and rank(ordered[0])[:3] == rank(ordered[1])[:3] == (False, True, True):
         raise Ambiguous(
             f"The times could be those in {listing(table.name(clock[0]) for clock in ordered)}. Name the "
             f"column of measuring or sampling times with {options.spell('time_column')}."

@@ -9,8 +9,11 @@ from functools import lru_cache
 @lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """Reduce a heading to its letters and digits, without case, accents or a bracketed ending."""
-    bare = re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", text)
-    return "".join(c for c in unicodedata.normalize("NFKD", bare).casefold() if c.isalnum())
+    return _letters(re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", text))
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold()))
 
 
 def ranked(names: Sequence[str], columns: Iterable[int], words: Sequence[str]) -> list[int]:
@@ -27,9 +30,11 @@ def _words(text: str) -> tuple[str, ...]:
 # The lists ending in _ONLY have the headings that mean nothing else.
 TAG_ONLY = _words(
     "tagname tag tagpath varname variablename pointname signalname itemname sensorname fullname tagid "
-    "tagindex pointid itemid sensorid signalid nodeid variable"
+    "tagindex pointid itemid sensorid signalid valueid nodeid variable"
 )
-TAG = TAG_ONLY + _words("signal sensor channel attribute metric series item point name path messstelle")
+TAG = TAG_ONLY + _words(
+    "signal sensor channel attribute metric series item point field name path messstelle etiqueta"
+)
 ANALYSIS = _words(
     "analysis analysiscode analysisname test testname testcode parameter parametername param property "
     "determinand determination characteristicname characteristic assay measurand analyse analisis"
@@ -37,35 +42,49 @@ ANALYSIS = _words(
 COMPONENT = _words("component componentname analyte analytename resultname compound")
 SAMPLE_POINT = _words(
     "samplepoint samplingpoint samplepointname samplelocation samplinglocation commonname locationname "
-    "location monitoringlocation locationcode stream station site probenahmestelle"
+    "location monitoringlocation locationcode stream station site probenahmestelle entnahmestelle "
+    "probenstelle puntodemuestreo pointdeprelevement"
 )
 # These tell streams apart too, if there is no sample point and their labels recur.
 PRODUCT = _words(
     "product productname material samplename sample sampledescription source equipment area plant"
 )
+ASSET = _words("asset assetname element elementname device devicename machine node server")
 VALUE = _words(
     "value varvalue tagvalue iptrendvalue ipvalue result combinationresult reportedresult reportedvalue "
     "formattedentry finalresult testresult resultvalue resultmeasurevalue numericresult numericvalue "
-    "measuredvalue rawvalue floatvalue entry val reading measurement wert messwert ergebnis valeur "
-    "resultat valor resultado verdi"
+    "measuredvalue rawvalue floatvalue realvalue doublevalue intvalue entry val reading measurement "
+    "measured wert messwert ergebnis valeur resultat valor resultado verdi"
 )
-QUALITY_ONLY = _words("opcquality qualitydetail iptrendqstatus qstatus validity confidence good isgood valid")
+QUALITY_ONLY = _words(
+    "opcquality qualitydetail iptrendqstatus qstatus validity confidence conf good isgood valid"
+)
 QUALITY = QUALITY_ONLY + _words(
     "quality qualitycode dataintegrity dataquality qualityflag statuscode resultstatus teststatus status "
-    "samplestatus questionable qualitat qualite flag"
+    "samplestatus iptrendqlevel qlevel sts questionable qualitat qualite calidad qualidade qualita "
+    "kwaliteit kvalitet flag"
 )
+_QUALITY_HEADING = re.compile(rf"(.*?)({'|'.join(QUALITY)}|st|q)\d*|(quality|status|q)(.+)")
+# What quality is of, when it is of whichever value stands beside it.
+_ANY_VALUE = _words("value data parameter collection result sample tag point row record approval")
 # Laboratories write U for "not detected at this limit".
 CENSORS = {"<": "<", "<=": "<", "≤": "<", "U": "<", ">": ">", ">=": ">", "≥": ">"}
 QUALIFIER = _words("resultletter resultqualifier qualifier operator sign prefix modifier censor remarkcode")
 UNIT = _words(
-    "unit units uom engunits engunit engineeringunits eu analysisunit resultunit resultunits "
-    "unitofmeasure unitsabbreviation einheit unite unidad enhet"
+    "uom engunits engunit ipengunits engineeringunits eu analysisunit resultunit resultunits unitofmeasure "
+    "unitsabbreviation units unit einheit unite unidad enhet"
 )
-DESCRIPTION = _words("description descriptor desc tagdescription beschreibung bezeichnung descripcion")
+DESCRIPTION = _words(
+    "description descriptor desc tagdescription ipdescription beschreibung bezeichnung descripcion"
+)
 REMARK = _words("comment comments note notes remark remarks annotation annotations analyst user")
 # Text that stands beside a value without naming its tag.
-CONTEXT = REMARK + _words("state mode operator method")
-COUNTER = _words("index unnamed0 row rowid no nr n id sample sampleno sampleid samplenumber observation obs")
+CONTEXT = REMARK + _words("state mode operator method shift")
+COUNTER = _words(
+    "index unnamed0 row rowid no nr n id sample sampleno sampleid samplenumber observation obs record "
+    "recordno seqno sequence"
+)
+BOOKKEEPING = _words("millitm milliseconds percentgood pctgood")
 
 _TIME = "date|time|stamp|ts|epoch|unix|datum|zeit|uhrzeit|stempel|fecha|hora|heure|horodatage|dato|tid|tijd"
 _BESIDE_TIME = (
@@ -84,6 +103,20 @@ RESULTED = re.compile(
 def names_time(heading: str) -> bool:
     """Say whether a heading means the row's time, as "Sample date" does and "Residence time" does not."""
     return len(heading) < 60 and _TIME_NAME.fullmatch(key(heading)) is not None
+
+
+def quality_heading(heading: str) -> tuple[str, str] | None:
+    """Split a heading such as "TI101 Quality" into whose quality it is, or "", and its word for quality."""
+    for name in (key(heading), _letters(heading)):
+        if found := _QUALITY_HEADING.fullmatch(name):
+            stem, word = (found[1], found[2]) if found[2] else (found[4], found[3])
+            return "" if stem in _ANY_VALUE else stem, word
+    return None
+
+
+def is_generic(heading: str) -> bool:
+    """Say whether a heading tells what a column is, as Value and Quality do, but not whose."""
+    return key(heading) in VALUE + QUALITY
 
 
 ERROR_PHRASES = (
@@ -105,7 +138,7 @@ _ERRORS = {key(phrase) for phrase in ERROR_PHRASES} | set(
     _words(
         "bad configure shutdown error err failed invalid timeout overflow underflow questionable null none "
         "nan na nat nd ns inf infinity missing undefined unknown pending scratched cancelled canceled "
-        "rejected void tbd title noeventsfound resizetoshowallvalues tagnotfound"
+        "rejected void tbd lod loq bdl mdl nr trace title noeventsfound resizetoshowallvalues tagnotfound"
     )
 )
 _ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|[^\w%°‰]+|\\N", re.DOTALL)

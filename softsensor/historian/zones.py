@@ -24,14 +24,14 @@ _ZONE_IN_HEADING = r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?(?P<sign>[-+]) ?(?P<
 
 
 def settle_zone(
-    stamps: Stamps, table: Table, column: int, tags: Codes | None, options: ReadOptions
+    stamps: Stamps, table: Table, columns: tuple[int, ...], tags: Codes | None, options: ReadOptions
 ) -> tuple[Times, Zone]:
     """Return a column's times on one clock, and its zone. ``tags`` numbers the tag on each row."""
-    valid = stamps.times != NO_TIME
+    column, valid = columns[0], stamps.times != NO_TIME
     local = valid & ~stamps.zoned
     if not local.any():
         return stamps.times, options.timezone or stamps.zone
-    named = re.search(_ZONE_IN_HEADING, f"{table.names[column]} {table.units[column]}")
+    named = re.search(_ZONE_IN_HEADING, " ".join(f"{table.names[i]} {table.units[i]}" for i in columns))
     if named:
         offset = (int(named["h"] or 0) * HOUR + int(named["m"] or 0) * MINUTE) * (
             -1 if named["sign"] == "-" else 1

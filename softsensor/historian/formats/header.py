@@ -9,10 +9,12 @@ from softsensor.historian import vocabulary as words
 from softsensor.historian.formats.body import Body, Kind, Row, find_body, first_data_row, is_ruler, kind_of
 from softsensor.historian.options import ReadOptions, several
 from softsensor.historian.table import Cells, Table
-from softsensor.historian.vocabulary import bare_unit, is_unit, key, names_time
+from softsensor.historian.vocabulary import bare_unit, is_generic, is_unit, key, names_time
 
 # How many rows from the top are searched for the header.
 HEAD_ROWS = 2000
+# The labels of rows that PI DataLink, Ignition and InfluxDB put among the headings.
+_COUNTS_AND_TYPES = ("numberofvalues", "rows", "types", "datatype")
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ def find_header(head: Sequence[Row], options: ReadOptions) -> Header:
         note += f"; {counted(skipped, 'other row')} above it passed over"
     if "names" not in found:
         return Header(start, names, units, descriptions, f"{note}.")
+    names = _under_groups(names, rows, found, start, body)
     names = _completed(names, [row for i, row in block.items() if i != found.get("units")], body)
     return Header(start, names, units, descriptions, f"{note}.", len(head[found["names"]]))
 
@@ -108,9 +111,10 @@ def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
     """Return the unbroken run of rows over the data that have cells over its columns, by position."""
     block: dict[int, Row] = {}
     for i in reversed(range(len(above))):
-        if is_ruler(above[i]) and (not block or any(above[i])):
+        aside = key(above[i][0]) in _COUNTS_AND_TYPES or (i > 0 and above[i - 1][0] == "#TYPES")
+        if aside or (is_ruler(above[i]) and (not block or any(above[i]))):
             continue
-        row = _over_values(above[i], body)
+        row = _over_values(above[i], body, alone=not block and len(body.used) == 2)
         cells = body.over_values(row)
         labelled = key(row[0]) in words.UNIT + words.DESCRIPTION
         spans = len(cells) >= len(body.values) / 3 or labelled or all(map(is_unit, cells))
@@ -122,15 +126,15 @@ def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
     return dict(sorted(block.items()))
 
 
-def _over_values(row: Row, body: Body) -> Row:
-    """Move the names of pairs, if they stand over the times, to over the values."""
+def _over_values(row: Row, body: Body, *, alone: bool) -> Row:
+    """Move the names of pairs, or of one ``alone``, from over the times to over the values."""
     moved = list(row)
     over_times = [
         i
         for i in body.times
         if i + 1 in body.values and not row[i + 1] and kind_of(row[i]) is Kind.TEXT and not names_time(row[i])
     ]
-    for i in over_times if len(over_times) > 1 else ():
+    for i in over_times if len(over_times) > 1 or alone else ():
         moved[i], moved[i + 1] = "", row[i]
     return moved
 
@@ -155,14 +159,9 @@ def _roles(block: dict[int, Row], body: Body, options: ReadOptions) -> dict[str,
     return {role: found[role] for role in given if role in found}
 
 
-def _is_generic(cell: str) -> bool:
-    """Say whether a heading tells what a column is, as Value and Quality do, but not whose."""
-    return key(cell) in words.VALUE + words.QUALITY
-
-
 def _is_label(cell: str) -> bool:
     """Say whether a cell is a name or a description, not a setting's value or a generic heading."""
-    return kind_of(cell) not in (Kind.NUMBER, Kind.TIME) and not _is_generic(cell)
+    return kind_of(cell) not in (Kind.NUMBER, Kind.TIME) and not is_generic(cell)
 
 
 def _is_no_unit(cell: str) -> bool:
@@ -220,8 +219,30 @@ def _name_score(row: Row, body: Body) -> float:
         - 1.5 * body.share(row, lambda cell: " " in cell)
         - 2 * body.share(row, lambda cell: cell.startswith("\\\\"))
         - 3 * body.share(row, lambda cell: kind_of(cell) is not Kind.TEXT)
-        - 5 * (distinct < 1) * body.share(row, _is_generic)
+        - 5 * (distinct < 1) * body.share(row, is_generic)
     )
+
+
+def _under_groups(
+    names: list[str], rows: Sequence[Row], found: dict[str, int], start: int, body: Body
+) -> list[str]:
+    """Join headings on two levels, such as a controller's name over its PV, SP and OP."""
+    own = [names[i] for i in body.values if not is_generic(names[i])]
+    if len(body.times) > 1 or (len(set(own)) == len(own) and all(own)):
+        return names
+    position = found["names"]
+    for top in (position - 1, position):
+        if top < 0 or top + 1 >= start or found.get("units") in (top, top + 1):
+            continue
+        joined, group = list(names), ""
+        for i in body.values:
+            group, part = rows[top][i] or group, rows[top + 1][i]
+            if group and kind_of(part) is Kind.TEXT and not is_generic(part):
+                joined[i] = f"{group}|{part}"
+        made = [joined[i] for i in body.values if joined[i] and not is_generic(joined[i])]
+        if len(set(made)) == len(made) > len(set(own) - {""}):
+            return joined
+    return names
 
 
 def _completed(names: list[str], others: list[Row], body: Body) -> list[str]:
@@ -229,7 +250,7 @@ def _completed(names: list[str], others: list[Row], body: Body) -> list[str]:
     for row in others:
         for i in body.used:
             heads_time = names_time(row[i]) and i in (*body.times, 0) and not names_time(names[i])
-            if heads_time or (not names[i] and _is_generic(row[i])):
+            if heads_time or (not names[i] and is_generic(row[i])):
                 names[i] = row[i]
     # A heading may be written as a comment.
     return [re.sub(r"^(#|//|%)\s+|^#(?=\w)", "", names[0]), *names[1:]]
