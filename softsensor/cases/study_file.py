@@ -2,11 +2,12 @@
 
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from softsensor.cases.study import Study
-from softsensor.cases.study_loop import DYNAMIC_TABLES, read_dynamics
+from softsensor.cases.study_loop import DYNAMIC_TABLES, read_filters, read_loop, read_scenario
 from softsensor.cases.study_models import Files, read_system
 from softsensor.cases.study_table import Table
 from softsensor.core.files import PathLike
@@ -64,25 +65,24 @@ def _study(root: Table, files: Files, stem: str) -> Study:
     root.allow([*_KEYS, "calibration", "selection", *DYNAMIC_TABLES])
     roles = _roles(root.table("signals"))
     sizes, noise = _magnitudes(root.table("magnitudes"), roles)
-    plant = _plant(root, files, roles, _spans(root.table("calibration", {}), roles, sizes))
-    dynamics: dict[str, Any] = {"kalman": {}, "loop_settings": {}}
+    plant, spans = _plant(root, files, roles), _spans(root.table("calibration", {}), roles)
+    if plant.is_static and (needless := [key for key in DYNAMIC_TABLES if key in root]):
+        problem = "The model has steady gains only; remove this, or give a dynamic model."
+        raise root.error(needless[0], problem)
+    name, setpoints, loop, tuning = root.text("name", stem), sizes.pop("setpoints", None), None, None
     if not plant.is_static:
-        dynamics = read_dynamics(root, files, plant, sizes, noise)
-    elif needless := [key for key in DYNAMIC_TABLES if key in root]:
-        raise root.error(
-            needless[0], "The model has steady gains only; remove this, or give a dynamic model."
+        loop, tuning = read_loop(root, files, plant)
+        loop["setpoints"] = setpoints
+    with root.about("model"):
+        study = Study.from_plant(
+            plant, noise=noise, spans=spans, name=name, loop=loop, tuning=tuning, **sizes
         )
-    return Study(
-        name=root.text("name", stem),
-        plant=plant,
-        model=None,
-        disturbances=sizes["disturbances"],
-        outputs=sizes["outputs"],
-        noise=noise,
-        spans=dict(plant.spans),
-        selection=_selection(root.table("selection", {}), plant, sizes, noise),
+    return replace(
+        study,
+        kalman=read_filters(root.table("kalman", {}), study),
+        scenario=read_scenario(root.table("scenario", {}), study),
+        selection=_selection(root.table("selection", {}), study),
         sources=files.hashes,
-        **dynamics,
     )
 
 
@@ -116,17 +116,15 @@ def _magnitudes(table: Table, roles: Mapping[str, list[str]]) -> tuple[dict[str,
     return sizes, table.sizes("noise", roles["measurements"], "measurement", complete=True)
 
 
-def _spans(table: Table, roles: Mapping[str, list[str]], sizes: Mapping[str, Any]) -> dict[str, float]:
-    if "spans" in table.allow(["spans"]):
-        if not table.table("spans").values:
-            raise table.error("spans", "The table is empty; name at least one signal to vary.")
-        return table.sizes("spans", _signals(roles), "signal")
-    # No more outputs can be set freely than there are inputs.
-    free = roles["outputs"][: len(roles["inputs"])]
-    return {name: sizes["outputs"][name] for name in free} | sizes["disturbances"]
+def _spans(table: Table, roles: Mapping[str, list[str]]) -> dict[str, float] | None:
+    if "spans" not in table.allow(["spans"]):
+        return None
+    if not table.table("spans").values:
+        raise table.error("spans", "The table is empty; name at least one signal to vary.")
+    return table.sizes("spans", _signals(roles), "signal")
 
 
-def _plant(root: Table, files: Files, roles: Mapping[str, list[str]], spans: dict[str, float]) -> LinearPlant:
+def _plant(root: Table, files: Files, roles: Mapping[str, list[str]]) -> LinearPlant:
     inputs, disturbances, measurements, outputs = (roles[role] for role in _ROLES)
     system = read_system(root.table("model"), files, inputs + disturbances, outputs + measurements)
     for role, names in roles.items():
@@ -142,24 +140,21 @@ def _plant(root: Table, files: Files, roles: Mapping[str, list[str]], spans: dic
     labels = root.table("units", {}).spread().allow(signals, "signal")
     units = {name: labels.text(name) for name in labels.values}
     time_unit = root.text("time_unit", "min")
-    return LinearPlant(system, inputs, disturbances, measurements, outputs, point, spans, units, time_unit)
+    return LinearPlant(system, inputs, disturbances, measurements, outputs, point, {}, units, time_unit)
 
 
-def _selection(
-    table: Table, plant: LinearPlant, sizes: Mapping[str, Any], noise: Mapping[str, float]
-) -> dict[str, Any]:
+def _selection(table: Table, study: Study) -> dict[str, Any]:
+    plant = study.plant
     table.allow(["measurements", "noise", "relative_noise", "disturbances", "outputs", "inputs"])
     candidates = table.names("measurements", plant.measurements)
     # A candidate may be any signal, or a ratio of two such as "L/F".
     ratios = [name for name in candidates if any(_is_ratio(name, top, plant) for top in plant.signals)]
     table.names("measurements", plant.measurements, plant.signals + ratios)
     selection = {
-        "plant": plant,
+        **study.selection,
         "measurements": candidates,
-        "noise": {name: size for name, size in noise.items() if name in candidates},
+        "noise": {name: size for name, size in study.noise.items() if name in candidates},
         "relative_noise": {},
-        "disturbances": sizes["disturbances"],
-        "outputs": sizes["outputs"],
     }
     for key, names, role in (
         ("relative_noise", candidates, "candidate"),

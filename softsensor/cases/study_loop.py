@@ -3,45 +3,31 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from softsensor.cases.study import Scenario
+from softsensor.cases.study import Scenario, Study
 from softsensor.cases.study_models import Files, read_system
 from softsensor.cases.study_table import Table
 from softsensor.plants import LinearPlant
 from softsensor.robust import PID, EstimatorLoop
-from softsensor.robust.loop_terms import Terms, named_controller
-from softsensor.robust.tuning import pairings
+from softsensor.robust.loop_terms import named_controller
 from softsensor.robust.weights import transfer_function
 
 DYNAMIC_TABLES = ("loop", "controller", "tuning", "kalman", "scenario")
 _COEFFICIENTS = ("numerator", "denominator")
-# The default filters: each input's standard deviation, as a multiple of its usual move.
-_INPUT_DOUBT = {"K1": 10.0, "K2": 0.01}
 
 
-def read_dynamics(
-    root: Table, files: Files, plant: LinearPlant, sizes: Mapping[str, Any], noise: Mapping[str, float]
-) -> dict[str, Any]:
-    """Return the fields of a study that has dynamics. ``sizes`` are keywords of ``EstimatorLoop``."""
-    settings = {**sizes, **_loop_settings(root.table("loop", {}), plant)}
+def read_loop(root: Table, files: Files, plant: LinearPlant) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the ``loop`` and the ``tuning`` of ``Study.from_plant``."""
+    settings = _loop_settings(root.table("loop", {}), plant)
     with root.about("loop"):
-        terms = Terms.of(EstimatorLoop(plant, **settings))
-    if "controller" in root:
-        if "tuning" in root:
-            raise root.error(
-                "tuning", "The file gives a controller, so nothing is tuned; remove one of them."
-            )
-        settings["controller"], tuning = _controller(root, files, plant), {}
-        with root.about("controller"):
-            held = list(named_controller(settings["controller"], plant).inputs)
-    else:
-        tuning = _tuning(root.table("tuning", {}), plant)
-        held = list(tuning.get("pairing") or pairings(terms)[0])
-    return {
-        "loop_settings": settings,
-        "tuning": tuning,
-        "kalman": _kalman(root.table("kalman", {}), terms, noise),
-        "scenario": _scenario(root.table("scenario", {}), terms, held),
-    }
+        EstimatorLoop(plant, **settings)
+    if "controller" not in root:
+        return settings, _tuning(root.table("tuning", {}), plant)
+    if "tuning" in root:
+        raise root.error("tuning", "The file gives a controller, so nothing is tuned; remove one of them.")
+    controller = _controller(root, files, plant)
+    with root.about("controller"):
+        named_controller(controller, plant)
+    return settings | {"controller": controller}, {}
 
 
 def _loop_settings(table: Table, plant: LinearPlant) -> dict[str, Any]:
@@ -111,18 +97,9 @@ def _tuning(table: Table, plant: LinearPlant) -> dict[str, Any]:
     return tuning
 
 
-def _kalman(table: Table, terms: Terms, noise: Mapping[str, float]) -> dict[str, dict[str, Any]]:
-    plant, variances = terms.plant, {name: size**2 for name, size in noise.items()}
-    causes, role = plant.inputs + plant.disturbances, "input or disturbance"
-    if not table.values:
-        moves = terms.usual_moves()[plant.inputs].abs().max()
-        return {
-            name: {
-                "process_noise": {**((doubt * moves) ** 2).to_dict(), **(terms.disturbances**2).to_dict()},
-                "measurement_noise": variances,
-            }
-            for name, doubt in _INPUT_DOUBT.items()
-        }
+def read_filters(table: Table, study: Study) -> Mapping[str, Mapping[str, Any]]:
+    """Return the Kalman filters of the file; without any, those that the study has already."""
+    noise, causes, role = study.noise, study.plant.inputs + study.plant.disturbances, "input or disturbance"
     filters = {}
     for name in table.values:
         if not isinstance(table.values[name], dict):
@@ -132,30 +109,34 @@ def _kalman(table: Table, terms: Terms, noise: Mapping[str, float]) -> dict[str,
         own = table.table(name).allow(["process_noise", "measurement_noise", "integrating"])
         filters[name] = {
             "process_noise": own.sizes("process_noise", causes, role, sign="non-negative"),
-            "measurement_noise": dict(variances),
+            "measurement_noise": {sensor: size**2 for sensor, size in noise.items()},
         }
         if "measurement_noise" in own:
             filters[name]["measurement_noise"] |= own.sizes("measurement_noise", list(noise), "measurement")
         if "integrating" in own:
             filters[name]["integrating"] = own.sizes("integrating", causes, role)
-    return filters
+    return filters or study.kalman
 
 
-def _scenario(table: Table, terms: Terms, held: list[str]) -> Scenario:
+def read_scenario(table: Table, study: Study) -> Scenario | None:
+    """Return the study's scenario with the file's changes."""
     table.allow(["duration", "setpoint_lag", "steps"])
-    plant, lag = terms.plant, table.number("setpoint_lag", terms.response_time / 10, sign="non-negative")
-    steps: dict[str, dict[float, float]] = {}
+    if (usual := study.scenario) is None:
+        return None
+    lag = table.number("setpoint_lag", usual.setpoint_lag, sign="non-negative")
     if "steps" not in table:
-        sizes = {**terms.disturbances.to_dict(), **terms.setpoints[held].to_dict()}
-        sizes = {name: size for name, size in sizes.items() if size}
-        duration = table.number("duration", 5 * terms.response_time * max(len(sizes), 1))
-        for i, (name, size) in enumerate(sizes.items()):
-            steps[name] = {duration * i / len(sizes): float(plant.operating_point[name] + size)}
-        return Scenario(duration, steps, lag)
+        duration = table.number("duration", usual.duration)
+        stretched = {
+            name: {time * (duration / usual.duration): value for time, value in each.items()}
+            for name, each in usual.steps.items()
+        }
+        return Scenario(duration, stretched, lag)
+    steps: dict[str, dict[float, float]] = {}
+    movable = study.plant.disturbances + study.held
     duration = table.number("duration")
     for step in table.tables("steps"):
         step.allow(["time", "signal", "value"])
-        name = step.text("signal", among=plant.disturbances + held, what="disturbance or controlled output")
+        name = step.text("signal", among=movable, what="disturbance or controlled output")
         time = step.number("time", sign="non-negative")
         if time >= duration or time in steps.get(name, {}):
             raise step.error(

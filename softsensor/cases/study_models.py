@@ -3,7 +3,7 @@
 import csv
 import hashlib
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from softsensor.core.arrays import Array, finite
 from softsensor.core.names import as_names, listing, unknown
 from softsensor.core.system import LinearSystem
 
-SYSTEM_KEYS = ("file", "sample_time", "columns", "rows", "matrices")
+_KEYS = ("file", "sample_time", "columns", "rows", "matrices")
 
 
 @dataclass
@@ -41,8 +41,19 @@ class Files:
 
 def read_system(table: Table, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
     """Return the system that a table names. ``columns`` and ``rows`` name unlabelled matrices by default."""
-    table.allow(SYSTEM_KEYS)
-    name, step = table.text("file"), table.number("sample_time", None)
+    step = table.allow(_KEYS).number("sample_time", None, sign="non-negative")
+    system = _read(table, files, columns, rows)
+    if step is None and np.trace(system.A) > 0 and np.abs(system.poles()).max() <= 1 + 1e-9:
+        raise table.error(
+            "sample_time",
+            "The matrices look discrete: their poles lie in the unit disc, and would mostly be unstable in "
+            "continuous time. Give the sample time, or 0 if they are continuous.",
+        )
+    return replace(system, sample_time=step) if step and system.n_states else system
+
+
+def _read(table: Table, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
+    name = table.text("file")
     suffix = Path(name).suffix.lower()
     if suffix not in (".mat", ".npz", ".csv"):
         raise table.error("file", f"{name!r} is not a .mat, .npz or .csv file; save the model as one.")
@@ -52,7 +63,7 @@ def read_system(table: Table, files: Files, columns: list[str], rows: list[str])
             if key in table:
                 raise table.error(key, "A CSV file carries its own names; remove this key.")
         with table.about("file"):
-            return _from_labelled(content, step)
+            return _from_labelled(content, columns + rows)
     with table.about("file"):
         variables = _variables(content, suffix)
     A, B, C, D = _matrices(table, variables)
@@ -64,7 +75,7 @@ def read_system(table: Table, files: Files, columns: list[str], rows: list[str])
             problem = f"{parts} have {count} {key}, but there are {len(names)} names ({listing(names)})."
             raise table.error(key, f"{problem} List a name for each in order, under this key.")
     with table.about("file"):
-        return LinearSystem(A, B, C, D, *labels, step if A.size else None)
+        return LinearSystem(A, B, C, D, *labels)
 
 
 def _variables(content: bytes, suffix: str) -> dict[str, Any]:
@@ -114,7 +125,7 @@ def _matrices(table: Table, variables: dict[str, Any]) -> list[Array]:
     return [A, B, C, D]
 
 
-def _from_labelled(content: bytes, step: float | None) -> LinearSystem:
+def _from_labelled(content: bytes, signals: list[str]) -> LinearSystem:
     """Read ``[A B; C D]``, in which a name that labels both a row and a column is a state."""
     try:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
@@ -133,10 +144,15 @@ def _from_labelled(content: bytes, step: float | None) -> LinearSystem:
     columns, rows = as_names(lines[0][1:], "column"), as_names([line[0] for line in lines[1:]], "row")
     values = np.array([_row(line, columns, decimal_comma=delimiter == ";") for line in lines[1:]])
     states = [name for name in rows if name in columns]
+    if both := [name for name in states if name in signals]:
+        raise ValueError(
+            f"{listing(both)} labels both a row and a column, which makes it a state and not a signal. "
+            "Give the signal a row or a column of its own, under a name that no state has."
+        )
     causes, responses = ([name for name in names if name not in states] for names in (columns, rows))
     whole = LinearSystem.static(values, columns, rows)
     A, B, C, D = (whole.select(r, c).D for r in (states, responses) for c in (states, causes))
-    return LinearSystem(A, B, C, D, causes, responses, step if states else None)
+    return LinearSystem(A, B, C, D, causes, responses)
 
 
 def _row(line: list[str], columns: list[str], decimal_comma: bool) -> list[float]:

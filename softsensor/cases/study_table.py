@@ -40,9 +40,13 @@ class Table:
 
     def allow(self, keys: Sequence[str], what: str = "key") -> "Table":
         """Refuse any other key."""
-        for key in self.values:
-            if key not in keys:
-                raise self.error(key, unknown(key, keys, what))
+        for key, value in self.values.items():
+            if key in keys:
+                continue
+            # TOML reads a bare tag such as TI101.PV as the key PV of a table TI101.
+            dotted = [name for name in keys if name.startswith(f"{key}.") and isinstance(value, dict)]
+            advice = f'Put a name with a dot in quotes, as "{dotted[0]}".' if dotted else None
+            raise self.error(key, advice or unknown(key, keys, what))
         return self
 
     def get(self, key: str, kinds: Any, expected: str, default: Any = ...) -> Any:

@@ -11,6 +11,7 @@ import pandas as pd
 from softsensor.core.arrays import Array, finite
 from softsensor.core.names import listing, per_name, positions
 from softsensor.plants import LinearPlant, NonlinearPlant
+from softsensor.plants.controllability import controllability
 
 Design = Literal["factorial", "space-filling", "random"]
 Span = float | tuple[float, float]
@@ -44,7 +45,8 @@ def make_calibration_set(
     spans : mapping, optional
         The signals to vary, each with a half-range around the operating point or a pair
         ``(low, high)``, in engineering units. By default the plant's ``spans`` (column A: yD and xB
-        ± 0.005, zF ± 0.1, F ± 0.2), or ± 1 in the outputs and disturbances if it has none.
+        ± 0.005, zF ± 0.1, F ± 0.2), or if it has none ± 1 in the outputs and disturbances, with
+        any spare inputs moved to a like effect.
     levels : int
         Of each signal in a factorial.
     open_loop : bool
@@ -60,11 +62,16 @@ def make_calibration_set(
     DataFrame of shape (runs, signals)
         Inputs, disturbances, outputs and measurements.
     """
-    rng = np.random.default_rng(_seed(random_state))
+    if not isinstance(plant, LinearPlant | NonlinearPlant):
+        raise ValueError(f"plant must be a LinearPlant or a column such as BinaryColumn(), not {plant!r}.")
+    if spans is not None and not hasattr(spans, "items"):
+        raise ValueError(f"spans must give each signal's range, as {{name: half-range}}, not {spans!r}.")
+    rng = _generator(random_state)
     if spans is None:
         spans = _step_sizes(plant) if open_loop else _default_spans(plant)
-    elif open_loop and (held := [name for name in spans if name in plant.outputs + plant.measurements]):
+    elif open_loop and (held := [name for name in plant.outputs + plant.measurements if name in spans]):
         raise ValueError(f"An open-loop design cannot specify {listing(held)}; give spans for the inputs.")
+    spans = dict(spans.items())
     if not spans:
         raise ValueError("spans is empty; name at least one signal to vary.")
     positions(spans, plant.signals)
@@ -82,18 +89,33 @@ def make_calibration_set(
     return runs + errors.reindex(columns=runs.columns, fill_value=0.0)
 
 
-def _seed(
-    state: int | np.random.Generator | np.random.RandomState | None,
-) -> int | np.random.Generator | None:
-    return int(state.randint(2**31 - 1)) if isinstance(state, np.random.RandomState) else state
+def _generator(state: int | np.random.Generator | np.random.RandomState | None) -> np.random.Generator:
+    seed = int(state.randint(2**31 - 1)) if isinstance(state, np.random.RandomState) else state
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"random_state must be a whole number of 0 or more, not {state!r}.") from None
+
+
+def covering_spans(
+    plant: LinearPlant, outputs: Mapping[str, float], disturbances: Mapping[str, float]
+) -> dict[str, float]:
+    """Return spans that show every steady direction of a plant, from the sizes of its signals.
+
+    The outputs that can be held are specified. Each input that this leaves spare moves as far as
+    takes some output through its size.
+    """
+    able = controllability(plant)
+    moves = zip(plant.inputs, able.steps(outputs[name] for name in plant.outputs), strict=True)
+    steps = {name: float(f"{step:.2g}") for name, step in moves if name not in able.inputs}
+    return {**{name: outputs[name] for name in able.outputs}, **steps, **disturbances}
 
 
 def _default_spans(plant: LinearPlant | NonlinearPlant) -> dict[str, float]:
     if plant.spans:
         return dict(plant.spans)
-    # As many signals as there are inputs can be set freely: outputs first, then spare inputs.
-    free = plant.outputs[: len(plant.inputs)] + plant.inputs[len(plant.outputs) :]
-    return dict.fromkeys(free + plant.disturbances, 1.0)
+    linear = plant if isinstance(plant, LinearPlant) else plant.linearize()
+    return covering_spans(linear, dict.fromkeys(plant.outputs, 1.0), dict.fromkeys(plant.disturbances, 1.0))
 
 
 def _step_sizes(plant: LinearPlant | NonlinearPlant) -> dict[str, float]:

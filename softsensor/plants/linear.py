@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import positive
-from softsensor.core.linalg import pinv
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.system import LinearSystem
+from softsensor.plants.equilibria import settle, steady_relations
 from softsensor.plants.identification import identify
 from softsensor.plants.specifications import as_cases, require
 
@@ -203,8 +203,9 @@ class LinearPlant:
         """Return every signal at steady state, a row for each case, in engineering units.
 
         Each keyword is a signal with a number or an array. Disturbances that are left out stay
-        nominal. The inputs that are left out move as little as possible to meet the specified outputs
-        or measurements. If no input is given, spare inputs hold the other outputs at nominal.
+        nominal. The inputs that are left out move to meet the specified outputs or measurements, and to
+        keep an integrating plant at rest. If no input is given, spare inputs hold the other outputs at
+        nominal; any that are still spare share the work by their effects.
         """
         cases = as_cases(specifications, self.signals)
         count = len(next(iter(cases.values()), [0]))
@@ -214,21 +215,25 @@ class LinearPlant:
         held = [name for name in self.system.outputs if name in cases]
         if free == self.inputs:
             held += [name for name in self.outputs if name not in cases][: max(len(free) - len(held), 0)]
-        moves = np.column_stack([change.get(name, np.zeros(count)) for name in causes])
-        if held:
-            gain = self.gain(held).to_numpy()
-            wanted = np.column_stack([change.get(name, np.zeros(count)) for name in held])
-            size = np.maximum(np.linalg.norm(gain, axis=1), np.finfo(float).tiny)
-            gain, wanted, movable = gain / size[:, None], wanted / size, positions(free, causes)
-            moves[:, movable] = (wanted - moves @ gain.T) @ pinv(gain[:, movable], rtol=1e-13).T
-            missed = np.abs(wanted - moves @ gain.T).max(axis=1)
-            require(
-                missed <= 1e-8 * (np.abs(wanted) + np.abs(moves) @ np.abs(gain.T)).max(axis=1),
-                cases,
-                f"the free inputs ({listing(free)}) cannot set {listing(held)} independently. "
-                "Specify fewer signals, or specify the inputs.",
-            )
-        values = moves @ self.gain(self.signals).to_numpy().T + self.operating_point.to_numpy()
+        responses, drifts = steady_relations(self.system)
+        levels = list(range(len(causes), responses.shape[1]))
+        given = np.column_stack([change.get(name, np.zeros(count)) for name in self.signals])
+        moves, met = settle(
+            np.vstack([responses[positions(held, self.system.outputs)], drifts]),
+            np.pad(given[:, positions(held, self.signals)], [(0, 0), (0, len(levels))]),
+            np.pad(given[:, : len(causes)], [(0, 0), (0, len(levels))]),
+            positions(free, causes) + levels,
+        )
+        tasks = [f"set {listing(held)} independently"] * bool(held) + ["stop the plant drifting"] * bool(
+            levels
+        )
+        require(
+            met,
+            cases,
+            f"the free inputs ({listing(free)}) cannot {' and '.join(tasks)}. Specify fewer signals"
+            f"{'' if levels else ', or specify the inputs'}.",
+        )
+        values = np.hstack([moves[:, : len(causes)], moves @ responses.T]) + self.operating_point.to_numpy()
         return pd.DataFrame(values, columns=self.signals).assign(**cases)
 
     def __repr__(self) -> str:

@@ -114,6 +114,14 @@ class _Loop:
         return np.hstack([moving, update if held is None else np.zeros_like(update)]).T
 
 
+def time_grid(times: ArrayLike) -> Array:
+    """Return the times at which a simulation reports."""
+    grid = finite(times, "times")
+    if grid.ndim != 1 or len(grid) < 2 or (np.diff(grid) <= 0).any():
+        raise ValueError("times must be two or more increasing numbers, such as numpy.linspace(0, 200, 201).")
+    return grid
+
+
 def _steps(change: float | Mapping[float, float], name: str) -> tuple[Array, Array]:
     if hasattr(change, "items"):
         moments, values = finite(sorted(change.items()), f"The steps of {name}").reshape(-1, 2).T
@@ -128,9 +136,7 @@ def simulate(
     plant: "NonlinearPlant", times: ArrayLike, changes: Mapping[str, Change], feedback: Feedback | None
 ) -> pd.DataFrame:
     """See :meth:`NonlinearPlant.simulate`."""
-    grid = finite(times, "times")
-    if grid.ndim != 1 or len(grid) < 2 or (np.diff(grid) <= 0).any():
-        raise ValueError("times must be two or more increasing numbers, such as numpy.linspace(0, 200, 201).")
+    grid = time_grid(times)
     loop = _Loop(plant, changes, feedback or _OPEN_LOOP)
     period = loop.law.sample_time
     samples = set() if period is None else _sample_times(grid, period)

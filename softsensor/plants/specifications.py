@@ -13,6 +13,8 @@ def as_cases(specifications: Mapping[str, ArrayLike], known: Sequence[str]) -> d
     """Return the specifications as vectors of one length, an element for each case."""
     positions(specifications, known, "specification")
     values = {name: finite(value, name) for name, value in specifications.items()}
+    if empty := [name for name, value in values.items() if not value.size]:
+        raise ValueError(f"The specification of {empty[0]} is empty; give at least one value.")
     try:
         return dict(zip(values, (v.ravel() for v in np.broadcast_arrays(*values.values())), strict=True))
     except ValueError:

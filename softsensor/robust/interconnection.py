@@ -11,7 +11,7 @@ from softsensor.core.names import positions
 from softsensor.core.system import LinearSystem
 from softsensor.robust.blocks import FullBlock
 from softsensor.robust.loop_terms import Terms
-from softsensor.robust.weights import nonzero_rows
+from softsensor.robust.weights import nonzero_rows, sources_of
 from softsensor.robust.wiring import sampled_with_delays, tustin
 
 _MOST_STATES = 3000
@@ -132,7 +132,7 @@ class Interconnection:
             "gain of": [name for name in nonzero_rows(terms.sensor_uncertainty) if name in read],
             "setpoint of": list(self.controller.inputs),
             "disturbance": list(terms.disturbances.index[terms.disturbances > 0]),
-            "noise on": [name for name in nonzero_rows(terms.noise) if name in read],
+            "noise on": sources_of(terms.noise, [name for name in read if name in terms.noise.outputs]),
         }
 
     @cached_property

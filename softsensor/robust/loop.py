@@ -50,7 +50,8 @@ class EstimatorLoop:
         scales, and the plant's spans or 1.
     response_time : float, optional
         How fast the loop should be, which sets the default weights and band. By default a tenth of
-        the slowest time constant, and at least ten times the dead time.
+        the slowest time constant, and at least ten times the delay: ``dead_time`` plus that of any dead
+        times and inverse responses in the model.
     input_uncertainty : weight, optional
         The relative error of each input, independently: ``(T s/20 + 0.2)/(T s/40 + 1)``.
     control_weight, estimation_weight : weight, optional
@@ -142,7 +143,8 @@ class EstimatorLoop:
             The one to tune for; by default exact measurements.
         form : {"PID", "PI"}
         pairing : mapping, optional
-            The input for each output to control. By default by the relative gain array.
+            The input for each output to control. By default by the relative gain array; an output that
+            the inputs cannot hold together with the others is left out, with a warning.
         **reading
             ``features``, ``targets`` and ``sample_time``, as for :meth:`analyze`.
 

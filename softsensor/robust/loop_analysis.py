@@ -11,11 +11,11 @@ import pandas as pd
 from softsensor.core.arrays import Array
 from softsensor.core.system import LinearSystem
 from softsensor.core.text import number
+from softsensor.plants.modes import continuous_poles
 from softsensor.robust.bounds import mu
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.linearization import Linearized
 from softsensor.robust.loop_stability import closed_loop_poles, decays
-from softsensor.robust.loop_terms import continuous_poles
 from softsensor.robust.peaks import MuPeak, mu_peak
 
 TESTS = ("nominal_estimation", "robust_estimation", "robust_control")

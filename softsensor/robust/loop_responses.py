@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.names import positions
 from softsensor.core.system import LinearSystem
+from softsensor.plants.controllability import controllability
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.loop import EstimatorLoop
 from softsensor.robust.loop_stability import closed_loop_poles, decays
@@ -17,8 +19,9 @@ from softsensor.robust.loop_terms import Terms, named_controller
 class Responses:
     """A static gain ``K`` has the nominal estimation errors ``weights @ (outputs - K @ sensors)``.
 
-    Those three have the frequencies first. The steady gains (signals, causes) leave the noise out.
-    All are in engineering units, and ``scales`` are those of the outputs.
+    Those three have the frequencies first. The steady gains (signals, causes) leave the noise out, and
+    take in the inputs that the controller leaves alone. All are in engineering units, and ``scales`` are
+    those of the outputs.
     """
 
     weights: Array
@@ -31,10 +34,8 @@ class Responses:
 
 def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[str]) -> Responses:
     """Return the responses of the named signals to the setpoints, disturbances and noise."""
-    terms, blind = (
-        Terms.of(loop),
-        LinearSystem.static(np.zeros((len(targets), len(sensors))), sensors, targets),
-    )
+    terms = Terms.of(loop)
+    blind = LinearSystem.static(np.zeros((len(targets), len(sensors))), sensors, targets)
     joined = Interconnection.of(terms, named_controller(loop.controller, loop.plant), blind)
     poles = closed_loop_poles(joined, False)
     if not decays(poles, joined):
@@ -50,11 +51,22 @@ def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[s
         for part in (opened.outputs[:, rows], opened.readings[:, positions(sensors, loop.plant.measurements)])
     )
     signals = slice(joined.n_uncertain, None)
+    idle = _idle_directions(joined)
     return Responses(
         joined.error_weight("nominal_estimation", grid)[..., rows],
         outputs[1:, :, signals],
         readings[1:, :, signals],
-        outputs[0, :, joined.lasting].real,
-        readings[0, :, joined.lasting].real,
+        np.hstack([outputs[0, :, joined.lasting].real, idle[targets].T]),
+        np.hstack([readings[0, :, joined.lasting].real, idle[sensors].T]),
         terms.scales[targets].to_numpy(),
     )
+
+
+def _idle_directions(loop: Interconnection) -> pd.DataFrame:
+    """Return the steady change of every signal, a row for a step in each input that no loop moves."""
+    plant, point = loop.terms.plant, loop.terms.plant.operating_point
+    steps = dict(zip(plant.inputs, controllability(plant).steps(loop.terms.scales), strict=True))
+    idle = [name for name in plant.inputs if name not in loop.controller.outputs]
+    still = point[[*loop.controller.inputs, *idle]].to_dict()
+    runs = [plant.steady_state(**still | {name: point[name] + steps[name]}).iloc[0] - point for name in idle]
+    return pd.DataFrame(runs, columns=plant.signals, dtype=float)

@@ -15,6 +15,7 @@ from softsensor.core.model import LinearModel
 from softsensor.core.names import listing, positions
 from softsensor.core.system import LinearSystem
 from softsensor.plants import Feedback, NonlinearPlant
+from softsensor.plants.simulation import time_grid
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.linearization import Linearized
 from softsensor.robust.loop_stability import actuators, closed_loop_poles, control_law, decays
@@ -39,9 +40,7 @@ def simulate(
     on_estimate: bool,
 ) -> pd.DataFrame:
     """See :meth:`EstimatorLoop.simulate`; ``gains`` is for the moved inputs."""
-    grid, plant = finite(times, "times"), loop.terms.plant
-    if grid.ndim != 1 or len(grid) < 2 or (np.diff(grid) <= 0).any():
-        raise ValueError("times must be two or more increasing numbers, such as numpy.linspace(0, 200, 201).")
+    grid, plant = time_grid(times), loop.terms.plant
     steps = _steps(changes, loop) | {_UNIT: {grid[0] - 1: 1.0}}
     if not decays(closed_loop_poles(loop, on_estimate, gains), loop):
         warnings.warn("The loop is unstable, so its responses do not settle.", stacklevel=3)

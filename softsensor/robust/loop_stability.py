@@ -6,10 +6,10 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.system import LinearSystem
+from softsensor.plants.modes import continuous_poles
 from softsensor.robust.blocks import FullBlock
 from softsensor.robust.bounds import mu
 from softsensor.robust.interconnection import Interconnection
-from softsensor.robust.loop_terms import continuous_poles
 from softsensor.robust.wiring import IllPosedLoop, connect, connect_responses, pade, side_by_side
 
 _MOST_PADE_ORDER = 200

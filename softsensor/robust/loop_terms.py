@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.arrays import finite, positive
 from softsensor.core.linalg import pinv
-from softsensor.core.names import listing, per_name, unknown
+from softsensor.core.names import listing, per_name, positions, unknown
 from softsensor.core.system import LinearSystem
 from softsensor.plants import LinearPlant
+from softsensor.plants.controllability import controllability
+from softsensor.plants.modes import continuous_poles, moving_rates
 from softsensor.robust.pid import decentralized
 from softsensor.robust.weights import transfer_function, weight_matrix
 
@@ -72,14 +74,16 @@ class Terms:
         )
 
     def usual_moves(self) -> pd.DataFrame:
-        """Return how every signal moves when each output in turn is set, and each disturbance rejected."""
-        plant, m, p = self.plant, len(self.plant.inputs), len(self.plant.outputs)
+        """Return how all signals move when each output that can be held is set, or a disturbance rejected."""
+        plant, m = self.plant, len(self.plant.inputs)
+        held = positions(controllability(plant).outputs, plant.outputs)
         # Just above zero frequency, where a plant that integrates has a gain too.
         gain = plant.system.frequency_response(1e-4 * self.band[0])[0]
-        scaled, sizes = gain[:p] / self.scales.to_numpy()[:, None], self.disturbances.to_numpy()
-        disturbed = np.hstack([np.zeros((len(sizes), p)), np.diag(sizes)])
-        wanted = np.eye(p, p + len(sizes)) - scaled[:, m:] @ disturbed
-        reach = np.linalg.norm(scaled[:, :m], axis=0) + np.finfo(float).tiny
+        scaled, sizes = gain[held] / self.scales.to_numpy()[held, None], self.disturbances.to_numpy()
+        disturbed = np.hstack([np.zeros((len(sizes), len(held))), np.diag(sizes)])
+        wanted = np.eye(len(held), disturbed.shape[1]) - scaled[:, m:] @ disturbed
+        reach = np.linalg.norm(scaled[:, :m], axis=0)
+        reach[reach == 0] = 1
         causes = np.vstack([pinv(scaled[:, :m] / reach) @ wanted / reach[:, None], disturbed])
         return pd.DataFrame(np.vstack([causes, gain @ causes]).real.T, columns=plant.signals)
 
@@ -146,19 +150,10 @@ def _band(band: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def continuous_poles(system: LinearSystem) -> Array:
-    """Return the poles as rates, leaving out those of a discrete system that are at the origin."""
-    poles = system.poles().astype(complex)
-    return poles if system.sample_time is None else np.log(poles[poles != 0]) / system.sample_time
-
-
 def _usual_response_time(plant: LinearPlant, dead_time: pd.Series) -> float:
-    """Return a tenth of the slowest time constant, within what dead time and unstable poles allow."""
-    poles = continuous_poles(plant.system)
-    rates = np.abs(poles)
-    moving = rates > 1e-9 * max(rates.max(initial=0), 1 / (plant.sample_time or np.inf))
-    delay = dead_time.max() + (plant.sample_time or 0) / 2
-    if not moving.any() and not delay:
+    """Return a tenth of the slowest time constant, within what delays and unstable poles allow."""
+    rates, growth = moving_rates(plant.system), continuous_poles(plant.system).real.max(initial=1e-300)
+    delay = dead_time.max() + controllability(plant).delay + (plant.sample_time or 0) / 2
+    if not len(rates) and not delay:
         raise ValueError("The plant only integrates, so it suggests no speed; give response_time.")
-    time = min(0.1 / rates[moving].min(), 1 / poles.real.max(initial=1e-300)) if moving.any() else 0
-    return float(max(time, 10 * delay))
+    return float(max(min(0.1 / rates.min(), 1 / growth) if len(rates) else 0, 10 * delay))

@@ -1,5 +1,6 @@
 """Decentralised PI and PID controllers that minimise the peak of μ for robust control."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from softsensor.core.linalg import pinv
 from softsensor.core.names import listing, positions
 from softsensor.core.progress import progress
 from softsensor.core.system import LinearSystem
+from softsensor.plants.controllability import controllability
 from softsensor.robust.bounds import MuBounds, mu
 from softsensor.robust.interconnection import Interconnection
 from softsensor.robust.loop_analysis import peak_of
@@ -48,11 +50,24 @@ def tune(
                 results.append(_Search(loop, signs, grid).run(start))
                 bar.advance(status=f"μ {min(peak for peak, _ in results):.3f}")
         if results:
+            if pairing is None:
+                _warn_of_outputs_left_free(terms, pairs)
             return min(results, key=lambda result: result[0])[1]
     raise ValueError(
         f"No stable PI control of {listing(choices[0])} by {listing(choices[0].values())} was found. Try "
         "another pairing or response_time, or give the loop a controller."
     )
+
+
+def _warn_of_outputs_left_free(terms: Terms, pairs: Mapping[str, str]) -> None:
+    plant = terms.plant
+    if len(pairs) < min(len(plant.outputs), len(plant.inputs)):
+        free = [name for name in plant.outputs if name not in pairs]
+        warnings.warn(
+            f"The loop controls {listing(pairs)} and leaves {listing(free)} free: the steady gain is "
+            "singular or nearly so, and no controller could hold them all. Give a pairing to choose others.",
+            stacklevel=4,
+        )
 
 
 def pairings(terms: Terms) -> list[dict[str, str]]:
@@ -61,10 +76,14 @@ def pairings(terms: Terms) -> list[dict[str, str]]:
     The relative gains should be near 1 at the bandwidth and positive at steady state. So should
     Niederlinski's index be, or no integral action is stable.
     """
-    plant = terms.plant
+    plant, able = terms.plant, controllability(terms.plant)
+    if not able.outputs:
+        raise ValueError(f"No input moves {listing(plant.outputs)}, so there is no loop; check the model.")
     system = plant.system.select(plant.outputs, plant.inputs)
+    if len(able.outputs) < min(system.D.shape):
+        system = system.select(able.outputs, able.inputs)
     frequencies = [1e-4 * terms.band[0], 1 / terms.response_time]
-    gains = system.frequency_response(frequencies) / terms.scales.to_numpy()[:, None]
+    gains = system.frequency_response(frequencies) / terms.scales[system.outputs].to_numpy()[:, None]
     gains /= np.linalg.norm(gains, axis=1, keepdims=True) + np.finfo(float).tiny
     steady, fast = (gain * pinv(gain).T for gain in gains)
     costs = np.abs(fast - 1) + _LAST_RESORT * (steady.real <= 1e-9)
@@ -77,7 +96,7 @@ def pairings(terms: Terms) -> list[dict[str, str]]:
 
     orders = sorted(permutations(columns), key=cost) if len(rows) <= _MOST_PERMUTED else [tuple(columns)]
     return [
-        {plant.outputs[i]: plant.inputs[j] for i, j in zip(rows, order, strict=True)}
+        {system.outputs[i]: system.inputs[j] for i, j in zip(rows, order, strict=True)}
         for order in orders[:_PAIRINGS]
     ]
 

@@ -67,6 +67,16 @@ def nonzero_rows(weight: LinearSystem) -> list[str]:
     return [name for name, C, D in zip(weight.outputs, weight.C, weight.D, strict=True) if C.any() or D.any()]
 
 
+def sources_of(weight: LinearSystem, signals: Sequence[str]) -> list[str]:
+    """Return the weight's inputs that reach ``signals``. In a square weight they need not be their own."""
+    rows = positions(signals, weight.outputs)
+    states = weight.C[rows].any(axis=0)
+    while ((more := states | weight.A[states].any(axis=0)) != states).any():
+        states = more
+    reached = weight.D[rows].any(axis=0) | weight.B[states].any(axis=0)
+    return [weight.inputs[k] for k in np.flatnonzero(reached).tolist()]
+
+
 def _square(weight: LinearSystem, names: Sequence[str], what: str) -> LinearSystem:
     if weight.D.shape != (len(names), len(names)):
         raise ValueError(

@@ -16,6 +16,7 @@ from softsensor import (
     ModifiedBrosilowEstimator,
     SensorSelector,
     cases,
+    compare,
 )
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import KaibelColumn
@@ -119,3 +120,11 @@ def test_the_local_loss_is_the_nonlinear_columns_for_a_small_disturbance(problem
     optimal = COLUMN.optimized(**step).steady_state()
     lost = COLUMN.impurity_flow(settled) - COLUMN.impurity_flow(optimal)
     assert_allclose(lost, error @ problem.Juu @ error / 2, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_comparison_controls_three_purities_and_tells_estimators_apart(plant):
+    study = cases.Study.from_plant(plant, outputs=0.01, noise=0.1)
+    with pytest.warns(UserWarning, match="leaves 'xS2' free"):
+        table = compare({"good": ModifiedBrosilowEstimator(plant), "poor": PCR(3)}, study=study).table
+    assert table.loc["good", "robust_control"] < 1 < table.loc["poor", "robust_control"]

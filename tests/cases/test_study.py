@@ -5,6 +5,7 @@ import pickle
 import re
 import runpy
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import control
@@ -132,7 +133,7 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
         ('"hot", "cold"', '"hot", "cold", "quality"', "signals: .* 'quality' is used more than once"),
         ('inputs = .*"cold"]', 'inputs = "hot"', "signals.inputs: Expected a list"),
         ('"model.csv"', '"model.xlsx"', "model.file: .* not a .mat"),
-        ('"model.csv"', '"model.csv"\nsample_time = 0', "model.sample_time: Expected a positive"),
+        ('"model.csv"', '"model.csv"\nsample_time = -1', "model.sample_time: Expected a non-negative"),
         ('"hot", "cold"', '"hot", "cool"', "signals.inputs: The model has no column named 'cool'|'cold'"),
         ("outputs = 0.5", "outputs = true", "magnitudes.outputs: Expected a number"),
         ("outputs = 0.5", "outputs = nan", "magnitudes.outputs: Expected a positive"),
@@ -214,3 +215,54 @@ def test_the_sample_is_what_its_script_makes():
     plant = cases.load_study(SAMPLE / "study.toml").plant
     assert_allclose(plant.system.A, system.A, rtol=1e-5)
     assert_allclose(plant.operating_point[list(point)], list(point.values()), rtol=3e-4)
+
+
+def test_discrete_matrices_are_not_taken_for_continuous_ones(edited, tmp_path):
+    sampled = STUDY.plant.system.discretize(0.5)
+    np.savez(tmp_path / "m.npz", A=sampled.A, B=sampled.B, C=sampled.C, D=sampled.D)
+    with pytest.raises(ValueError, match=r"model\.sample_time: The matrices look discrete"):
+        edited("model.csv", "m.npz")
+    assert edited('"model.csv"', '"m.npz"\nsample_time = 0').plant.sample_time is None
+
+
+def test_a_tag_with_a_dot_needs_quotes(tmp_path):
+    (tmp_path / "m.csv").write_text(",u\ny,1\nTI1.PV,2")
+    text = (
+        'format = 1\nmodel.file = "m.csv"\nsignals = {inputs=["u"], outputs=["y"], measurements=["TI1.PV"]}\n'
+    )
+    (tmp_path / "s.toml").write_text(text + "magnitudes = {outputs = 1, noise = {TI1.PV = 0.1}}")
+    with pytest.raises(ValueError, match=r'in quotes, as "TI1\.PV"'):
+        cases.load_study(tmp_path / "s.toml")
+    (tmp_path / "s.toml").write_text(text + 'magnitudes = {outputs = 1, noise = {"TI1.PV" = 0.1}}')
+    assert cases.load_study(tmp_path / "s.toml").noise == {"TI1.PV": 0.1}
+
+
+def test_a_study_from_python_has_the_defaults_of_a_file(edited):
+    filed = edited(r"(?s)\[calibration].*", "[loop]\nresponse_time = 30.0\nnoise = 0.1")
+    made = cases.Study.from_plant(
+        replace(STUDY.plant, spans={}),
+        outputs=0.5,
+        disturbances={"supply": 0.2},
+        noise=STUDY.noise,
+        loop={"response_time": 30, "setpoints": 1, "noise": 0.1},
+    )
+    assert (made.spans, made.kalman, made.held) == (filed.spans, filed.kalman, ["quality"])
+    assert made.spans == {"quality": 0.5, "cold": 1.0, "supply": 0.2}
+    assert vars(made.scenario) == vars(filed.scenario)
+    assert made.scenario.steps == {"supply": {0: 0.2}, "quality": {150: 51}}
+    assert made.selection["noise"] == filed.selection["noise"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"plant": "plant.mat"}, "must be a LinearPlant"),
+        ({"outputs": 0}, "outputs gives sizes"),
+        ({"noise": {"TI01": 1}}, "noise has no value for 'TI02'"),
+        ({"loop": {"deadtime": 1}}, "Did you mean 'dead_time'"),
+        ({"tuning": {"pairing": {"hot": "quality"}}}, "no output named 'hot'"),
+    ],
+)
+def test_mistakes_in_a_study_from_python_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        cases.Study.from_plant(**{"plant": STUDY.plant, "outputs": 1, "noise": 1} | settings)

@@ -74,3 +74,16 @@ def test_spare_inputs_are_varied_too():
 def test_bad_designs_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         make_calibration_set(COLUMN, **options)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"plant": BinaryColumn}, "plant must be"),
+        ({"spans": ["yD"]}, "half-range"),
+        ({"random_state": "seed"}, "random_state must be"),
+    ],
+)
+def test_arguments_of_the_wrong_kind_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        make_calibration_set(**{"plant": COLUMN} | settings)

@@ -322,3 +322,14 @@ def test_time_bases_that_do_not_fit_are_refused():
         LOOP.analyze(sample_time=3600)
     with pytest.raises(ValueError, match="tune"):
         EstimatorLoop(PLANT).analyze()
+
+
+def test_noise_that_is_shared_among_sensors_counts_in_full():
+    sensors, loop = ["T10", "T32"], cases.column_a_loop(disturbances=0, setpoints=0)
+    runs = make_calibration_set(loop.plant)
+    estimator = PCR(2).fit(runs[sensors], runs[loop.plant.outputs])
+    # All the noise comes from one source, whose column is that of a sensor which is not read.
+    common = LinearSystem.static(np.outer(np.full(41, 0.1), np.eye(41)[0]))
+    result = replace(loop, noise=common, estimation_weight=1.0).analyze(estimator)
+    expected = np.linalg.norm(estimator.coef_ @ [0.1, 0.1]) / 0.01
+    assert result.peaks["nominal_estimation"] == pytest.approx(expected)
