@@ -74,12 +74,15 @@ def gradient(function: Function, point: Array, steps: Array) -> Array:
     return np.stack([along(step) for step in steps.T], axis=-1)
 
 
-def jacobian(function: Function, point: Array, rounding: Any) -> Array:
+def jacobian(function: Function, point: Array, rounding: Any, sizes: Array) -> Array:
     """Return the derivatives (values, variables), each from the step at which it changes least.
 
-    ``rounding`` is the size of the numbers that each value is computed from.
+    ``rounding`` is the size of the numbers that each value is computed from, and ``sizes`` those of
+    the variables, or zero where unknown.
     """
-    return np.array([_derivative(function, point, axis, rounding) for axis in np.diag(reach(point))]).T
+    # A step far beyond a small variable's range would find the function flat, and steadily so.
+    longest = np.minimum(reach(point), np.where(sizes > 1e-14, 1e4 * sizes, 1.0))
+    return np.array([_derivative(function, point, axis, rounding) for axis in np.diag(longest)]).T
 
 
 def _derivative(function: Function, point: Array, axis: Array, rounding: Any) -> Array:

@@ -163,11 +163,12 @@ class SteadyModel:
         """The arguments of ``LocalProblem`` other than the sizes."""
         best, d = self._minimum, self._nominal
         u, nominal = best.point, self._measure(best.point, d)
+        sizes = np.concatenate([np.abs(u) + np.abs(best.steps).max(axis=1), np.abs(d)])
         gains = jacobian(
-            lambda w: self._measure(*np.split(w, [len(u)])), np.concatenate([u, d]), np.abs(nominal)
+            lambda w: self._measure(*np.split(w, [len(u)])), np.concatenate([u, d]), np.abs(nominal), sizes
         )
         size = abs(best.value) + np.abs(best.steps.T @ best.hessian @ best.steps).max()
-        slopes = jacobian(lambda d: gradient(lambda u: self._cost(u, d), u, best.steps), d, size)
+        slopes = jacobian(lambda d: gradient(lambda u: self._cost(u, d), u, best.steps), d, size, np.abs(d))
         return {
             "Gy": gains[:, : len(u)],
             "Gyd": gains[:, len(u) :],

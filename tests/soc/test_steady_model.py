@@ -111,3 +111,16 @@ def test_a_cost_without_a_minimum_is_refused(cost, message):
     with pytest.raises(ValueError, match=message):
         model = SteadyModel(cost, lambda u, d: u, {"a": 0, "b": 0}, {})
         LocalProblem.from_model(model, disturbances=0, noise=1)
+
+
+@pytest.mark.parametrize(("su", "sd"), [(1, 1e-9), (1e-9, 1), (1e6, 1e-12)])
+def test_gains_do_not_depend_on_how_small_the_variables_are(su, sd):
+    model = SteadyModel(
+        lambda u, d: (u[0] / su - d[0] / sd) ** 2,
+        lambda u, d: [np.tanh(u[0] / su / 2 + d[0] / sd / 2)],
+        {"u": su / 2},
+        {"d": sd},
+    )
+    problem = LocalProblem.from_model(model, disturbances=sd / 10, noise=0.01)
+    found = [problem.Gy.item() * su, problem.Gyd.item() * sd]
+    assert found == pytest.approx([0.5 / np.cosh(1) ** 2] * 2, rel=1e-7)
