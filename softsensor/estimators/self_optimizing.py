@@ -20,6 +20,7 @@ from softsensor.plants import LinearPlant
 from softsensor.soc import LocalProblem, best_subsets
 from softsensor.soc.from_data import independent_columns, unexplained_variation
 from softsensor.soc.from_plant import allowed_deviations, expected_changes, read_sizes
+from softsensor.soc.information import input_rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class ProblemSettings:
             inputs = [name for name in plant.inputs if name not in spare]
             changes = {name: plant.spans.get(name, 1.0) for name in spare} | changes
             plant = replace(plant, inputs=inputs, disturbances=spare + plant.disturbances)
-        noise = _measured_noise(data, reconstruction) if self.noise is None else self.noise
+        noise = _measured_noise(plant, data, reconstruction) if self.noise is None else self.noise
         problem = LocalProblem.from_plant(
             plant, measurements=data.features, noise=noise, disturbances=changes, outputs=sizes
         )
@@ -110,7 +111,7 @@ def _spare_inputs(plant: LinearPlant, sizes: dict[str, float]) -> list[str]:
     return [plant.inputs[i] for i in sorted(order[rank(gain) :])]
 
 
-def _measured_noise(data: TrainingData, reconstruction: Reconstruction) -> Array:
+def _measured_noise(plant: LinearPlant, data: TrainingData, reconstruction: Reconstruction) -> Array:
     """Return the part of each tag that neither the samples nor the other tags explain."""
     seen = ~np.isnan(data.X).all(axis=1)
     sampled = seen & ~np.isnan(data.Y).any(axis=1)
@@ -119,7 +120,8 @@ def _measured_noise(data: TrainingData, reconstruction: Reconstruction) -> Array
         raise ValueError("Estimating the measurement noise needs at least 4 rows; give more, or give noise.")
     X, Y = reconstruction.fill(data.X[rows]), Y[rows]
     causes = Y[:, independent_columns(Y, np.zeros(Y.shape[1]))]
-    return unexplained_variation(X, causes, data.resolution * np.abs(X).max(axis=0)).noise
+    hidden = input_rank(plant.gain(data.features).to_numpy()) - causes.shape[1]
+    return unexplained_variation(X, causes, data.resolution * np.abs(X).max(axis=0), expected=hidden).noise
 
 
 def _without_stuck(problem: LocalProblem, reconstruction: Reconstruction) -> LocalProblem:

@@ -9,11 +9,14 @@ _MOST_FACTORS = 30
 _MOST_ITERATIONS = 30
 
 
-def split_variation(residuals: Array, freedom: int, least: Array, noise: Array | None) -> tuple[Array, Array]:
+def split_variation(
+    residuals: Array, freedom: int, least: Array, noise: Array | None, expected: int = 0
+) -> tuple[Array, Array]:
     """Split centred ``residuals`` (rows, tags) into loadings (tags, factors) and noise (tags,).
 
     ``freedom`` is their degrees of freedom and ``least`` their rounding error. A factor counts if it
-    stands above all that noise alone would show. ``noise`` is estimated unless it is given.
+    stands above all that noise alone would show, or is among the ``expected`` number that a model has.
+    ``noise`` is estimated unless it is given.
     """
     tags = residuals.shape[1]
     if freedom < 1 or not tags:
@@ -27,7 +30,7 @@ def split_variation(residuals: Array, freedom: int, least: Array, noise: Array |
         return exact.loadings(), least
     noise, count = np.maximum(np.linalg.norm(root, axis=0), least), 0
     most = min(freedom // 2, tags - 1, _MOST_FACTORS)
-    while (found := min(_Spectrum(root, noise, freedom).significant(), most)) > count:
+    while (found := min(max(_Spectrum(root, noise, freedom).significant(), expected), most)) > count:
         count = found
         noise = _own_noise(root, noise, count, freedom, least)
     if not count:

@@ -4,6 +4,7 @@ The outputs themselves serve as the inputs: the loss does not depend on which in
 are used, and a plant whose outputs can all be set can be described in terms of them.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,10 @@ from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, numbered, per_name
 from softsensor.soc.factors import split_variation
+
+# Noise as a share of a typical tag's variation: below the first only a simulation gets, and the second is
+# what such data are then taken to have.
+_NOISE_FREE, _ASSUMED_NOISE = 1e-4, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +93,13 @@ def describe_data(X: Any, y: Any, disturbances: Any, noise: Any, outputs: Any) -
     }
 
 
-def unexplained_variation(X: Array, causes: Array, rounding: Array, noise: Array | None = None) -> Variation:
-    """Split what independent ``causes`` leave of ``X`` into shared directions and each tag's own noise."""
+def unexplained_variation(
+    X: Array, causes: Array, rounding: Array, noise: Array | None = None, *, expected: int = 0
+) -> Variation:
+    """Split what independent ``causes`` leave of ``X`` into shared directions and each tag's own noise.
+
+    ``expected`` is the number of those directions, if a model tells it.
+    """
     deviation, centred = Moments.of(X).deviation, _centred(X)
     basis = linalg.qr(_centred(causes), mode="economic")[0] if causes.size else causes
     residuals, freedom = centred - basis @ (basis.T @ centred), len(X) - 1 - causes.shape[1]
@@ -101,13 +111,28 @@ def unexplained_variation(X: Array, causes: Array, rounding: Array, noise: Array
     distinct = np.flatnonzero((source == np.arange(len(source))) & (deviation > 0))
     least = np.maximum(rounding, RANK_TOLERANCE * deviation)[distinct]
     loadings, own = split_variation(
-        residuals[:, distinct], freedom, least, None if noise is None else noise[distinct]
+        residuals[:, distinct], freedom, least, None if noise is None else noise[distinct], expected
     )
+    if noise is None and freedom > 0 and len(own) and np.median(own / deviation[distinct]) < _NOISE_FREE:
+        warnings.warn(
+            "X shows no measurement noise, so the sensors are taken to have one small, equal error. Give "
+            "noise, the errors of the real sensors: the choice of sensors and the loss depend on it.",
+            stacklevel=2,
+        )
+        return unexplained_variation(X, causes, rounding, np.maximum(_equal_noise(deviation), rounding))
     shared, errors = np.zeros((len(source), loadings.shape[1])), np.zeros(len(source))
     shared[distinct], errors[distinct] = loadings, own
     copied = np.flatnonzero(np.bincount(source, minlength=len(source)) > 1)
     copies = (source[:, None] == copied) * np.sign(ratio)[:, None]
     return Variation(shared[source] * ratio[:, None], errors[source] * np.abs(ratio), copies)
+
+
+def _equal_noise(deviation: Array) -> Array:
+    """Return one small error for all tags, except those whose size shows them to be in another unit.
+
+    Errors in proportion to the signals would make the sensors that hardly move look the best.
+    """
+    return _ASSUMED_NOISE * np.clip(np.median(deviation[deviation > 0]), deviation / 30, deviation * 30)
 
 
 def independent_columns(table: Array, rounding: Array) -> list[int]:

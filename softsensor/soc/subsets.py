@@ -1,5 +1,6 @@
 """The best sets of measurements, with proof."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Literal, get_args
@@ -77,11 +78,16 @@ def best_subsets(
     design = Design(rows, nu, average=criterion == "average", failure=survive_failure)
     found = _require_any(search(design, n, required, top, seconds), n, survive_failure)
     sets, losses = [[problem.names[row] for row in rows] for rows in found.sets], found.costs * unit
-    if (
-        criterion in ("worst_case", "average")
-        and (information.floored_noise(_LEAST_NOISE) > problem.Wn).any()
-    ):
+    floored = information.floored_noise(_LEAST_NOISE) > problem.Wn
+    if criterion in ("worst_case", "average") and floored.any():
+        searched = losses
         losses = np.array([_exact_loss(problem, names, criterion, survive_failure) for names in sets])
+        if problem.Wn[floored].any() and (searched > 1.01 * losses).any():
+            warnings.warn(
+                f"The search cannot resolve errors below {_LEAST_NOISE:g} of a sensor's signal, and raised "
+                "them, so another set may be better with the errors as given. Check Wn and Wd.",
+                stacklevel=2,
+            )
     gaps = np.maximum(1 - found.bound / found.costs, 0.0)
     table = pd.DataFrame({"measurements": sets, "loss": losses, "gap": gaps})
     return table.sort_values("loss", kind="stable", ignore_index=True)

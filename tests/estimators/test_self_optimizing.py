@@ -25,6 +25,7 @@ NOISY = make_calibration_set(PLANT, noise=0.02, random_state=1)
 TAGS = PLANT.measurements
 T, Y = RUNS[TAGS], RUNS[PLANT.outputs]
 KINDS = [MinimumLossEstimator, SOCCombination, SensorSelector]
+pytestmark = pytest.mark.filterwarnings("ignore:X shows no measurement noise")
 each = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -224,3 +225,19 @@ def test_a_grid_search_over_the_sensor_count_pickles():
 def test_bad_settings_are_named(model, X, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, Y)
+
+
+@pytest.mark.parametrize("plant", [PLANT, None])
+def test_runs_without_noise_do_not_favour_the_sensors_that_hardly_move(plant):
+    with pytest.warns(UserWarning, match="no measurement noise"):
+        model, selector = (kind(plant).fit(T, Y) for kind in (MinimumLossEstimator, SensorSelector))
+    # With equal errors that tend to zero, the best estimator is the exact one of least norm.
+    expected = PLANT.gain(PLANT.outputs).to_numpy() @ np.linalg.pinv(PLANT.gain(TAGS).to_numpy(), 1e-9)
+    assert_allclose(model.coef_, expected, atol=1e-3 * np.abs(expected).max())
+    assert all(8 < int(name[1:]) < 34 for name in selector.get_feature_names_out())
+
+
+def test_a_plant_tells_disturbances_from_noise_with_few_sensors_and_runs():
+    X = make_calibration_set(PLANT, noise=0.1, random_state=0)[TAGS[4::8]]
+    estimated, known = (SOCCombination(PLANT, noise=noise).fit(X, Y).loss_.average for noise in (None, 0.1))
+    assert 0.5 < estimated / known < 2

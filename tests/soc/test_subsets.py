@@ -198,3 +198,11 @@ def test_whole_number_gains_full_of_ties_against_brute_force(criterion, failure)
         problem, top = LocalProblem(*gains, np.eye(2), [0, 0], 1, 1), [1, 30][seed % 2]
         found = best_subsets(problem, 4, criterion, top, survive_failure=failure)
         assert_allclose(found.loss, brute_force(problem, 4, criterion, failure)[:top])
+
+
+def test_errors_too_small_for_the_search_are_not_passed_off_as_a_proof():
+    rng = np.random.default_rng(0)
+    Gy, Gyd = rng.normal(size=(2, 8, 2))
+    problem = LocalProblem(Gy, Gyd, np.eye(2), np.zeros((2, 2)), [1e7, 1.0], 0.1)
+    with pytest.warns(UserWarning, match="cannot resolve errors"):
+        best_subsets(problem, 5)
