@@ -11,20 +11,48 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from softsensor.core.arrays import Array
 from softsensor.core.model import LinearModel
-from softsensor.core.names import listing
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.system import LinearSystem
 from softsensor.estimators.data import (
     TrainingData,
     in_fitted_order,
     read_features,
+    read_numbers,
     read_weights,
     target_labels,
 )
+from softsensor.estimators.gaps import check_estimable, last_readings
 from softsensor.plants import LinearPlant
 
 
-class LinearEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class SampledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regressor of named targets, for which NaN in ``y`` means no sample."""
+
+    target_names_: list[str]
+    _single_output: bool
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² over the rows that have a sample and an estimate, averaged over the targets."""
+        estimates, Y = np.reshape(self.predict(X), (-1, len(self.target_names_))), read_numbers(y, "y")
+        check_consistent_length(estimates, Y)
+        Y = in_fitted_order(Y.reshape(len(Y), -1), target_labels(y), self.target_names_)
+        weights = read_weights(sample_weight, len(Y))
+        scores = []
+        for name, truth, estimate in zip(self.target_names_, Y.T, estimates.T, strict=True):
+            rows = ~np.isnan(truth + estimate)
+            if not rows.any():
+                raise ValueError(f"No row has both a sample and an estimate of {name!r}; score more rows.")
+            shares = None if weights is None else weights[rows]
+            scores.append(r2_score(truth[rows], estimate[rows], sample_weight=shares))
+        return float(np.mean(scores))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+class LinearEstimator(SampledRegressor):
     """A regressor that is, once fitted, a static gain or a state-space filter.
 
     A subclass's ``fit`` calls :func:`read_training`, works out a :class:`LinearSystem` from the
@@ -41,8 +69,6 @@ class LinearEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     model_: LinearModel
     reconstruction_: Reconstruction
-    target_names_: list[str]
-    _single_output: bool
 
     def _adopt(
         self,
@@ -98,36 +124,10 @@ class LinearEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         missing = np.isnan(X)
         if not missing.any():
             return self.model_.run(X)[0]
-        system, varied = self.model_.system, self.reconstruction_.moments.deviation > 0
+        system = self.model_.system
         used = system.D.any(axis=0) | system.B.any(axis=0)
-        unknown = np.flatnonzero(missing.any(axis=0) & used & ~varied).tolist()
-        if unknown:
-            raise ValueError(
-                f"{listing(system.inputs[i] for i in unknown)} is missing, and it never varied in the "
-                "training rows, so it cannot be estimated. Fit on rows in which it moves, or without it."
-            )
-        blank = missing[:, used].all(axis=1) & used.any()
-        # A filter runs through a blank row on the last readings that it had.
-        source = np.maximum.accumulate(np.where(blank, np.argmin(blank), np.arange(len(X))))
-        estimates = self.model_.run(self.reconstruction_.fill(X[source]))[0]
+        check_estimable(missing & used, self.reconstruction_, system.inputs)
+        blank = np.asarray(missing[:, used].all(axis=1) & used.any())
+        estimates = self.model_.run(self.reconstruction_.fill(last_readings(X, blank)))[0]
         estimates[blank] = np.nan
         return estimates
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R² over the rows that have a sample and an estimate, averaged over the targets."""
-        estimates = np.reshape(self.predict(X), (-1, len(self.target_names_)))
-        Y = np.asarray(y, dtype=float)
-        check_consistent_length(estimates, Y)
-        Y = in_fitted_order(Y.reshape(len(Y), -1), target_labels(y), self.target_names_)
-        weights = read_weights(sample_weight, len(Y))
-        scores = []
-        for truth, estimate in zip(Y.T, estimates.T, strict=True):
-            rows = ~np.isnan(truth + estimate)
-            shares = None if weights is None else weights[rows]
-            scores.append(r2_score(truth[rows], estimate[rows], sample_weight=shares))
-        return float(np.mean(scores))
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from softsensor.core.arrays import Array, positive
-from softsensor.core.linalg import RANK_TOLERANCE, pinv
+from softsensor.core.linalg import pinv
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.system import LinearSystem
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, column_positions, read_disturbances, read_training
-from softsensor.estimators.gains import calibration_rows, regress
+from softsensor.estimators.gains import calibration_rows, regress, resolved_inverse
 from softsensor.estimators.latent import PCR
 from softsensor.plants import LinearPlant
 
@@ -38,6 +38,11 @@ class _Inferential(LinearEstimator):
             )
         if self.plant is not None:
             known = [i for i, name in enumerate(data.features) if name not in self.plant.measurements]
+            if strange := set(column_positions(self.inputs, data.features)) - set(known):
+                raise ValueError(
+                    f"inputs names {listing(data.features[i] for i in sorted(strange))}, which the plant has "
+                    "as a measurement. Leave inputs out: the plant gives each column its role."
+                )
         elif self.disturbances is None:
             known = column_positions(self.inputs, data.features)
         else:
@@ -78,8 +83,8 @@ class _Inferential(LinearEstimator):
         gains = regress(np.hstack([unknown, known]), responses, resolution)[:, : unknown.shape[1]]
         # Rank is judged on what each disturbance did in the data, whatever its unit.
         gains = gains * Moments.of(unknown).deviation
-        rounding = resolution * np.linalg.norm(sensors.mean(axis=0)) / (np.linalg.norm(gains[:n], 2) or 1.0)
-        return gains[n:] @ pinv(gains[:n], self.n_components, max(RANK_TOLERANCE, float(rounding)))
+        inverse = resolved_inverse(gains[:n].T, resolution * sensors.mean(axis=0), self.n_components)
+        return gains[n:] @ inverse.T
 
 
 class BrosilowEstimator(_Inferential):

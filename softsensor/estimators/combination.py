@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from softsensor import soc
 from softsensor.core.arrays import Array
-from softsensor.core.names import listing, positions
+from softsensor.core.names import positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import read_features, read_training
+from softsensor.estimators.gaps import check_estimable
 from softsensor.estimators.self_optimizing import ProblemSettings, best_set
 from softsensor.plants import LinearPlant
 from softsensor.soc.combinations import labelled
@@ -145,12 +146,7 @@ class SOCCombination(TransformerMixin, BaseEstimator):
         """
         values = read_features(self, X)
         missing, used = np.isnan(values), self.components_.any(axis=0)
-        unknown = np.flatnonzero(missing.any(axis=0) & used & (self.reconstruction_.moments.deviation == 0))
-        if len(unknown):
-            raise ValueError(
-                f"{listing(self._features[i] for i in unknown)} is missing, and it never varied in the "
-                "training rows, so it cannot be estimated. Fit on rows in which it moves, or without it."
-            )
+        check_estimable(missing & used, self.reconstruction_, self._features)
         combined = self.reconstruction_.fill(values) @ self.components_.T
         combined[missing[:, used].all(axis=1)] = np.nan
         return combined

@@ -73,7 +73,8 @@ def extract(
     n = len(weights)
     deviation, covariance = moments.deviation, moments.covariance
     inverse = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
-    standard = inverse[:n] * (weights > 0)
+    # A tag that only flickers in its last digit would pass its rounding on to every direction.
+    standard = inverse[:n] * (weights > 0) * (deviation[:n] > resolution * np.abs(moments.mean[:n]))
     # Rank is judged on correlations, so that it does not depend on the tags' units.
     values, vectors = np.linalg.eigh(covariance[:n, :n] * standard * standard[:, None])
     rounding = (resolution * moments.mean[:n] * standard) ** 2 @ vectors**2

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from softsensor.core.arrays import Array
@@ -64,7 +65,7 @@ def read_training(
             )
         Y, labels, flat = np.full((len(values), len(plant.outputs)), np.nan), plant.outputs, False
     else:
-        Y = check_array(y, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y")
+        Y = read_numbers(y, "y")
         check_consistent_length(values, Y)
         Y, labels, flat = Y.reshape(len(Y), -1), target_labels(y), Y.ndim == 1
     if reset:
@@ -78,6 +79,11 @@ def read_training(
     dead = _without_values(values, features)
     if dead and reset:
         warnings.warn(f"X has no value at all for {listing(dead)}, so nothing is learnt of it.", stacklevel=3)
+    if plant is not None and _is_standardized(values):
+        warnings.warn(
+            "X looks standardised, but the plant's gains are in engineering units. Leave out the scaler.",
+            stacklevel=3,
+        )
     return TrainingData(values, Y, features, estimator.target_names_, resolution)
 
 
@@ -85,6 +91,25 @@ def read_features(estimator: Any, X: Any) -> Array:
     """Check that ``X`` has the columns that ``estimator`` was fitted on; return it as float64."""
     check_is_fitted(estimator)
     return read_columns(estimator, X, reset=False)
+
+
+def read_numbers(table: Any, what: str) -> Array:
+    """Return a vector or a table as float64, with NaN for each missing value."""
+    _refuse_text(table, what)
+    return check_array(table, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name=what)
+
+
+def warn_if_shuffled(X: Any) -> None:
+    """Warn a model with memory of rows whose times, or row numbers, are out of order."""
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    if index is None or index.is_monotonic_increasing:
+        return
+    if isinstance(index, pd.DatetimeIndex) or (index.dtype.kind == "i" and index.is_unique):
+        warnings.warn(
+            "The index of X is out of order, but this model takes the rows as consecutive in time. "
+            "Sort X and y with sort_index(), and split them without shuffling.",
+            stacklevel=3,
+        )
 
 
 def read_weights(sample_weight: Any, rows: int) -> Array | None:
@@ -103,9 +128,7 @@ def read_weights(sample_weight: Any, rows: int) -> Array | None:
 
 def read_disturbances(disturbances: Any, rows: int) -> Array:
     """Check the logged disturbances given to ``fit``; return them with shape (rows, disturbances)."""
-    values = check_array(
-        disturbances, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name="disturbances"
-    )
+    values = read_numbers(disturbances, "disturbances")
     if len(values) != rows:
         raise ValueError(f"disturbances has {len(values)} rows and X has {rows}; give the same rows of both.")
     return values.reshape(rows, -1)
@@ -138,6 +161,11 @@ def in_fitted_order(Y: Array, labels: list[str] | None, fitted: list[str]) -> Ar
 
 def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
     """Return ``X`` as float64, recording its columns on ``estimator`` or checking them against it."""
+    if reset:
+        # If this fit fails, the last one must not live on under the new column names.
+        for name in [name for name in vars(estimator) if name.endswith("_")]:
+            delattr(estimator, name)
+    _refuse_text(X, "X")
     values = validate_data(estimator, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
     # scikit-learn checks the order of columns only when their labels are strings.
     numbered_labels = hasattr(X, "columns") and not any(isinstance(label, str) for label in X.columns)
@@ -150,6 +178,29 @@ def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
             "give the same columns in the same order."
         )
     return values
+
+
+def _refuse_text(table: Any, what: str) -> None:
+    """Name a column of times or of text, which scikit-learn's own error does not."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return
+    frame = table.to_frame(table.name or what) if isinstance(table, pd.Series) else table
+    for k in [k for k, dtype in enumerate(frame.dtypes) if dtype.kind in "OMm"]:
+        column = frame.iloc[:, k].dropna()
+        if column.dtype.kind != "O":
+            raise ValueError(f"{what} holds times in {column.name!r}; make that the index, or drop it.")
+        text = column[pd.to_numeric(column.astype(object), errors="coerce").isna()]
+        if len(text):
+            raise ValueError(
+                f"{what} holds {text.iloc[0]!r} in {column.name!r}, which is not a number. Drop the column, "
+                "or turn such entries into NaN with pd.to_numeric(..., errors='coerce')."
+            )
+
+
+def _is_standardized(X: Array) -> bool:
+    varying = X[:, np.ptp(X, axis=0) > 0]
+    centred, unit = np.abs(varying.mean(axis=0)) < 1e-5, np.abs(varying.std(axis=0) - 1) < 1e-5
+    return bool(varying.size and (centred & unit).all())
 
 
 def _without_values(table: Array, names: Sequence[str]) -> list[str]:

@@ -13,9 +13,10 @@ from softsensor.core.progress import progress
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.system import LinearSystem
 from softsensor.estimators.base import LinearEstimator
-from softsensor.estimators.data import read_features, read_training
+from softsensor.estimators.data import read_features, read_training, warn_if_shuffled
 from softsensor.estimators.fir_evidence import choose_prior, filtered
 from softsensor.estimators.fir_tracker import FIRTracker, start_tracker
+from softsensor.estimators.gaps import last_readings
 
 
 class BayesianFIR(LinearEstimator):
@@ -62,8 +63,8 @@ class BayesianFIR(LinearEstimator):
         if self.memory != "auto" and not (isinstance(self.memory, Integral) and int(self.memory) >= 0):
             raise ValueError(f'memory must be "auto" or a whole number of rows, not {self.memory!r}.')
         step = positive(self.sample_time, "sample_time")
-        self.__dict__.pop("_tracker", None)
         data = read_training(self, X, y)
+        warn_if_shuffled(X)
         self.reconstruction_ = known = Reconstruction.of(data.X)
         Z, blank = self._standardized(data.X)
         samples = [_samples(values, blank) for values in data.Y.T]
@@ -82,7 +83,7 @@ class BayesianFIR(LinearEstimator):
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_tracker")
+        return hasattr(self, "memory_")
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Estimate the targets from consecutive rows, as if the first had always held.
@@ -135,10 +136,7 @@ class BayesianFIR(LinearEstimator):
         known, missing = self.reconstruction_, np.isnan(X)
         varied = np.isfinite(known.scale)
         blank = np.asarray(missing[:, varied].all(axis=1) & varied.any())
-        if blank.any():
-            # The filter runs through a blank row on the last readings that it had.
-            X = X[np.maximum.accumulate(np.where(blank, np.argmin(blank), np.arange(len(X))))]
-        Z = known.fill(X) - known.moments.mean
+        Z = known.fill(last_readings(X, blank)) - known.moments.mean
         Z /= known.scale
         return Z, blank
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.linalg import pinv
+from softsensor.core.linalg import truncated_svd
 from softsensor.core.moments import Moments
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import TrainingData
@@ -27,6 +27,23 @@ def regress(causes: Array, responses: Array, resolution: float = 0.0) -> Array:
     """
     moments = Moments.of(causes)
     scale = np.where(moments.deviation > 0, moments.deviation, np.inf)
-    tolerance = max(1e-9, resolution * float(np.abs(moments.mean / scale).max(initial=0.0)))
-    inverse = pinv((causes - moments.mean) / scale, rtol=min(tolerance, 0.5))
+    standard = (causes - moments.mean) / scale / np.sqrt(len(causes))
+    inverse = resolved_inverse(standard, resolution * moments.mean / scale) / np.sqrt(len(causes))
     return (inverse @ (responses - Moments.of(responses).mean)).T / scale
+
+
+def resolved_svd(matrix: Array, rounding: Array) -> tuple[Array, Array, Array]:
+    """Return ``U, s, Vt`` without the directions that the columns' ``rounding`` errors could make up.
+
+    Each direction is held against the errors of its own columns, and a column that is all rounding is left
+    out, so one coarse tag hides no others.
+    """
+    U, s, Vt = truncated_svd(matrix * (np.linalg.norm(matrix, axis=0) > np.abs(rounding)))
+    real = s > np.linalg.norm(Vt * rounding, axis=1) * np.sqrt(matrix.shape[1])
+    return U[:, real], s[real], Vt[real]
+
+
+def resolved_inverse(matrix: Array, rounding: Array, max_rank: int | None = None) -> Array:
+    """Return the pseudoinverse within the directions of :func:`resolved_svd`, or the first ``max_rank``."""
+    U, s, Vt = resolved_svd(matrix, rounding)
+    return (Vt.T / s)[:, :max_rank] @ U.T[:max_rank]

@@ -11,7 +11,7 @@ from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.system import LinearSystem
 from softsensor.estimators.base import LinearEstimator
-from softsensor.estimators.data import TrainingData, column_positions, read_training
+from softsensor.estimators.data import TrainingData, column_positions, read_training, warn_if_shuffled
 from softsensor.estimators.kalman_design import kalman_filter, settled_samples, with_drifts
 from softsensor.estimators.kalman_identified import identify_filter
 from softsensor.estimators.kalman_tuning import tune_variances
@@ -93,8 +93,9 @@ class KalmanEstimator(LinearEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Design the filter for the columns of ``X`` (rows, features); set its offset from ``y``."""
         self._refuse_idle_arguments()
-        self.__dict__.pop("model_", None)
         data = read_training(self, X, y, plant=self.plant)
+        if self.plant is None or self.tune:
+            warn_if_shuffled(X)
         known = Reconstruction.of(data.X)
         estimator = (
             self._identify(data, known) if self.plant is None else self._design(self.plant, data, known)

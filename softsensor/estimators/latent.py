@@ -130,7 +130,6 @@ class LatentRegression(LinearEstimator):
         return self
 
     def _start(self, X: Any, y: Any, require_samples: bool) -> TrainingData:
-        self.__dict__.pop("model_", None)
         self._blocks: list[list[Moments]] = [[]]
         self._resolution = 0.0
         return read_training(self, X, y, require_samples=require_samples)

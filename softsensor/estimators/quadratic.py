@@ -4,13 +4,14 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 
 from softsensor.core.arrays import Array
-from softsensor.core.linalg import pinv, truncated_svd
+from softsensor.core.linalg import pinv
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.estimators.base import SampledRegressor
 from softsensor.estimators.data import read_features, read_training
+from softsensor.estimators.gains import resolved_svd
 
 # The prior variance of a second-order coefficient, relative to the noise.
 _RATIOS = np.logspace(-8, 8, 129)
@@ -19,7 +20,7 @@ _RATIOS = np.logspace(-8, 8, 129)
 _LEAST_SPREAD = 0.25
 
 
-class QuadraticPCR(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class QuadraticPCR(SampledRegressor):
     """Regression on the leading principal components of ``X``, and on their squares and products.
 
     The second-order terms share a Gaussian prior whose size is chosen by marginal likelihood, so they
@@ -47,7 +48,6 @@ class QuadraticPCR(MultiOutputMixin, RegressorMixin, BaseEstimator):
     components_: Array
     reconstruction_: Reconstruction
     _coefficients: Array
-    _single_output: bool
 
     def __init__(self, n_components: int = 3) -> None:
         self.n_components = n_components
@@ -57,18 +57,20 @@ class QuadraticPCR(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (isinstance(self.n_components, Integral) and self.n_components > 0):
             raise ValueError(f"n_components must be a whole number above 0, not {self.n_components!r}.")
         data = read_training(self, X, y)
-        self.reconstruction_ = known = Reconstruction.of(data.X)
-        centred = (known.fill(data.X) - known.moments.mean) / np.sqrt(len(data.X))
-        _, deviations, directions = truncated_svd(centred, self.n_components)
-        real = deviations > data.resolution * np.linalg.norm(known.moments.mean)
-        self.components_ = directions[real] / deviations[real, None]
-        terms, linear = self._terms(data.X), 1 + len(self.components_)
-        usable = ~np.isnan(data.Y) & ~np.isnan(terms[:, :1])
+        usable = ~np.isnan(data.Y) & ~np.isnan(data.X).all(axis=1, keepdims=True)
         if not usable.any(axis=0).all():
             raise ValueError("No row has both a sample and a measurement; check that X and y line up.")
+        self.reconstruction_ = known = Reconstruction.of(data.X)
+        centred = (known.fill(data.X) - known.moments.mean) / np.sqrt(len(data.X))
+        _, deviations, directions = resolved_svd(centred, data.resolution * known.moments.mean)
+        self.components_ = (directions / deviations[:, None])[: self.n_components]
+        terms, linear = self._terms(data.X), 1 + len(self.components_)
         pairs = zip(data.Y.T, usable.T, strict=True)
         self._coefficients = np.column_stack([_regress(terms[rows], y[rows], linear) for y, rows in pairs])
         return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
 
     def predict(self, X: Any) -> Array:
         """Estimate the targets, with shape (rows, targets), or (rows,) if ``y`` was a vector."""
@@ -85,7 +87,6 @@ class QuadraticPCR(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         # The checks' data have ten independent features, which a few components cannot span.
         tags.regressor_tags.poor_score = True
         return tags

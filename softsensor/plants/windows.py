@@ -64,5 +64,8 @@ def window_moments(table: Array, ends: Array, horizon: int) -> Moments:
         products[row : row + width, width:] += products[row - width : row, :-width]
     count = float(len(ends))
     mean = leading[:, -1].ravel() / count
-    in_lag_order = Moments(count, count, mean, products - count * np.outer(mean, mean))
+    scatter = products - count * np.outer(mean, mean)
+    # What is left of a column that is constant within these windows is rounding, of either sign.
+    varies = np.diag(scatter) > 1e-13 * np.diag(products).max(initial=0.0)
+    in_lag_order = Moments(count, count, mean, scatter * np.outer(varies, varies))
     return in_lag_order.select(np.roll(np.arange(len(mean)), -width).tolist())

@@ -8,7 +8,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.names import as_names
-from softsensor.estimators.data import read_features
+from softsensor.estimators.data import read_features, warn_if_shuffled
 from softsensor.preprocessing.base import TagTransformer
 
 
@@ -42,6 +42,7 @@ class Lags(TagTransformer):
         if len(set(lags)) < len(lags):
             raise ValueError(f"lags repeats a value in {self.lags!r}; give each once.")
         self._start(X)
+        warn_if_shuffled(X)
         self.lags_, self.memory_ = [int(lag) for lag in lags], int(max(lags))
         return self
 

@@ -62,3 +62,10 @@ def test_outputs_at_some_rows_are_those_of_a_whole_run(every, states):
     rows = np.arange(2, len(X), every)
     expected = LinearModel(system, np.zeros(3), np.zeros(2)).run(X)[0][rows]
     np.testing.assert_allclose(outputs_at(system, X, rows), expected, atol=1e-12)
+
+
+def test_a_signal_that_is_constant_within_the_windows_has_no_spread():
+    table = np.column_stack(
+        [np.random.default_rng(0).normal(size=3000), np.where(np.arange(3000) < 3, 30, 0.1)]
+    )
+    assert not window_moments(table, np.arange(20, 3000), 10).scatter[1::2].any()
