@@ -163,7 +163,9 @@ class SteadyModel:
         """The arguments of ``LocalProblem`` other than the sizes."""
         best, d = self._minimum, self._nominal
         u, nominal = best.point, self._measure(best.point, d)
-        sizes = np.concatenate([np.abs(u) + np.abs(best.steps).max(axis=1), np.abs(d)])
+        # An optimum near zero says nothing of an input's size, so the first guess must tell it.
+        guess = np.abs(list(self.inputs.values()))
+        sizes = np.concatenate([np.maximum(guess, np.abs(u)) * (guess > 0), np.abs(d)])
         gains = jacobian(
             lambda w: self._measure(*np.split(w, [len(u)])), np.concatenate([u, d]), np.abs(nominal), sizes
         )
