@@ -41,6 +41,8 @@ def predict(
     """Run a saved sensor over an export as if live, taking in laboratory results as they would arrive."""
     check_output(out, [sensor_file, *data, *(lab or ())])
 
+    import pandas as pd
+
     from softsensor.core.names import positions
     from softsensor.online import SoftSensor
 
@@ -55,6 +57,8 @@ def predict(
     if update:
         sensor.save(sensor_file)
     _describe(run)
+    if update and not isinstance(prepared.X.index, pd.DatetimeIndex):
+        say("The rows have no times, so all were taken as new. Give each row only once.", style="yellow")
     say(f"Wrote {out}" + (f" and updated {sensor_file}" if update else ""))
 
 
@@ -88,7 +92,7 @@ def _describe(run: "Run") -> None:
         say(f"  and {counted(int(reasons.iloc[_MOST_REASONS:].sum()), 'row')} with other reasons")
     rows = []
     for name, results in run.lab.groupby("target", sort=False):
-        judged = results[results["error"].notna() & (results["outcome"] != "duplicate")]
+        judged = results[results["error"].notna()]
         inside = judged["value"].between(judged["lower"], judged["upper"])
         outcomes = ", ".join(f"{count:,} {what}" for what, count in results["outcome"].value_counts().items())
         rows.append((name, (judged["error"] ** 2).mean() ** 0.5, 100 * inside.mean(), outcomes))

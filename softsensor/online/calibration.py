@@ -3,13 +3,19 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
+from softsensor.estimators.fir_tracker import FIRTracker
 from softsensor.online.correction import LARGEST_STEP, LEAST_GAIN, WINDOW, Correction, Interval
+from softsensor.online.dependence import correlation_span
+from softsensor.online.rows import ROWS_AT_ONCE
+from softsensor.online.tracking import advance_all
 
 _GAINS = np.array([LEAST_GAIN, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
 _ORIGINS = (1 / 2, 2 / 3, 5 / 6)
@@ -45,17 +51,24 @@ def forward_trials(errors_of: Callable[[Array, int], Array], due: Array) -> list
     trials = []
     for start, stop in pairwise(edges):
         known = due <= start
-        if known.sum(axis=0).min() < 3:
-            continue
-        try:
-            with warnings.catch_warnings():
-                # The fit to all rows has already said what there is to say.
-                warnings.simplefilter("ignore")
-                trials.append(Trial(start, errors_of(known, stop)))
-        except ValueError:
-            # The estimator took all the samples, so it is their smaller number that it refuses.
-            continue
+        errors = attempt(known, partial(errors_of, known, stop))
+        if errors is not None:
+            trials.append(Trial(start, errors))
     return trials
+
+
+def attempt(known: Array, fit: Callable[[], Any]) -> Any:
+    """Return what ``fit`` makes of the ``known`` samples (rows, targets), or None if they are too few."""
+    if known.sum(axis=0).min() < 3:
+        return None
+    try:
+        with warnings.catch_warnings():
+            # The fit to all rows has already said what there is to say.
+            warnings.simplefilter("ignore")
+            return fit()
+    except ValueError:
+        # The estimator took all the samples, so it is their smaller number that it refuses.
+        return None
 
 
 def start_correction(
@@ -87,23 +100,66 @@ def start_correction(
     raw = _unseen_errors(unseen, floor)
     usual = max(float(np.sqrt(np.mean(raw**2))), floor)
     left = np.vstack([_filter(samples, found, start, gains, usual)[0] for start, found in unseen])
-    left = np.abs(left).clip(floor, 2 * np.abs(raw).max() + floor)
-    best = int(np.argmin((left**2).mean(axis=0)))
-    scores = _trimmed(left[:, best], floor)
+    largest = 2 * np.abs(raw).max() + floor
+    left = left.clip(-largest, largest)
+    best = int(np.argmin((np.maximum(np.abs(left), floor) ** 2).mean(axis=0)))
+    left = _trimmed(left[:, best], floor)
     bias = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual)[1].clip(-max_bias, max_bias)
-    interval = Interval.start(scores, coverage)
-    return Correction(interval, float(gains[best]), max_bias, usual, interval.deviation(), float(bias[0]))
+    interval = Interval.start(np.maximum(np.abs(left), floor), coverage)
+    gain, deviation = float(gains[best]), interval.deviation()
+    return Correction(interval, gain, max_bias, usual, deviation, _span(left), float(bias[0]))
 
 
-def start_tracked_correction(errors: Array, *, floor: float, coverage: float, max_bias: float) -> Correction:
-    """Return the correction of a model that updates itself and gives its own standard deviation."""
-    count = WINDOW // 5
-    scores = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
-    usual = max(float(np.sqrt(np.nanmean(errors**2))), floor)
+def trial_rows(due: Array) -> tuple[int, int]:
+    """Return the first row to fit a model that updates itself to, and the first row to try it on."""
+    sampled = np.flatnonzero(np.isfinite(due).any(axis=1))
+    latest = sampled[-3 * _MOST_SAMPLES :]
+    return 0 if len(latest) == len(sampled) else int(latest[0]), int(latest[2 * len(latest) // 3])
+
+
+def tracked_scores(tracker: FIRTracker, rows: Array, results: Array, due: Array) -> Array:
+    """Run a tracker over the rows after its own; return its errors, in its own standard deviations.
+
+    ``results`` and ``due``, the first of these rows that could use each, have shape (rows, targets).
+    """
+    sampled = np.isfinite(results).sum(axis=1) > 0
+    blocks = [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(rows), ROWS_AT_ONCE)]
+    kept = np.vstack([advance_all(tracker, rows[block])[sampled[block]] for block in blocks])
+    records = dict(zip(np.flatnonzero(sampled).tolist(), kept, strict=True))
+    cells = np.argwhere(np.isfinite(results)).tolist()
+    coming = sorted(((due[row, target], row, target) for row, target in cells), reverse=True)
+    scores, columns = np.full(results.shape, np.nan), np.arange(results.shape[1])
+    for row, record in records.items():
+        while coming and coming[-1][0] <= row:
+            _, drawn, target = coming.pop()
+            tracker.update(records[drawn], np.where(columns == target, results[drawn], np.nan))
+        mean, deviation = tracker.estimate(record)
+        scores[row] = (results[row] - mean) / deviation
+    return scores
+
+
+def start_tracked_correction(
+    errors: Array, scores: Array, *, floor: float, coverage: float, max_bias: float
+) -> Correction:
+    """Return the correction of a model that updates itself and gives its own standard deviation.
+
+    ``errors`` are those of the final model, and ``scores`` those of a trial; both are NaN between samples.
+    """
+    scores, count = _trimmed(scores[np.isfinite(scores)], 1.0), WINDOW // 5
+    normal = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
     # Interleaved, so that those that leave the window first are not all small.
-    mixed = scores[np.argsort(np.arange(count) * 0.618 % 1)]
-    interval = Interval.start(mixed, coverage)
-    return Correction(interval, 0.0, max_bias, usual, interval.deviation())
+    sizes = normal[np.argsort(np.arange(count) * 0.618 % 1)]
+    # The model's own deviation leaves out what the model gets wrong, so a trial can only add to it.
+    if (scores**2).sum() > len(scores):
+        sizes = np.concatenate([sizes, np.abs(scores)])
+    interval = Interval.start(sizes, coverage)
+    usual = max(float(np.sqrt(np.nanmean(errors**2))), floor)
+    return Correction(interval, 0.0, max_bias, usual, interval.deviation(), _span(scores))
+
+
+def _span(errors: Array) -> float:
+    """Return how many results in a row go together, in their errors or only in the size of these."""
+    return max(correlation_span(errors), correlation_span(errors**2))
 
 
 def _unseen_errors(trials: Sequence[tuple[int, Array]], floor: float) -> Array:

@@ -1,7 +1,8 @@
 """The only things that a saved file can name.
 
-The names are part of the file format. A class may move or be renamed, but its name here stays, and a
-change in its fields needs a step in ``storage.MIGRATIONS`` unless the new field has a default.
+The names, and the attributes of our classes, are the file format. A class may move or be renamed, but its
+name here stays. Adding, dropping or renaming an attribute, private or not, needs a step in
+``storage.MIGRATIONS``; a test compares what is written with the kept files of the current version.
 """
 
 from typing import Any
@@ -34,7 +35,6 @@ from softsensor.online.screen import Screen
 from softsensor.plants import LinearPlant
 from softsensor.robust import PID, EstimatorLoop
 from softsensor.soc.losses import Loss, LossPart
-from softsensor.soc.problem import LocalProblem
 
 CLASSES: dict[str, type] = {
     "BayesianFIR": estimators.BayesianFIR,
@@ -59,7 +59,6 @@ CLASSES: dict[str, type] = {
     "LinearModel": LinearModel,
     "LinearPlant": LinearPlant,
     "LinearSystem": LinearSystem,
-    "LocalProblem": LocalProblem,
     "Loss": Loss,
     "LossPart": LossPart,
     "Moments": Moments,
@@ -85,6 +84,7 @@ CLASSES: dict[str, type] = {
     "sklearn.HuberRegressor": linear_model.HuberRegressor,
     "sklearn.KFold": model_selection.KFold,
     "sklearn.Lasso": linear_model.Lasso,
+    "sklearn.LeaveOneOut": model_selection.LeaveOneOut,
     "sklearn.LinearRegression": linear_model.LinearRegression,
     "sklearn.MaxAbsScaler": preprocessing.MaxAbsScaler,
     "sklearn.MinMaxScaler": preprocessing.MinMaxScaler,
@@ -98,6 +98,7 @@ CLASSES: dict[str, type] = {
     "sklearn.Ridge": linear_model.Ridge,
     "sklearn.RidgeCV": linear_model.RidgeCV,
     "sklearn.RobustScaler": preprocessing.RobustScaler,
+    "sklearn.ShuffleSplit": model_selection.ShuffleSplit,
     "sklearn.StandardScaler": preprocessing.StandardScaler,
     "sklearn.TimeSeriesSplit": model_selection.TimeSeriesSplit,
     "sklearn.TransformedTargetRegressor": TransformedTargetRegressor,

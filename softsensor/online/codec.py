@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.names import listing
 from softsensor.online.catalogue import CLASSES, FUNCTIONS
 
 _CLASS_NAMES = {cls: name for name, cls in CLASSES.items()}
@@ -123,24 +124,16 @@ def _decode_array(value: dict[str, Any]) -> Array:
 
 
 def _restore(cls: type, state: dict[str, Any]) -> Any:
-    """Make an instance without running its code. What the file is too old to hold gets its default."""
-    if any(key.startswith("__") for key in state):
-        raise ValueError(f"its {cls.__name__} has a field that none has")
-    instance: Any = object.__new__(cls)
+    """Make an instance without running its code."""
     if dataclasses.is_dataclass(cls):
-        for field in dataclasses.fields(cls):
-            object.__setattr__(
-                instance, field.name, state[field.name] if field.name in state else _default(field)
-            )
+        if odd := state.keys() ^ {field.name for field in dataclasses.fields(cls)}:
+            raise ValueError(f"its {cls.__name__} differs from this release's in {listing(sorted(odd))}")
+    elif any(key.startswith("__") for key in state):
+        raise ValueError(f"its {cls.__name__} has a field that none has")
     else:
+        # scikit-learn adds settings from release to release, with defaults that change nothing.
         parameters = inspect.signature(cls).parameters.values()
-        vars(instance).update({p.name: p.default for p in parameters if p.default is not p.empty} | state)
+        state = {p.name: p.default for p in parameters if p.default is not p.empty} | state
+    instance: Any = object.__new__(cls)
+    vars(instance).update(state)
     return instance
-
-
-def _default(field: dataclasses.Field[Any]) -> Any:
-    if field.default_factory is not dataclasses.MISSING:
-        return field.default_factory()
-    if field.default is dataclasses.MISSING:
-        raise KeyError(field.name)
-    return field.default

@@ -10,20 +10,27 @@ from softsensor.core.arrays import Array
 from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.online.anatomy import Anatomy, as_given
-from softsensor.online.calibration import Samples, forward_trials, start_correction, start_tracked_correction
+from softsensor.online.calibration import (
+    Samples,
+    attempt,
+    forward_trials,
+    start_correction,
+    start_tracked_correction,
+    tracked_scores,
+    trial_rows,
+)
 from softsensor.online.clock import Clock
 from softsensor.online.correction import Correction
 from softsensor.online.engine import LONGEST_BRIDGE, Engine, has_reading
 from softsensor.online.habits import Habits, learn_habits
 from softsensor.online.history import History
 from softsensor.online.outliers import wrong_results
-from softsensor.online.rows import bridged
+from softsensor.online.rows import ROWS_AT_ONCE, bridged
 from softsensor.online.runner import Runner
 from softsensor.online.schedule import Schedule
 from softsensor.online.screen import Screen
 from softsensor.online.training import fit_sparse
 
-_ROWS_AT_ONCE = 8192
 # A result this many training ranges away is a code for something else, however often it comes.
 _INCREDIBLE = 20.0
 
@@ -148,7 +155,7 @@ def _lay_out(
 def _predict(estimator: Any, X: Array, columns: list[str] | None) -> Array:
     """Return the core's estimates for consecutive rows, of shape (rows, targets)."""
     anatomy = Anatomy.of(estimator)
-    size = len(X) if anatomy.core_has_state else _ROWS_AT_ONCE + anatomy.window
+    size = len(X) if anatomy.core_has_state else ROWS_AT_ONCE + anatomy.window
     parts = []
     for start in range(0, len(X), size):
         lead = min(anatomy.window, start)
@@ -183,9 +190,12 @@ def _calibrate(brief: Brief, course: _Course, runner: Runner, fit: _Fit) -> list
     results, errors, floors = fit.results, fit.errors, fit.floors
     limits = brief.max_bias.tolist()
     if runner.tracker is not None:
+        scores = _try_tracker(brief, course)
         return [
-            start_tracked_correction(column, floor=floor, coverage=brief.coverage, max_bias=limit)
-            for column, floor, limit in zip(errors.T, floors, limits, strict=True)
+            start_tracked_correction(
+                errors[:, j], scores[:, j], floor=floor, coverage=brief.coverage, max_bias=limit
+            )
+            for j, (floor, limit) in enumerate(zip(floors, limits, strict=True))
         ]
 
     def errors_of(known: Array, stop: int) -> Array:
@@ -214,6 +224,19 @@ def _calibrate(brief: Brief, course: _Course, runner: Runner, fit: _Fit) -> list
     return corrections
 
 
+def _try_tracker(brief: Brief, course: _Course) -> Array:
+    """Fit to the earlier samples, and return the scores (rows, targets) of the rest, with their delays."""
+    first, cut = trial_rows(course.due)
+    given, Y = as_given(course.X[first:cut], brief.columns), course.Y[first:cut]
+    fitted = attempt(~np.isnan(Y), lambda: fit_sparse(brief.estimator, given, Y, brief.labels))
+    if fitted is None:
+        return Y[:0]
+    trial = Anatomy.of(fitted)
+    rows = np.asarray(trial.features(as_given(course.X[first:], brief.columns)), dtype=float)
+    results = trial.from_units(course.Y[cut:])
+    return tracked_scores(trial.core.tracker(), rows[cut - first :], results, course.due[cut:] - cut)
+
+
 def _warm_up(
     runner: Runner, corrections: list[Correction], course: _Course, ticks: Array, first: int, size: int
 ) -> History:
@@ -225,8 +248,8 @@ def _warm_up(
     if runner.tracker is not None:
         # The tracker starts after the training rows; the results under way were drawn among them.
         runner.tracker.row -= len(course.X) - lead
-    for row in range(lead, start, _ROWS_AT_ONCE):
-        runner.run(course.X[row : min(row + _ROWS_AT_ONCE, start)])
+    for row in range(lead, start, ROWS_AT_ONCE):
+        runner.run(course.X[row : min(row + ROWS_AT_ONCE, start)])
     latest = runner.run(course.X[start:])
     records = np.full((len(places), latest.shape[1]), np.nan)
     records[present] = latest[places[present] - start]
@@ -246,4 +269,5 @@ def _sensitivity(habits: Habits, X: Array, estimates: Array) -> Array:
     rows = np.flatnonzero(np.isfinite(estimates).all(axis=1))
     rows = rows[:: len(rows) // 20_000 + 1]
     Z = (X[rows] - habits.centre) / habits.scale
-    return habits.precision @ (Z.T @ (estimates[rows] - estimates[rows].mean(axis=0))) / len(rows)
+    Z -= Z.mean(axis=0)
+    return np.linalg.solve(Z.T @ Z + 1e-6 * len(Z) * np.eye(Z.shape[1]), Z.T @ estimates[rows])

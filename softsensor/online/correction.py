@@ -16,7 +16,7 @@ LEAST_GAIN = 0.1
 # In standard deviations of the recent errors: the most of an error that moves the bias, the error
 # beyond which a result is doubted, and the slack and the limit of the cumulative sum that finds a shift.
 LARGEST_STEP, _IMPLAUSIBLE, _SLACK, _EVIDENCE = 3.0, 7.0, 0.75, 8.0
-_CONFIRMATIONS = 3
+_CONFIRMATIONS = 2
 _LONGEST_RUN = 12
 _LEVEL_RATE = 0.02
 _TREND_RATE = 0.05
@@ -31,15 +31,13 @@ class Interval:
     A score is the size of an error divided by the model's own standard deviation, or by 1 if it gives
     none. The quantile's ``level`` rises after a miss and falls after a hit, which holds the long-run
     coverage when the errors are neither steady nor independent (adaptive conformal inference).
-    ``usual`` is the root mean square score in training, and ``trend`` the recent mean square relative
-    to that.
+    ``usual`` is the root mean square score in training.
     """
 
     coverage: float
     level: float
     usual: float
     scores: list[float]
-    trend: float = 1.0
 
     @classmethod
     def start(cls, scores: Array, coverage: float) -> "Interval":
@@ -55,8 +53,6 @@ class Interval:
         spare = 1 - self.coverage
         level = self.level + _LEVEL_RATE * (missed - spare)
         self.level = max(self.coverage - min(spare, self.coverage) / 2, min(level, 1 - spare / 10))
-        # Capped, so that one wrong result cannot call for a refit.
-        self.trend += _TREND_RATE * (min(score / self.usual, 2 * _WORN_ERROR) ** 2 - self.trend)
 
     def width(self) -> float:
         rank = min(math.ceil(self.level * (len(self.scores) + 1)), len(self.scores))
@@ -72,10 +68,14 @@ class Interval:
 class Correction:
     """The bias of one target and its interval, in the units that the model was fitted to.
 
-    ``usual_error`` is the root mean square error in training without a bias update. ``doubted`` holds
-    the latest errors if they were implausible, and ``run`` those since they began to lean one way, with
-    their cumulative sum in ``evidence``. ``shift`` is the last jump of the bias, and ``used`` holds the
-    rows of the latest results that moved it.
+    ``usual_error`` is the root mean square error in training without a bias update. ``span`` results in
+    a row count as one piece of evidence: where samples are frequent, one upset spoils many.
+
+    ``trend`` is the recent mean square score relative to training, and ``lasting`` the recent mean of
+    the bias. ``latest`` is the last error that was believed. ``doubted`` holds the latest errors if they
+    were implausible, and ``run`` those since they began to lean one way, with their cumulative sum in
+    ``evidence``. ``shift`` is the last jump of the bias, and ``used`` holds the rows of the latest
+    results that moved it.
     """
 
     interval: Interval
@@ -83,7 +83,11 @@ class Correction:
     max_bias: float
     usual_error: float
     deviation: float
+    span: float
     bias: float = 0.0
+    trend: float = 1.0
+    lasting: float = 0.0
+    latest: float = 0.0
     shift: float = 0.0
     evidence: float = 0.0
     run: list[float] = field(default_factory=list)
@@ -92,8 +96,11 @@ class Correction:
 
     @property
     def needs_refit(self) -> bool:
-        largest = min(_WORN_BIAS * self.usual_error, self.max_bias or math.inf)
-        return self.interval.trend > _WORN_ERROR**2 or abs(self.bias) >= largest
+        return (
+            self.trend > _WORN_ERROR**2
+            or min(abs(self.bias), abs(self.lasting)) >= _WORN_BIAS * self.usual_error
+            or abs(self.bias) >= self.max_bias > 0
+        )
 
     def take(self, row: int, error: float, surprise: float, unit: float, missed: bool) -> str:
         """Learn from the result of a sample drawn on ``row``, and return its outcome.
@@ -101,11 +108,16 @@ class Correction:
         ``error`` is the result less the estimate given at the time, and ``surprise`` the result less
         what would be estimated for that row now. ``unit`` turns them into scores.
         """
-        spread = self.deviation * unit
-        self.interval.add(min(abs(error), _IMPLAUSIBLE * spread) / unit, missed)
-        if min(abs(error), abs(surprise)) > _IMPLAUSIBLE * spread:
+        # Frequent results fill the window from one calm spell, which says little of the next.
+        spread = unit * max(self.deviation, (1 - 1 / self.span) * self.interval.usual)
+        score = min(abs(error), _IMPLAUSIBLE * spread) / unit
+        self.interval.add(score, missed)
+        self._wear(score)
+        # An error that has built up over several results is real, however large it has become.
+        expected = (self.span - 1) / (self.span + 1) * self.latest
+        if min(abs(error), abs(surprise), abs(error - expected)) > _IMPLAUSIBLE * spread:
             return self._doubt(surprise, spread)
-        self.doubted.clear()
+        self.latest, self.doubted = error, []
         self._weigh(surprise, spread)
         if abs(self.evidence) > _EVIDENCE:
             return self._jump(fmean(self.run[len(self.run) // 3 :]), len(self.run))
@@ -118,16 +130,24 @@ class Correction:
             self.deviation = self.interval.deviation()
         return USED
 
+    def _wear(self, score: float) -> None:
+        # Capped, so that one wrong result cannot call for a refit.
+        square = min(score / self.interval.usual, 2 * _WORN_ERROR) ** 2
+        self.trend += _TREND_RATE / self.span * (square - self.trend)
+        self.lasting += (self.bias - self.lasting) / self.span
+
     def _doubt(self, surprise: float, spread: float) -> str:
         """Set a result aside, unless it undoes the last jump, or others just before it tell the same."""
         if abs(surprise + self.shift) < LARGEST_STEP * spread:
             outcome, self.shift = self._jump(-self.shift, 1), 0.0
             return outcome
         self.doubted.append(surprise)
-        latest = self.doubted[-_CONFIRMATIONS:]
-        if len(latest) == _CONFIRMATIONS and max(latest) - min(latest) <= abs(median(latest)):
-            return self._jump(median(latest), _CONFIRMATIONS)
-        if len(self.doubted) > _CONFIRMATIONS:
+        # A shift has to outlast an upset.
+        needed = round(self.span) + _CONFIRMATIONS
+        latest = self.doubted[-needed:]
+        if len(latest) == needed and max(latest) - min(latest) <= abs(median(latest)):
+            return self._jump(median(latest), needed)
+        if len(self.doubted) > needed:
             # Many wild results that disagree mean that the errors have grown.
             self.deviation = self.interval.deviation()
             del self.doubted[0]
@@ -135,13 +155,13 @@ class Correction:
 
     def _weigh(self, surprise: float, spread: float) -> None:
         """Add to the cumulative sum, which starts again when it falls to zero or changes its sign."""
-        score = _limited(surprise / spread, LARGEST_STEP)
+        score, slack = _limited(surprise / spread, LARGEST_STEP) / self.span, _SLACK / self.span
         side = math.copysign(1.0, self.evidence)
-        if self.evidence and side * (self.evidence + score) > _SLACK:
-            self.evidence += score - side * _SLACK
+        if self.evidence and side * (self.evidence + score) > slack:
+            self.evidence += score - side * slack
             self.run = [*self.run[1 - _LONGEST_RUN :], surprise]
         else:
-            self.evidence, self.run = score - _limited(score, _SLACK), [surprise]
+            self.evidence, self.run = score - _limited(score, slack), [surprise]
 
     def _jump(self, shift: float, count: int) -> str:
         """Follow a lasting shift at once. The ``count`` errors that showed it say nothing of the noise."""

@@ -35,16 +35,25 @@ def working_copy(engine: Engine) -> Engine:
 
 
 def skip_seen(engine: Engine, table: Table, delay: Span) -> Table:
-    """Return the rows that are new to ``engine``, and hand it the samples drawn on the others."""
+    """Return the rows that are new to ``engine``, and hand it the new samples drawn on the others."""
     history = engine.history
     seen = int(np.searchsorted(table.ticks, history.last_tick, side="right"))
     old, new = (
         Table(*(None if part is None else part[rows] for part in table))  # type: ignore[arg-type]
         for rows in (slice(seen), slice(seen, None))
     )
+    waiting = {(sample.target, sample.tick): sample for sample in engine.waiting}
     for sample in Schedule.of(old.Y, old.ticks, 0, delay, old.arrivals).samples(slice(None)):
         row = history.row_at(sample.tick)
-        engine.waiting.append(replace(sample, row=row, due_row=row + sample.due_row - sample.row))
+        if history.holds(row):
+            fresh = history.results[row % len(history.ticks), sample.target] != sample.value
+        else:
+            fresh = sample.due_tick > history.last_tick
+        if fresh:
+            # If it is still waiting, the later export knows its value and its arrival better.
+            due_row = row + sample.due_row - sample.row
+            waiting[sample.target, sample.tick] = replace(sample, row=row, due_row=due_row)
+    engine.waiting = list(waiting.values())
     return new
 
 

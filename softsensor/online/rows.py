@@ -4,6 +4,8 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 
+ROWS_AT_ONCE = 8192
+
 
 def each_times(rows: Array, matrix: Array) -> Array:
     """Return ``rows @ matrix``, one row at a time.

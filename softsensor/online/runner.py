@@ -13,10 +13,8 @@ from softsensor.estimators.fir_tracker import FIRTracker
 from softsensor.online.affine import Taps, find_taps, may_be_linear
 from softsensor.online.anatomy import Anatomy, as_given, memory_of, settling_rows
 from softsensor.online.habits import Habits
-from softsensor.online.rows import bridged, each_times
+from softsensor.online.rows import ROWS_AT_ONCE, bridged, each_times
 from softsensor.online.tracking import advance_all, estimate_all
-
-_ROWS_AT_ONCE = 8192
 
 
 @dataclass(eq=False)
@@ -119,7 +117,7 @@ class Runner:
         return features
 
     def _run_with_gaps(self, rows: Array, steps: Array) -> Array:
-        cuts = np.flatnonzero(np.diff(np.cumsum(steps) // _ROWS_AT_ONCE)) + 1
+        cuts = np.flatnonzero(np.diff(np.cumsum(steps) // ROWS_AT_ONCE)) + 1
         records = []
         for some, their_steps in zip(np.split(rows, cuts), np.split(steps, cuts), strict=True):
             every, places = bridged(self.recent[-1], some, their_steps)

@@ -26,6 +26,8 @@ class Flag(IntEnum):
     MISSING = 4
     FROZEN = 5
     FAULTY = 6
+    # Between two readings of a tag that is only read now and then, which is no fault.
+    PAUSED = 7
 
 
 REPLACED = int(Flag.MISSING)
@@ -81,8 +83,12 @@ class Screen:
         self._find_faults(Z, disagreement, flags)
         lost = flags >= REPLACED
         sound = (flags == 0) & (repeats <= habits.patience / 4)
-        carried = self._carry(disagreement, sound, numbers, lost)
-        if carried is not None:
+        offsets, ages = self._last_sound(disagreement, sound, numbers, every_row=bool(lost.any()))
+        if lost.any():
+            # Adding what is left of the last sound disagreement makes the replacement take over without
+            # a bump, and holds a tag that the others say nothing about.
+            carried = offsets / (1 + (1 - habits.persistence) * ages) * (habits.persistence > 0)
+            flags[(flags == Flag.MISSING) & (ages <= habits.pause) & (habits.pause > 0)] = Flag.PAUSED
             X = np.where(lost, habits.centre + (Z + carried) * np.nan_to_num(habits.scale, posinf=0.0), X)
         return X, flags if flags.any() else None
 
@@ -156,9 +162,11 @@ class Screen:
             return
         now, worst = disagreement[rows], excess[rows].max(axis=1)
         blamed = np.zeros(now.shape, dtype=bool)
+        low, high = self.habits.familiar
+        strange = ((low > Z) | (high < Z)) & (flags <= Flag.OUTSIDE)
         most = min(_MOST_FAULTS, (self._varying + 2) // 3)
         for _ in range(most + 1):
-            suspect, clear = self._suspect(now, flags[rows] == Flag.OUTSIDE)
+            suspect, clear = self._suspect(now, strange[rows])
             blamed[np.arange(len(rows)), suspect] = True
             filled, now = self._without(Z[rows], blamed | (flags[rows] >= REPLACED))
             left = (np.abs(now) / self.habits.tolerance).max(axis=1)
@@ -166,7 +174,7 @@ class Screen:
             blamed &= (np.abs(filled - Z[rows]) > self.habits.tolerance) | (flags[rows] >= REPLACED)
             clear &= blamed.any(axis=1) & (blamed.sum(axis=1) <= most)
             # Where other tags have left their range too, relations bend, and only a gross fault stands out.
-            familiar = ~((flags[rows] == Flag.OUTSIDE) & ~blamed).any(axis=1)
+            familiar = ~(strange[rows] & ~blamed).any(axis=1)
             done = clear & ((left < 0.1 * worst) & (worst > 3) | (left < 0.7) & (familiar | (worst > 3)))
             where = rows[done]
             Z[where], disagreement[where] = filled[done], now[done]
@@ -178,11 +186,11 @@ class Screen:
         rows = np.flatnonzero((excess > 1).any(axis=1))
         flags[rows, excess[rows].argmax(axis=1)] = Flag.DISAGREES
 
-    def _suspect(self, disagreement: Array, outside: Array) -> tuple[Array, Array]:
+    def _suspect(self, disagreement: Array, strange: Array) -> tuple[Array, Array]:
         """Return each row's most likely faulty tag, and whether it stands out from the next."""
         root = np.sqrt(np.diag(self.habits.precision))
         # Of the tags that disagree, one that has also left its range is the likelier culprit.
-        likelier = outside & (np.abs(disagreement) > self.habits.tolerance)
+        likelier = strange & (np.abs(disagreement) > self.habits.tolerance)
         evidence = (disagreement * root * (1 + likelier)) ** 2
         suspect, each = evidence.argmax(axis=1), np.arange(len(evidence))
         best = evidence[each, suspect]
@@ -190,25 +198,17 @@ class Screen:
         needed = (self.habits.tolerance * root)[suspect] ** 2
         return suspect, (best > needed) & (best - evidence.max(axis=1) > _CLEARLY * needed)
 
-    def _carry(self, disagreement: Array, sound: Array, numbers: Array, lost: Array) -> Array | None:
-        """Return what is left of each lost tag's last sound disagreement, or None if none is lost.
-
-        Adding it makes the replacement take over without a bump, and holds a tag that the others say
-        nothing about.
-        """
-        trusted = np.maximum.accumulate(np.where(sound, numbers, self.trusted))
-        wanted = slice(None) if lost.any() else slice(-1, None)
-        local = (trusted[wanted] - numbers[0]).astype(np.intp)
+    def _last_sound(
+        self, disagreement: Array, sound: Array, numbers: Array, every_row: bool
+    ) -> tuple[Array, Array]:
+        """Return each tag's last sound disagreement and its age, for every row or only the last."""
+        wanted = slice(None) if every_row else slice(-1, None)
+        trusted = np.maximum.accumulate(np.where(sound, numbers, self.trusted))[wanted]
+        local = (trusted - numbers[0]).astype(np.intp)
         fresh = np.logical_or.accumulate(sound)[wanted]
-        offsets = np.where(fresh, disagreement[local.clip(min=0), np.arange(lost.shape[1])], self.offset)
+        offsets = np.where(fresh, disagreement[local.clip(min=0), np.arange(sound.shape[1])], self.offset)
         self.offset, self.trusted = offsets[-1].copy(), trusted[-1].copy()
-        if not lost.any():
-            return None
-        return (
-            offsets
-            / (1 + (1 - self.habits.persistence) * (numbers - trusted))
-            * (self.habits.persistence > 0)
-        )
+        return offsets, numbers[wanted] - trusted
 
     def doubt(self, flags: Array, sensitivity: Array) -> Array:
         """Return the variance that replaced readings add to each estimate, of shape (rows, targets).
@@ -216,8 +216,10 @@ class Screen:
         ``sensitivity`` (tags, targets) is the change of the estimates per standard deviation of a tag.
         """
         variance = np.zeros((len(flags), sensitivity.shape[1]))
+        # The ridge in the precision distorts its size, so it only says how the errors go together.
+        sizes = self.habits.spread * np.sqrt(np.diag(self.habits.precision))
         for rows, tags, block in self._blocks(flags >= REPLACED):
-            gains = sensitivity[tags]
+            gains = sensitivity[tags] * sizes[tags][..., None]
             terms = gains * np.linalg.solve(block, gains)
             variance[rows[:, 0]] = np.add.accumulate(terms, axis=1)[:, -1]
         return variance

@@ -23,7 +23,7 @@ from softsensor.online.replay import Table, compared_with, in_units, run_table, 
 from softsensor.online.results import Estimate, LabResult, Run
 from softsensor.online.schedule import Schedule, read_arrivals
 from softsensor.online.storage import read_sensor, write_sensor
-from softsensor.online.tables import index_of, names_of, read_results, read_row, read_table
+from softsensor.online.tables import index_of, names_of, other_rows, read_results, read_row, read_table
 
 _LEAST_HISTORY = 1500
 
@@ -111,7 +111,7 @@ class SoftSensor(BaseEstimator):
         values, Y = read_table(X, tags, "X"), read_results(y, X, targets)
         clock, first = Clock.of(index), _first_number(index)
         ticks, delay = clock.ticks(index, first), clock.span(self.lab_delay, "lab_delay")
-        schedule = Schedule.of(Y, ticks, first, delay, read_arrivals(arrivals, len(Y), targets, clock))
+        schedule = Schedule.of(Y, ticks, first, delay, _arrivals(arrivals, X, targets, clock))
         brief = Brief(
             estimator=self.estimator,
             tags=tags,
@@ -133,7 +133,7 @@ class SoftSensor(BaseEstimator):
 
         Parameters
         ----------
-        row : mapping, Series or array of shape (tags,)
+        row : mapping, Series, named tuple or array of shape (tags,)
             NaN, None or text stands for a missing reading. Entries for other tags are ignored.
         time : Timestamp, optional
             By default the name of a Series, or else one usual spacing after the last row.
@@ -197,7 +197,7 @@ class SoftSensor(BaseEstimator):
         """Do as :meth:`replay`, but move on to the end of the rows, as after an outage.
 
         Rows whose times the sensor has passed are skipped, but their results are taken in if they are
-        new. So it can be fed with overlapping exports.
+        new. So it can be fed with overlapping exports. Rows without times all count as new.
         """
         engine = working_copy(self._fitted())
         run = run_table(engine, skip_seen(engine, self._read(X, y, arrivals), self._delay), self._delay)
@@ -244,9 +244,7 @@ class SoftSensor(BaseEstimator):
                 message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
                 warnings.warn(message, stacklevel=3)
         ticks = engine.clock.ticks(index_of(X), engine.history.last_tick + engine.clock.spacing)
-        return Table(
-            values, Y, ticks, read_arrivals(arrivals, len(Y), engine.targets, engine.clock), index_of(X)
-        )
+        return Table(values, Y, ticks, _arrivals(arrivals, X, engine.targets, engine.clock), index_of(X))
 
     @property
     def estimator_(self) -> Any:
@@ -339,6 +337,13 @@ class SoftSensor(BaseEstimator):
         if size < max(usual, 1):
             raise ValueError("max_age must be at least lab_delay and one row, or every result is too late.")
         return size
+
+
+def _arrivals(arrivals: Any, X: Any, targets: list[str], clock: Clock) -> Array | None:
+    ticks = read_arrivals(arrivals, len(X), targets, clock)
+    if ticks is not None and other_rows(arrivals, X):
+        raise ValueError("arrivals is for other rows than X and y; take the same rows of all three.")
+    return ticks
 
 
 def _first_number(index: pd.Index) -> int:

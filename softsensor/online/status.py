@@ -38,14 +38,15 @@ def judge_rows(flags: Array, tags: Sequence[str], used: Array) -> list[Verdict]:
 @lru_cache(maxsize=256)
 def _judge(pattern: bytes, tags: tuple[str, ...], used: int) -> Verdict:
     flags = np.frombuffer(pattern, dtype=np.int8)
-    if not flags.any():
-        return ALL_WELL
+    bad = 2 * np.sum((flags >= REPLACED) & (flags != Flag.PAUSED)) > used - np.sum(flags == Flag.PAUSED)
+    if np.sum(flags >= REPLACED) == used > 0:
+        bad, flags = True, np.where(flags == Flag.PAUSED, Flag.MISSING, flags)
     clauses = [
         f"{_subject([tags[i] for i in np.flatnonzero(flags == flag)])} {phrase}"
         for flag, phrase in _PHRASES.items()
         if flag in flags
     ]
-    return BAD if 2 * np.sum(flags >= REPLACED) > used else UNCERTAIN, "; ".join(clauses)
+    return (BAD if bad else UNCERTAIN, "; ".join(clauses)) if clauses else ALL_WELL
 
 
 def _subject(names: list[str]) -> str:

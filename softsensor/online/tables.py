@@ -34,7 +34,7 @@ def read_table(table: Any, names: Sequence[str], what: str) -> Array:
         table = table.to_frame() if isinstance(table.name, str) else table.to_numpy()
     if isinstance(table, pd.DataFrame):
         labels = [str(label) for label in table.columns]
-        if labels != names and not (_unnamed(names) and not set(names) & set(labels)):
+        if not _by_position(labels, names):
             as_names([label for label in labels if label in names], "column")
             table = table.iloc[:, positions(names, labels, f"column of {what}")]
         if dated := list(table.select_dtypes(["datetime", "datetimetz", "timedelta"])):
@@ -52,19 +52,23 @@ def read_results(y: Any, X: Any, targets: Sequence[str]) -> Array:
     if y is None:
         return np.full((len(X), len(targets)), np.nan)
     values = read_table(y, targets, "y")
-    if len(values) != len(X) or (isinstance(X, pd.DataFrame) and _other_times(y, X.index)):
+    if len(values) != len(X) or other_rows(y, X):
         raise ValueError(
-            f"y ({len(values)} rows) must have the rows of X ({len(X)}), with NaN between samples. "
-            "softsensor.historian.align puts laboratory results on those rows."
+            f"y ({len(values)} rows) must have the rows of X ({len(X)}) in their order, with NaN between "
+            "samples. softsensor.historian.align puts laboratory results on those rows."
         )
     return values
 
 
 def read_row(row: Any, names: list[str]) -> Array:
     """Return one row, given by name or by position, with shape (1, names)."""
+    if isinstance(row, np.void):
+        row = dict(zip(row.dtype.names or (), row.item(), strict=True))
+    elif isinstance(row, tuple) and set(names) <= set(fields := getattr(row, "_fields", ())):
+        row = dict(zip(fields, row, strict=True))
     if isinstance(row, pd.DataFrame):
         values = read_table(row, names, "the row")
-    elif isinstance(row, pd.Series) and (row.index.tolist() == names or _unnamed(names)):
+    elif isinstance(row, pd.Series) and _by_position(row.index.tolist(), names):
         values = _numbers(row.values)
     elif isinstance(row, Mapping | pd.Series):
         given = {str(name): value for name, value in row.items()}
@@ -81,18 +85,26 @@ def read_row(row: Any, names: list[str]) -> Array:
     return values.reshape(1, -1)
 
 
-def _other_times(y: Any, index: pd.Index) -> bool:
-    other = getattr(y, "index", None)
-    if not (isinstance(other, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)):
-        return False
-    return (other.tz is None) != (index.tz is None) or bool((other != index).any())
+def other_rows(table: Any, X: Any) -> bool:
+    """Say whether a table as long as ``X`` has other times, or the same labels in another order."""
+    index, other = index_of(X), index_of(table)
+    if isinstance(other, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex):
+        return (other.tz is None) != (index.tz is None) or bool((other != index).any())
+    labelled = all(isinstance(each, pd.Series | pd.DataFrame) for each in (table, X))
+    return labelled and not other.equals(index) and bool(other.isin(index).all())
 
 
-def _unnamed(names: Sequence[str]) -> bool:
-    return list(names) in (numbered("x", len(names)), numbered("y", len(names)))
+def _by_position(labels: list[Any], names: Sequence[str]) -> bool:
+    """Say whether the labels are the names in order, or the names only stand for positions."""
+    if labels == names:
+        return True
+    unnamed = list(names) in (numbered("x", len(names)), numbered("y", len(names)))
+    return unnamed and set(names).isdisjoint(labels)
 
 
 def _numbers(values: Any) -> Array:
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         numbers = np.asarray(values, dtype=float, order="C")
     except (TypeError, ValueError):

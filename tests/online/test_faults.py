@@ -9,7 +9,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVR
 
 from softsensor import PCR, PLS, BayesianFIR, SoftSensor, cases
-from softsensor.datasets import make_calibration_set
+from softsensor.datasets import make_calibration_set, make_historian
+from softsensor.historian import align
 from softsensor.plants import BinaryColumn
 from softsensor.preprocessing import Lags
 
@@ -129,6 +130,49 @@ def test_a_lost_tag_that_nothing_explains_is_held_and_widens_the_interval():
     run, whole = sensor.replay(X[820:825].assign(slow=np.nan)), sensor.replay(X[820:825])
     assert_allclose(run.estimate.y0, y[820:825], atol=0.1)
     assert ((run.upper - run.lower) > 10 * (whole.upper - whole.lower)).all().all()
+
+
+@pytest.mark.parametrize("mixing", [0.0, 0.8, 3.0])
+def test_intervals_cover_with_a_tag_lost(mixing):
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(random.normal(size=(4000, 5)) + mixing * random.normal(size=(4000, 1)))
+    y = X @ [1, 2, 0, 1, -1] + 0.05 * random.normal(size=4000)
+    sensor = SoftSensor(LinearRegression()).fit(X[:1000], y[:1000])
+    for lost in ([1], [0, 1]):
+        run = sensor.replay(X[1000:] * [np.nan if tag in lost else 1 for tag in X])
+        assert y[1000:].between(run.lower.y0, run.upper.y0).mean() == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_tag_that_is_read_now_and_then_is_missing_only_when_overdue(plant_log):
+    X, y, _ = plant_log()
+    X.iloc[np.arange(len(X)) % 4 > 0, 2] = np.nan
+    X.iloc[100:400, 5] = np.nan
+    sensor, X = SoftSensor(PLS(3)).fit(X[:600], y[:600]), X[600:].copy()
+    X.iloc[101:, 2], X.iloc[50, 5], X.iloc[61] = np.nan, np.nan, np.nan
+    run = sensor.replay(X)
+    assert list(np.flatnonzero(run.status != "Good")) == [50, 61, *range(108, 300)]
+    assert run.reason.iloc[50] == "T5 is missing, so estimated from the other tags"
+    assert run.reason.iloc[61].startswith("No usable reading: T0, T1, T2")
+    assert run.reason.iloc[-1] == "T2 is missing, so estimated from the other tags"
+    assert [sensor.step(row).reason for _, row in X.iterrows()] == list(run.reason)
+
+
+@pytest.mark.parametrize(("slow", "status"), [(False, "Uncertain"), (True, "Good")])
+def test_a_few_slow_swings_say_less_of_the_range_than_many_rows(slow, status):
+    level = np.sin(np.arange(2000) / 100)
+    X = pd.DataFrame({"a": level if slow else np.random.default_rng(0).permutation(level)})
+    sensor = SoftSensor(LinearRegression()).fit(X, 2 * X.a.to_numpy())
+    assert list(sensor.replay(pd.DataFrame({"a": [1.1, 1.5, 1.8]})).status) == ["Good", status, "Uncertain"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10, 11, 12])
+def test_a_healthy_column_is_good(seed):
+    history = make_historian(every="5min", faults=False, random_state=seed)
+    X, y = align(history.tags, history.lab[["yD", "xB"]], every="5min")
+    run = SoftSensor(BayesianFIR(), "2h").fit(X[:3000], y[:3000]).replay(X[3000:], y[3000:])
+    assert (run.status == "Good").mean() > 0.9
+    assert not run.reason.str.contains("refit").any()
 
 
 def test_too_few_readings_are_bad(fitted):

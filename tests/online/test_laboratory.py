@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from softsensor import PLS, BayesianFIR, SoftSensor
+from softsensor.online.dependence import correlation_span
 
 MODELS = pytest.mark.parametrize("model", [PLS(3), BayesianFIR(memory=0)], ids=["plain", "tracker"])
 # The error of a good model on plant_log(lag=0).
@@ -125,6 +127,42 @@ def test_a_changed_gain_calls_for_a_refit_and_a_sound_plant_does_not(log, model)
     assert sensor.needs_refit_
 
 
+@pytest.mark.parametrize("pole", [0.0, 0.5, 0.9])
+def test_the_span_is_that_of_a_first_order_process(pole):
+    values = lfilter([1], [1, -pole], np.random.default_rng(0).normal(size=100_000))
+    assert correlation_span(values) == pytest.approx((1 + pole) / (1 - pole), rel=0.1)
+
+
+@pytest.fixture(scope="module")
+def frequent(plant_log):
+    """Return a log with a result on every row, whose errors are smooth, as an analyser's are."""
+    X, _, _ = plant_log(rows=3000)
+    smooth = lfilter([0.1], [1, -1.7, 0.7225], np.random.default_rng(5).normal(size=len(X)))
+    return X, (X.T0 - X.T3 + smooth).rename("top"), smooth.std()
+
+
+@MODELS
+def test_frequent_late_results_raise_no_false_alarm(frequent, model):
+    X, y, _ = frequent
+    run = SoftSensor(model, 10).fit(X[:1500], y[:1500]).replay(X[1500:], y[1500:])
+    assert not run.reason.str.contains("refit").any()
+    assert set(run.lab.outcome) == {"used", "pending"}
+    assert coverage(run, y[1500:]) == pytest.approx(0.9, abs=0.03)
+
+
+@MODELS
+def test_frequent_results_tell_an_upset_from_a_shift(frequent, model):
+    X, y, size = frequent
+    sensor, rows = SoftSensor(model, 10).fit(X[:1500], y[:1500]), np.arange(1500)
+    upset = sensor.replay(X[1500:], y[1500:] + 20 * size * ((rows >= 500) & (rows < 505)))
+    assert list(upset.lab.outcome[upset.lab.outcome != "used"][:-10]) == ["implausible"] * 5
+    assert not upset.reason.str.contains("refit").any()
+    shifted = y[1500:] + 20 * size * (rows >= 500)
+    run = sensor.replay(X[1500:], shifted)
+    assert abs((shifted - run.estimate.top)[560:].mean()) < size
+    assert run.reason[600:].str.contains("refit").all()
+
+
 def test_a_slow_drift_is_followed_and_calls_for_a_refit(log):
     X, y, truth = log
     ramp = np.linspace(0, 1.5, 1000)
@@ -193,6 +231,8 @@ def test_real_plants(shared_data, file, skip, target, every, delay, most):
         y = np.where(np.arange(len(X)) % every == phase, truth, np.nan)
         run = SoftSensor(BayesianFIR(), delay).fit(X[:half], y[:half]).replay(X[half:], y[half:])
         replaced = run.reason.str.contains("estimated from").mean()
+        assert (run.status == "Good").mean() > 0.9
+        assert not run.reason.str.contains("refit").any()
         scores.append(
             (np.sqrt(np.mean((run.estimate.y0 - truth[half:]) ** 2)), coverage(run, truth[half:]), replaced)
         )

@@ -203,6 +203,37 @@ def test_arrays_need_no_names_or_times(plant_log):
     assert sensor.add_result(y[600, 0], now.row).estimate == now.estimate["y0"]
 
 
+@pytest.mark.parametrize("names", [["a", "b", "c"], ["x0", "x1", "x2"]])
+def test_every_kind_of_row_with_names_is_read_by_them(names):
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=names)
+    sensor, other = SoftSensor(PLS(3)).fit(X, X @ [1, 2, 3]), X[names[::-1]]
+    for row in (other.iloc[0], next(other.itertuples()), other.to_records()[0], tuple(X.iloc[0])):
+        assert sensor.step(row).estimate["y0"] == pytest.approx(X.iloc[0] @ [1, 2, 3])
+    assert sensor.step(np.ma.array([0.1, 0.2, 0.3], mask=[0, 1, 0])).reason.startswith(
+        f"{names[1]} is missing"
+    )
+
+
+def test_results_and_arrivals_for_other_rows_are_refused(plant_log):
+    X, y, _ = plant_log(timed=False)
+    with pytest.raises(ValueError, match="in their order"):
+        SoftSensor(PLS(3)).fit(X, y[::-1])
+    X, y, _ = plant_log()
+    with pytest.raises(ValueError, match="arrivals is for other rows"):
+        SoftSensor(PLS(3)).fit(X[300:], y[300:], arrivals=X.index.to_series()[:600])
+
+
+def test_overlapping_exports_count_each_result_once(plant_log):
+    X, y, _ = plant_log()
+    sensor = SoftSensor(PLS(3), "12min", max_age="1h").fit(X[:600], y[:600])
+    whole = sensor.replay(X[600:], y[600:])
+    runs = [sensor.catch_up(X[:stop], y[:stop]) for stop in (700, 700, 703, 900)]
+    assert_array_equal(pd.concat(run.estimate for run in runs), whole.estimate)
+    taken = [outcome for run in runs for outcome in run.lab.outcome if outcome != "pending"]
+    assert taken == [outcome for outcome in whole.lab.outcome if outcome != "pending"]
+    assert list(runs[1].lab.outcome) == ["pending"] * 4
+
+
 def test_going_over_old_rows_warns(plant_log):
     X, y, _ = plant_log()
     sensor = SoftSensor(PLS(3), max_bias=0).fit(X, y)

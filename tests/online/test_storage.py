@@ -13,7 +13,7 @@ from sklearn import preprocessing as scalers
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
-from sklearn.model_selection import TimeSeriesSplit
+from sklearn.model_selection import ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from softsensor import PCR, PLS, SoftSensor, estimators, preprocessing
@@ -32,6 +32,7 @@ OTHERS = {
     ),
     "quantiles": make_pipeline(scalers.QuantileTransformer(n_quantiles=10), scalers.Normalizer(), PCR(2)),
     "log": TransformedTargetRegressor(LinearRegression(), func=np.log, inverse_func=np.exp),
+    "splitter": PCR(cv=ShuffleSplit(3, random_state=0)),
     "settings": PLS(cv=TimeSeriesSplit(3), weights=pd.Series({"T1": 2.0}), max_components=np.int64(3)),
 }
 
@@ -64,6 +65,32 @@ def rewrite(file, change):
 def test_a_restart_continues_bit_for_bit(tmp_path, name):
     model, tags = MODELS.get(name) or (OTHERS[name], TAGS)
     restarts_alike(maker["in_service"](LOG, model, tags), tmp_path / "sensor.json", LOG[maker["SAVED"] :])
+
+
+def layout(value):
+    """Return each of our classes in a file's JSON, alone and with each of its attributes."""
+    found = set()
+    if isinstance(value, dict):
+        if value.get("type") in CLASSES and not value["type"].startswith("sklearn."):
+            found = {value["type"], *(f"{value['type']}.{name}" for name in value["state"])}
+        value = list(value.values())
+    return found.union(*map(layout, value)) if isinstance(value, list) else found
+
+
+def kept_layout(name):
+    return layout(json.loads((SAVED / f"version-{storage.current_version()}" / f"{name}.json").read_text()))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_what_is_saved_changes_only_with_the_version(tmp_path, name):
+    maker["in_service"](LOG, *MODELS[name]).save(tmp_path / "sensor.json")
+    changed = layout(json.loads((tmp_path / "sensor.json").read_text())) ^ kept_layout(name)
+    assert not changed, "Add a step to storage.MIGRATIONS for these, then run tests/online/saved/make.py."
+
+
+def test_the_kept_files_hold_every_class_of_ours():
+    ours = {name for name in CLASSES if not name.startswith("sklearn.")}
+    assert ours <= set().union(*map(kept_layout, MODELS))
 
 
 def test_every_public_estimator_and_transformer_is_covered():
@@ -138,6 +165,12 @@ def test_an_older_file_is_migrated(file, monkeypatch):
 def test_a_setting_that_the_file_predates_gets_its_default(file):
     rewrite(file, lambda content: content["settings"]["estimator"]["state"].pop("forgetting"))
     assert SoftSensor.load(file).estimator.forgetting == 1.0
+
+
+def test_state_that_this_release_would_ignore_is_refused(file):
+    rewrite(file, lambda content: content["state"]["engine"]["state"].update(offset=1.0))
+    with pytest.raises(ValueError, match="Engine differs from this release's in 'offset'"):
+        SoftSensor.load(file)
 
 
 def test_a_file_can_name_nothing_outside_the_catalogue(file):

@@ -131,4 +131,5 @@ def _legend(relation: Relation) -> list[str]:
         rows.append([_quoted(tag), units.get(tag, ""), *(f"{number:.6g}" for number in numbers)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return [f"# {line}" for line in ("The range that training covers, and the steady-state gains:", *lines)]
+    title = "The training range with its margin, and the steady-state gains:"
+    return [f"# {line}" for line in (title, *lines)]

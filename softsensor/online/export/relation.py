@@ -126,8 +126,9 @@ def _not_linear(engine: Engine) -> ValueError:
     anatomy = engine.runner.anatomy
     names = " + ".join(type(piece).__name__ for piece in (*anatomy.front, anatomy.core, *anatomy.back))
     return ValueError(
-        f"Only a linear sensor can be exported, and {names} is not one. Use PCR, PLS, BayesianFIR or another "
-        "linear estimator, with scalers or Lags at most; or run this one from its saved file."
+        f"Only a linear sensor can be exported, and {names} is not known to be one. Use PCR, PLS, "
+        "BayesianFIR or another linear estimator, with scalers or Lags at most; or run this one from its "
+        "saved file."
     )
 
 

@@ -1,7 +1,8 @@
 """Write the kept files of the current format version: ``python tests/online/saved/make.py``.
 
-Run it when the version is raised. Never change the files of a version that has been released: they stand
-for those that users hold. Beside the sensors go further rows, and what each sensor made of them.
+Run it when the version is raised, as any change in what a sensor saves requires. Never change the files of
+a version that has been released: they stand for those that users hold. Beside the sensors go further rows,
+and what each sensor made of them.
 """
 
 from pathlib import Path
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.decomposition import PCA
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
+from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 import softsensor as ss
 from softsensor.estimators import QuadraticPCR
@@ -52,6 +55,7 @@ def example():
         LogTemperature(*column.boiling_points, noise=0.01, n_components=2, columns=range(5)),
         TransformedTargetRegressor(QuadraticPCR(2), transformer=LogComposition()),
     )
+    logarithmic = TransformedTargetRegressor(Ridge(1e-6), func=np.log, inverse_func=np.exp)
     loop = EstimatorLoop(plant, [PID("L", "yD", 0.3, 5.0), PID("V", "xB", -0.3, 5.0)])
     selector = ss.SensorSelector(plant, n_sensors=3, **local).set_output(transform="pandas")
     models = {
@@ -64,6 +68,7 @@ def example():
         "minimax": (ss.MinimaxEstimator(loop), temperatures),
         "selector": (make_pipeline(selector, ss.MinimumLossEstimator(plant, **local)), temperatures),
         "combination": (make_pipeline(ss.SOCCombination(plant, **local), ss.PCR(2)), temperatures),
+        "foreign": (make_pipeline(MaxAbsScaler(), PCA(2), logarithmic), temperatures),
         "wide": (wide, [*temperatures, "P"]),
     }
     return log.round(7), models
