@@ -38,6 +38,7 @@ def design_pi(
     max_sensitivity: float | None = None,
     max_integral_time: float | None = None,
     noise: float | Sizes | None = None,
+    input_sizes: Sizes | None = None,
     combination: ArrayLike | None = None,
     method: Literal["direct", "lmi"] | IterativeLMI = "direct",
     time_limit: float | None = None,
@@ -74,6 +75,9 @@ def design_pi(
         is not stable.
     noise : float or mapping, optional
         The size of each measurement's noise, which then counts in the norm as a disturbance does.
+    input_sizes : mapping, optional
+        Comparable moves of the inputs, in which the sensitivity is taken. By default 1 each, unless
+        their effects differ over a hundredfold; then moves of equal effect, which a note states.
     combination : DataFrame or array of shape (inputs, measurements), optional
         Controlled variables to keep, such as those of :func:`exact_local`. Their rows are only mixed,
         which leaves the loss as it is.
@@ -90,7 +94,7 @@ def design_pi(
     if measurements is None and isinstance(combination, pd.DataFrame):
         measurements = list(combination.columns)
     expired = _clock(time_limit)
-    task = Task(plant, problem, measurements, disturbances, outputs, noise)
+    task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     limits = _limits(task, combination, max_loss, max_sensitivity, max_integral_time)
     if not isinstance(method, IterativeLMI):
         positions(str(method), ["direct", "lmi"], "method")
@@ -136,6 +140,7 @@ def pi_trade_off(
     max_sensitivity: float | None = None,
     max_integral_time: float | None = None,
     noise: float | Sizes | None = None,
+    input_sizes: Sizes | None = None,
     time_limit: float | None = None,
 ) -> TradeOff:
     """Return the curve of the least norm against the cap on the loss, by the direct method.
@@ -149,9 +154,9 @@ def pi_trade_off(
     time_limit : float, optional
         Seconds for each design.
     plant, problem, measurements, disturbances, outputs, max_sensitivity, max_integral_time, noise
-        As in :func:`design_pi`.
+        As in :func:`design_pi`, and so is ``input_sizes``.
     """
-    task = Task(plant, problem, measurements, disturbances, outputs, noise)
+    task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     free = _limits(task, None, None, None, None)
     least = free.loss(free.centre)
     caps = np.unique(
@@ -226,7 +231,7 @@ def _design_directly(
 
 def _verify(task: Task, limits: Limits, outcome: Outcome, timed_out: bool) -> PIDesign:
     """Return the first candidate that passes on the full model, with what the user should know of it."""
-    notes, timed_out = list(outcome.notes), timed_out and not outcome.converged
+    notes, timed_out = [*task.notes, *outcome.notes], timed_out and not outcome.converged
     chosen = next((found for found in outcome.candidates if _passes(task, limits, *found)), None)
     if chosen is None:
         peaks = [record["peak_sensitivity"] for record in outcome.history]

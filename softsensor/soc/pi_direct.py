@@ -8,10 +8,11 @@ import numpy as np
 from softsensor.core.arrays import Array
 from softsensor.core.progress import Progress
 from softsensor.core.text import number
+from softsensor.plants.modes import continuous_poles
 from softsensor.robust import hinf_norm
 from softsensor.soc.pi_evaluation import Outcome
 from softsensor.soc.pi_limits import Chart, Limits
-from softsensor.soc.pi_loop import Controller, PILoop, continuous_poles
+from softsensor.soc.pi_loop import Controller, PILoop
 from softsensor.soc.pi_objective import Merit
 from softsensor.soc.pi_start import stabilizing_starts
 from softsensor.soc.quasi_newton import Iterate, minimize

@@ -15,10 +15,14 @@ from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.system import LinearSystem
 from softsensor.core.text import number, printable
 from softsensor.plants import Feedback, LinearPlant
+from softsensor.plants.modes import continuous_poles
 from softsensor.robust import hinf_norm
 from softsensor.soc.pi_limits import LossModel
-from softsensor.soc.pi_loop import Controller, PILoop, Sizes, continuous_poles, sizes
+from softsensor.soc.pi_loop import Controller, PILoop, Sizes, sizes
 from softsensor.soc.problem import LocalProblem
+
+# Inputs whose effects differ more than this cannot be in comparable units.
+_LOPSIDED = 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +48,7 @@ class PIDesign:
         The H∞ norm from the noise alone to the scaled outputs. The noise has the size that was given,
         or else the problem's ``Wn``, or else one.
     peak_sensitivity : float
-        The H∞ norm of the sensitivity at the plant's inputs. About 2 or less is robust.
+        The H∞ norm of the sensitivity at the plant's inputs, in their sizes. About 2 or less is robust.
     time_constant : float
         Of the closed loop's slowest mode, in the plant's time unit; infinite if it is not stable.
     closed_loop : LinearSystem
@@ -114,6 +118,7 @@ class Task:
         disturbances: Sizes | None,
         outputs: Sizes | None,
         noise: float | Sizes | None,
+        input_sizes: Sizes | None = None,
     ) -> None:
         require_models(plant, problem)
         if measurements is None:
@@ -128,15 +133,27 @@ class Task:
         self._noise = None if noise is None else _noise_sizes(noise, self.measurements, plant)
         noise_sizes = np.ones(len(self.measurements)) if self.problem is None else self.problem.Wn
         signals = plant, self.measurements, self._disturbances, self._outputs
-        self.loop = PILoop.from_plant(*signals, self._noise)
-        self._noisy = PILoop.from_plant(*signals, noise_sizes) if noise is None else self.loop
+        self.loop = PILoop.from_plant(*signals, self._noise, _input_sizes(input_sizes, plant))
+        self._input_sizes, self.notes = input_sizes, []
+        balanced = self.loop.scales[0]
+        if input_sizes is None and balanced.max() > _LOPSIDED * balanced.min():
+            rounded = [float(f"{size:.2g}") for size in balanced]
+            self.loop = replace(self.loop, input_sizes=np.array(rounded))
+            self.notes.append(
+                "The inputs' effects differ widely, so the sensitivity is taken with "
+                f"input_sizes={dict(zip(plant.inputs, rounded, strict=True))}."
+            )
+        self._noisy = self.loop
+        if noise is None:
+            self._noisy = PILoop.from_plant(*signals, noise_sizes, self.loop.input_sizes)
         if self.problem is not None:
             _warn_if_different(plant, self.problem)
 
     def narrowed(self, measurements: list[str]) -> "Task":
         """Return the task with only some of its measurements."""
         noise = None if self._noise is None else dict(zip(self.measurements, self._noise, strict=True))
-        return Task(self.plant, self.problem, measurements, self._disturbances, self._outputs, noise)
+        signals = measurements, self._disturbances, self._outputs
+        return Task(self.plant, self.problem, *signals, noise, self._input_sizes)
 
     def evaluate(self, H: Array, Ki: Array) -> PIDesign:
         """Close the loop on the full model."""
@@ -151,7 +168,7 @@ class Task:
         noisy = replace(noisy, inputs=[*self._disturbances, *noises], outputs=list(self._outputs))
         closed = noisy if self.loop is self._noisy else noisy.select(inputs=self._disturbances)
         stable, inputs = closed.is_stable(), self.plant.inputs
-        notes = []
+        notes = list(self.notes)
         if not stable and self.loop.is_stabilized(-H, Ki):
             notes.append("The loop is stable with -H. The law is u = +H y, so H holds the minus sign.")
         return PIDesign(
@@ -162,7 +179,9 @@ class Task:
             loss=np.nan if self.problem is None else LossModel.of(self.problem)(H),
             noise_gain=hinf_norm(noisy.select(inputs=noises)).value,
             peak_sensitivity=hinf_norm(sensitivity).value,
-            time_constant=float(-1 / continuous_poles(closed).real.max()) if stable else np.inf,
+            time_constant=float(-1 / continuous_poles(closed).real.max(initial=-np.inf))
+            if stable
+            else np.inf,
             closed_loop=closed,
             controller=self._controller(H, Ki),
             notes=tuple(notes),
@@ -185,6 +204,7 @@ def evaluate_pi(
     disturbances: Sizes | None = None,
     outputs: Sizes | None = None,
     noise: float | Sizes | None = None,
+    input_sizes: Sizes | None = None,
 ) -> PIDesign:
     """Judge the control law ``u = H y + diag(Ki) ∫ H y``. An unstable loop is reported, not refused.
 
@@ -199,12 +219,12 @@ def evaluate_pi(
         they have the inputs' names, and otherwise by position.
     Ki : float, array of shape (inputs,) or mapping
         Per time unit, in discrete time too. None may be zero.
-    measurements, disturbances, outputs, noise
+    measurements, disturbances, outputs, noise, input_sizes
         As in :func:`design_pi`.
     """
     if measurements is None and isinstance(H, pd.DataFrame):
         measurements = list(H.columns)
-    task = Task(plant, problem, measurements, disturbances, outputs, noise)
+    task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     integral = per_name(Ki, plant.inputs, "Ki")
     if not integral.all():
         raise ValueError("Ki must not be zero: the loss is that of holding H y by integral action.")
@@ -253,6 +273,13 @@ def _noise_sizes(noise: Any, measurements: list[str], plant: LinearPlant) -> Arr
     values = per_name(noise, measurements, "noise")
     if (values < 0).any():
         raise ValueError("noise is a size, so it cannot be negative.")
+    return values
+
+
+def _input_sizes(given: Sizes | None, plant: LinearPlant) -> Array:
+    values = per_name(1.0 if given is None else given, plant.inputs, "input_sizes")
+    if (values <= 0).any():
+        raise ValueError("input_sizes must be above zero.")
     return values
 
 

@@ -11,6 +11,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.system import LinearSystem
 from softsensor.plants import LinearPlant
+from softsensor.plants.modes import moving_rates
 from softsensor.robust import balanced_reduction
 
 Sizes = Mapping[str, float]
@@ -26,11 +27,14 @@ class PILoop:
     system : LinearSystem
         From ``[u, w]`` to ``[z, y]``. Sensor noise, if it counts, is the last part of ``w``.
     n_inputs, n_measurements : int
+    input_sizes : array of shape (inputs,)
+        The units in which the input sensitivity is taken.
     """
 
     system: LinearSystem
     n_inputs: int
     n_measurements: int
+    input_sizes: Array
 
     @classmethod
     def from_plant(
@@ -40,6 +44,7 @@ class PILoop:
         disturbances: Sizes,
         outputs: Sizes,
         noise: Array | None,
+        input_sizes: Array,
     ) -> "PILoop":
         """Select and scale the plant's signals. A disturbance named after an input is added to it."""
         full, nu, ny = plant.system, len(plant.inputs), len(measurements)
@@ -55,7 +60,9 @@ class PILoop:
         weights = 1 / np.array([*outputs.values(), *np.ones(ny)])[:, None]
         C, D = weights * C[rows], weights * D[rows]
         D[-ny:, D.shape[1] - noises.shape[1] :] = noises
-        return cls(LinearSystem(full.A, full.B @ into, C, D, sample_time=full.sample_time), nu, ny)
+        return cls(
+            LinearSystem(full.A, full.B @ into, C, D, sample_time=full.sample_time), nu, ny, input_sizes
+        )
 
     @property
     def slices(self) -> tuple[slice, slice, slice, slice]:
@@ -66,11 +73,9 @@ class PILoop:
     @cached_property
     def band(self) -> tuple[float, float]:
         """The frequencies of the slowest and the fastest mode, integrators aside; at most Nyquist's."""
-        rates = np.abs(continuous_poles(self.system))
-        period = self.system.sample_time
+        rates, period = moving_rates(self.system), self.system.sample_time
         if period is not None:
-            rates = np.append(np.minimum(rates, np.pi / period), np.pi / period)
-        rates = rates[rates > 1e-8 * rates.max(initial=0.0)]
+            rates = np.append(rates, np.pi / period)
         return (float(rates.min()), float(rates.max())) if len(rates) else (1.0, 1.0)
 
     def frequencies(self, per_decade: int) -> Array:
@@ -114,11 +119,17 @@ class PILoop:
     def close(self, H: Array, Ki: Array) -> tuple[LinearSystem, LinearSystem]:
         """Return the closed loop from ``w`` to ``z``, and the input sensitivity."""
         A, B, C, D = self.closed_matrices(H, Ki)
-        parts = slice(-self.n_inputs), slice(-self.n_inputs, None)
-        performance, sensitivity = (
-            LinearSystem(A, B[:, k], C[k], D[k, k], sample_time=self.system.sample_time) for k in parts
+        w, v, period = slice(-self.n_inputs), slice(-self.n_inputs, None), self.system.sample_time
+        into, out_of = B[:, v] * self.input_sizes, C[v] / self.input_sizes[:, None]
+        return (
+            LinearSystem(A, B[:, w], C[w], D[w, w], sample_time=period),
+            LinearSystem(A, into, out_of, D[v, v] * self.input_ratios, sample_time=period),
         )
-        return performance, sensitivity
+
+    @property
+    def input_ratios(self) -> Array:
+        """What a gain from inputs to inputs is multiplied by, entry by entry, to be in their sizes."""
+        return self.input_sizes / self.input_sizes[:, None]
 
     def is_stabilized(self, H: Array, Ki: Array) -> bool:
         """Say whether the loop is well posed and stable."""
@@ -145,14 +156,6 @@ class PILoop:
         right[u], left[y, 0], _ = self.scales
         small = balanced_reduction(replace(system, B=system.B * right, C=system.C / left), n_states).system
         return replace(self, system=replace(small, B=small.B / right, C=small.C * left))
-
-
-def continuous_poles(system: LinearSystem) -> Array:
-    """Return the poles as rates per time unit, also for a discrete system."""
-    poles = system.poles().astype(complex)
-    if system.sample_time is None:
-        return poles
-    return np.log(np.where(poles == 0, 1e-300, poles)) / system.sample_time
 
 
 def sizes(given: Any, default: Sequence[str], what: str) -> dict[str, float]:

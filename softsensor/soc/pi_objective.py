@@ -6,12 +6,16 @@ import numpy as np
 from scipy.special import expit
 
 from softsensor.core.arrays import Array
+from softsensor.robust.blocks import adjoint
 from softsensor.soc.pi_loop import PILoop
 
 # Without a limit the best gains may be infinite, as for a first-order plant with no noise.
 _BEYOND_FASTEST = 100.0
 # With no cap at all, the optimum may lie on the stability boundary, at a mode that the outputs hide.
 _UNCAPPED_SENSITIVITY = 10.0
+# The loss is that of a settled loop, so the sensitivity must be this low at the grid's lowest frequency.
+# Otherwise the search may switch off a loop that the norm does not need, and still claim its loss.
+_SETTLED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,8 @@ class Merit:
     def around_peaks(self, H: Array, Ki: Array) -> Array:
         """Return the midpoints on both sides of every peak that is close to the highest."""
         found = []
-        for response in self._closed(H, Ki)[:2]:
+        T, S = self._closed(H, Ki)[:2]
+        for response in (T, S * self.loop.input_ratios):
             gain = np.linalg.svd(response, compute_uv=False)[:, 0]
             inner, lower = gain[1:-1], np.minimum(gain[:-2], gain[2:])
             peaks = (inner >= np.maximum(gain[:-2], gain[2:])) & (inner > 0.9 * gain.max())
@@ -71,29 +76,33 @@ class Merit:
 
     def is_at_gain_limit(self, H: Array) -> bool:
         """Say whether the gains have grown until only the model's range stops them."""
-        return bool(np.linalg.norm(H @ self.top_response, 2) > 0.7)
+        return bool(np.linalg.norm(H @ self.top_response * self.loop.input_ratios, 2) > 0.7)
 
     def __call__(self, H: Array, Ki: Array) -> tuple[float, Array, Array]:
         """Return the merit, and its gradients in ``H`` and in the logarithm of ``Ki``."""
-        u, _, z, y = self.loop.slices
+        (u, _, z, y), ratios = self.loop.slices, self.loop.input_ratios
         try:
             T, S, seen, lags = self._closed(H, Ki)
             value, by_T = _soft_peak(T, self.sharpness)
-            peak, by_S = _soft_peak(S, self.sharpness)
+            peak, by_S = _soft_peak(S * ratios, self.sharpness)
+            settled, by_lowest = _soft_peak(S[:1] * ratios, self.sharpness)
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(H), np.zeros_like(Ki)
         excess, price = self._soft_excess(peak - np.log(self.max_sensitivity), self.penalty)
+        too_slow, fee = self._soft_excess(settled - np.log(_SETTLED), 1.0)
+        by_S *= price
+        by_S[0] += fee * by_lowest[0]
         # dT = Pzu S dK seen and dS = S dK Pyu S, where K = diag(1 + lags) H.
-        through_T = _adjoint(self.responses[:, z, u]) @ by_T @ _adjoint(seen)
-        by_K = _adjoint(S) @ (through_T + price * by_S @ _adjoint(self.responses[:, y, u] @ S))
+        through_T = adjoint(self.responses[:, z, u]) @ by_T @ adjoint(seen)
+        by_K = adjoint(S) @ (through_T + (by_S * ratios) @ adjoint(self.responses[:, y, u] @ S))
         by_H = np.einsum("ki,kij->ij", 1 + lags.conj(), by_K).real
         by_Ki = np.einsum("ki,kij,ij->i", lags.conj(), by_K, H).real
 
-        top, by_top = _soft_peak((H @ self.top_response)[None], self.sharpness)
+        top, by_top = _soft_peak((H @ self.top_response * ratios)[None], self.sharpness)
         too_high, price = self._soft_excess(top, 5.0)
-        by_H += price * (by_top[0] @ _adjoint(self.top_response)).real
+        by_H += price * ((by_top[0] * ratios) @ adjoint(self.top_response)).real
         outside = np.log(np.maximum(Ki / (_BEYOND_FASTEST * self.loop.band[1]), 1))
-        return float(value + excess + too_high + outside @ outside), by_H, by_Ki + 2 * outside
+        return float(value + excess + too_slow + too_high + outside @ outside), by_H, by_Ki + 2 * outside
 
     def _closed(self, H: Array, Ki: Array) -> tuple[Array, Array, Array, Array]:
         """Return the closed loop's responses: ``w`` to ``z``, sensitivity, ``w`` to ``y``, and ``Ki ∫``."""
@@ -110,16 +119,12 @@ class Merit:
         return weight * np.logaddexp(0, scaled) / self.sharpness, weight * expit(scaled)
 
 
-def _adjoint(matrices: Array) -> Array:
-    return np.swapaxes(matrices, -1, -2).conj()
-
-
 def _soft_peak(responses: Array, power: float) -> tuple[float, Array]:
     """Return the logarithm of the ``power``-norm of all singular values, and its gradient."""
     if responses.shape[1] > responses.shape[2]:
-        value, gradient = _soft_peak(_adjoint(responses), power)
-        return value, _adjoint(gradient)
-    gram = responses @ _adjoint(responses)
+        value, gradient = _soft_peak(adjoint(responses), power)
+        return value, adjoint(gradient)
+    gram = responses @ adjoint(responses)
     # The trace brackets the largest eigenvalue, which rules out most frequencies at no cost.
     traces = np.einsum("kii->k", gram).real
     near = ~(traces < traces.max() / gram.shape[1] * np.exp(-50 / power))
@@ -128,5 +133,5 @@ def _soft_peak(responses: Array, power: float) -> tuple[float, Array]:
     weights = (squares / squares.max()) ** (power / 2)
     gradient = np.zeros_like(responses)
     scaled = vectors * (weights / squares / weights.sum())[:, None, :]
-    gradient[near] = scaled @ _adjoint(vectors) @ responses[near]
+    gradient[near] = scaled @ adjoint(vectors) @ responses[near]
     return float(np.log(squares.max()) / 2 + np.log(weights.sum()) / power), gradient

@@ -12,9 +12,10 @@ from softsensor.core.arrays import Array
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.text import number
 from softsensor.plants import LinearPlant
+from softsensor.plants.modes import continuous_poles
 from softsensor.robust import hinf_norm
 from softsensor.soc.pi_evaluation import PIDesign, Task, combination_matrix, require_models, sensitivity_cap
-from softsensor.soc.pi_loop import Controller, PILoop, Sizes, continuous_poles
+from softsensor.soc.pi_loop import Controller, PILoop, Sizes
 from softsensor.soc.problem import LocalProblem
 
 
@@ -29,6 +30,7 @@ def simc_pi(
     closed_loop_time: ArrayLike | Sizes | None = None,
     max_sensitivity: float | None = 2.0,
     noise: float | Sizes | None = None,
+    input_sizes: Sizes | None = None,
 ) -> PIDesign:
     """Tune one PI loop for each input by the SIMC rule, as if the other loops were open.
 
@@ -49,7 +51,7 @@ def simc_pi(
         with the least norm among those within ``max_sensitivity``, which makes a fair baseline.
     max_sensitivity : float or None
         Only guides the default ``closed_loop_time``.
-    measurements, disturbances, outputs, noise
+    measurements, disturbances, outputs, noise, input_sizes
         As in :func:`design_pi`.
 
     Returns
@@ -61,7 +63,7 @@ def simc_pi(
     controlled = _as_table(controlled, plant.inputs)
     if measurements is None and isinstance(controlled, pd.DataFrame):
         measurements = list(controlled.columns)
-    task = Task(plant, problem, measurements, disturbances, outputs, noise)
+    task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     rule = _Rule(task.loop, combination_matrix(controlled, task, "controlled"), plant.inputs)
     if closed_loop_time is not None:
         times = per_name(closed_loop_time, plant.inputs, "closed_loop_time")
@@ -70,7 +72,8 @@ def simc_pi(
         return task.evaluate(*rule.tune(times))
     time = _best_time(task.loop, rule, sensitivity_cap(max_sensitivity))
     design = task.evaluate(*rule.tune(np.full(len(plant.inputs), time)))
-    return replace(design, notes=(f"The closed-loop time constant is {number(time)} {plant.time_unit}.",))
+    note = f"The closed-loop time constant is {number(time)} {plant.time_unit}."
+    return replace(design, notes=(*design.notes, note))
 
 
 def _as_table(controlled: Any, inputs: list[str]) -> Any:

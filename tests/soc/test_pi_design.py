@@ -96,7 +96,7 @@ def test_analytic_gradients_match_differences(options):
     plant = small(**options)[0]
     plant = replace(plant, inputs=["u", "d"], disturbances=[])
     problem = LocalProblem(plant.gain(plant.measurements), rng.random((3, 1)), np.eye(2), [1, 2], 1, 0.1)
-    loop = Task(plant, None, None, {"u": 1, "d": 2}, {"z": 1, "u": 3}, 0.1).loop
+    loop = Task(plant, None, None, {"u": 1, "d": 2}, {"z": 1, "u": 3}, 0.1, {"u": 1, "d": 3}).loop
     limits = Limits(LossModel.of(problem), exact_local(problem).to_numpy(), 0.5, 1.2, 0.1)
     chart, merit = Chart.within(limits, loop), Merit.of(loop, 1.2, np.zeros(0))
     point = rng.standard_normal(10)
@@ -341,3 +341,29 @@ class TestLMI:
         design = design_pi(*COLUMN, method=method, **SCALES)
         assert_verified(design, *COLUMN, **SCALES)
         assert design.H.shape[1] <= 8 and design.norm <= 0.070 and design.loss <= 0.383
+
+
+def two_inputs(units=(1.0, 1.0)):
+    """Two coupled lags behind their valves, with the inputs in the given units."""
+    A = [[-2, 0, 0, 0], [0, -3, 0, 0], [1, 0.5, -0.2, 0], [0.4, -1, 0.05, -0.1]]
+    B = np.array([[2, 0, 0], [0, 3, 0], [0, 0, 0.3], [0, 0, 0.1]]) / [*units, 1]
+    C = [[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 1, 0.2], [0, 0, 0.1, 1]]
+    system = LinearSystem(A, B, C, np.zeros((4, 3)), ["u", "v", "d"], ["x", "z", "a", "b"])
+    plant = LinearPlant.from_statespace(system, inputs=["u", "v"], outputs=["x", "z"])
+    return plant, LocalProblem.from_plant(plant, noise=0.1)
+
+
+def test_a_design_does_not_depend_on_the_units_of_the_inputs():
+    task, units = {"max_sensitivity": 1.5, **NOISY}, {"u": 1e4, "v": 1e-3}
+    plain, other = design_pi(*two_inputs(), **task), two_inputs(units.values())
+    same = evaluate_pi(*other, plain.H.mul(units, axis=0), plain.Ki, input_sizes=units, **NOISY)
+    assert (same.norm, same.peak_sensitivity) == pytest.approx((plain.norm, plain.peak_sensitivity))
+    assert design_pi(*other, input_sizes=units, **task).norm == pytest.approx(plain.norm, rel=0.01)
+    unaided = design_pi(*other, **task)
+    assert unaided.norm == pytest.approx(plain.norm, rel=0.05) and "input_sizes={'u':" in unaided.notes[0]
+
+
+def test_a_loop_that_the_norm_does_not_need_still_settles():
+    # Moving v is dear and does little for x, but the loss assumes that both loops act.
+    design = design_pi(*two_inputs(), outputs={"x": 1, "v": 0.01}, max_sensitivity=2, **NOISY)
+    assert design.time_constant < 300 * 10
