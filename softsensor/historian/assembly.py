@@ -21,6 +21,7 @@ from softsensor.historian.rows import account_for_timeless, filled_down, refuse_
 from softsensor.historian.signals import Export, Signal
 from softsensor.historian.stamps import Stamps, read_stamps
 from softsensor.historian.table import Table, column_letter
+from softsensor.historian.time_columns import with_half_days
 from softsensor.historian.values import to_signal, with_qualifiers
 from softsensor.historian.vocabulary import (
     ASSET,
@@ -37,29 +38,16 @@ from softsensor.historian.zones import settle_zone
 
 def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
     """Return a table's signals. ``lone_name`` names a single column that is headed only "Value"."""
-    table = replace(table, notes=list(table.notes), columns=list(table.columns))
-    layout = find_layout(table, options)
-    table.names = [layout.names.get(i, name) for i, name in enumerate(table.names)]
-    table = filled_down(table, layout)
-    columns = [column for block in layout.blocks for column in block.values]
-    table.columns[columns[0]] = completed(table, columns[0], layout.stand_ins)
-    marks = decimal_marks(table, columns, options)
-    cells = {column: _cells(table, column, layout, marks[column], options) for column in columns}
-    if options.censored in ("limit", "half"):
-        _note_censored(table, [parsed for parsed, _ in cells.values()], options)
-    clocks: list[tuple[Block, Stamps | None]] = []
-    for block in _provable_first(table, layout.blocks):
-        stamps = read_stamps(table, block.time, layout.witnesses, options) if block.time else None
-        if stamps and options.day_first is None:
-            options = replace(options, day_first=stamps.day_first)
-        clocks.append((block, stamps))
-    if stamps and len(clocks) == 1 and options.tag_column is None and options.layout != "wide":
+    opening = len(table.notes)
+    table, layout = _laid_out(table, options)
+    cells = _values(table, layout, options)
+    clocks, options = _clocks(table, layout, options)
+    if (stamps := clocks[0][1]) and len(clocks) == 1 and not options.tag_column and options.layout != "wide":
         numbers = {column: parsed.numbers for column, (parsed, _) in cells.items()}
         layout = with_hidden_keys(table, layout, stamps.times, numbers, lab=options.lab)
-        clocks, columns = [(layout.blocks[0], stamps)], layout.blocks[0].values
-    table.notes.append(_layout_note(table, layout))
-    if unused := [table.name(i) for i in sorted(layout.unused) if table.columns[i].sample]:
-        table.notes.append(f"Columns not used: {listing(unused)}.")
+        clocks = [(layout.blocks[0], stamps)]
+    table.notes[opening:opening] = [_layout_note(table, layout), *_unused_note(table, layout)]
+    columns = [column for block in layout.blocks for column in block.values]
     names = _names(table, columns, lone_name)
     tags = row_tags(table, layout, shorten=options.tag_column is None) if layout.keys else None
     signals: dict[str, Signal] = {}
@@ -82,6 +70,44 @@ def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
         signals = {names[column]: signals[names[column]] for column in columns}
     export = Export(signals, bool(layout.blocks[0].time), zones[0], tuple(table.notes), options.day_first)
     return in_order(export, options, laboratory=options.lab or layout.laboratory)
+
+
+def _laid_out(table: Table, options: ReadOptions) -> tuple[Table, Layout]:
+    """Return a table's layout, and a copy of the table in which each row and column stands on its own."""
+    table = with_half_days(replace(table, notes=list(table.notes)))
+    layout = find_layout(table, options)
+    table = filled_down(table, layout)
+    table.names = [layout.names.get(i, name) for i, name in enumerate(table.names)]
+    value = layout.blocks[0].values[0]
+    table.columns[value] = completed(table, value, layout.stand_ins)
+    return table, layout
+
+
+def _values(table: Table, layout: Layout, options: ReadOptions) -> dict[int, tuple[Parsed, Mask | None]]:
+    """Return each value column's cells, and the rows on which their quality is not good."""
+    marks = decimal_marks(table, [column for block in layout.blocks for column in block.values], options)
+    cells = {column: _cells(table, column, layout, mark, options) for column, mark in marks.items()}
+    if options.censored in ("limit", "half"):
+        _note_censored(table, [parsed for parsed, _ in cells.values()], options)
+    return cells
+
+
+def _clocks(
+    table: Table, layout: Layout, options: ReadOptions
+) -> tuple[list[tuple[Block, Stamps | None]], ReadOptions]:
+    """Return each block with its times, and the options with the order of day and month that they prove."""
+    clocks = []
+    for block in _provable_first(table, layout.blocks):
+        stamps = read_stamps(table, block.time, layout.witnesses, options) if block.time else None
+        if stamps and options.day_first is None:
+            options = replace(options, day_first=stamps.day_first)
+        clocks.append((block, stamps))
+    return clocks, options
+
+
+def _unused_note(table: Table, layout: Layout) -> list[str]:
+    unused = [table.name(i) for i in sorted(layout.unused) if table.columns[i].sample]
+    return [f"Columns not used: {listing(unused)}."] if unused else []
 
 
 def _layout_note(table: Table, layout: Layout) -> str:

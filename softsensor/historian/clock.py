@@ -58,8 +58,9 @@ def duration(value: Duration, name: str, *, allow_zero: bool = False) -> int:
         text = re.sub(r"^(?=[a-z])", "1", value.strip().lower())
         if not re.search(r"[a-z:]", text) or value.strip().endswith("M"):
             raise ValueError(f"{problem}; got {value!r}.")
-        given: object = re.sub(r"(?<=[\d ])[dw]\b", lambda unit: unit[0].upper(), text)
-    elif isinstance(value, timedelta | np.timedelta64):
+        # Older pandas wrote minutes as T.
+        given: object = re.sub(r"(?<=[\d ])[dwt]\b", lambda unit: unit[0].upper().replace("T", "min"), text)
+    elif isinstance(value, timedelta | np.timedelta64 | pd.offsets.Tick):
         given = value
     else:
         raise ValueError(f"{problem}; got {value!r}.")

@@ -55,6 +55,8 @@ def wide_qualities(table: Table, columns: list[int], numeric: list[int]) -> dict
         # A status may as well be a pump's, and a lone "Quality" the product's, unless most tags have one.
         sure = word in words.QUALITY_ONLY or repeats[word] >= max(len(owners) / 2, 2)
         sure |= bool(stem) and word not in ("status", "flag", "st", "sts")
+        # Q1 and Q_top are flows or duties, and Quality2 is a second product.
+        sure &= word == "sts" or re.search(rf"(?i){word[-1]}\W*(\.\d+)?$", table.names[i]) is not None
         if not stem and _is_quality(table, i, any_codes=sure):
             nameless.append(i)
         elif stem and _stem(stem) in owners and _is_quality(table, i, any_codes=sure):
@@ -86,7 +88,7 @@ def holds_censors(table: Table, column: int) -> bool:
         return False
     if key(table.names[column]) in words.QUALIFIER:
         return bool(set(words.CENSORS) & set(cells.labels()[1]))
-    return set(cells.sample) <= {*words.CENSORS, "="} - {"U"} and bool(cells.sample)
+    return bool(cells.sample) and all(re.fullmatch("[<>≤≥]?=?", text) for text in cells.sample)
 
 
 def wide_qualifiers(table: Table, columns: list[int]) -> dict[int, int]:

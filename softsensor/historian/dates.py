@@ -126,6 +126,9 @@ def read_date(text: str) -> Written | None:
 
 def _plain(text: str) -> str:
     if not text.isascii():
+        # Chinese, Japanese and Korean put the half of the day before the time.
+        text = re.sub(r"(?:上午|午前|오전) ?(\d[\d:]*)", r" \1 am", text)
+        text = re.sub(r"(?:下午|午後|오후) ?(\d[\d:]*)", r" \1 pm", text)
         text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     # SAS joins the time to 13Mar2024 with a colon.
     text = re.sub(r"([a-z]{3}/?\d{4}):", r"\1 ", text.casefold())

@@ -73,7 +73,7 @@ def choose_grid(export: Export, step: int | None, *, round_times: bool = False) 
         # Days and months differ in length, and a grid would move such rows by a whole step.
         if shared is not None and _is_filled(export) and (not _is_regular(shared) or usual > 20 * HOUR):
             note = (
-                f"The {counted(len(shared), 'row')} are unevenly spaced and were kept as they are; "
+                f"Kept the file's own {counted(len(shared), 'row')}, unevenly spaced; "
                 f"{spell('every')} puts them on a regular grid."
             )
             return Grid(shared, None, note)

@@ -19,6 +19,7 @@ from softsensor.historian.signals import fold
 from softsensor.historian.table import Codes, Table
 from softsensor.historian.vocabulary import (
     ANALYSIS,
+    ASSET,
     COMPONENT,
     PRODUCT,
     SAMPLE_POINT,
@@ -65,7 +66,7 @@ def with_hidden_keys(
 ) -> Layout:
     """Add to the keys each column that tells apart rows which the others would merge."""
     block, keys = layout.blocks[0], list(layout.keys)
-    candidates = [i for i in layout.labels if keys or lab or len(block.values) == 1]
+    candidates = [i for i in layout.labels if keys or lab or key(table.names[i]) in ASSET]
     values = [numbers[i] for i in block.values if i not in candidates]
     for column in candidates if values else ():
         tags = _combinations(table, keys, None)[0]
@@ -162,7 +163,9 @@ def _shortened(table: Table, layout: Layout, parts: dict[_Key, _Key]) -> dict[_K
         parts = {each: each if sizes[each[:-1]] > 1 else each[:-1] for each in parts}
     # With no other key, the headings of the values name the analyses, unless they are just "Result".
     has_analyses = len(headings) > 1 or key(table.names[layout.blocks[0].values[0]]) not in VALUE
-    is_point = headings[0] in SAMPLE_POINT or (len(headings) > 1 and headings[0] in PRODUCT + TAG)
+    is_point = headings[0] in SAMPLE_POINT or (
+        layout.laboratory and len(headings) > 1 and headings[0] in PRODUCT + TAG
+    )
     if is_point and has_analyses and len({each[1:] for each in parts.values()}) == len(parts):
         parts = {identity: each[1:] for identity, each in parts.items()}
     return parts

@@ -111,6 +111,8 @@ def _column_kind(cells: Cells) -> Kind:
         return Kind.NUMBER
     counts = Counter(map(kind_of, cells.sample))
     errors = counts.pop(Kind.ERROR, 0)
+    if Kind.TIME in counts:
+        counts[Kind.CLOCK] -= cells.sample.count(words.NO_DATE)
     if not counts:
         return Kind.NUMBER if errors else Kind.BLANK
     # Text is the last resort: a column of numbers or times may end in a few lines of it.
@@ -222,7 +224,7 @@ def _keys(
 def _is_numbered(table: Table, column: int, has_value: bool) -> bool:
     """Say whether a column may name tags, analyses or sample points by their numbers."""
     name = key(table.names[column])
-    headed = name in words.SAMPLE_POINT or (has_value and name in words.TAG_ONLY + words.ANALYSIS)
+    headed = name in words.SAMPLE_POINT + words.TAG_ONLY + words.ANALYSIS and (has_value or "sampl" in name)
     return headed and (name in words.TAG_ONLY or all(map(str.isdecimal, table.columns[column].sample)))
 
 
@@ -273,22 +275,14 @@ def _assign_values(
     """Give each value column to its time, and each column of quality or of signs to its values."""
     given = _named_quality(table, options)
     free = [i for i in free if i not in given]
-    if not layout.keys and not layout.quality:
-        layout.qualifiers |= wide_qualifiers(table, free)
-        free = [i for i in free if i not in layout.qualifiers.values()]
-        if options.quality_column is None:
-            layout.quality = wide_qualities(table, free, [i for i in free if kinds[i] is Kind.NUMBER])
-    judges = {i for each in layout.quality.values() for i in each}
     # Values follow their times, unless the last time has none after it.
     side = 1 if max(free, default=0) > max(layout.blocks[-1].time, default=0) else -1
-    for i in (i for i in free if i not in judges):
-        if not layout.keys and kinds[i] is Kind.TEXT and _labels_rows(table, i):
-            layout.unused.append(i)
-            continue
+    for i in free:
         behind = [block for block in layout.blocks[::side] if block.time and (i - block.time[0]) * side > 0]
         (behind or layout.blocks[:1])[-1].values.append(i)
-        if kinds[i] is Kind.TEXT and not layout.keys:
-            layout.labels.append(i)
+    find_quality = options.quality_column is None and not layout.quality
+    for block in () if layout.keys else layout.blocks:
+        _sift(table, layout, block, kinds, find_quality=find_quality)
     layout.blocks = [block for block in layout.blocks if block.values]
     if given:
         layout.quality = {i: given for block in layout.blocks for i in block.values}
@@ -298,6 +292,20 @@ def _assign_values(
             f"{options.spell('separator')} and {options.spell('header_row')}, or give "
             f"{options.spell('value_column')}."
         )
+
+
+def _sift(table: Table, layout: Layout, block: Block, kinds: list[Kind], *, find_quality: bool) -> None:
+    """Take from a wide table's values the columns of signs, of quality and of remarks."""
+    layout.qualifiers |= wide_qualifiers(table, block.values)
+    values = [i for i in block.values if i not in layout.qualifiers.values()]
+    if find_quality:
+        layout.quality |= wide_qualities(table, values, [i for i in values if kinds[i] is Kind.NUMBER])
+    judges = {i for each in layout.quality.values() for i in each}
+    texts = [i for i in values if kinds[i] is Kind.TEXT and i not in judges]
+    remarks = [i for i in texts if _labels_rows(table, i)]
+    layout.unused += remarks
+    layout.labels += [i for i in texts if i not in remarks]
+    block.values = [i for i in values if i not in judges and i not in remarks]
 
 
 def _labels_rows(table: Table, column: int) -> bool:

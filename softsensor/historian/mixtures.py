@@ -17,8 +17,9 @@ from softsensor.historian.vocabulary import key
 _CIRCUMSTANCE = re.compile(
     "^rep$|replic|repeat|dupl|^run|inject|trial|version|revision|method|instrument|analy[sz]er|analyst|"
     "technician|operator|user|by$|shift|crew|spec$|^spec(?!ies)|status|state|mode$|flag|alarm|limit|qual|"
-    "comment|remark|note|result|value"
+    "grade|comment|remark|note|result|value"
 )
+_REPEAT = re.compile(r"rep(eat|licate)?\d*|dup(licate)?\d*|re(run|check|sample)|(run|inj(ection)?)\d+")
 
 
 class Labelling:
@@ -84,7 +85,7 @@ def tells_apart(
     is_text = cells.texts is not None and not all(text.isdecimal() for text in cells.sample)
     if _CIRCUMSTANCE.search(heading) or not (is_text or all(text.isdecimal() for text in cells.sample)):
         return False
-    if any(map(is_verdict, (text for text in cells.sample if len(text) > 1))):
+    if any(len(text) > 1 and (is_verdict(text) or _REPEAT.fullmatch(key(text))) for text in cells.sample):
         return False
     labelling = Labelling(tags, cells.labels()[0], times)
     names_tags = heading in words.TAG + words.COMPONENT + words.SAMPLE_POINT + words.ASSET + ("sampletype",)

@@ -16,13 +16,15 @@ _SPACES = " '’\xa0\u202f\u2009"
 # Full-width digits and signs, and the no-break space.
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xA0: 0x20}
 _OTHER = {".": ",", ",": "."}
-_BEFORE, _AFTER = r"^[<>≤≥=\"' +−–-]*", r"(?:[ \xa0]*[^\d.,:/ \xa0].*)?$"
+_BEFORE, _AFTER = r"^[(<>≤≥=\"' +−–-]*", r"(?:[ \xa0]*[^\d.,:/ \xa0].*)?$"
 _NUMERAL = re.compile(
     rf"=?[\"']?(?P<censor>[<>]=?|[≤≥])?\s*(?P<sign>[-+−–]?)\s?"
     rf"(?P<digits>\d{{1,3}}(?:[{_SPACES}]\d{{3}})+(?:[.,]\d*)?|\d[\d.,]*|[.,]\d+)"
     r"(?:[eEdD](?P<power>[-+−]?\d{1,4}))?(?P<minus>-?)\"?\s*(?P<unit>[^\d.,:/-].*)?",
     re.ASCII | re.DOTALL,
 )
+# A negative number, as accountants write it.
+_BRACKETED = re.compile(r"\((\d[\d.,]*\d)\)")
 
 
 def _proof(mark: str) -> str:
@@ -60,6 +62,8 @@ class Numeral:
 
 def numeral(text: str, mark: str) -> Numeral | None:
     """Read one cell with ``mark`` as its decimal mark. None means that it is no number."""
+    if bracketed := _BRACKETED.fullmatch(text):
+        text = f"-{bracketed[1]}"
     parts = _NUMERAL.fullmatch(text if text.isascii() else text.translate(_NARROW))
     if parts is None or (parts["unit"] and not is_unit(parts["unit"].strip())):
         return None
@@ -147,6 +151,9 @@ def parse_numbers(table: Table, column: int, marks: str, options: ReadOptions) -
         [n is None and is_numeral(t) for n, t in zip(numerals, texts, strict=True)],
         options,
     )
+    if options.lab:
+        # Laboratories bracket a result that is below the limit of quantification, and positive.
+        numerals = [None if _BRACKETED.fullmatch(t) else n for n, t in zip(numerals, texts, strict=True)]
     # The last entry serves the code -1.
     bare = np.array([n.value if n and not (n.censor or n.unit) else np.nan for n in (*numerals, None)])[codes]
     return Parsed(

@@ -13,7 +13,15 @@ from softsensor.historian.mixtures import Labelling
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.signals import fold
 from softsensor.historian.table import Codes, Table
-from softsensor.historian.vocabulary import SUMMARY, is_generic, is_unit, names_time
+from softsensor.historian.vocabulary import (
+    NO_DATE,
+    SUMMARY,
+    bare_unit,
+    is_generic,
+    is_unit,
+    names_time,
+    same_unit,
+)
 
 
 def filled_down(table: Table, layout: Layout) -> Table:
@@ -36,22 +44,23 @@ def filled_down(table: Table, layout: Layout) -> Table:
 
 
 def refuse_other_headings(table: Table, block: Block, rows: np.ndarray, options: ReadOptions) -> None:
-    """Stop if one of ``rows`` heads the columns anew, as when files with other tags were joined."""
+    """Stop if one of ``rows`` gives a column another name or unit, as when unlike files were joined."""
     lead = block.time[0] if block.time else 0
     if table.columns[lead].texts is None or options.names is not None:
         return
     names = {fold(name) for name in table.names} - {""}
     for row in rows[:1000].tolist():
         first = table.columns[lead].cell(row)
-        if not (
-            names_time(first) or fold(first) in names or (block.time and not first and not table.names[lead])
-        ):
-            continue
+        heads = names_time(first) or fold(first) in names
         for i in block.values:
-            cell = fold(table.columns[i].cell(row))
+            text = table.columns[i].cell(row)
+            cell = fold(text)
             own = (table.names[i], *table.names[i].split("|"), table.units[i], table.descriptions[i])
-            is_name = cell in names or (kind_of(cell) is Kind.TEXT and not is_unit(cell) and bool(first))
-            if is_name and cell not in map(fold, own) and not is_generic(cell):
+            if is_unit(text) and kind_of(text) is Kind.TEXT and cell not in names:
+                is_new = not same_unit(bare_unit(text), table.units[i])
+            else:
+                is_new = (cell in names or (heads and kind_of(text) is Kind.TEXT)) and not is_generic(text)
+            if is_new and cell not in map(fold, own):
                 raise ValueError(
                     f"The column {table.name(i)!r} gets another heading, {table.quote(i, row)}, so the file "
                     "holds more than one table. Save each as a file of its own, and give them all."
@@ -83,7 +92,7 @@ def account_for_timeless(table: Table, block: Block, timeless: Mask, options: Re
     data = [
         row
         for row in lost[:1000].tolist()
-        if has_values[row] and not re.fullmatch(r"\D+", table.columns[column].cell(row))
+        if has_values[row] and not re.fullmatch(rf"\D+|{NO_DATE}", table.columns[column].cell(row))
     ]
     if timeless.all() or (len(data) > 3 and len(lost) > 0.05 * (len(lost) + (~timeless).sum())):
         example = f", such as {table.quote(column, (data or lost)[0])}" if len(lost) else ""

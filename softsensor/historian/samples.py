@@ -6,7 +6,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.text import counted
-from softsensor.historian.clock import HOUR, NO_TIME, Times, show_time
+from softsensor.historian.clock import DAY, HOUR, MINUTE, NO_TIME, Times, from_index, show_time
 from softsensor.historian.grid import Grid, hold_limits
 from softsensor.historian.options import spell
 from softsensor.historian.signals import Export, Signal
@@ -56,7 +56,7 @@ def place(name: str, source: Export, grid: Grid, *, held: bool | None, beside_ta
     if signal.states:
         raise ValueError(f"{name!r} holds text such as {signal.states[0]!r}; a target must be a number.")
     if held is None:
-        held = _is_held(signal, source.timed)
+        held = _is_held(signal, grid)
     signal = signal.take(~np.isnan(signal.values))
     if held:
         new = np.diff(signal.values, prepend=np.nan) != 0
@@ -65,6 +65,12 @@ def place(name: str, source: Export, grid: Grid, *, held: bool | None, beside_ta
             f"{counted(int(new.sum()), 'sample')}; {spell('held', False)} counts them all."
         )
         signal = signal.take(new)
+    if source.timed and (grid.step or DAY) < DAY and len(signal.times) and not beside_tags:
+        wall = from_index(source.index(signal.times).tz_localize(None))
+        if not (wall % DAY).any():
+            notes.append(
+                f"The samples of {name} have no time of day, so they are matched with midnight's tags."
+            )
     rows, inside = _rows(signal.times, grid, beside_tags)
     if not inside.all():
         notes.append(f"{name}: left out {counted(int((~inside).sum()), 'sample')} outside the tags' period.")
@@ -98,16 +104,16 @@ def _rows(times: Times, grid: Grid, beside_tags: bool) -> tuple[Times, np.ndarra
     return rows, (rows >= 0) & (times - grid.times[rows] < reach)
 
 
-def _is_held(signal: Signal, timed: bool) -> bool:
+def _is_held(signal: Signal, grid: Grid) -> bool:
     """Tell an analyser's value, copied from row to row, from separate results that happen to be equal."""
     present = ~np.isnan(signal.values)
     copies = int(np.sum(signal.values[1:] == signal.values[:-1]))
     if copies < max(0.4 * present.sum(), 3):
         return False
-    if not timed or np.median(np.diff(signal.times[present])) <= HOUR:
+    gaps = np.diff(signal.times[present])
+    if not grid.timed or np.median(gaps) <= np.clip(grid.step or HOUR, 15 * MINUTE, HOUR):
         return True
     # Slow, coarse results repeat by chance, but then many of them also stand alone.
     starts = np.flatnonzero(np.diff(signal.values[present], prepend=np.nan) != 0)
-    gaps = np.diff(signal.times[present])
     regular = np.mean(gaps == np.median(gaps)) >= 0.8
     return bool(regular and len(starts) > 2 and np.mean(np.diff(starts) == 1) < 0.1)

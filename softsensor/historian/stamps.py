@@ -90,6 +90,8 @@ def read_stamps(table: Table, columns: tuple[int, ...], witnesses: list[int], op
             if not (cells.filled() & np.isnan(numbers)).any():
                 return counted
     written = _by_text(_joined(table, columns), table, columns[0], witnesses, options)
+    if len(columns) == 2:
+        written = replace(written, times=_past_midnight(written.times, cells.filled()))
     if counted is None:
         return written
     numeric = written.times == NO_TIME
@@ -98,6 +100,18 @@ def read_stamps(table: Table, columns: tuple[int, ...], witnesses: list[int], op
         np.where(numeric, counted.zoned, written.zoned),
     )
     return replace(written, times=times, zoned=zoned, style=f"{written.style}, and {counted.style}")
+
+
+def _past_midnight(times: Times, dated: Mask) -> Times:
+    """Move to the next day the small hours that follow an evening under one date, as on a shift sheet."""
+    rows = np.flatnonzero(times != NO_TIME)
+    known, dated = times[rows], dated[rows]
+    if dated.all() or (np.diff(known[dated]) < 0).any():
+        return times
+    turns = np.cumsum(~dated & (np.diff(known, prepend=known[:1]) <= -12 * HOUR))
+    times = times.copy()
+    times[rows] += DAY * (turns > np.maximum.accumulate(turns * dated))
+    return times
 
 
 def _read_text(texts: pd.Series) -> Times:

@@ -188,6 +188,10 @@ def _plain(cell: object) -> float | str:
         if cell.year < 9999 and (cell.microsecond >= 995_000 or cell.microsecond <= 5000):
             cell = (cell + timedelta(milliseconds=5)).replace(microsecond=0)
         return cell.isoformat(sep=" ")
+    if isinstance(cell, timedelta):
+        # A spreadsheet holds 24:00 as a duration.
+        minutes, second = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{second:02}"
     return cell.isoformat() if isinstance(cell, date | time) else str(cell)
 
 

@@ -1,19 +1,36 @@
 """Finding the columns that hold the time of a row, the time of a result, or a mere count."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+import pyarrow.compute as pc
 
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.formats.body import Kind
 from softsensor.historian.options import Ambiguous, ReadOptions, is_none, several
 from softsensor.historian.stamps import counting_unit, numbers_in
-from softsensor.historian.table import Table
+from softsensor.historian.table import Cells, Table
 from softsensor.historian.vocabulary import key, names_time, ranked
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _BOUND = re.compile("start|begin|^from$|(?P<end>end|stop|^to$)")
+
+
+def with_half_days(table: Table) -> Table:
+    """Join a column of AM and PM to the twelve-hour times on its left, and leave it blank."""
+    columns, names = list(table.columns), list(table.names)
+    for i, (times, halves) in enumerate(pairwise(table.columns)):
+        if halves.texts is None or times.texts is None or not halves.sample:
+            continue
+        if all(text.upper() in ("AM", "PM") for text in halves.sample) and all(
+            re.search(r"(^| )(0?[1-9]|1[0-2]):\d\d(:[\d.]+)?$", text) for text in times.sample
+        ):
+            joined = pc.binary_join_element_wise(times.texts, halves.texts, " ")
+            columns[i : i + 2], names[i + 1] = [Cells(table.size, texts=joined), Cells(table.size)], ""
+    return replace(table, columns=columns, names=names)
 
 
 def time_columns(
@@ -87,12 +104,15 @@ def _counts_time(table: Table, column: int, *, first: bool) -> bool:
     return bool(steady or (not name and len(steps) > 3 and np.all(steps > 0)))
 
 
+def _has_hours(table: Table, column: int) -> bool:
+    """Say whether a column's dates have times of day other than midnight."""
+    hours = re.compile(r"[ T](?!00?:00|12:00(:00)? AM)\d\d?:\d\d|^\d{9,}$|^\d{5}[.,]\d+$")
+    return any(map(hours.search, table.columns[column].sample))
+
+
 def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool:
     """Say whether the column ``other`` holds the time of day for a column of bare dates."""
-    if any(
-        re.search(r"[ T](?!00?:00|12:00(:00)? AM)\d\d?:\d\d|^\d{9,}$|^\d{5}[.,]\d+$", text)
-        for text in table.columns[date].sample
-    ):
+    if _has_hours(table, date):
         return False
     name, sample = table.names[other], table.columns[other].sample
     if kinds[other] is Kind.TIME:
@@ -124,7 +144,7 @@ def counts_rows(table: Table, column: int, kind: Kind) -> bool:
     if elapsed:
         return bool(len(steps) and np.mean(steps >= 0) > 0.95) and not repeats_time(table, column)
     if len(steps) < 2:
-        return list(numbers) in ([0, 1], [1, 2])
+        return list(numbers[~np.isnan(numbers)]) in ([0, 1], [1, 2])
     return bool(np.all(np.abs(steps) == 1) or (name and np.all((steps >= 0) & (steps % 1 == 0))))
 
 
@@ -158,13 +178,14 @@ def result_time(
 def by_preference(table: Table, clocks: list[tuple[int, ...]], options: ReadOptions) -> list[tuple[int, ...]]:
     """Put first the time that is headed as that of sampling, or else as the plain time of the row."""
 
-    def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool, int]:
+    def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool, bool, int]:
         name = table.names[clock[0]]
         bound = _BOUND.search(key(name))
         unknown = bool(name) and not names_time(name) and not (bound and bound[0] == key(name))
         # A historian's average is known only when its interval ends. A sample is dated by its start.
         side = 0 if bound is None else 1 + (bool(bound["end"]) == options.lab)
-        return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown, side
+        days_only = len(clock) == 1 and not _has_hours(table, clock[0])
+        return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown, days_only, side
 
     ordered = sorted(clocks, key=rank)
     if len(ordered) > 1 and rank(ordered[0])[:3] == rank(ordered[1])[:3] == (False, True, True):

@@ -1,5 +1,6 @@
 """One tag's cells as numbers or states. Error text and bad values become NaN, and are counted."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -68,7 +69,13 @@ def _counts(codes: np.ndarray) -> dict[int, int]:
 
 
 def _is_word(parsed: Parsed, code: int) -> bool:
-    return parsed.numerals[code] is None and not is_error(parsed.texts[code])
+    text = parsed.texts[code]
+    # A result such as 0.5-0.7 or 12 U is a failed number, never a state.
+    return (
+        parsed.numerals[code] is None
+        and not is_error(text)
+        and re.search(r"^[^\W\d]|[^\W\d]{2}", text) is not None
+    )
 
 
 def _readable(

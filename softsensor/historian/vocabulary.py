@@ -67,8 +67,8 @@ QUALITY = QUALITY_ONLY + _words(
 _QUALITY_HEADING = re.compile(rf"(.*?)({'|'.join(QUALITY)}|st|q)\d*|(quality|status|q)(.+)")
 # What quality is of, when it is of whichever value stands beside it.
 _ANY_VALUE = _words("value data parameter collection result sample tag point row record approval")
-# Laboratories write U for "not detected at this limit".
-CENSORS = {"<": "<", "<=": "<", "≤": "<", "U": "<", ">": ">", ">=": ">", "≥": ">"}
+# Laboratories write U or ND for "not detected at this limit".
+CENSORS = dict.fromkeys(_words("< <= ≤ U ND LT BDL"), "<") | dict.fromkeys(_words("> >= ≥ GT"), ">")
 QUALIFIER = _words("resultletter resultqualifier qualifier operator sign prefix modifier censor remarkcode")
 UNIT = _words(
     "uom engunits engunit ipengunits engineeringunits eu analysisunit resultunit resultunits unitofmeasure "
@@ -138,10 +138,12 @@ _ERRORS = {key(phrase) for phrase in ERROR_PHRASES} | set(
     _words(
         "bad configure shutdown error err failed invalid timeout overflow underflow questionable null none "
         "nan na nat nd ns inf infinity missing undefined unknown pending scratched cancelled canceled "
-        "rejected void tbd lod loq bdl mdl nr trace title noeventsfound resizetoshowallvalues tagnotfound"
+        "rejected void tbd lod loq bdl mdl title noeventsfound resizetoshowallvalues tagnotfound"
     )
 )
 _ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|[^\w%°‰]+|\\N", re.DOTALL)
+# What a spreadsheet shows for a date whose formula, copied down past the data, gives 0.
+NO_DATE = "00:00:00"
 SUMMARY = re.compile(
     r"(?i)\W*(grand total|totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count)\W*"
 )

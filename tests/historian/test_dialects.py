@@ -185,3 +185,37 @@ def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
     pd.testing.assert_frame_equal(found, table, check_freq=False, rtol=1e-14)
     assert found.attrs["rejected"] == ({"T3": {flaw: 1}} if flaw in ("Bad", "nan") else {})
     found.iloc[0, 0] = 0.0
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_cutting_in_place_agrees_with_the_parser(tmp_path, monkeypatch, seed):
+    random = np.random.default_rng(seed)
+    separator, decimal = pick(random, [(",", "."), (";", ","), ("\t", "."), (";", ".")])
+    odd = [*ERRORS, "", " ", "inf", "<0.1", " 7 ", '"8"', '""', "+3", "1e3", "5.", "-", "1 234", "2-3", "é"]
+    odd += [f'"a{separator}b"', '"a\nb"', '"a ""b"""', "1.200" if decimal == "," else "007"]
+    odd = random.permutation(odd)[: random.integers(1, 8)].tolist()
+    lines = [separator.join(["Time", "A", "B", "State", "C"])]
+    for stamp in pd.date_range("2024-01-01", periods=400, freq="min"):
+        cells = [
+            pick(random, odd)
+            if random.random() < 0.02
+            else f"{random.normal(0, 50):.2f}".replace(".", decimal)
+            for _ in range(3)
+        ]
+        row = [
+            f'"{stamp}"' if seed % 3 else str(stamp),
+            *cells[:2],
+            pick(random, ["ON", "OFF", ""]),
+            cells[2],
+        ]
+        lines += [separator.join(row)] + [""] * (random.random() < 0.005)
+    ending = pick(random, ["\n", "\r\n", "\r"])
+    path = tmp_path / "export.csv"
+    path.write_bytes((ending.join(lines) + ending * (seed % 2)).encode(pick(random, ["utf-8-sig", "utf-16"])))
+    with monkeypatch.context() as patch:
+        patch.setattr("softsensor.historian.formats.text._BLOCK", 700)
+        found = read_historian(path)
+    monkeypatch.setattr("softsensor.historian.formats.blocks.cut_fields", lambda *_: None)
+    expected = read_historian(path)
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    assert (len(found), found.attrs) == (400, expected.attrs)

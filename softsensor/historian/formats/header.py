@@ -114,7 +114,9 @@ def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
         aside = key(above[i][0]) in _COUNTS_AND_TYPES or (i > 0 and above[i - 1][0] == "#TYPES")
         if aside or (is_ruler(above[i]) and (not block or any(above[i]))):
             continue
-        row = _over_values(above[i], body, alone=not block and len(body.used) == 2)
+        row = _over_values(
+            above[i], body, alone=any(key(each[0]) == "numberofvalues" for each in above[i:][:2])
+        )
         cells = body.over_values(row)
         labelled = key(row[0]) in words.UNIT + words.DESCRIPTION
         spans = len(cells) >= len(body.values) / 3 or labelled or all(map(is_unit, cells))

@@ -102,13 +102,23 @@ def json_table(path: Path, encoding: str, options: ReadOptions) -> Table:
     if flat and document:
         return frame_table(pd.DataFrame(document, dtype=object), options, "JSON records.")
     if not events:
-        raise ValueError("The JSON has no Items with a Timestamp and a Value, as PI Web API writes them.")
-    frame = pd.DataFrame(events, columns=["Tag", "Timestamp", "Value", "Good", "Unit"], dtype=object)
-    return frame_table(frame.fillna({"Tag": path.stem}), options, "PI Web API JSON.")
+        raise ValueError(
+            "The JSON is no list of flat records, and has no Items with a Timestamp and a Value as PI Web "
+            "API writes them. Export it as one of those, or as CSV."
+        )
+    frame = pd.DataFrame(events, columns=["Tag", "Path", "Timestamp", "Value", "Good", "Unit"], dtype=object)
+    # The attributes of different assets share their names.
+    paths = frame.pop("Path")
+    shared = paths.groupby(frame["Tag"]).transform("nunique") > 1
+    frame["Tag"] = [
+        (full if clash else tag) or path.stem
+        for tag, full, clash in zip(frame["Tag"], paths, shared, strict=True)
+    ]
+    return frame_table(frame, options, "PI Web API JSON.")
 
 
 def _events(node: Any, stream: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    """Yield the tag, time, value, goodness and unit of every event, however deeply streams are nested."""
+    """Yield the tag, path, time, value, goodness and unit of every event, however deeply it is nested."""
     if isinstance(node, list):
         for item in node:
             yield from _events(item, stream)
@@ -117,6 +127,12 @@ def _events(node: Any, stream: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
         stream = stream | {
             name: fields[name] for name in ("name", "path", "unitsabbreviation") if fields.get(name)
         }
+        if isinstance(fields.get("type"), str) and "timestamp" not in fields and "value" in fields:
+            # A summary, such as the Average or the Maximum, wraps its event.
+            stream |= {
+                name: f"{stream[name]}|{fields['type']}" for name in ("name", "path") if name in stream
+            }
+            stream.setdefault("name", stream.get("path", fields["type"]))
         if "timestamp" not in fields:
             for child in fields.values():
                 yield from _events(child, stream)
@@ -129,6 +145,7 @@ def _events(node: Any, stream: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
             value = f"State {value}" if kind_of(value) is Kind.NUMBER else value
         yield (
             stream.get("name", stream.get("path")),
+            stream.get("path"),
             fields["timestamp"],
             value,
             good,
