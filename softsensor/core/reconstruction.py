@@ -56,13 +56,18 @@ class Reconstruction:
         deviation = self.moments.deviation
         return np.where(deviation > 0, deviation, np.inf)
 
-    @cached_property
+    @property
     def precision(self) -> Array:
         """The inverse of the regularised correlation matrix, of shape (tags, tags)."""
+        return self._regularised[0]
+
+    @cached_property
+    def _regularised(self) -> tuple[Array, float]:
         correlation = self.moments.covariance / self.scale / self.scale[:, None]
         values, vectors = np.linalg.eigh(correlation)
         values = np.maximum(values, 0.0)
-        return (vectors / (values + self._ridge(values, vectors))) @ vectors.T
+        ridge = self._ridge(values, vectors)
+        return (vectors / (values + ridge)) @ vectors.T, ridge
 
     def _ridge(self, values: Array, vectors: Array) -> float:
         varying = np.isfinite(self.scale)
@@ -97,5 +102,7 @@ class Reconstruction:
                 spread = np.linalg.inv(self.precision[pairs])
                 scores = np.einsum("rij,rj->ri", spread[which.ravel()], np.take_along_axis(pull, lost, 1))
                 filled[rows[:, None], lost] = mean[lost] - deviation[lost] * scores
+                # The ridge is no real variance: counted as such, it would call for a larger one each round.
+                spread -= self._regularised[1] * np.eye(size)
                 np.add.at(unexplained, pairs, spread * np.bincount(which.ravel())[:, None, None])
         return filled, unexplained * np.outer(deviation, deviation)

@@ -43,3 +43,11 @@ def test_covariance_is_learnt_through_gaps():
     X = rng.normal(size=(3000, 5)) @ rng.normal(size=(5, 5))
     learnt = Reconstruction.of(np.where(rng.random(X.shape) < 0.25, np.nan, X)).moments.covariance
     assert np.linalg.norm(learnt - np.cov(X.T)) < 0.03 * np.linalg.norm(np.cov(X.T))
+
+
+def test_a_short_table_with_gaps_in_every_row_keeps_its_correlations():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(40, 3)) @ rng.normal(size=(3, 40)) + 0.1 * rng.normal(size=(40, 40))
+    gaps = rng.random(truth.shape) < 0.15
+    X = np.where(gaps, np.nan, truth)
+    assert np.std((Reconstruction.of(X).fill(X) - truth)[gaps]) < 0.3  # The tags' means miss by 1.7.
