@@ -1,5 +1,6 @@
 """From a table of logged signals, with gaps and sparse samples, to a state-space model."""
 
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -13,11 +14,12 @@ from softsensor.core.linalg import rank
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.text import counted
 from softsensor.plants.subspace import Realization, Subspace, default_horizon
 from softsensor.plants.windows import window_ends
 
 Order = int | Literal["auto"]
-_FEWEST_ROWS = 20
+_FEWEST_ROWS, _FEWEST_ORDERS = 20, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,14 @@ def identify(
     subspace, names = log.regress(log.sparse_among(outputs), horizon, feedthrough)
     states = subspace.states()
     if order == "auto":
-        order = min(subspace.orders(states), key=lambda n: subspace.criterion(states[:n]))
+        tried = subspace.orders(states)
+        order = min(tried, key=lambda n: subspace.criterion(states[:n]))
+        if tried[-1] < min(len(states), _FEWEST_ORDERS):
+            warnings.warn(
+                f"{len(data)} rows can show no more than {counted(tried[-1], 'state')}, so the model's "
+                "gains may be far off. Give a longer record, or the order if you know it.",
+                stacklevel=3,
+            )
     elif order > len(states):
         raise ValueError(
             f"The data show at most {len(states)} states, not {order}; lower the order or raise the horizon."

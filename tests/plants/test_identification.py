@@ -125,3 +125,10 @@ DATA = log(100, 0.1)
 def test_bad_input_gets_a_clear_error(data, arguments, message):
     with pytest.raises(ValueError, match=message):
         LinearPlant.identify(data, **{**ROLES, **arguments})
+
+
+def test_a_record_too_short_to_choose_the_order_warns():
+    u, noise = np.random.default_rng(0).normal(size=(2, 25))
+    data = pd.DataFrame({"u": u, "y": np.convolve(u, [0, 0.2, 0.5, 0.3])[:25] + 0.01 * noise})
+    with pytest.warns(UserWarning, match="25 rows can show no more than 1 state"):
+        LinearPlant.identify(data, inputs=["u"], outputs=["y"])
