@@ -1,6 +1,6 @@
 """A semidefinite constraint and its multiplier, for batches of interior-point problems."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,11 +39,11 @@ class Cone:
 
     def take(self, kept: Array) -> "Cone":
         """Keep some of the batch."""
-        return Cone(self.frame[kept], self.point[kept])
+        return replace(self, frame=self.frame[kept], point=self.point[kept])
 
     def transformed(self, T: Array) -> "Cone":
         """Change coordinates, so that S becomes ``T⁻ᴴST⁻¹``."""
-        return Cone(T[:, None] @ self.frame, self.point)
+        return replace(self, frame=T[:, None] @ self.frame)
 
     def gap(self) -> Array:
         """Return the trace of SZ."""
@@ -89,3 +89,23 @@ class Cone:
         squares, U = np.linalg.eigh(adjoint(L) @ (here + move.primal) @ L)
         point = np.sqrt(np.maximum(squares, 1e-14 * squares[..., -1:]))
         return Cone(self.frame @ L @ U / np.sqrt(point)[..., None, :], point)
+
+
+class DiagonalCone(Cone):
+    """A cone whose matrices all stay diagonal, so that nothing has to be factorised."""
+
+    def in_frame(self, S: Array) -> Array:
+        return self.frame**2 * S
+
+    def _relative(self, change: Array) -> Array:
+        return _entries(change) / self.point
+
+    def moved(self, move: Move) -> Cone:
+        primal, dual = (self.point + _entries(part) for part in (move.primal, move.dual))
+        squares = primal * dual
+        point = np.sqrt(np.maximum(squares, 1e-14 * squares.max(axis=-1, keepdims=True)))
+        return DiagonalCone(self.frame * np.sqrt(dual / point)[..., None, :], point)
+
+
+def _entries(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1).real

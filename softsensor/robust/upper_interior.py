@@ -16,7 +16,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.robust.blocks import Structure, adjoint, diagonal, spread
-from softsensor.robust.cones import Cone, Move, flatten
+from softsensor.robust.cones import Cone, DiagonalCone, Move, flatten
 
 _MAX_STEPS = 100
 _TO_BOUNDARY = 0.95
@@ -76,7 +76,8 @@ class _State:
         root = (1 / room).sum(axis=(1, 2), keepdims=True) ** -0.5
         identity = diagonal(np.ones((count, size), dtype=complex))
         slack = Cone(vectors * np.sqrt(root / room)[:, :, None], root * np.ones_like(room))
-        scaling = Cone(identity[:, None] * np.sqrt(root)[..., None], root * np.ones(size))
+        kind = Cone if structure.repeats else DiagonalCone
+        scaling = kind(identity[:, None] * np.sqrt(root)[..., None], root * np.ones(size))
         return cls(M, identity, np.zeros_like(identity), level, np.ones(count), slack, scaling)
 
     def take(self, kept: Array) -> "_State":
@@ -128,18 +129,20 @@ class _Basis:
         rows, columns, channels = self.structure.rows, self.structure.columns, self.structure.n_channels
         V, W = state.slack.frame, state.scaling.frame
         Y = state.N @ V
+        (count, corners, n, _), n_p = V.shape, len(self.pairs[0])
+        of_slack = np.empty((count, n_p + len(self.real_pairs[0]) + 1, corners, n, n), dtype=complex)
         inputs = _sandwiches(V, columns, self.pairs)
-        by_p = state.level.reshape(-1, 1, 1, 1, 1) * inputs - _sandwiches(Y, rows, self.pairs)
+        np.multiply(state.level.reshape(-1, 1, 1, 1, 1), inputs, out=of_slack[:, :n_p])
+        of_slack[:, :n_p] -= _sandwiches(Y, rows, self.pairs)
         a, b = self.real_pairs
-        left, right = (
-            np.searchsorted(columns, np.arange(channels)),
-            np.searchsorted(rows, np.arange(channels)),
-        )
-        twist = (0.5 - 0.5j) * _outers(V, left[a], Y, right[b]) - (0.5 + 0.5j) * _outers(
-            V, left[b], Y, right[a]
-        )
-        by_level = (adjoint(V) @ V)[:, None]
-        of_slack = np.concatenate([by_p, twist + adjoint(twist), by_level], axis=1)
+        left, right = (np.searchsorted(side, np.arange(channels)) for side in (columns, rows))
+        if self.structure.repeats:
+            twist = _outers((0.5 + 0.5j) * V, left[a], Y, right[b])
+            twist -= _outers((0.5 - 0.5j) * V, left[b], Y, right[a])
+        else:
+            twist = _outers(1j * V, left[a], Y, right[a])
+        np.add(twist, adjoint(twist), out=of_slack[:, n_p:-1])
+        of_slack[:, -1] = adjoint(V) @ V
         return of_slack, _sandwiches(W, np.arange(channels), self.pairs), inputs
 
 
