@@ -191,8 +191,7 @@ def _resolution(values: Array) -> float:
 
 def duplicates(X: pd.DataFrame) -> dict[str, str]:
     """Return, for each tag that is a linear function of an earlier one on every row, that earlier tag."""
-    sample = X.iloc[:: len(X) // 1000 + 1]
-    close = np.triu(sample.corr(min_periods=5).abs().to_numpy() > 1 - 1e-6, k=1)
+    close = np.triu(_squared_correlations(X.iloc[:: len(X) // 1000 + 1]) > 1 - 2e-6, k=1)
     found: dict[str, str] = {}
     for first, second in zip(*np.nonzero(close), strict=True):
         if X.columns[second] in found or X.columns[first] in found:
@@ -206,6 +205,18 @@ def duplicates(X: pd.DataFrame) -> dict[str, str]:
         ):
             found[X.columns[second]] = X.columns[first]
     return found
+
+
+def _squared_correlations(X: pd.DataFrame) -> Array:
+    """Return each pair's over the rows that both have, by matrix products, since tags can be thousands."""
+    known = X.notna().to_numpy(dtype=float)
+    values = (X - X.median()).fillna(0).to_numpy()
+    counts, sums = known.T @ known, values.T @ known
+    squares = counts * ((values**2).T @ known)
+    spreads = squares - sums**2
+    varies = (counts >= 5) & (spreads > 1e-9 * squares)
+    products = (counts * (values.T @ values) - sums * sums.T) ** 2
+    return np.divide(products, spreads * spreads.T, out=np.zeros_like(products), where=varies & varies.T)
 
 
 def shutdowns(X: pd.DataFrame) -> Mask:

@@ -197,7 +197,8 @@ def _cells(size: int, numbers: np.ndarray | None, texts: list[tuple[int, pa.Chun
         chunks += [pa.nulls(start - end, pa.string()), *part.chunks]
         end = start + len(part)
     chunks.append(pa.nulls(size - end, pa.string()))
-    joined = trimmed(pa.chunked_array([chunk for chunk in chunks if len(chunk)], pa.string()))
+    # Arrow compiles a pattern anew for every chunk that it searches.
+    joined = trimmed(pa.table([pa.chunked_array(chunks, pa.string())], [""]).combine_chunks()[0])
     return Cells(size, None if numbers is None or np.isnan(numbers).all() else numbers, joined)
 
 

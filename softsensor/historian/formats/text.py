@@ -89,7 +89,7 @@ def _read(path: Path, encoding: str, errors: str, options: ReadOptions) -> Table
     separator = find_separator(lines, declared[1] if declared else None, options)
     rows, ends = split(lines, separator)
     rows = fit_headings(rows, lines) if separator == WHITESPACE else rows
-    head = [[cell.strip() for cell in row] for row in rows]
+    head = [list(map(str.strip, row)) for row in rows]
     header = find_header(head, options)
     body = [row for row in head[header.start :] if any(row)]
     header, width = _fit_width(header, body, separator, options)
