@@ -12,7 +12,7 @@ from scipy import special
 
 from softsensor.core.arrays import Array
 from softsensor.estimators.fir_tracker import FIRTracker
-from softsensor.online.correction import LARGEST_STEP, LEAST_GAIN, WINDOW, Correction, Interval
+from softsensor.online.correction import FEWEST_SCORES, LARGEST_STEP, LEAST_GAIN, Correction, Interval
 from softsensor.online.dependence import correlation_span
 from softsensor.online.rows import ROWS_AT_ONCE
 from softsensor.online.tracking import advance_all
@@ -21,6 +21,8 @@ _GAINS = np.array([LEAST_GAIN, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
 _ORIGINS = (1 / 2, 2 / 3, 5 / 6)
 _MOST_SAMPLES = 1500
 _WARM_UP = 50
+# However slowly the errors change, a real shift must not wait longer than this many results.
+_LONGEST_SPAN = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +147,7 @@ def start_tracked_correction(
 
     ``errors`` are those of the final model, and ``scores`` those of a trial; both are NaN between samples.
     """
-    scores, count = _trimmed(scores[np.isfinite(scores)], 1.0), WINDOW // 5
+    scores, count = _trimmed(scores[np.isfinite(scores)], 1.0), FEWEST_SCORES
     normal = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
     # Interleaved, so that those that leave the window first are not all small.
     sizes = normal[np.argsort(np.arange(count) * 0.618 % 1)]
@@ -159,7 +161,7 @@ def start_tracked_correction(
 
 def _span(errors: Array) -> float:
     """Return how many results in a row go together, in their errors or only in the size of these."""
-    return max(correlation_span(errors), correlation_span(errors**2))
+    return min(max(correlation_span(errors), correlation_span(errors**2)), _LONGEST_SPAN)
 
 
 def _unseen_errors(trials: Sequence[tuple[int, Array]], floor: float) -> Array:

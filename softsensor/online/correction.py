@@ -10,7 +10,7 @@ from scipy import special
 from softsensor.core.arrays import Array
 from softsensor.online.results import IMPLAUSIBLE, SHIFT, USED
 
-WINDOW = 150
+WINDOW, FEWEST_SCORES = 150, 30
 # Even the least gain must follow a shift that is too small to stand out.
 LEAST_GAIN = 0.1
 # In standard deviations of the recent errors: the most of an error that moves the bias, the error
@@ -31,13 +31,15 @@ class Interval:
     A score is the size of an error divided by the model's own standard deviation, or by 1 if it gives
     none. The quantile's ``level`` rises after a miss and falls after a hit, which holds the long-run
     coverage when the errors are neither steady nor independent (adaptive conformal inference).
-    ``usual`` is the root mean square score in training.
+    ``usual`` is the root mean square score in training. The first ``borrowed`` scores come from models
+    that knew fewer samples, so each new score displaces one of them.
     """
 
     coverage: float
     level: float
     usual: float
     scores: list[float]
+    borrowed: int
 
     @classmethod
     def start(cls, scores: Array, coverage: float) -> "Interval":
@@ -45,14 +47,21 @@ class Interval:
         usual = math.sqrt(np.mean(scores**2))
         # A few scores say little of the tail, so they get the company of a Student distribution's.
         padding = usual * special.stdtrit(max(len(scores), 3), 0.5 + (np.arange(20) + 0.5) / 40)
-        return cls(coverage, coverage, usual, np.concatenate([padding, scores])[-WINDOW:].tolist())
+        kept = np.concatenate([padding, scores])[-WINDOW:].tolist()
+        return cls(coverage, coverage, usual, kept, len(kept))
 
     def add(self, score: float, missed: bool) -> None:
         self.scores.append(score)
-        del self.scores[:-WINDOW]
+        if len(self.scores) > (FEWEST_SCORES if self.borrowed else WINDOW):
+            del self.scores[0]
+            self.borrowed = max(self.borrowed - 1, 0)
         spare = 1 - self.coverage
         level = self.level + _LEVEL_RATE * (missed - spare)
-        self.level = max(self.coverage - min(spare, self.coverage) / 2, min(level, 1 - spare / 10))
+        self.level = max(self.coverage - min(3 * spare, self.coverage) / 2, min(level, 1 - spare / 10))
+
+    def forget(self, count: int) -> None:
+        """Drop the latest scores, but never most of them."""
+        del self.scores[-min(count, len(self.scores) // 2) :]
 
     def width(self) -> float:
         rank = min(math.ceil(self.level * (len(self.scores) + 1)), len(self.scores))
@@ -165,7 +174,7 @@ class Correction:
 
     def _jump(self, shift: float, count: int) -> str:
         """Follow a lasting shift at once. The ``count`` errors that showed it say nothing of the noise."""
-        del self.interval.scores[-count:]
+        self.interval.forget(count)
         self.doubted, self.run, self.evidence = [], [], 0.0
         before = self.bias
         self._move(shift)
