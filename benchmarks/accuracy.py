@@ -1,6 +1,6 @@
 """Accuracy on real plants and on the wide-range column, and BayesianFIR's cost on large data.
 
-    python benchmarks/accuracy.py [plants] [others] [column] [scale]
+    python benchmarks/accuracy.py [plants] [others] [healthy] [column] [scale]
 
 On a plant, the first half trains and the second half tests. The target is seen on every nth row only,
 some rows late, in training too, and is scored on every test row. Figures are means over sampling phases.
@@ -19,6 +19,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from softsensor import PCR, BayesianFIR, SoftSensor, cases
+from softsensor.datasets import make_historian
+from softsensor.historian import align
 from softsensor.preprocessing import Lags
 
 
@@ -27,21 +29,29 @@ def lagged_ridge():
     return make_pipeline(Lags([0, 1, 2, 4, 8, 12, 16, 24]), StandardScaler(), ridge)
 
 
+def judge(run, truth):
+    """Return the RMSE, the coverage, and the shares of rows that are Good and that call for a refit."""
+    estimate, lower, upper = (np.ravel(each) for each in (run.estimate, run.lower, run.upper))
+    shares = (lower <= truth) & (truth <= upper), run.status == "Good", run.reason.str.contains("refit")
+    return [np.sqrt(np.mean((estimate - truth) ** 2)), *map(np.mean, shares)]
+
+
 def one_phase(X, y, every, late, phase):
-    """Return the RMSE of holding, of lagged ridge and of BayesianFIR, and the last one's coverage."""
+    """Return the RMSE of holding the last sample and of lagged ridge, then BayesianFIR's figures."""
     half, sampled = len(y) // 2, np.where(np.arange(len(y)) % every == phase, y, np.nan)
-    truth, estimates = y[half:], [pd.Series(sampled).shift(late).ffill()[half:]]
-    for estimator in (lagged_ridge(), BayesianFIR()):
-        sensor = SoftSensor(estimator, lab_delay=late).fit(X[:half], sampled[:half])
-        run = sensor.replay(X[half:], sampled[half:])
-        estimates.append(run.estimate)
-    covered = (np.ravel(run.lower) <= truth) & (truth <= np.ravel(run.upper))
-    return [*(np.sqrt(np.mean((np.ravel(each) - truth) ** 2)) for each in estimates), covered.mean()]
+    ridge, ours = (
+        judge(
+            SoftSensor(model, late).fit(X[:half], sampled[:half]).replay(X[half:], sampled[half:]), y[half:]
+        )
+        for model in (lagged_ridge(), BayesianFIR())
+    )
+    held = pd.Series(sampled).shift(late).ffill()[half:]
+    return [np.sqrt(np.mean((held - y[half:]) ** 2)), ridge[0], *ours]
 
 
 def score(name, X, y, every, late, stride=1, target=None):
-    phases = range(0, every, stride)
-    held, ridge, ours, coverage = np.mean([one_phase(X, y, every, late, p) for p in phases], axis=0)
+    phases = [one_phase(X, y, every, late, phase) for phase in range(0, every, stride)]
+    held, ridge, ours, coverage, good, refit = np.mean(phases, axis=0)
     print(f"{name} (every {every}, {late} late): hold {held:.3g}; lagged ridge with bias update {ridge:.3g}")
     if target is None:
         print(f"  BayesianFIR RMSE: {ours:.4g}; 90% intervals cover {coverage:.1%}")
@@ -49,11 +59,13 @@ def score(name, X, y, every, late, stride=1, target=None):
         report_limit("  BayesianFIR RMSE", ours, target)
         verdict = "met" if 0.85 <= coverage <= 0.95 else "MISSED"
         print(f"  90% intervals cover {coverage:.1%} (target 85 to 95%, {verdict})")
+    print(f"  {good:.1%} of the rows are Good; {refit:.1%} call for a refit")
 
 
 def plants():
     debutanizer = np.loadtxt(shared_file("plants/debutanizer_data.txt"), skiprows=4)
     score("Debutanizer", debutanizer[:, :7], debutanizer[:, 7], 10, 8, target=0.060)
+    score("Debutanizer with every sample", debutanizer[:, :7], debutanizer[:, 7], 1, 8)
     sulphur = np.loadtxt(shared_file("plants/SRU_data.txt"), skiprows=1)
     score("SRU H2S", sulphur[:, :5], sulphur[:, 5], 30, 10, stride=3, target=0.039)
     score("SRU SO2", sulphur[:, :5], sulphur[:, 6], 30, 10, stride=3, target=0.028)
@@ -73,6 +85,20 @@ def others():
         # The continuous measurements and the valves; the analyser of the purge reports every second row.
         X = plant[:, [*range(22), *range(41, 52)]]
         score(f"Tennessee Eastman, {state}, C in the purge", X, plant[:, 30], 2, 2, stride=2)
+
+
+def healthy():
+    """False alarms on a simulated column without faults."""
+    scores = []
+    for seed in range(20, 30):
+        history = make_historian(every="5min", faults=False, random_state=seed)
+        X, y = align(history.tags, history.lab[["xB"]], every="5min")
+        half = len(X) // 2
+        run = SoftSensor(BayesianFIR(), "2h").fit(X[:half], y[:half]).replay(X[half:], y[half:])
+        scores.append(judge(run, history.truth["xB"].to_numpy()[half:]))
+    _, coverage, good, refit = np.transpose(scores)
+    print(f"Healthy column, 10 histories: 90% intervals cover {coverage.mean():.1%}")
+    print(f"  {good.mean():.1%} of the rows are Good; {refit.mean():.1%} call for a refit")
 
 
 def column():
@@ -112,7 +138,7 @@ def scale():
         print(f"  error {np.std(model.predict(X) - signal) / np.std(signal):.1%} of the signal")
 
 
-PARTS = {part.__name__: part for part in (column, scale, plants, others)}
+PARTS = {part.__name__: part for part in (column, scale, plants, others, healthy)}
 if __name__ == "__main__":
     for chosen in sys.argv[1:] or PARTS:
         PARTS[chosen]()
