@@ -148,8 +148,11 @@ class Study:
             return study
         positions(loop or {}, [each.name for each in fields(EstimatorLoop)[1:]], "loop setting")
         positions(tuning or {}, ["form", "pairing"], "tuning setting")
-        study = replace(study, loop_settings={**sizes, **(loop or {})}, tuning=dict(tuning or {}))
-        terms = Terms.of(EstimatorLoop(linear, **study.loop_settings))
+        settings = {**sizes, **(loop or {})}
+        checked = EstimatorLoop(linear, **settings)
+        # The loop's own copies, because python-control's systems could not be sent to other processes.
+        settings, terms = {key: getattr(checked, key) for key in settings}, Terms.of(checked)
+        study = replace(study, loop_settings=settings, tuning=dict(tuning or {}))
         return replace(
             study, kalman=_usual_filters(terms, noise), scenario=_usual_scenario(terms, study.held)
         )

@@ -12,6 +12,7 @@ from softsensor.cases.study_models import Files, read_system
 from softsensor.cases.study_table import Table
 from softsensor.core.files import PathLike
 from softsensor.core.names import as_names, listing
+from softsensor.datasets import make_calibration_set
 from softsensor.plants import LinearPlant
 
 _FORMAT = 1
@@ -65,7 +66,8 @@ def _study(root: Table, files: Files, stem: str) -> Study:
     root.allow([*_KEYS, "calibration", "selection", *DYNAMIC_TABLES])
     roles = _roles(root.table("signals"))
     sizes, noise = _magnitudes(root.table("magnitudes"), roles)
-    plant, spans = _plant(root, files, roles), _spans(root.table("calibration", {}), roles)
+    plant = _plant(root, files, roles)
+    spans = _spans(root.table("calibration", {}), plant)
     if plant.is_static and (needless := [key for key in DYNAMIC_TABLES if key in root]):
         problem = "The model has steady gains only; remove this, or give a dynamic model."
         raise root.error(needless[0], problem)
@@ -116,12 +118,15 @@ def _magnitudes(table: Table, roles: Mapping[str, list[str]]) -> tuple[dict[str,
     return sizes, table.sizes("noise", roles["measurements"], "measurement", complete=True)
 
 
-def _spans(table: Table, roles: Mapping[str, list[str]]) -> dict[str, float] | None:
+def _spans(table: Table, plant: LinearPlant) -> dict[str, float] | None:
     if "spans" not in table.allow(["spans"]):
         return None
     if not table.table("spans").values:
         raise table.error("spans", "The table is empty; name at least one signal to vary.")
-    return table.sizes("spans", _signals(roles), "signal")
+    spans = table.sizes("spans", plant.signals, "signal")
+    with table.about("spans"):
+        make_calibration_set(plant, "random", n_runs=1, spans=spans, random_state=0)
+    return spans
 
 
 def _plant(root: Table, files: Files, roles: Mapping[str, list[str]]) -> LinearPlant:

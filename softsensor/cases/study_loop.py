@@ -8,7 +8,6 @@ from softsensor.cases.study_models import Files, read_system
 from softsensor.cases.study_table import Table
 from softsensor.plants import LinearPlant
 from softsensor.robust import PID, EstimatorLoop
-from softsensor.robust.loop_terms import named_controller
 from softsensor.robust.weights import transfer_function
 
 DYNAMIC_TABLES = ("loop", "controller", "tuning", "kalman", "scenario")
@@ -26,7 +25,7 @@ def read_loop(root: Table, files: Files, plant: LinearPlant) -> tuple[dict[str, 
         raise root.error("tuning", "The file gives a controller, so nothing is tuned; remove one of them.")
     controller = _controller(root, files, plant)
     with root.about("controller"):
-        named_controller(controller, plant)
+        EstimatorLoop(plant, controller, **settings)
     return settings | {"controller": controller}, {}
 
 

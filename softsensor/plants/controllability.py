@@ -8,13 +8,14 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
-from softsensor.core.linalg import RANK_TOLERANCE
+from softsensor.core.linalg import RANK_TOLERANCE, pinv
 from softsensor.core.system import LinearSystem
 from softsensor.plants.equilibria import equilibrated
 from softsensor.plants.linear import LinearPlant
-from softsensor.plants.modes import moving_rates
+from softsensor.plants.modes import continuous_poles, moving_rates
 
 _MOST_TRIED = 12
+_INTERACTION = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +42,10 @@ class Controllability:
 def controllability(plant: LinearPlant) -> Controllability:
     """Choose outputs in the plant's order, passing over those that the others leave no freedom.
 
-    That includes a steady gain so nearly singular that it has a zero in the right half-plane, ten times
-    slower than the slowest mode: a loop on all those outputs would have to be slower still than that zero.
-    The loop whose absence leaves the least delay is then left out.
+    That includes a steady gain so nearly singular that the plant has a zero ten times slower than its
+    slowest mode. The loop whose absence leaves the least delay is then left out.
     """
-    rates = moving_rates(plant.system)
-    slow = 0.1 * (rates.min() if len(rates) else 1 / (plant.sample_time or 1))
+    slow = 0.1 / _longest_time(plant.system)
     whole = plant.system.frequency_response(slow)[0]
     row_factors, column_factors = equilibrated(whole)
     p, m = len(plant.outputs), len(plant.inputs)
@@ -61,37 +60,50 @@ def controllability(plant: LinearPlant) -> Controllability:
 
     def delays(rows: list[int], columns: list[int]) -> Array:
         square = plant.system.select([plant.outputs[i] for i in rows], [plant.inputs[j] for j in columns])
-        return _zero_delays(square, row_factors[rows], column_factors[columns])
+        signed = _zero_delays(square, row_factors[rows], column_factors[columns])
+        # A slow zero on the stable side may be a mere lead. Under strong interaction it is a
+        # near-singularity, and small errors move it to the other side.
+        fragile = (signed < -2 / slow) & (_relative_gains(gain[np.ix_(rows, columns)]).max() > _INTERACTION)
+        return np.where(fragile, -signed, np.maximum(signed, 0))
+
+    def hindrance(loops: tuple[list[int], list[int]]) -> float:
+        """The total delay, or zero if it is too short to matter beside the slowest mode."""
+        return float(max(slow * delays(*loops).sum() - 1e-3, 0.0))
 
     while (found := delays(rows, columns)).max() > 2 / slow and len(rows) > 1:
-        rows, columns = min(_one_loop_fewer(gain, rows, columns), key=lambda rest: _lag(delays(*rest), slow))
+        rows, columns = min(_one_loop_fewer(gain, rows, columns), key=hindrance)
     # For each loop the pencil has one zero at infinity, and sampling adds another.
     delay = float(found[np.isfinite(found)].sum()) / len(rows) - 2 * (plant.sample_time or 0)
     outputs, inputs = tuple(plant.outputs[i] for i in rows), tuple(plant.inputs[j] for j in columns)
     return Controllability(outputs, inputs, whole[:p, :m], max(delay, 0.0))
 
 
+def _longest_time(system: LinearSystem) -> float:
+    """Return the slowest time constant, or the length of a discrete system's delay lines if that is more."""
+    lines = (system.n_states - len(continuous_poles(system))) * (system.sample_time or 0)
+    return float(max(1 / moving_rates(system).min(initial=np.inf), lines)) or system.sample_time or 1.0
+
+
 def _one_loop_fewer(
     gain: Array, rows: list[int], columns: list[int]
 ) -> Iterator[tuple[list[int], list[int]]]:
     """Leave out an output and an input. The larger their relative gain, the less singular is the rest."""
-    square = gain[np.ix_(rows, columns)]
-    relative = np.abs(square * np.linalg.inv(square).T)
+    relative = _relative_gains(gain[np.ix_(rows, columns)])
     for k in np.argsort(-relative, axis=None, kind="stable")[:_MOST_TRIED]:
         i, j = divmod(int(k), len(rows))
         if relative[i, j] > 0.1 * relative.max():
             yield rows[:i] + rows[i + 1 :], columns[:j] + columns[j + 1 :]
 
 
-def _lag(delays: Array, slow: float) -> float:
-    """Return the total delay, or zero if it is too short to matter beside the slowest mode."""
-    return float(max(slow * delays.sum() - 1e-3, 0.0))
+def _relative_gains(gain: Array) -> Array:
+    return np.abs(gain * pinv(gain, rtol=0.0).T)
 
 
 def _zero_delays(system: LinearSystem, row_factors: Array, column_factors: Array) -> Array:
     """Return the delay that each zero of a square system stands for; infinite for one at steady state.
 
     A zero that no stable controller can cancel leaves an all-pass factor, and this is its group delay.
+    It is negative for a zero that can be cancelled.
     """
     system, step = system.rescaled(), system.sample_time
     A = system.A if step is None else system.A - np.eye(system.n_states)
@@ -104,4 +116,4 @@ def _zero_delays(system: LinearSystem, row_factors: Array, column_factors: Array
     inverses = bottoms / np.where(tops == 0, 1, tops) / speed
     # In discrete time the inverses are 1/(z - 1), and the delay is (|z|² - 1)/|z - 1|² samples.
     delays = 2 * inverses.real if step is None else step * (1 + 2 * inverses.real)
-    return np.where(steady, np.inf, np.maximum(delays, 0))
+    return np.where(steady, np.inf, delays)

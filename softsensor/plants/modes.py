@@ -16,4 +16,4 @@ def moving_rates(system: LinearSystem) -> Array:
     """Return the speeds of the modes that do not integrate; for a discrete system, at most Nyquist's."""
     rates, step = np.abs(continuous_poles(system)), system.sample_time
     fastest = rates.max(initial=0.0) if step is None else np.pi / step
-    return np.minimum(rates[rates > 1e-8 * fastest], fastest)
+    return np.minimum(rates[rates > 1e-9 * fastest], fastest)

@@ -48,7 +48,15 @@ class OpenLoop:
         """Close it with a response (frequencies, inputs, held outputs), on the estimates or the outputs."""
         m = controller.shape[1]
         drive = controller @ (self.setpoints - (self.estimates if on_estimate else self.outputs))[:, held]
-        commands = np.linalg.solve(np.eye(m) - drive[..., :m], drive[..., m:])
+        return self._driven(np.linalg.solve(np.eye(m) - drive[..., :m], drive[..., m:]))
+
+    def hold(self, held: list[int]) -> Signals:
+        """Close it with perfect control of the estimates, by as many inputs as there are held outputs."""
+        errors, m = (self.setpoints - self.estimates)[:, held], len(held)
+        return self._driven(np.linalg.solve(-errors[..., :m], errors[..., m:]))
+
+    def _driven(self, commands: Array) -> Signals:
+        m = commands.shape[1]
         parts = self.uncertain, self.outputs - self.estimates, self.outputs - self.setpoints
         return Signals(commands, *(part[..., :m] @ commands + part[..., m:] for part in parts))
 
@@ -171,7 +179,15 @@ class Interconnection:
 
     def matrix(self, test: str, frequencies: Array) -> Array:
         """Return the matrices whose μ is the named test."""
-        signals = self.closed(frequencies, test == "robust_control")
+        return self._weighted(test, self.closed(frequencies, test == "robust_control"), frequencies)
+
+    def offset_matrix(self, frequencies: Array) -> Array:
+        """Return the control test's matrices for the steady offset alone, which no tuning can change."""
+        steady = self.opened(np.array([1e-4 * self.band[0]])).hold(self.held)
+        repeated = (np.repeat(part, len(frequencies), axis=0) for part in vars(steady).values())
+        return self._weighted("robust_control", Signals(*repeated), frequencies)
+
+    def _weighted(self, test: str, signals: Signals, frequencies: Array) -> Array:
         errors = signals.control_error if test == "robust_control" else signals.estimation_error
         weighted = self.error_weight(test, frequencies) @ errors
         if test == "nominal_estimation":

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -90,9 +91,11 @@ class EstimatorLoop:
         elif controller is not None:
             controller = LinearSystem.from_control(controller)
         object.__setattr__(self, "controller", controller)
-        plant = self._terms.plant
-        if controller is not None:
-            named_controller(controller, plant)
+        # Joining the parts now shows a mistake in the names or the sample times where it is made.
+        terms, nothing = self._terms, LinearSystem.static(np.zeros((0, 0)))
+        Interconnection.of(
+            terms, nothing if controller is None else named_controller(controller, terms.plant), nothing
+        )
 
     def analyze(
         self,
@@ -135,7 +138,8 @@ class EstimatorLoop:
         """Return the loop with single-loop controllers that minimise the peak of ``"robust_control"``.
 
         The search is local, and starts from the plant alone. It keeps the loop nominally stable, and
-        holds robust stability to the same level for two decades above the band.
+        holds robust stability to the same level for two decades above the band. Where an estimator's
+        steady offset alone puts μ above 1, μ counts relative to that, since no tuning can lower it.
 
         Parameters
         ----------

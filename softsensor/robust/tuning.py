@@ -65,7 +65,7 @@ def _warn_of_outputs_left_free(terms: Terms, pairs: Mapping[str, str]) -> None:
         free = [name for name in plant.outputs if name not in pairs]
         warnings.warn(
             f"The loop controls {listing(pairs)} and leaves {listing(free)} free: the steady gain is "
-            "singular or nearly so, and no controller could hold them all. Give a pairing to choose others.",
+            "singular or nearly so, so the inputs cannot hold them all. Give a pairing to choose others.",
             stacklevel=4,
         )
 
@@ -126,15 +126,30 @@ def _guesses(paired: LinearSystem, response_time: float, derivative: bool) -> It
             yield np.log(np.column_stack([gain, np.tile(times, (len(gain), 1))])).ravel()
 
 
+def _allowance(loop: Interconnection, frequencies: Array) -> Array:
+    """Return the μ that the estimator's steady offset gives under any integral action, or 1 if lower."""
+    try:
+        return np.maximum(mu(loop.offset_matrix(frequencies), loop.blocks(_TEST), tol=1e-3).upper, 1.0)
+    except ValueError:  # The estimates cannot all be held, so no start will be stable either.
+        return np.ones(len(frequencies))
+
+
 @dataclass
 class _Search:
-    """Minimises the highest μ on a grid over the log settings, by sequential quadratic programming."""
+    """Minimises the highest μ on a grid over the log settings, by sequential quadratic programming.
+
+    Where the estimator's offset alone puts μ above 1, μ counts relative to that. Otherwise the peak would
+    be the same for every controller, and the search would settle on any, however fragile.
+    """
 
     loop: Interconnection
     signs: Array
     grid: Array
     _last: tuple[bytes, MuBounds | None] = field(default=(b"", None))
     _best: tuple[float, Array] = field(default=(np.inf, np.zeros(0)))
+
+    def __post_init__(self) -> None:
+        self._allowed = _allowance(self.loop, self.grid)
 
     def run(self, start: Array) -> tuple[float, tuple[PID, ...]]:
         """Return the lowest refined peak that was reached, and its controllers."""
@@ -146,11 +161,13 @@ class _Search:
             level, x = self._best
             loop = self._closed(x)
             peak = peak_of(loop, _TEST, closed_loop_poles(loop, True))
-            best = min(best, (max(peak.peak, level), self.controllers(x)), key=lambda each: each[0])
-            if max(peak.peak, before) < 1.001 * level:
+            curve = peak.curve / _allowance(loop, peak.frequencies)
+            best = min(best, (max(curve.max(), level), self.controllers(x)), key=lambda each: each[0])
+            if max(curve.max(), before) < 1.001 * level:
                 break
             # The optimiser leans on the gaps of the grid, so each true peak joins it.
-            self.grid = np.union1d(self.grid, peak.frequency)
+            self.grid = np.union1d(self.grid, peak.frequencies[curve.argmax()])
+            self._allowed = _allowance(loop, self.grid)
         return best
 
     def controllers(self, x: Array) -> tuple[PID, ...]:
@@ -169,7 +186,7 @@ class _Search:
         return self.loop.with_controller(decentralized(self.controllers(x)))
 
     def _matrices(self, loop: Interconnection) -> Array:
-        M = loop.matrix(_TEST, self.grid)
+        M = loop.matrix(_TEST, self.grid) / self._allowed[:, None, None]
         # Above the band, robust stability alone is judged.
         M[self.grid > loop.band[1], loop.n_uncertain :] = 0
         return M

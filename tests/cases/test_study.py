@@ -142,6 +142,8 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
         ("TI02 = -5.0", 'TI02 = "-5"', "operating_point.TI02: Expected a number"),
         ('quality = "%"', "quality = 1", "units.quality: Expected text"),
         ("spans = .*", "spans = {}", "calibration.spans: "),
+        ("spans = { ", "spans = { hot = 1, ", "calibration.spans: .* cannot set 'quality'"),
+        ('"model.csv"', '"model.csv"\nsample_time = 0.3', "loop: .* whole multiple of its sample time"),
         ("0.002, 5.0", "5.0, 0.002", "loop: band must be"),
         (r"\[0.5, 1.0]", "[1.0]", "loop.input_uncertainty.hot: .* denominator"),
         ("numerator = .0.5", "num = [0.5", "loop.control_weight.num: .* Did you mean 'numerator'"),
@@ -266,3 +268,10 @@ def test_a_study_from_python_has_the_defaults_of_a_file(edited):
 def test_mistakes_in_a_study_from_python_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         cases.Study.from_plant(**{"plant": STUDY.plant, "outputs": 1, "noise": 1} | settings)
+
+
+def test_a_study_with_python_control_systems_can_go_to_other_processes():
+    controller = control.tf([0.8, 0.05], [1, 0], inputs="quality", outputs="hot")
+    loop = {"controller": controller, "input_uncertainty": control.ss(-1, 1, 0.1, 0.1)}
+    study = cases.Study.from_plant(STUDY.plant, outputs=1, noise=1, loop=loop)
+    assert pickle.loads(pickle.dumps(study)).loop.analyze().stable

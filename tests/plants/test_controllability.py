@@ -14,6 +14,7 @@ from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn, KaibelColumn, LinearPlant
 from softsensor.plants.controllability import controllability
 from softsensor.robust import PID, EstimatorLoop
+from softsensor.robust.wiring import from_impulse_response
 
 s = control.tf("s")
 LAG = 1 / (10 * s + 1)
@@ -51,13 +52,14 @@ WOOD_BERRY = plant_of([[late(12.8, 16.7, 1), late(-18.9, 21, 3)], [late(6.6, 10.
         (plant_of([[late(2, 10, 3)]]), 3),
         (plant_of([[(1 - 4 * s) * LAG**2]]), 8),
         (plant_of([[(1 + 4 * s) * LAG**2]]), 0),
+        (plant_of([[(1 + 200 * s) * LAG**2, 0.1 * LAG], [0.1 * LAG, LAG]]), 0),
         (plant_of([[control.tf([1], [1, -0.9, 0, 0, 0, 0, 0], 0.5)]]), 2.5),
         # The determinant's dead time is 1 + 3, for two loops; Padé approximants shift it a little.
         (WOOD_BERRY, 2),
         (in_units(WOOD_BERRY, [1e7, 1e-6], [1e-8, 1e5]), 2),
         (BinaryColumn().linearize(), 0),
     ],
-    ids=["dead time", "inverse response", "lead", "discrete", "Wood-Berry", "units", "column A"],
+    ids=["dead time", "inverse response", "lead", "slow lead", "discrete", "Wood-Berry", "units", "column A"],
 )
 def test_the_delay_in_a_model(plant, delay):
     found = controllability(plant)
@@ -94,7 +96,9 @@ def test_a_singular_plant_gets_one_loop_and_a_calibration_set(entries):
 
 def test_the_kaibel_column_holds_three_purities_at_its_optimum_and_four_away_from_it():
     column = KaibelColumn()
-    assert controllability(column.linearize()).inputs == ("L", "S1", "S2")
+    # The slow zero is on the unstable side at the default boilup, and on the stable side at the lower one.
+    for optimal in (column, KaibelColumn(nominal={"V": 2})):
+        assert len(controllability(optimal.linearize()).outputs) == 3
     assert len(controllability(column.linearize(RL=0.26, S1=0.23)).outputs) == 4
 
 
@@ -132,3 +136,11 @@ def test_estimators_have_no_offset_when_a_spare_input_moves():
     for estimator in (PCR(4), MinimaxEstimator(EstimatorLoop(plant).tune(form="PI"))):
         estimator.fit(runs[plant.measurements], runs["y1"])
         assert_allclose(estimator.predict(anywhere[plant.measurements]), anywhere["y1"], rtol=1e-6)
+
+
+def test_an_inverse_response_in_a_step_response_model_is_no_singularity():
+    smooth = plant_of([[(1 - 15 * s) * LAG**2, 0.1 * LAG], [0.1 * LAG, LAG]]).system.discretize(1)
+    taps = [smooth.D, *(smooth.C @ np.linalg.matrix_power(smooth.A, k) @ smooth.B for k in range(80))]
+    plant = LinearPlant(from_impulse_response(np.array(taps), 1.0), ["u0", "u1"], [], [], ["y0", "y1"])
+    found = controllability(plant)
+    assert len(found.outputs) == 2 and found.delay == pytest.approx(15, rel=0.1)

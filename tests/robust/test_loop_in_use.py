@@ -180,3 +180,13 @@ def test_mistakes_in_a_simulation_are_named():
         LOOP.simulate(None, [0, 1], model=COLUMN.at(yD=0.98))
     with pytest.warns(UserWarning, match="unstable"):
         LOOP.simulate(None, [0, 1], input_gains=-1)
+
+
+@pytest.mark.slow
+def test_an_offset_that_sets_the_peak_does_not_leave_the_tuning_arbitrary():
+    estimator = PCR(2).fit(RUNS[["T10", "T32"]], Y)
+    result = replace(LOOP, controller=None).tune(estimator, form="PI").analyze(estimator)
+    assert result.peaks["robust_control"] == pytest.approx(
+        LOOP.analyze(estimator).peaks["robust_control"], 1e-3
+    )
+    assert result.curves["robust_control"].loc[0.2:].max() < 1.1
