@@ -119,12 +119,15 @@ class Correction:
         """
         # Frequent results fill the window from one calm spell, which says little of the next.
         spread = unit * max(self.deviation, (1 - 1 / self.span) * self.interval.usual)
-        score = min(abs(error), _IMPLAUSIBLE * spread) / unit
-        self.interval.add(score, missed)
-        self._wear(score)
         # An error that has built up over several results is real, however large it has become.
         expected = (self.span - 1) / (self.span + 1) * self.latest
-        if min(abs(error), abs(surprise), abs(error - expected)) > _IMPLAUSIBLE * spread:
+        doubtful = min(abs(error), abs(surprise), abs(error - expected)) > _IMPLAUSIBLE * spread
+        score = min(abs(error), _IMPLAUSIBLE * spread) / unit
+        self._wear(score)
+        # A lone wrong result is a miss, but must not widen the yardstick for the next one.
+        lone = doubtful and not self.doubted
+        self.interval.add(min(score, LARGEST_STEP * spread / unit) if lone else score, missed)
+        if doubtful:
             return self._doubt(surprise, spread)
         self.latest, self.doubted = error, []
         self._weigh(surprise, spread)

@@ -83,6 +83,14 @@ def test_implausible_results_do_not_move_the_estimate(log, model, errors):
 
 
 @MODELS
+def test_one_wrong_result_does_not_hide_the_next(log, model):
+    X, y, _ = log
+    wrong = y[300:] + 15 * NOISE * (np.arange(300, len(y)) % 60 == 0)
+    run = SoftSensor(model, 3).fit(X[:300], y[:300]).replay(X[300:800], wrong[:500])
+    assert list(run.lab.sampled[run.lab.outcome == "implausible"]) == list(y.index[300:800:60])
+
+
+@MODELS
 @pytest.mark.parametrize(("size", "samples"), [(2, 20), (5, 8), (-10, 5), (100, 4)])
 def test_a_lasting_shift_is_followed(log, model, size, samples):
     X, y, truth = log
