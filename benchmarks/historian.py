@@ -17,10 +17,10 @@ from softsensor.historian import align, prepare, read_historian
 YEAR, TAGS = 525_600, 100
 
 
-def write_wide(path, rows, tags=TAGS, time_format="%Y-%m-%d %H:%M:%S"):
+def write_wide(path, rows, tags=TAGS, time_format="%Y-%m-%d %H:%M:%S", places=3):
     random = np.random.default_rng(0)
     columns = {"Time": pd.date_range("2023-01-01", periods=rows, freq="min").strftime(time_format)}
-    columns |= {f"TI{i:03}": (100 + 10 * random.standard_normal(rows)).round(3) for i in range(tags)}
+    columns |= {f"TI{i:03}": (100 + 10 * random.standard_normal(rows)).round(places) for i in range(tags)}
     csv.write_csv(pa.table(columns), path, csv.WriteOptions(quoting_style="none"))
 
 
@@ -81,7 +81,7 @@ def main(folder):
     write_wide(year, YEAR)
     write_wide(tenth, YEAR // 10)
     np.testing.assert_allclose(read_historian(tenth), read_by_pandas(tenth), rtol=1e-15)
-    # The two are close, so they take turns under the same load. Recent pandas lets ours use several cores.
+    # They take turns, so as to meet the same load. Ours uses several cores, and so does recent pandas.
     turns = np.array(
         [[both_times(read, year) for read in (read_historian, read_by_pandas)] for _ in range(3)]
     )
@@ -92,6 +92,13 @@ def main(folder):
     report_limit("Peak memory over the size of the result", grown / size, 3, "x")
     report_limit("Time for ten times the rows", ours / timed(lambda: read_historian(tenth))[0], 12, "x")
     print(f"Read, grid and check that year with prepare: {timed(lambda: prepare(year), 1)[0]:.3g} s")
+
+    # Numbers of more than eight characters take the general parser.
+    write_wide(year, YEAR, places=7)
+    ours, peer = np.min(
+        [[both_times(read, year)[0] for read in (read_historian, read_by_pandas)] for _ in range(2)], axis=0
+    )
+    report_speed("That year with ten digits to a number", ours, "pandas.read_csv", peer, 1)
 
     write_wide(european, YEAR, 20, "%d/%m/%Y %H:%M:%S")
     european.write_text(european.read_text().replace(",", ";").replace(".", ","))

@@ -68,13 +68,16 @@ def with_hidden_keys(
     block, keys = layout.blocks[0], list(layout.keys)
     candidates = [i for i in layout.labels if keys or lab or key(table.names[i]) in ASSET]
     values = [numbers[i] for i in block.values if i not in candidates]
-    for column in candidates if values else ():
-        tags = _combinations(table, keys, None)[0]
+    candidates = candidates if values else []
+    tags = None
+    for column in candidates:
+        tags = _combinations(table, keys, None)[0] if tags is None else tags
         if tells_apart(table, column, tags, times, values, laboratory=lab or layout.laboratory):
             names_part = key(table.names[column]) in COMPONENT + TAG and (
                 column > max(keys, default=0) or lab
             )
             keys.insert(len(keys) if names_part else 0, column)
+            tags = None
     if keys == layout.keys:
         return layout
     spare = [i for i in block.values if i in candidates and i not in keys]

@@ -48,6 +48,8 @@ def proven_marks(texts: pa.ChunkedArray | None) -> set[str]:
     """Return the decimal marks that some of ``texts`` prove."""
     if texts is None:
         return set()
+    # Arrow searches null cells too.
+    texts = texts.drop_null()
     return {mark for mark in ".," if pc.any(pc.match_substring_regex(texts, _proof(mark))).as_py()}
 
 
@@ -131,18 +133,19 @@ def parse_numbers(table: Table, column: int, marks: str, options: ReadOptions) -
     cells = table.columns[column]
     if cells.texts is None:
         return Parsed(np.full(cells.size, np.nan) if cells.numbers is None else cells.numbers)
+    rows, written = np.flatnonzero(as_mask(cells.texts.is_valid())), cells.texts.drop_null()
     point = re.escape(marks[-1])
-    is_plain = pc.match_substring_regex(
-        cells.texts, rf"^-?(?:\d+{point}?\d*|{point}\d+)(?:[eE][-+]?\d{{1,3}})?$"
-    )
-    nothing = pa.scalar(None, pa.string())
-    plain = pc.replace_substring(pc.if_else(is_plain, cells.texts, nothing), ",", ".")
-    numbers = np.array(pc.cast(plain, pa.float64()).to_numpy())
-    if cells.numbers is not None:
-        numbers = np.where(np.isnan(numbers), cells.numbers, numbers)
-    codes, texts = encode(pc.if_else(is_plain, nothing, cells.texts))
+    is_plain = pc.match_substring_regex(written, rf"^-?(?:\d+{point}?\d*|{point}\d+)(?:[eE][-+]?\d{{1,3}})?$")
+    plain = as_mask(is_plain)
+    numbers = np.full(cells.size, np.nan) if cells.numbers is None else cells.numbers.copy()
+    dotted = pc.replace_substring(written.filter(is_plain), ",", ".")
+    numbers[rows[plain]] = pc.cast(dotted, pa.float64()).to_numpy()
+    rows = rows[~plain]
+    places, texts = encode(written.filter(pc.invert(is_plain)))
     if not texts:
         return Parsed(numbers)
+    codes = np.full(cells.size, -1, np.int32)
+    codes[rows] = places
     numerals = [numeral(text, marks[-1]) or numeral(text, marks[0]) for text in texts]
     _refuse_other_mark(
         table,
@@ -154,21 +157,19 @@ def parse_numbers(table: Table, column: int, marks: str, options: ReadOptions) -
     if options.lab:
         # Laboratories bracket a result that is below the limit of quantification, and positive.
         numerals = [None if _BRACKETED.fullmatch(t) else n for n, t in zip(numerals, texts, strict=True)]
-    # The last entry serves the code -1.
-    bare = np.array([n.value if n and not (n.censor or n.unit) else np.nan for n in (*numerals, None)])[codes]
-    return Parsed(
-        np.where(np.isnan(bare), numbers, bare),
-        np.where(np.isnan(bare), codes, -1),
-        tuple(texts),
-        tuple(numerals),
-    )
+    bare = np.array([n.value if n and not (n.censor or n.unit) else np.nan for n in numerals])[places]
+    numbers[rows] = bare
+    codes[rows[~np.isnan(bare)]] = -1
+    return Parsed(numbers, codes, tuple(texts), tuple(numerals))
 
 
 def _refuse_other_mark(
     table: Table, column: int, codes: Codes, foreign: list[bool], options: ReadOptions
 ) -> None:
+    if not (options.decimal and any(foreign)):
+        return
     rows = np.array([*foreign, False])[codes]
-    if options.decimal and rows.sum() > 0.2 * table.columns[column].filled().sum():
+    if rows.sum() > 0.2 * table.columns[column].filled().sum():
         raise ValueError(
             f"{table.quote(column, int(rows.argmax()))} of {table.name(column)!r} is no number with the "
             f"decimal mark {options.decimal!r}. Give {options.spell('decimal', _OTHER[options.decimal])}."

@@ -84,6 +84,8 @@ class BlockReader:
         if self._separator == WHITESPACE:
             yield from ((block, None) for block in blocks)
             return
+        # Once glibc has freed this much at once, it stops giving each block's scratch space back.
+        np.empty(30 << 20, np.uint8)
         threads = min(os.cpu_count() or 1, _MOST_THREADS)
         waiting: deque[tuple[bytes, Future[Fields | None]]] = deque()
         with ThreadPoolExecutor(threads) as pool:
