@@ -246,7 +246,9 @@ def _realize(transfer: Any) -> tuple[Array, Array, Array, Array]:
         if len(numerator) and len(denominator) == 1:
             D[i, j] = numerator[0] / denominator[0]
         elif len(numerator):
-            a, b, c, d = tf2ss(numerator, denominator)
+            # scipy drops small leading coefficients, so it is given polynomials that start with 1.
+            a, b, c, d = tf2ss(numerator / numerator[0], denominator / denominator[0])
+            c, d = (part * numerator[0] / denominator[0] for part in (c, d))
             a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
             A, D[i, j] = linalg.block_diag(A, a), d.item()
             B = np.vstack([B, (b / scale[:, None]) * np.eye(m)[j]])

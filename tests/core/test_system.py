@@ -106,3 +106,10 @@ def test_a_stiff_cascade_in_any_units_keeps_its_digits(sample_time):
     )
     for each in (system, other):
         assert_allclose(each.frequency_response(0.1)[0], expected, atol=1e-9 * np.abs(expected).max())
+
+
+def test_a_slow_transfer_function_with_a_small_gain_keeps_its_zero():
+    s, frequencies = control.tf("s"), np.logspace(-5, -1, 9)
+    transfer = 1e-6 * (500 * s + 1) / (1000 * s + 1) ** 4
+    response = LinearSystem.from_control(transfer).frequency_response(frequencies)
+    assert_allclose(response[:, 0, 0], transfer(1j * frequencies), rtol=1e-8)
