@@ -78,9 +78,14 @@ def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
         return filters
     # The first one again, free of offset: as many drifts as the measurements can tell apart.
     name, first = next(iter(filters.items()))
+    try:
+        gains = plant.gain(plant.measurements, [*plant.inputs, *study.disturbances])
+    except ValueError:  # An integrating plant has no steady gains.
+        return filters
+    gains = gains.div([study.noise[name] or 1.0 for name in plant.measurements], axis=0)
     drifting: list[str] = []
-    for cause in [*plant.inputs, *study.disturbances]:
-        if rank(plant.gain(plant.measurements, [*drifting, cause]).to_numpy()) > len(drifting):
+    for cause in gains:
+        if rank(gains[[*drifting, cause]].to_numpy()) > len(drifting):
             drifting.append(cause)
     return filters | {f"{name} + drift": clone(first).set_params(integrating=drifting)}
 

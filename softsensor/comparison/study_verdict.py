@@ -77,6 +77,8 @@ def _cautions(result: StudyComparison) -> Iterator[str]:
         yield "The plant has steady gains only. μ-analysis needs a model with dynamics."
     elif exact.stable and exact.peaks["robust_control"] >= 1:
         yield "Even exact measurements miss the control test, so the controller or the weights set the limit."
+    if exact is not None and (free := [name for name in study.plant.outputs if name not in study.held]):
+        yield f"The loop leaves {joined(free)} uncontrolled, so the control test says nothing of that."
     if best.analysis is not None and best.analysis.stable:
         yield from _loop_cautions(best, best.analysis, result)
     if any(getattr(piece, "plant", None) is not None for piece in pieces(best.estimator)):

@@ -1,6 +1,7 @@
 import json
 from dataclasses import replace
 
+import control
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from softsensor import PCR, ModifiedBrosilowEstimator, cases, compare
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import LinearPlant
 from softsensor.preprocessing import Lags
+from softsensor.robust import PID
 
 TESTS = ["nominal_estimation", "robust_estimation", "robust_control"]
 
@@ -80,3 +82,16 @@ def test_steady_gains_alone_get_the_steady_part():
     assert pd.isna(result.table[TESTS]).all().all()
     assert "steady gains only" in result.verdicts[0].cautions[0]
     assert "Robustness" not in result.html
+
+
+def test_an_integrating_plant_is_compared_and_a_free_output_is_named():
+    names = {"inputs": ["u", "d"], "outputs": ["level", "flow", "m1", "m2"]}
+    C = [[1, 0], [0, 1], [1, 0.5], [0.2, 1]]
+    system = control.ss([[0, 0.1], [0, -1]], [[0, 0.1], [1, 0]], C, 0, **names)
+    plant = LinearPlant.from_statespace(system, inputs=["u"], outputs=["level", "flow"])
+    loop = {"controller": [PID("u", "level", 2.0, 20.0)], "response_time": 20.0}
+    study = cases.Study.from_plant(plant, outputs=1.0, disturbances=0.1, noise=0.001, loop=loop)
+    result = compare(study=study)
+    assert result.table.stable[["PCR", "Kalman K1"]].all()
+    assert result.table.standing["Brosilow"] == "failed"
+    assert "leaves flow uncontrolled" in " ".join(result.verdicts[0].cautions)
