@@ -1,5 +1,6 @@
 """Weeks of a column under feedback, as a plant's historian and laboratory would record them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,7 +110,8 @@ def make_historian(
     truth = _operate(column, round(days * _MINUTES_A_DAY), operation)
     tags = _measure(column, truth.iloc[::step], noise, drift, sensing)
     lab = _analyse(truth, *lab_minutes, sampling)
-    found = [fault for _ in range(-int(-days // 10) * faults) for fault in _spoil(column, tags, failing)]
+    rounds = math.ceil(days / 10) if faults else 0
+    found = [fault for _ in range(rounds) for fault in _spoil(column, tags, failing)]
     if faults and len(lab):
         sample = lab.index[failing.integers(len(lab) // 3 + 1)]
         lab.loc[sample, "xB"] *= 2.5

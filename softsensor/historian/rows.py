@@ -111,6 +111,8 @@ def account_for_timeless(table: Table, block: Block, timeless: Mask, options: Re
 def row_numbers(table: Table, block: Block, options: ReadOptions) -> Times:
     """Number the rows of a table without times, passing over blank rows, repeated headings and totals."""
     filled = np.sum([cells.filled() for cells in table.columns], axis=0)
+    if not filled.any():
+        raise ValueError(f"No row of data was found. Check {options.spell('separator')}.")
     # Where rows are matched by position, or there is one column, a blank row is a missing value.
     kept = (filled > 0) | options.lab | (len(table.columns) == 1)
     first = table.columns[0]

@@ -59,7 +59,7 @@ def _edges(block: bytes, separator: str, width: int) -> tuple[np.ndarray, np.nda
     breaks = codes == _LINE_FEED
     rows = np.count_nonzero(breaks)
     breaks |= codes == ord(separator)
-    ends = np.flatnonzero(breaks)
+    ends: np.ndarray = np.flatnonzero(breaks)
     if not block.endswith(b"\n") or len(ends) != rows * width:
         return None
     starts = np.empty_like(ends)
