@@ -81,7 +81,7 @@ def main(folder):
     write_wide(year, YEAR)
     write_wide(tenth, YEAR // 10)
     np.testing.assert_allclose(read_historian(tenth), read_by_pandas(tenth), rtol=1e-15)
-    # They take turns, so as to meet the same load. Ours uses several cores, and so does recent pandas.
+    # They take turns, so as to meet the same load. Recent pandas can use several cores.
     turns = np.array(
         [[both_times(read, year) for read in (read_historian, read_by_pandas)] for _ in range(3)]
     )

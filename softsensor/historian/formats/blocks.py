@@ -1,11 +1,9 @@
 """The body of a text file, a block at a time, keeping plain numbers as numbers and the rest as text."""
 
 import io
-import os
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import groupby, islice
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +17,7 @@ from softsensor.historian.formats.splitting import WHITESPACE, split
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.table import Cells, trimmed
 
-_MOST_THREADS = 8
+_BLOCKS_PARSED_AT_ONCE = 8
 
 
 class BlockReader:
@@ -50,13 +48,12 @@ class BlockReader:
         numeric = np.flatnonzero(self._numeric)
         numbers, rows = np.empty((len(numeric), 0)), 0
         texts: list[list[tuple[int, pa.ChunkedArray]]] = [[] for _ in range(self._width)]
-        for block, fields in self._cut_ahead(blocks):
-            fields = fields or self._parse(block)
+        for length, fields in self._fields(blocks):
             count = fields.numbers.shape[1]
-            size -= len(block)
+            size -= length
             if rows + count > numbers.shape[1]:
                 # Room that is never written takes no memory, and saves a copy of the whole table.
-                room = rows + count + max(int(1.2 * count * size / len(block)), rows // 4)
+                room = rows + count + max(int(1.1 * count * size / length), rows // 4)
                 numbers, old = np.empty((len(numeric), room)), numbers
                 numbers[:, :rows] = old[:, :rows]
                 del old
@@ -79,23 +76,16 @@ class BlockReader:
             notes.append("The file stops in the middle of its last row, whose last field was left out.")
         return notes
 
-    def _cut_ahead(self, blocks: Iterable[bytes]) -> Iterator[tuple[bytes, Fields | None]]:
-        """Yield each block with its fields if they can simply be cut, working ahead on other cores."""
-        if self._separator == WHITESPACE:
-            yield from ((block, None) for block in blocks)
-            return
+    def _fields(self, blocks: Iterable[bytes]) -> Iterator[tuple[int, Fields]]:
+        """Yield the fields of each piece of the file, with its length in bytes."""
         # Once glibc has freed this much at once, it stops giving each block's scratch space back.
         np.empty(30 << 20, np.uint8)
-        threads = min(os.cpu_count() or 1, _MOST_THREADS)
-        waiting: deque[tuple[bytes, Future[Fields | None]]] = deque()
-        with ThreadPoolExecutor(threads) as pool:
-            for block in blocks:
-                work = pool.submit(cut_fields, block, self._separator, self._numeric, self._decimal)
-                waiting.append((block, work))
-                if len(waiting) > threads:
-                    block, work = waiting.popleft()
-                    yield block, work.result()
-            yield from ((block, work.result()) for block, work in waiting)
+        cut = ((block, cut_fields(block, self._separator, self._numeric, self._decimal)) for block in blocks)
+        for uncut, run in groupby(cut, key=lambda each: each[1] is None):
+            # The parser pays for each column of each block, so it takes several blocks as one.
+            while batch := list(islice(run, _BLOCKS_PARSED_AT_ONCE if uncut else 1)):
+                block = b"".join(block for block, _ in batch)
+                yield len(block), batch[0][1] or self._parse(block)
 
     def _parse(self, block: bytes) -> Fields:
         """Parse a block by Arrow if every row is whole, and row by row if not."""

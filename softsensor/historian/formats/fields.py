@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from softsensor.core.arrays import Array
 from softsensor.historian.clock import Mask
 from softsensor.historian.formats.short_numbers import short_numbers
+from softsensor.historian.formats.splitting import WHITESPACE
 
 _LINE_FEED, _RETURN, _QUOTE = b'\n\r"'
 # Where the dot is not known to be the decimal mark, it must not be read as one.
@@ -32,7 +33,7 @@ def cut_fields(block: bytes, separator: str, numeric: Mask, decimal: str | None)
 
     ``numeric`` marks the columns in which to look for numbers.
     """
-    edges = _edges(block, separator, len(numeric))
+    edges = None if separator == WHITESPACE else _edges(block, separator, len(numeric))
     if edges is None:
         return None
     starts, ends = edges

@@ -20,7 +20,7 @@ from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.table import Table
 from softsensor.historian.vocabulary import names_time
 
-_BLOCK = 1 << 20
+_BLOCK = 1 << 19
 _HEAD_CHARACTERS = 300_000
 _MAX_LINE = 1 << 24
 _BYTE_ORDER_MARKS = {
