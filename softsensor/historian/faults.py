@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
 
 from softsensor.core.arrays import Array
 from softsensor.core.names import positions
@@ -140,7 +139,18 @@ def _spikes(values: Array) -> Mask:
     moves = _some(moves[moves > 0])
     if len(moves) < 10:
         return np.zeros(len(values), dtype=bool)
-    return np.abs(values - median_filter(values, size=5, mode="mirror")) > 4 * np.quantile(moves, 0.9)
+    return np.abs(values - _median_of_five(values)) > 4 * np.quantile(moves, 0.9)
+
+
+def _median_of_five(values: Array) -> Array:
+    # scipy.ndimage's median filter is slower, and corrupts memory in scipy 1.15.2.
+    padded = np.pad(values, 2, mode="reflect")
+    a, b, c, d = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
+    one, other = (
+        np.maximum(np.minimum(a, b), np.minimum(c, d)),
+        np.minimum(np.maximum(a, b), np.maximum(c, d)),
+    )
+    return np.clip(values, np.minimum(one, other), np.maximum(one, other))
 
 
 def _out_of_range(values: Array, limits: tuple[float | None, float | None] | None) -> Mask:
