@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from softsensor.historian import PreparedData
 
 DataFiles = Annotated[
-    list[Path], typer.Argument(metavar="DATA...", help="Historian exports: files, a folder or a glob.")
+    list[Path], typer.Argument(metavar="DATA", help="Historian exports: files, a folder or a glob.")
 ]
 LabFiles = Annotated[
     list[Path] | None,

@@ -152,7 +152,8 @@ def compare_on_history(
         raise ValueError(" ".join(dict.fromkeys(skipped.values())))
     settings = {"targets": list(data.y), "lab_delay": lab_delay, "test_size": test_size, "seed": seed}
     calls = {name: candidates.describe(estimator) for name, estimator in chosen.items()}
-    return HistoryComparison(data, targets, skipped, calls, Provenance(settings, data.sources))
+    provenance = Provenance({**settings, **data.settings}, data.sources)
+    return HistoryComparison(data, targets, skipped, calls, provenance)
 
 
 def _trial(name: str, sensor: SoftSensor, X: pd.DataFrame, arrivals: Any, periods: Periods) -> HistoryEntry:

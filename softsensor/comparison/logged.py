@@ -25,6 +25,7 @@ class Logged:
     sources: Mapping[str, str]
     notes: tuple[str, ...] = ()
     descriptions: Mapping[str, str] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, X: Any, y: Any) -> "Logged":
@@ -32,7 +33,9 @@ class Logged:
         if isinstance(X, PreparedData):
             if y is not None or X.y.columns.empty:
                 raise ValueError("Name the targets when you call prepare(..., targets=...), and leave out y.")
-            return cls(X.X, X.y, X.arrivals, X.units, X.quality, X.sources, X.notes, X.descriptions)
+            return cls(
+                X.X, X.y, X.arrivals, X.units, X.quality, X.sources, X.notes, X.descriptions, X.settings
+            )
         if y is None or np.ndim(X) != 2:
             raise ValueError(
                 "compare needs a table X with a column for each tag, and y, as in compare(X=X, y=y). For "

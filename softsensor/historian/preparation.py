@@ -49,6 +49,8 @@ class PreparedData:
         and Problems. Tags of states, and those without values, are here although they are not in ``X``.
     sources : dict
         The SHA-256 of each file, by file name.
+    settings : dict
+        The options that were given, so that the same tables can be made again.
     """
 
     X: pd.DataFrame
@@ -62,6 +64,7 @@ class PreparedData:
     notes: tuple[str, ...]
     quality: pd.DataFrame
     sources: dict[str, str]
+    settings: dict[str, Any]
 
 
 def prepare(
@@ -158,6 +161,21 @@ def prepare(
         y.loc[~assessment.steady] = np.nan
     rows = kept if grid.timed and grid.step is None else slice(None)
     about = describe(replace(inputs, signals=inputs.signals | outputs))
+    options = {
+        "tags": tags,
+        "exclude_tags": several(exclude_tags) or None,
+        "every": every,
+        "hold": hold,
+        "start": start,
+        "end": end,
+        "exclude_periods": several(exclude_periods) or None,
+        "where": several(where) or None,
+        "limits": limits or None,
+        "held": held,
+        "steady_only": steady_only or None,
+        "reading": reading or None,
+        "lab_reading": lab_reading or None,
+    }
     return PreparedData(
         X=X.loc[rows],
         y=y.loc[rows],
@@ -170,6 +188,7 @@ def prepare(
         notes=tuple(notes),
         quality=assessment.table,
         sources=fingerprints([data] if lab is None else [data, lab]),
+        settings={name: value for name, value in options.items() if value is not None},
     )
 
 
@@ -199,7 +218,10 @@ def _find_target(
     for source in (results, process):
         if source is not None and source.matches(target):
             return source, source.find(target, what)
-    raise ValueError(unknown(target, [*(results.signals if results else ()), *process.signals], what))
+    message = unknown(target, [*(results.signals if results else ()), *process.signals], what)
+    if results is None and what == "target":
+        message += " If it is in a laboratory file, or on another sheet, give that file as lab (--lab)."
+    raise ValueError(message)
 
 
 def _kept_rows(

@@ -33,11 +33,25 @@ def test_a_file_is_compared_and_reported(run, tmp_path):
     assert sorted(path.name for path in (tmp_path / "job").iterdir()) == ["report.html", "results.json"]
 
 
+def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
+    options = ("--where", "F1 > -2", "--limit", "T1=-3..", "--start", "2025-01-14", "--decimal", ".")
+    assert run("compare", "data.csv", "--target", "[red]Purity", *options, "--out", "job")[0] == 0
+    settings = json.loads((tmp_path / "job/results.json").read_text())["settings"]
+    assert {name: settings[name] for name in ("where", "limits", "start", "reading")} == {
+        "where": ["F1 > -2"],
+        "limits": {"T1": [-3, None]},
+        "start": "2025-01-14",
+        "reading": {"decimal": "."},
+    }
+    assert "F1 &gt; -2</td>" in (tmp_path / "job/report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("compare data.csv", "--target NAME"),
         ("compare data.csv --target t2", "'T1'"),
+        ("compare data.csv --target Density", "give that file as lab (--lab)"),
         ("compare nowhere.csv --target y", "nowhere.csv"),
         ("compare empty.csv --target y", "empty"),
         ("compare --target y", "need a DATA file"),
