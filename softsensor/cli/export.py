@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from softsensor.cli.fit import check_output
+from softsensor.cli.output import check_output
 from softsensor.cli.predict import SensorFile
 from softsensor.cli.terminal import say
 

@@ -1,13 +1,12 @@
 """``softsensor fit``: build a sensor from files."""
 
-from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.output import check_folder
+from softsensor.cli.output import check_output
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
 from softsensor.cli.terminal import say, show_table
@@ -66,15 +65,6 @@ def fit(
             style="yellow",
         )
     say(f"Wrote {out}")
-
-
-def check_output(out: Path, inputs: Iterable[Path]) -> None:
-    """Refuse, before the work, an output file that cannot be written or that is one of the inputs."""
-    if out.is_dir():
-        raise ValueError(f"{out} is a folder; --out needs the name of a file.")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise ValueError(f"--out {out} would overwrite an input; choose another name.")
-    check_folder(out.absolute().parent)
 
 
 def _model(kind: Kind, components: int | None) -> Any:

@@ -1,6 +1,7 @@
-"""What the commands that write a report share."""
+"""What the commands that write files share."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,6 +26,15 @@ def check_folder(folder: Path) -> None:
         raise ValueError(f"{existing} is a file; --out needs a folder.")
     if not os.access(existing, os.W_OK):
         raise OSError(f"Cannot write in {existing}; choose another folder with --out.")
+
+
+def check_output(out: Path, inputs: Iterable[Path]) -> None:
+    """Refuse, before the work, an output file that cannot be written or that is one of the inputs."""
+    if out.is_dir():
+        raise ValueError(f"{out} is a folder; --out needs the name of a file.")
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise ValueError(f"--out {out} would overwrite an input; choose another name.")
+    check_folder(out.absolute().parent)
 
 
 def show_verdict(verdict: "Verdict") -> None:

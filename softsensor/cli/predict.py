@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.fit import check_output
+from softsensor.cli.output import check_output
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.terminal import say, show_table
 from softsensor.core.text import counted
