@@ -189,19 +189,38 @@ class LinearSystem:
     def simulate(self, inputs: Array, state: Array | None = None) -> tuple[Array, Array]:
         """Run a discrete system over ``inputs`` (rows, inputs); return its outputs and its next state."""
         x = np.zeros(self.n_states) if state is None else state
-        outputs = inputs @ self.D.T
         if not self.n_states:
-            return outputs, x
+            return inputs @ self.D.T, x
         if self.sample_time is None:
             raise ValueError("A continuous system cannot run on rows; discretize it first.")
-        for start in range(0, len(inputs), _ROWS_IN_CACHE):
-            rows = slice(start, start + _ROWS_IN_CACHE)
-            states, x = _scan(self.A, inputs[rows] @ self.B.T, x)
-            outputs[rows] += states @ self.C.T
+        outputs = np.empty((len(inputs), len(self.C)))
+        # With few outputs, most rows' states need never be formed: a long record goes by groups of rows.
+        group = min(max(self.n_states // max(len(self.C), 1), 1), _LARGEST_GROUP)
+        size = _ROWS_IN_CACHE // group * group
+        grouped = _grouped(self, group) if len(inputs) >= size else None
+        for start in range(0, len(inputs), size):
+            u, y = inputs[start : start + size], outputs[start : start + size]
+            A, B, C, D = self.A, self.B, self.C, self.D
+            if grouped and len(u) == size:
+                (A, B, C, D), u = grouped, u.reshape(size // group, group * u.shape[1])
+            states, x = _scan(A, u @ B.T, x)
+            y[:] = (states @ C.T + u @ D.T).reshape(y.shape)
         return outputs, x
 
 
-_ROWS_IN_CACHE = 16384
+_ROWS_IN_CACHE, _LARGEST_GROUP = 8192, 8
+
+
+def _grouped(system: LinearSystem, rows: int) -> tuple[Array, Array, Array, Array]:
+    """Return the matrices of the system that takes ``rows`` rows, side by side, in one step."""
+    n, m = system.B.shape
+    state, outputs = np.eye(n, n + rows * m), []
+    for k in range(rows):
+        u = np.eye(m, n + rows * m, n + k * m)
+        outputs.append(system.C @ state + system.D @ u)
+        state = system.A @ state + system.B @ u
+    stacked = np.vstack(outputs)
+    return state[:, :n], state[:, n:], stacked[:, :n], stacked[:, n:]
 
 
 def _scan(A: Array, drive: Array, x: Array) -> tuple[Array, Array]:

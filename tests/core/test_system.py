@@ -41,9 +41,11 @@ def test_resampling_a_discrete_system_needs_a_whole_multiple():
         system.discretize(0.1).discretize(0.25)
 
 
-@pytest.mark.parametrize("rows", [1, 15, 16, 1001, 17000])
-def test_simulation_matches_scipy(rows):
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("rows", [1, 15, 16, 1001, 8190, 8192, 17000])
+def test_simulation_matches_scipy(rows, outputs):
     system = random_system(2).discretize(0.01)
+    system = system.select(system.outputs[:outputs])
     u, start = np.random.default_rng(0).normal(size=(rows, 3)), np.arange(5.0)
     _, expected, states = signal.dlsim((system.A, system.B, system.C, system.D, 1), u, x0=start)
     outputs, state = system.simulate(u, start)
