@@ -57,8 +57,10 @@ def main():
     ]
     report_limit("Relative excess over ab13md, complex blocks", max(excess), 1e-6)
     excess = [
-        compare(f"mu, {size}x{size}, real scalars", frequency_response(size, random), scalars, True, 1, every)
-        for size, scalars, _, every in CASES
+        compare(
+            f"mu, {size}x{size}, real scalars", frequency_response(size, random), scalars, True, target, every
+        )
+        for size, scalars, target, every in CASES
     ]
     report_limit("Relative excess over ab13md, real blocks", max(excess), 1e-3)
     for count in (2_000, 20_000):
