@@ -7,6 +7,7 @@ import numpy as np
 from softsensor.comparison.bootstrap import improvement
 from softsensor.comparison.study import (
     CONTROLS,
+    EXACT,
     FAILED,
     MISSES,
     PASSES,
@@ -81,6 +82,9 @@ def _cautions(result: StudyComparison) -> Iterator[str]:
         yield f"The loop leaves {joined(free)} uncontrolled, so the control test says nothing of that."
     if best.analysis is not None and best.analysis.stable:
         yield from _loop_cautions(best, best.analysis, result)
+    for name, outcome in result.responses.items():
+        if name in (EXACT, best.name) and (trouble := outcome.error or " ".join(outcome.warnings)):
+            yield f"Look at the closed-loop responses. {name}: {trouble}"
     if any(getattr(piece, "plant", None) is not None for piece in pieces(best.estimator)):
         yield (
             f"{best.name} is built from the very model that judges it. On the plant it is only as good as "

@@ -72,8 +72,8 @@ class StudyReport(Comparison):
             )
             caption = (
                 "Ranked by the μ tests passed, then by RMSE; those that miss the control test, by its peak. "
-                f"Peaks are over {exact.band[0]:g} to {exact.band[1]:g} rad/{plant.time_unit}, and ∞ is an "
-                "unstable loop."
+                f"Peaks are over {exact.band[0]:.3g} to {exact.band[1]:.3g} rad/{plant.time_unit}, and ∞ "
+                "is an unstable loop."
             )
         return [Table([*header, "Result"], rows, caption, self._pens, self._result.entries[0].name)]
 

@@ -95,3 +95,11 @@ def test_an_integrating_plant_is_compared_and_a_free_output_is_named():
     assert result.table.stable[["PCR", "Kalman K1"]].all()
     assert result.table.standing["Brosilow"] == "failed"
     assert "leaves flow uncontrolled" in " ".join(result.verdicts[0].cautions)
+
+
+def test_a_scenario_that_reverses_a_flow_reaches_the_verdict(default):
+    study = replace(cases.column_a_study(), scenario=cases.Scenario(20.0, {"yD": {1.0: 0.995}}, 0.0))
+    cautions = " ".join(compare([PCR(3)], study=study).verdicts[0].cautions)
+    assert "Look at the closed-loop responses" in cautions
+    assert "is negative" in cautions
+    assert "responses" not in " ".join(default.verdicts[0].cautions)
