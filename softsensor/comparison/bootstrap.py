@@ -34,7 +34,7 @@ class Improvement:
             )
         side, sign = ("below", 1) if self.value >= 0 else ("above", -1)
         low, high = sorted([sign * self.low, sign * self.high])
-        interval = f" ({CONFIDENCE:.0%} interval {low:.0%} to {high:.0%})" if high - low < 10 else ""
+        interval = f" ({CONFIDENCE:.0%} interval {low:z.0%} to {high:z.0%})" if high - low < 10 else ""
         return f"{abs(self.value):.0%}{interval} {side} the error of"
 
 
@@ -54,7 +54,8 @@ def improvement(errors: Array, reference: Array, seed: int) -> Improvement:
     # A few blocks understate the spread, as a small sample does; Student's t makes up for that.
     tail = special.ndtr(special.stdtrit(count - 1, (1 - CONFIDENCE) / 2) * np.sqrt(count / (count - 1)))
     low, high = np.quantile(1 - np.sqrt(sums[0]) / np.sqrt(sums[1]), [tail, 1 - tail])
-    return Improvement(value, float(low), float(high))
+    # Two estimators that differ only in digits that no table shows are tied, however steadily they differ.
+    return Improvement(value, round(float(low), 3), round(float(high), 3))
 
 
 def block_length(series: Array) -> int:

@@ -22,3 +22,10 @@ def test_a_real_difference_is_found_and_measured():
 @pytest.mark.parametrize("errors", [np.arange(50.0), np.zeros(50), np.ones(2)])
 def test_identical_errors_are_a_tie(errors):
     assert not improvement(errors, errors, 0).is_clear
+
+
+def test_errors_that_differ_only_by_rounding_are_a_tie():
+    errors = np.random.default_rng(2).normal(size=200)
+    found = improvement(errors * (1 + 1e-12), errors, 0)
+    assert not found.is_clear
+    assert "-0%" not in str(found)
