@@ -80,6 +80,7 @@ def _model(kind: Kind, components: int | None) -> Any:
 
 
 def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:
+    from softsensor.comparison.leaks import copies_of, copy_warning
     from softsensor.historian.clock import show_duration
 
     spacing = "" if sensor.every_ is None else f", {show_duration(sensor.every_.value // 1000)} apart"
@@ -100,6 +101,9 @@ def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:
         for name, results in prepared.y.items()
     ]
     show_table(["Target", "Unit", "Results", "Their deviation", f"{sensor.coverage:.0%} interval, ±"], rows)
+    for name, results in prepared.y.items():
+        if copies := copies_of(results, prepared.X):
+            say(copy_warning(str(name), copies), style="yellow")
     problems = prepared.quality["Problems"]
     if troubled := int((problems != "").sum()):
         say(

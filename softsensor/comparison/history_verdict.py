@@ -1,5 +1,6 @@
 """The conclusion of a comparison on logged data."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from softsensor.comparison.history import (
     TargetComparison,
     rmse,
 )
+from softsensor.comparison.leaks import copies_of, copy_warning
 from softsensor.comparison.verdict import Tone, Verdict
 from softsensor.core.text import counted, joined, number, with_unit
 from softsensor.online import Run
@@ -38,6 +40,20 @@ def _verdict(result: TargetComparison, whole: HistoryComparison) -> Verdict:
     others = [entry for entry in result.entries if entry is not chosen and entry.name not in _DOING]
     gains = {e.name: improvement(chosen.test_errors, e.test_errors, seed) for e in others if not e.failed}
     headline, tone = _headline(result, simple, gain, gains, seed)
+    cautions = [_overtaken(result.entry(name), chosen) for name, each in gains.items() if each.high < 0]
+    smoothed = result.periods.smoothing_errors()
+    if gain.low > 0 and improvement(chosen.test_errors, smoothed, seed).low <= 0:
+        cautions.append(
+            f"A moving average of the results, with no tags at all, has an RMSE of {number(rmse(smoothed))}, "
+            "so this test does not show that the tags help."
+        )
+        if tone == "good":
+            headline = f"For {target}, {chosen.name} does not clearly beat a moving average of the results."
+            tone = "caution"
+    if copies := copies_of(result.periods.y, whole.data.X):
+        cautions.insert(0, copy_warning(target, copies))
+        headline = f"Check the tags first: {target} seems to be copied in {joined(copies, 3)}."
+        tone = "caution"
     validated = counted(len(chosen.validation_errors), "validation sample")
     basis = f"had the least error of the candidates on {validated}"
     alone = not any(name not in BASELINES for name in gains)
@@ -50,14 +66,15 @@ def _verdict(result: TargetComparison, whole: HistoryComparison) -> Verdict:
     if behind := [name for name, each in gains.items() if each.low > 0]:
         reasons.append(f"There it is clearly better than {joined(behind)}.")
     if ties := [name for name, each in gains.items() if not each.is_clear]:
-        reasons.append(f"It cannot be told apart from {joined(ties)}, which would do as well.")
-    cautions = [
-        f"{name} did clearly better in the test period ({number(rmse(result.entry(name).test_errors))}), "
-        "so the ranking is not stable over time. Compare again when there are more samples."
-        for name, each in gains.items()
-        if each.high < 0
-    ]
+        reasons.append(f"It cannot be told apart from {joined(ties)}.")
     return Verdict(headline, tone, tuple(reasons), (*cautions, *_cautions(result, whole)))
+
+
+def _overtaken(rival: HistoryEntry, chosen: HistoryEntry) -> str:
+    lead = f"{rival.name} did clearly better in the test period ({number(rmse(rival.test_errors))})"
+    if rival.name in BASELINES and rmse(rival.validation_errors) <= rmse(chosen.validation_errors):
+        return f"{lead}, and led on validation too; as a baseline it could not be chosen."
+    return f"{lead}, so the ranking is not stable over time. Compare again when there are more samples."
 
 
 def _headline(
@@ -129,9 +146,19 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
         if len(faulty):
             listed = joined(f"{tag} ({problem})" for tag, problem in faulty.items())
             yield f"Some tags that it leans on have flaws in the data: {listed}."
+        if drawn := [tag for tag in faulty.index if _interpolated_share(whole.data.quality.loc[tag]) > 0.1]:
+            yield (
+                f"The interpolated values of {joined(drawn)} rest on later readings, which a live sensor "
+                "lacks, so these errors may be too low."
+            )
     if failed := [entry.name for entry in result.entries if entry.failed]:
         yield f"No result for {joined(failed)}; the table's notes say why."
     yield "Feedback on this estimate is untested: μ-analysis needs a plant model (--study)."
+
+
+def _interpolated_share(quality: pd.Series) -> float:
+    found = re.search(r"interpolated for ([\d,]+)", quality["Problems"])
+    return int(found[1].replace(",", "")) / quality["Values"] if found else 0.0
 
 
 def _service_cautions(run: Run) -> Iterator[str]:
@@ -139,5 +166,10 @@ def _service_cautions(run: Run) -> Iterator[str]:
     if doubtful.mean() > 0.1:
         reason = run.reason[doubtful].mode().iloc[0].rstrip(".")
         yield f"Its status was not Good on {doubtful.mean():.0%} of the test rows; most often: {reason}."
+    if (blank := run.estimate.iloc[:, 0].isna().mean()) > 0.1:
+        yield (
+            f"It had no estimate on {blank:.0%} of the test rows. Samples on rows that are left out, or have "
+            "no readings at all, are not scored."
+        )
     if run.needs_refit:
         yield "By the end of the test period it was calling for a refit."

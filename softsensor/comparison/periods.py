@@ -13,6 +13,7 @@ from softsensor.online.clock import Clock
 from softsensor.online.schedule import Schedule, read_arrivals
 
 FEWEST_SAMPLES = 12
+_GAINS = np.geomspace(1, 0.01, 15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,3 +77,15 @@ class Periods:
         np.maximum.at(latest, np.minimum(self.due, len(self.y)), self.rows)
         latest = np.maximum.accumulate(latest[:-1])
         return np.where(latest < 0, np.nan, self.y.to_numpy()[latest])
+
+    def smoothing_errors(self) -> Array:
+        """Return the test errors of a moving average of the results in hand, tuned before the test."""
+        order, y = np.argsort(self.due, kind="stable"), self.y.to_numpy()
+        results = pd.Series(y[self.rows[order]])
+
+        def errors(gain: float, rows: Array) -> Array:
+            levels = np.append(np.nan, results.ewm(alpha=gain).mean())
+            return y[rows] - levels[np.searchsorted(self.due[order], rows, side="right")]
+
+        known = self.rows[self.usable & (self.due <= self.test)]
+        return errors(min(_GAINS, key=lambda gain: np.nansum(errors(gain, known) ** 2)), self.test_rows)

@@ -108,3 +108,10 @@ def test_bad_input_gets_one_message(run, arguments, message):
     status, _, err = run(*arguments)
     assert status == 1
     assert message in err
+
+
+def test_fit_warns_of_a_tag_that_copies_the_target(run):
+    pd.read_csv("past.csv").eval("Percent = 100 * Purity").to_csv("copied.csv", index=False)
+    for file, warned in [("copied.csv", True), ("past.csv", False)]:
+        out = run("fit", file, "--target", "Purity", "--estimator", "pls")[1]
+        assert ("matched almost exactly by Percent" in out) == warned

@@ -7,6 +7,8 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 
 from softsensor import PCR, PLS, compare
+from softsensor.comparison.leaks import copies_of
+from softsensor.comparison.periods import Periods
 from softsensor.historian import prepare
 
 
@@ -80,6 +82,55 @@ def test_following_only_the_level_is_not_approved():
     )
     assert "none of the variation" in result.verdicts[0].headline
     assert result.verdicts[0].tone == "caution"
+
+
+def test_useless_tags_get_no_credit_for_the_bias_filter():
+    X, _ = history(900)
+    rng = np.random.default_rng(1)
+    y = pd.Series(0.2 * rng.normal(size=900).cumsum() + rng.normal(size=900), X.index, name="quality")
+    result = compare([PLS(1)], X, y)
+    assert result.table.test_r2["PLS"] > 0.3
+    assert result.table.test_rmse["PLS"] < 0.9 * result.table.test_rmse["Last sample"]
+    assert "does not clearly beat a moving average" in result.verdicts[0].headline
+    assert result.verdicts[0].tone == "caution"
+
+
+def test_the_moving_average_uses_only_what_had_arrived():
+    X, y = history(every=1)
+    ramp = pd.Series(np.arange(360.0), y.index, name="ramp")
+    assert_allclose(Periods.of(X, ramp, None, 7, 0.5).smoothing_errors(), 7)
+
+
+def test_a_result_written_back_as_a_tag_is_not_approved():
+    X, y = history()
+    (verdict,) = compare([PLS(5)], X.assign(echo=(1.8 * y + 32).round(2).ffill()), y).verdicts
+    assert verdict.headline == "Check the tags first: quality seems to be copied in echo."
+    assert "--exclude-tag" in verdict.cautions[0]
+
+
+def test_a_shared_shutdown_does_not_make_a_tag_a_copy():
+    X, y = history()
+    X.iloc[30], y.iloc[30] = -1e5, -1e5
+    assert copies_of(y, X.assign(flat=1.0, empty=np.nan)) == []
+
+
+def test_a_baseline_that_led_throughout_is_not_called_unstable():
+    cautions = " ".join(compare([PCR(1)], *history()).verdicts[0].cautions)
+    assert "led on validation too" in cautions
+    assert "not stable" not in cautions
+
+
+def test_an_outage_in_the_test_period_is_named():
+    X, y = history()
+    X.iloc[280:340] = np.nan
+    assert "It had no estimate on" in " ".join(compare([PLS(4)], X, y).verdicts[0].cautions)
+
+
+def test_interpolated_tags_are_named_as_look_ahead():
+    X, y = history()
+    X["a"] = X.a.where(y.notna() & (np.arange(360) % 12 == 0)).interpolate()
+    data = prepare(X.assign(quality=y * 0.1 + 2 * X.a).reset_index(names="Time"), targets="quality")
+    assert "values of a rest on later readings" in " ".join(compare([PLS(4)], data).verdicts[0].cautions)
 
 
 def test_a_sensor_that_is_mostly_in_doubt_is_not_approved():
