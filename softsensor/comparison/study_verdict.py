@@ -27,8 +27,13 @@ def study_verdict(result: StudyComparison) -> Verdict:
     best, seed = result.entries[0], result.provenance.settings["seed"]
     gain = improvement(result.scaled_errors(best), result.scaled_errors(None), seed)
     headline, tone = _headline(best, result.exact)
-    if gain.low <= 0:
+    if gain.low <= 0 and tone != "bad":
+        others = [result.scaled_errors(each) for each in result.entries[1:] if each.estimates is not None]
         headline, tone = "No estimator clearly beats taking the outputs as constant.", "bad"
+        if any(improvement(errors, result.scaled_errors(None), seed).low > 0 for errors in others):
+            headline = (
+                f"{best.name} ranks first by μ, but does not clearly beat taking the outputs as constant."
+            )
     units, rmse = result.study.plant.units, {} if best.rmse is None else best.rmse
     errors = joined(f"{with_unit(value, units.get(name))} in {name}" for name, value in rmse.items())
     reasons = [
@@ -39,7 +44,7 @@ def study_verdict(result: StudyComparison) -> Verdict:
     peers = [entry for entry in result.entries[1:] if entry.standing == best.standing != MISSES]
     errors_of = result.scaled_errors
     ties = [each.name for each in peers if not improvement(errors_of(best), errors_of(each), seed).is_clear]
-    if ties:
+    if ties and tone != "bad":
         reasons.append(f"Its error cannot be told apart from that of {joined(ties)}; take the simplest.")
     return Verdict(headline, tone, tuple(reasons), tuple(_cautions(result)))
 

@@ -12,6 +12,7 @@ from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
 from softsensor import PCR, ModifiedBrosilowEstimator, cases, compare
+from softsensor.comparison.study_verdict import study_verdict
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import LinearPlant
 from softsensor.preprocessing import Lags
@@ -103,3 +104,11 @@ def test_a_scenario_that_reverses_a_flow_reaches_the_verdict(default):
     assert "Look at the closed-loop responses" in cautions
     assert "is negative" in cautions
     assert "responses" not in " ".join(default.verdicts[0].cautions)
+
+
+def test_a_poor_leader_does_not_condemn_the_others(default):
+    result = default._result
+    first, *others = result.entries
+    poor = replace(first, estimates=first.estimates + 1)
+    assert "ranks first by μ, but" in study_verdict(replace(result, entries=(poor, *others))).headline
+    assert study_verdict(replace(result, entries=(poor,))).headline.startswith("No estimator clearly")
