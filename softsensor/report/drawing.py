@@ -78,6 +78,7 @@ def multiples(titles: Sequence[str], columns: int, height: float, x: str, y: str
             )
             panel = canvas.add_axes((*corner, (width - 0.22) / _WIDTH, height / total))
             panel.tick_params(labelleft=column == 0, labelbottom=k + columns >= len(titles))
+            powers_on_ticks(panel)
             panel.set_title(short(name, 110 // columns), y=1.0, pad=4)
             panels.append(panel)
         canvas.text(0.53, 0.06 / total, short(x), color=MUTED, ha="center")
@@ -116,6 +117,20 @@ class _LogTicks(ticker.LogLocator):
             return [tick for tick in ticker.MaxNLocator(5).tick_values(vmin, vmax) if tick > 0]
         subs = (1.0, 2.0, 5.0) if vmin > 0 and vmax / vmin < 60 else (1.0,)
         return ticker.LogLocator(subs=subs, numticks=7).tick_values(vmin, vmax)
+
+
+def powers_on_ticks(panel: Any) -> None:
+    """Write any power of ten on each tick of the vertical axis, where a heading would hide it above."""
+    panel.yaxis.set_major_formatter(_WholeTicks())
+
+
+class _WholeTicks(ticker.ScalarFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        return text + super().get_offset().removeprefix("1") if text.strip("0.") else text
+
+    def get_offset(self) -> str:
+        return ""
 
 
 def mark_level(panel: Any, level: float) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from softsensor.comparison.history import LAST, TargetComparison
 from softsensor.core.arrays import Array
 from softsensor.online import Run
-from softsensor.report.drawing import extremes, label, mark_level, sheet, short
+from softsensor.report.drawing import extremes, label, mark_level, powers_on_ticks, sheet, short
 from softsensor.report.page import Figure
 from softsensor.report.style import INK, MUTED, Pen
 
@@ -59,6 +59,7 @@ def overview(result: TargetComparison, quantity: str) -> Figure:
             panel.axvspan(x[edges[k]], x[edges[k + 1]], color=MUTED, alpha=0.1 * (k == 1), linewidth=0)
             panel.text(x[edges[k]], 1.03, f" {period}", transform=panel.get_xaxis_transform(), weight="bold")
         panel.margins(x=0.005)
+        powers_on_ticks(panel)
         label(panel, x=name, y=short(quantity, 24))
         return drawing.finish(
             "All samples. Each estimator is fitted to the training period and replayed over the validation "
@@ -114,6 +115,7 @@ def residuals(result: TargetComparison, pens: Mapping[str, Pen], quantity: str) 
     """Draw the chosen estimator's errors against its estimates, and the sizes of everyone's errors."""
     chosen, truth = result.chosen, result.periods.y.to_numpy()[result.periods.test_rows]
     entries = [entry for entry in result.entries if not entry.failed]
+    quantity = short(quantity, 36)
     shares, many = np.linspace(0, 1, min(len(truth), 200)), len(truth) > 600
     with sheet(2, 2, 2.5) as drawing:
         left, right = drawing.panels

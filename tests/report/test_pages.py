@@ -126,3 +126,10 @@ def test_chromium_shows_each_report(command, heading, tmp_path):
     assert heading in seen
     browse(tmp_path / "report.html", f"--screenshot={tmp_path / 'page.png'}")
     assert matplotlib.image.imread(tmp_path / "page.png")[..., :3].std() > 0.05
+
+
+def test_a_trace_impurity_has_its_power_of_ten_on_the_ticks():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 2)))
+    overview, _, parity, *_ = figures(compare([PLS(1)], X, 1e-6 * X[0] + 1e-7 * X[1] ** 2).html)
+    for figure in (overview, parity):
+        assert {"2e−6", "0"} <= {text.strip() for text in figure.itertext()}
