@@ -108,13 +108,16 @@ def _doubt(result: TargetComparison) -> str:
     # On a noisy target whose level has moved, both baselines lose to a constant that is merely up to date.
     if result.table.loc[chosen.name, "test_r2"] <= 0:
         return "it follows only the level, and none of the variation"
-    if chosen.run is not None and _doubtful(chosen.run).mean() > 0.5:
+    if chosen.run is not None and _doubts(chosen.run)[0] > 0.5:
         return "its status was not Good for most of the test period"
     return ""
 
 
-def _doubtful(run: Run) -> pd.Series:
-    return (run.status != "Good") & run.estimate.iloc[:, 0].notna()
+def _doubts(run: Run) -> tuple[float, pd.Series]:
+    """Return the share of the estimates whose status was not Good, and the reason for each."""
+    given = run.estimate.iloc[:, 0].notna().to_numpy()
+    reasons = run.reason[given & (run.status != "Good").to_numpy()]
+    return len(reasons) / max(given.sum(), 1), reasons
 
 
 def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[str]:
@@ -162,10 +165,10 @@ def _interpolated_share(quality: pd.Series) -> float:
 
 
 def _service_cautions(run: Run) -> Iterator[str]:
-    doubtful = _doubtful(run)
-    if doubtful.mean() > 0.1:
-        reason = run.reason[doubtful].mode().iloc[0].rstrip(".")
-        yield f"Its status was not Good on {doubtful.mean():.0%} of the test rows; most often: {reason}."
+    share, reasons = _doubts(run)
+    if share > 0.1:
+        reason = reasons.mode().iloc[0].rstrip(".")
+        yield f"Its status was not Good on {share:.0%} of its test estimates; most often: {reason}."
     if (blank := run.estimate.iloc[:, 0].isna().mean()) > 0.1:
         yield (
             f"It had no estimate on {blank:.0%} of the test rows. Samples on rows that are left out, or have "

@@ -141,6 +141,13 @@ def test_a_sensor_that_is_mostly_in_doubt_is_not_approved():
     assert verdict.tone == "caution"
 
 
+def test_an_outage_does_not_dilute_the_doubt():
+    X, y = history(720)
+    X.iloc[390:, 1] = np.nan
+    X.iloc[500:] = np.nan
+    assert "not Good for most" in compare([PLS(4)], X, y, test_size=0.28).verdicts[0].headline
+
+
 def test_a_sample_that_dominates_the_error_is_named():
     X, y = history()
     y.iloc[300] = 40
