@@ -155,7 +155,9 @@ class StudyReport(Comparison):
         )
         model = "linear" if study.model is None else "nonlinear"
         caption = (
-            f"The true outputs of the {model} model with the loop closed on each estimate. Steps: {story}."
+            f"The true outputs of the {model} model with the loop closed on each estimate. Steps: {story}. "
+            "An offset that stands from the start is the error that noisy calibration runs left in the "
+            "estimator's constant term; the μ tests leave it out."
         )
         blocks: list[Block] = (
             [study_figures.responses(runs, study.plant, self._pens, caption)] if runs else []
@@ -170,7 +172,8 @@ class StudyReport(Comparison):
         estimates = {entry.name: entry.estimates for entry in result.entries if entry.estimates is not None}
         text = (
             f"{len(result.fresh)} fresh steady states, drawn at random over the calibration ranges, with the "
-            "same measurement noise. No estimator saw them."
+            "same measurement noise. No estimator saw them. Brosilow and Kalman estimators that read the "
+            "plant's inputs get them free of error here, which flatters them; the robust μ tests do not."
         )
         figures = [
             charts.parity(
