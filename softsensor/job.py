@@ -13,6 +13,8 @@ from softsensor.report import Comparison
 from softsensor.report.history import HistoryReport
 from softsensor.report.study import StudyReport
 
+_TEST_SIZE = 0.5
+
 
 def compare(
     estimators: Estimators | None = None,
@@ -21,7 +23,7 @@ def compare(
     *,
     study: Study | PathLike | None = None,
     lab_delay: int | str | timedelta | None = None,
-    test_size: float = 0.5,
+    test_size: float = _TEST_SIZE,
     n_jobs: int | None = None,
     random_state: int = 0,
 ) -> Comparison:
@@ -65,6 +67,8 @@ def compare(
         return HistoryReport(compare_on_history(estimators, data, lab_delay, test_size, n_jobs, random_state))
     if lab_delay is not None:
         raise ValueError("A laboratory delay applies to logged data; give the data, or leave the delay out.")
+    if test_size != _TEST_SIZE:
+        raise ValueError("A test size applies to logged data; give the data, or leave the test size out.")
     if not isinstance(study, Study):
         study = column_a_study() if study is None else load_study(study)
     return StudyReport(compare_on_study(estimators, study, n_jobs, random_state))

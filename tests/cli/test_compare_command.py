@@ -57,6 +57,7 @@ def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
         ("compare --target y", "need a DATA file"),
         ("compare --study nowhere.toml", "nowhere.toml"),
         ("compare --out data.csv/job", "is a file"),
+        ("compare --test-size 0.3", "applies to logged data"),
         ("compare --seed -1", "0 or more"),
         ("compare --jobs 0", "cannot be 0"),
         ("compare data.csv --target T1 --lab-delay soon", "soon"),
