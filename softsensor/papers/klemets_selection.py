@@ -51,7 +51,7 @@ def _table_1(problem: LocalProblem, exact: dict[int, list[str]], sparse: dict[in
     return Finding(
         "Table 1: the best 2, 3 and 4 temperatures",
         "Algorithm 1 finds sets with a slightly larger average loss than the optimal ones.",
-        f"The search finds {same.iloc[::2].sum()} of the 3 optimal sets, and Algorithm 1 "
+        f"The search finds {same.iloc[::2].sum()} of the 3 optimal sets, and Algorithm 1 finds "
         f"{same.iloc[1::2].sum()} of its 3; the paper gives neither its λ nor its κ. The published losses "
         f"are {number(excess.min(), 2)}% to {number(excess.max(), 2)}% above ours for the same "
         "combinations, for no known reason.",

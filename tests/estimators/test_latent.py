@@ -154,6 +154,15 @@ def test_t2_and_spe_are_those_of_pca():
 
 
 @both
+def test_a_tags_share_of_t2_is_half_its_deviation_times_the_slope(kind):
+    X, Y = sample()
+    model = kind(3, scale=True).fit(X, Y)
+    slopes = [(model.diagnose(X + step).t2 - model.diagnose(X - step).t2) / 2 for step in np.eye(8)]
+    expected = (X - X.mean(axis=0)) * np.column_stack(slopes) / 2
+    assert_allclose(model.diagnose(X).t2_contributions, expected, atol=1e-10)
+
+
+@both
 def test_limits_hold_their_confidence_and_contributions_find_the_fault(kind):
     X, Y = sample(6000, 12)
     X = pd.DataFrame(X, columns=[f"T{i}" for i in range(12)])
