@@ -6,7 +6,7 @@ import numpy as np
 from harness import report_limit, report_speed, timed
 from slycot import ab13md
 
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.robust import FullBlock, RealBlock, mu
 
 FREQUENCIES = 500

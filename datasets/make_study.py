@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 
 CELLS = 8
 CELL_VOLUME = 1.5  # m³

@@ -5,13 +5,13 @@ from typing import Any
 
 from softsensor.cases import Study, column_a_study, load_study
 from softsensor.comparison.candidates import Estimators
-from softsensor.comparison.history import compare_on_history
-from softsensor.comparison.logged import Logged
-from softsensor.comparison.study import compare_on_study
+from softsensor.comparison.on_data.comparison import compare_on_history
+from softsensor.comparison.on_data.logged import Logged
+from softsensor.comparison.on_model.comparison import compare_on_study
 from softsensor.core.files import PathLike
 from softsensor.report import Comparison
-from softsensor.report.history import HistoryReport
-from softsensor.report.study import StudyReport
+from softsensor.report.on_data.sections import HistoryReport
+from softsensor.report.on_model.sections import StudyReport
 
 _TEST_SIZE = 0.5
 

@@ -2,9 +2,9 @@
 
 from softsensor.cases.column_a import column_a_loop, column_a_study
 from softsensor.cases.kaibel import kaibel_problem
-from softsensor.cases.selection import column_a_problem, study_problem
-from softsensor.cases.study import Scenario, Study
-from softsensor.cases.study_file import load_study
+from softsensor.cases.selection_problems import column_a_problem, study_problem
+from softsensor.cases.study.definition import Scenario, Study
+from softsensor.cases.study.file import load_study
 from softsensor.cases.wide_range import column_a_regressor, column_a_wide_range
 
 __all__ = [

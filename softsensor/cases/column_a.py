@@ -5,7 +5,7 @@ Mejdell and Skogestad print neither their weights nor their tunings, so those he
 
 from typing import Any
 
-from softsensor.cases.study import Scenario, Study
+from softsensor.cases.study.definition import Scenario, Study
 from softsensor.plants import BinaryColumn
 from softsensor.robust import PID, EstimatorLoop
 

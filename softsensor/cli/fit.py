@@ -80,8 +80,8 @@ def _model(kind: Kind, components: int | None) -> Any:
 
 
 def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:
-    from softsensor.comparison.leaks import copies_of, copy_warning
-    from softsensor.historian.clock import show_duration
+    from softsensor.comparison.on_data.leaks import copies_of, copy_warning
+    from softsensor.historian.timestamps.microseconds import show_duration
 
     spacing = "" if sensor.every_ is None else f", {show_duration(sensor.every_.value // 1000)} apart"
     say(

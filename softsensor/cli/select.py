@@ -9,7 +9,7 @@ from softsensor.cli.output import ReportFolder, check_folder, save_report, show_
 from softsensor.cli.terminal import say, show_table
 
 if TYPE_CHECKING:
-    from softsensor.comparison.selection import Selection
+    from softsensor.comparison.on_model.sensor_sets import Selection
 
 _WIDEST_STRIP = 60
 
@@ -41,9 +41,9 @@ def select(
     check_folder(out)
 
     from softsensor import cases
-    from softsensor.comparison.selection import CRITERIA, select_sensors
+    from softsensor.comparison.on_model.sensor_sets import CRITERIA, select_sensors
     from softsensor.core.names import positions
-    from softsensor.report.selection import SelectionReport, best_table, count_table
+    from softsensor.report.on_model.sensor_sets import SelectionReport, best_table, count_table
 
     (which,) = positions(
         criterion.replace("_", "-"), [name.replace("_", "-") for name in CRITERIA], "criterion"

@@ -1,14 +1,14 @@
 """The scikit-learn regressors, and the transformers that come from self-optimizing control."""
 
 from softsensor.estimators.brosilow import BrosilowEstimator, ModifiedBrosilowEstimator
-from softsensor.estimators.combination import SOCCombination
-from softsensor.estimators.fir import BayesianFIR
-from softsensor.estimators.kalman import KalmanEstimator
-from softsensor.estimators.latent import PCR, PLS
+from softsensor.estimators.fir.regressor import BayesianFIR
+from softsensor.estimators.kalman.regressor import KalmanEstimator
+from softsensor.estimators.latent.quadratic import QuadraticPCR
+from softsensor.estimators.latent.regression import PCR, PLS
 from softsensor.estimators.minimax import MinimaxEstimator
-from softsensor.estimators.minimum_loss import MinimumLossEstimator
-from softsensor.estimators.quadratic import QuadraticPCR
-from softsensor.estimators.selector import SensorSelector
+from softsensor.estimators.self_optimizing.combination import SOCCombination
+from softsensor.estimators.self_optimizing.minimum_loss import MinimumLossEstimator
+from softsensor.estimators.self_optimizing.selector import SensorSelector
 
 __all__ = [
     "PCR",

@@ -10,9 +10,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from softsensor.core.arrays import Array
-from softsensor.core.model import LinearModel
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.reconstruction import Reconstruction
-from softsensor.core.system import LinearSystem
 from softsensor.estimators.data import (
     TrainingData,
     in_fitted_order,

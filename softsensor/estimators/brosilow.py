@@ -9,14 +9,14 @@ import numpy as np
 
 from softsensor.core.arrays import Array, positive
 from softsensor.core.linalg import pinv
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
-from softsensor.core.system import LinearSystem
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, column_positions, read_disturbances, read_training
 from softsensor.estimators.gains import calibration_rows, regress, resolved_inverse
-from softsensor.estimators.latent import PCR
+from softsensor.estimators.latent.regression import PCR
 from softsensor.plants import LinearPlant
 
 

@@ -9,17 +9,17 @@ from scipy import linalg
 
 from softsensor.core.arrays import Array, positive
 from softsensor.core.linalg import pinv, truncated_svd
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
 from softsensor.core.names import listing, per_name
 from softsensor.core.reconstruction import Reconstruction
-from softsensor.core.system import LinearSystem
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_training
 from softsensor.estimators.gains import calibration_rows
-from softsensor.estimators.latent import PCR
+from softsensor.estimators.latent.regression import PCR
 from softsensor.plants import LinearPlant
 from softsensor.robust import EstimatorLoop
-from softsensor.robust.loop_responses import Responses, reference_responses
+from softsensor.robust.loop.responses import Responses, reference_responses
 from softsensor.robust.minimax import AffineErrors, least_peak
 
 

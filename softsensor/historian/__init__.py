@@ -1,10 +1,10 @@
 """From historian and laboratory exports to clean, aligned tables. Knows nothing of models."""
 
-from softsensor.historian.alignment import align
-from softsensor.historian.dead_time import estimate_dead_times
-from softsensor.historian.faults import Faults, find_faults
+from softsensor.historian.diagnostics.dead_time import estimate_dead_times
+from softsensor.historian.diagnostics.faults import Faults, find_faults
 from softsensor.historian.preparation import PreparedData, prepare
 from softsensor.historian.reading import read_historian, read_lab
+from softsensor.historian.resampling.alignment import align
 
 __all__ = [
     "Faults",

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.historian.clock import NO_TIME, Times, from_index
 from softsensor.historian.signals import Export, Signal
+from softsensor.historian.timestamps.microseconds import NO_TIME, Times, from_index
 
 # A table of tags with their own times is mostly empty. Beyond this many cells it is stored sparsely.
 _DENSE_CELLS = 5_000_000

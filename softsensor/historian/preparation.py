@@ -9,16 +9,23 @@ import pandas as pd
 
 from softsensor.core.names import as_names, unknown
 from softsensor.core.text import counted
-from softsensor.historian.alignment import fill, load_both, place_all
-from softsensor.historian.clock import Duration, Mask, duration
-from softsensor.historian.faults import Limits
+from softsensor.historian.diagnostics.data_summary import assess
+from softsensor.historian.diagnostics.faults import Limits
+from softsensor.historian.files.sources import Source, fingerprints
 from softsensor.historian.frames import describe
-from softsensor.historian.grid import Grid, choose_grid
 from softsensor.historian.options import several
-from softsensor.historian.quality import assess
-from softsensor.historian.selection import Moment, Period, choose_tags, in_period, satisfied, trim
+from softsensor.historian.resampling.alignment import fill, load_both, place_all
+from softsensor.historian.resampling.grid import Grid, choose_grid
+from softsensor.historian.resampling.row_filters import (
+    Moment,
+    Period,
+    choose_tags,
+    in_period,
+    satisfied,
+    trim,
+)
 from softsensor.historian.signals import Export
-from softsensor.historian.sources import Source, fingerprints
+from softsensor.historian.timestamps.microseconds import Duration, Mask, duration
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from softsensor.historian.clock import Duration, duration
+from softsensor.historian.files.sources import Source, load
 from softsensor.historian.frames import to_frame
-from softsensor.historian.grid import choose_grid, gridded
 from softsensor.historian.options import read_options
-from softsensor.historian.sources import Source, load
+from softsensor.historian.resampling.grid import choose_grid, gridded
+from softsensor.historian.timestamps.microseconds import Duration, duration
 
 
 def read_historian(

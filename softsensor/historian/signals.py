@@ -11,7 +11,7 @@ import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.names import listing, unknown
-from softsensor.historian.clock import NO_TIME, Mask, Times, Zone, to_index
+from softsensor.historian.timestamps.microseconds import NO_TIME, Mask, Times, Zone, to_index
 
 
 @dataclass(frozen=True)

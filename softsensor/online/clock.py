@@ -12,7 +12,13 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.historian.clock import NO_TIME, duration, from_index, show_duration, to_index
+from softsensor.historian.timestamps.microseconds import (
+    NO_TIME,
+    duration,
+    from_index,
+    show_duration,
+    to_index,
+)
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
-from softsensor.online import status
 from softsensor.online.clock import Clock
-from softsensor.online.correction import Correction
-from softsensor.online.history import History
+from softsensor.online.lab_update.bias import Correction
+from softsensor.online.lab_update.issued_estimates import History
 from softsensor.online.results import BAD, DUPLICATE, IMPLAUSIBLE, NO_ESTIMATE, TOO_LATE
 from softsensor.online.runner import Runner
-from softsensor.online.screen import REPLACED, Screen
-from softsensor.online.status import Verdict
+from softsensor.online.validation import status
+from softsensor.online.validation.screen import REPLACED, Screen
+from softsensor.online.validation.status import Verdict
 
 LONGEST_BRIDGE = 1000
 _SIDES = np.array([[0.0], [-1.0], [1.0]])

@@ -9,13 +9,13 @@ import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.progress import progress
-from softsensor.historian.clock import NO_TIME
-from softsensor.online.anatomy import Anatomy
+from softsensor.historian.timestamps.microseconds import NO_TIME
 from softsensor.online.clock import Span
 from softsensor.online.engine import Engine, Receipt
+from softsensor.online.fitting.pipeline import Anatomy
+from softsensor.online.lab_update.arrivals import Schedule
 from softsensor.online.results import PENDING, Run
-from softsensor.online.schedule import Schedule
-from softsensor.online.status import Verdict
+from softsensor.online.validation.status import Verdict
 
 
 class Table(NamedTuple):

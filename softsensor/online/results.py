@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from softsensor.core.files import PathLike, write_atomic
-from softsensor.online.spreadsheet import as_text
+from softsensor.core.spreadsheet import as_text
 
 GOOD, UNCERTAIN, BAD = "Good", "Uncertain", "Bad"
 

@@ -9,12 +9,12 @@ import numpy as np
 from softsensor.core.arrays import Array
 from softsensor.estimators import BayesianFIR
 from softsensor.estimators.base import LinearEstimator
-from softsensor.estimators.fir_tracker import FIRTracker
-from softsensor.online.affine import Taps, find_taps, may_be_linear
-from softsensor.online.anatomy import Anatomy, as_given, memory_of, settling_rows
-from softsensor.online.habits import Habits
+from softsensor.estimators.fir.tracker import FIRTracker
+from softsensor.online.fitting.affine import Taps, find_taps, may_be_linear
+from softsensor.online.fitting.pipeline import Anatomy, as_given, memory_of, settling_rows
+from softsensor.online.lab_update.tracking import advance_all, estimate_all
 from softsensor.online.rows import ROWS_AT_ONCE, bridged, each_times
-from softsensor.online.tracking import advance_all, estimate_all
+from softsensor.online.validation.tag_limits import Habits
 
 
 @dataclass(eq=False)

@@ -16,13 +16,13 @@ from softsensor.core.arrays import Array
 from softsensor.core.files import PathLike
 from softsensor.core.names import listing, per_name, positions
 from softsensor.online.clock import Clock, Span
-from softsensor.online.commissioning import Brief, commission
 from softsensor.online.engine import Engine, Sample
 from softsensor.online.export import Relation, as_formula, as_structured_text, as_table
+from softsensor.online.fitting.commissioning import Brief, commission
+from softsensor.online.lab_update.arrivals import Schedule, read_arrivals
+from softsensor.online.persistence.sensor_file import read_sensor, write_sensor
 from softsensor.online.replay import Table, compared_with, in_units, run_table, skip_seen, working_copy
 from softsensor.online.results import Estimate, LabResult, Run
-from softsensor.online.schedule import Schedule, read_arrivals
-from softsensor.online.storage import read_sensor, write_sensor
 from softsensor.online.tables import index_of, names_of, other_rows, read_results, read_row, read_table
 
 _LEAST_HISTORY = 1500

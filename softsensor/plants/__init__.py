@@ -1,7 +1,7 @@
 """Plant models: the linear description that everything else uses, and nonlinear columns."""
 
-from softsensor.plants.binary import BinaryColumn
-from softsensor.plants.kaibel import KaibelColumn
+from softsensor.plants.columns.binary import BinaryColumn
+from softsensor.plants.columns.kaibel import KaibelColumn
 from softsensor.plants.linear import LinearPlant
 from softsensor.plants.nonlinear import NonlinearPlant
 from softsensor.plants.simulation import Feedback

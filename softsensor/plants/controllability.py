@@ -9,7 +9,7 @@ from scipy import linalg
 
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import RANK_TOLERANCE, pinv
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.plants.equilibria import equilibrated
 from softsensor.plants.linear import LinearPlant
 from softsensor.plants.modes import continuous_poles, moving_rates

@@ -4,7 +4,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import pinv
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 
 _ROUNDING = 1e-13
 

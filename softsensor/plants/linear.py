@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import positive
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
-from softsensor.core.system import LinearSystem
+from softsensor.plants.columns.specifications import as_cases, require
 from softsensor.plants.equilibria import settle, steady_relations
-from softsensor.plants.identification import identify
-from softsensor.plants.specifications import as_cases, require
+from softsensor.plants.identification.record import identify
 
 
 @dataclass(frozen=True, eq=False, repr=False)

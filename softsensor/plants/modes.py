@@ -3,7 +3,7 @@
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 
 
 def continuous_poles(system: LinearSystem) -> Array:

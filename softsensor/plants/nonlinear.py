@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.plants.linear import LinearPlant
 from softsensor.plants.simulation import Change, Feedback, simulate
 

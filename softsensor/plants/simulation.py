@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
 from softsensor.core.arrays import Array, finite
-from softsensor.core.model import LinearModel
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
-from softsensor.core.system import LinearSystem
 
 if TYPE_CHECKING:
     from softsensor.plants.nonlinear import NonlinearPlant

@@ -1,11 +1,13 @@
 """Robust analysis: the structured singular value μ, and loops closed on an estimator."""
 
-from softsensor.robust.blocks import FullBlock, RealBlock, ScalarBlock
-from softsensor.robust.bounds import MuBounds, mu
-from softsensor.robust.hinf import HinfNorm, hinf_norm
-from softsensor.robust.loop import EstimatorLoop
-from softsensor.robust.loop_analysis import LoopAnalysis
-from softsensor.robust.peaks import (
+from softsensor.core.lti.hinf import HinfNorm, hinf_norm
+from softsensor.core.lti.reduction import Reduction, balanced_reduction
+from softsensor.robust.loop.analysis import LoopAnalysis
+from softsensor.robust.loop.estimator_loop import EstimatorLoop
+from softsensor.robust.loop.pid import PID
+from softsensor.robust.ssv.blocks import FullBlock, RealBlock, ScalarBlock
+from softsensor.robust.ssv.bounds import MuBounds, mu
+from softsensor.robust.ssv.peaks import (
     GainPeak,
     MuPeak,
     StabilityMargin,
@@ -13,9 +15,7 @@ from softsensor.robust.peaks import (
     stability_margin,
     worst_case_gain,
 )
-from softsensor.robust.pid import PID
-from softsensor.robust.reduction import Reduction, balanced_reduction
-from softsensor.robust.skew import GainBounds, skewed_mu
+from softsensor.robust.ssv.skewed import GainBounds, skewed_mu
 
 __all__ = [
     "PID",

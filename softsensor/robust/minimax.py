@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.robust.blocks import adjoint
+from softsensor.robust.ssv.blocks import adjoint
 
 _TOLERANCE = 1e-6
 _CASES_AT_ONCE = 60

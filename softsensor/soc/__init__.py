@@ -3,15 +3,15 @@
 from softsensor.soc.combinations import exact_local, extended_nullspace, nullspace
 from softsensor.soc.gain_rules import GainRule, gain_rule, moore_rule
 from softsensor.soc.losses import Loss, LossPart, PartialGains, loss, partial_gains, true_loss
-from softsensor.soc.pi_design import TradeOff, design_pi, pi_trade_off
-from softsensor.soc.pi_evaluation import PIDesign, evaluate_pi
-from softsensor.soc.pi_iteration import IterativeLMI
-from softsensor.soc.problem import LocalProblem
+from softsensor.soc.pi.design import TradeOff, design_pi, pi_trade_off
+from softsensor.soc.pi.evaluation import PIDesign, evaluate_pi
+from softsensor.soc.pi.lmi_iteration import IterativeLMI
+from softsensor.soc.pi.simc import simc_pi
+from softsensor.soc.problem.local import LocalProblem
+from softsensor.soc.problem.steady_model import Scaling, SteadyModel
 from softsensor.soc.rescaling import rescale
-from softsensor.soc.simc import simc_pi
 from softsensor.soc.sparse import SparseCombination, reweighted_l1
-from softsensor.soc.steady_model import Scaling, SteadyModel
-from softsensor.soc.subsets import best_subsets, two_step
+from softsensor.soc.subsets.best import best_subsets, two_step
 
 __all__ = [
     "GainRule",

@@ -9,8 +9,8 @@ from scipy import linalg
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import listing
-from softsensor.soc.information import Information, observing
-from softsensor.soc.problem import LocalProblem
+from softsensor.soc.problem.information import Information, observing
+from softsensor.soc.problem.local import LocalProblem
 
 
 def exact_local(problem: LocalProblem, measurements: Iterable[str] | None = None) -> pd.DataFrame:

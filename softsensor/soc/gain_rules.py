@@ -11,10 +11,10 @@ from scipy import linalg
 from softsensor.core.arrays import Array
 from softsensor.core.names import per_name, positions
 from softsensor.soc.combinations import labelled, restricted
-from softsensor.soc.information import Information, observing
 from softsensor.soc.losses import names_in, read_combination
-from softsensor.soc.problem import LocalProblem
-from softsensor.soc.steady_model import Scaling
+from softsensor.soc.problem.information import Information, observing
+from softsensor.soc.problem.local import LocalProblem
+from softsensor.soc.problem.steady_model import Scaling
 
 _ILL_CONDITIONED = 100.0
 

@@ -11,8 +11,8 @@ from softsensor.core.arrays import Array, matrix
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import as_names, listing
 from softsensor.soc.combinations import exact_local, labelled, restricted
-from softsensor.soc.problem import LocalProblem
-from softsensor.soc.steady_model import SteadyModel, held_loss
+from softsensor.soc.problem.local import LocalProblem
+from softsensor.soc.problem.steady_model import SteadyModel, held_loss
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from scipy import linalg
 from softsensor.core.arrays import Array
 from softsensor.core.names import as_names, listing, positions
 from softsensor.soc.combinations import labelled
-from softsensor.soc.information import Information, input_rank
 from softsensor.soc.losses import read_combination
-from softsensor.soc.problem import LocalProblem
+from softsensor.soc.problem.information import Information, input_rank
+from softsensor.soc.problem.local import LocalProblem
 
 Form = Literal["readable", "unit", "cost", "inputs", "outputs"]
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from softsensor.core.arrays import Array, positive
 from softsensor.soc.combinations import exact_local, restricted
-from softsensor.soc.information import observing
-from softsensor.soc.problem import LocalProblem
-from softsensor.soc.subsets import best_subsets
+from softsensor.soc.problem.information import observing
+from softsensor.soc.problem.local import LocalProblem
+from softsensor.soc.subsets.best import best_subsets
 
 _LEAST_NOISE = 1e-4
 _SOFTENING = 1e-3

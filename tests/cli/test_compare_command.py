@@ -77,7 +77,7 @@ def test_ctrl_c_leaves_nothing(run, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("softsensor.comparison.history._trial", interrupt)
+    monkeypatch.setattr("softsensor.comparison.on_data.comparison._trial", interrupt)
     status, _, err = run("compare", "data.csv", "--target", "T1")
     assert status != 0
     assert "Traceback" not in err

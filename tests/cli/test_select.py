@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 
 from softsensor import cases
 from softsensor.cli.app import app
-from softsensor.comparison.selection import select_sensors
+from softsensor.comparison.on_model.sensor_sets import select_sensors
 from softsensor.plants import BinaryColumn, LinearPlant
-from softsensor.report.selection import SelectionReport
+from softsensor.report.on_model.sensor_sets import SelectionReport
 
 STUDY = Path(__file__).resolve().parents[2] / "datasets" / "study" / "steady.toml"
 

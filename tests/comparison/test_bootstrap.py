@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from softsensor.comparison.bootstrap import improvement
+from softsensor.comparison.on_data.bootstrap import improvement
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.9])

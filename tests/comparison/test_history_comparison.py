@@ -7,8 +7,8 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 
 from softsensor import PCR, PLS, compare
-from softsensor.comparison.leaks import copies_of
-from softsensor.comparison.periods import Periods
+from softsensor.comparison.on_data.leaks import copies_of
+from softsensor.comparison.on_data.periods import Periods
 from softsensor.historian import prepare
 
 

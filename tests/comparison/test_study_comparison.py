@@ -12,7 +12,7 @@ from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
 from softsensor import PCR, ModifiedBrosilowEstimator, cases, compare
-from softsensor.comparison.study_verdict import study_verdict
+from softsensor.comparison.on_model.verdict import study_verdict
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import LinearPlant
 from softsensor.preprocessing import Lags

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from softsensor.core.model import LinearModel
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.plants import KaibelColumn
 
 

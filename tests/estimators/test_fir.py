@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 from softsensor import BayesianFIR
-from softsensor.estimators.fir_drift import Drift, Whitener
-from softsensor.estimators.fir_evidence import Evidence, Prior
-from softsensor.estimators.fir_tracker import start_tracker
+from softsensor.estimators.fir.drift import Drift, Whitener
+from softsensor.estimators.fir.evidence import Evidence, Prior
+from softsensor.estimators.fir.tracker import start_tracker
 
 RESPONSE = np.r_[np.zeros(4), 0.2 * 0.8 ** np.arange(60)]
 

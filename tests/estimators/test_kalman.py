@@ -6,10 +6,10 @@ from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 
 from softsensor import KalmanEstimator
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
-from softsensor.estimators.kalman_design import noise_loadings, steady_gains
-from softsensor.estimators.kalman_tuning import innovations_cost
+from softsensor.estimators.kalman.design import noise_loadings, steady_gains
+from softsensor.estimators.kalman.tuning import innovations_cost
 from softsensor.plants import BinaryColumn, LinearPlant
 
 COLUMN = BinaryColumn().linearize()

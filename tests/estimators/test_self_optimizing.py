@@ -15,7 +15,7 @@ from sklearn.utils import estimator_checks as checks
 
 from softsensor import MinimumLossEstimator, SensorSelector, SOCCombination, cases, soc
 from softsensor.datasets import make_calibration_set
-from softsensor.estimators.combination import Method
+from softsensor.estimators.self_optimizing.combination import Method
 from softsensor.plants import BinaryColumn, LinearPlant
 
 PLANT = BinaryColumn(temperature="linear").linearize()

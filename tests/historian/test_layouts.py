@@ -239,7 +239,7 @@ def test_workbooks_that_cannot_fit_are_refused(tmp_path, workbook, monkeypatch):
     book.save(tmp_path / "stray.xlsx")
     with pytest.raises(ValueError, match="limit is 20,000,000 cells"):
         read_historian(tmp_path / "stray.xlsx")
-    monkeypatch.setattr("softsensor.historian.formats.workbook.MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr("softsensor.historian.files.workbook.MAX_UNPACKED_BYTES", 1_000_000)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", b" " * 3_000_000)
     with pytest.raises(ValueError, match="unpacks to 3 MB; the limit is 1 MB"):

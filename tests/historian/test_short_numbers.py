@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from softsensor.historian.formats.short_numbers import short_numbers
+from softsensor.historian.files.short_numbers import short_numbers
 
 
 def convert(texts, decimal="."):

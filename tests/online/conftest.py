@@ -4,7 +4,7 @@ import pytest
 from scipy.signal import lfilter
 
 from softsensor import KalmanEstimator
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.plants import LinearPlant
 
 MIXING = np.random.default_rng(1).normal(size=(3, 8))

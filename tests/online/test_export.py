@@ -21,7 +21,7 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVR
 
 from softsensor import PCR, PLS, BayesianFIR, SoftSensor
-from softsensor.online.spreadsheet import as_text
+from softsensor.core.spreadsheet import as_text
 from softsensor.preprocessing import Lags, LogComposition
 
 MODELS = {

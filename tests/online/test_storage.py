@@ -17,10 +17,10 @@ from sklearn.model_selection import ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from softsensor import PCR, PLS, SoftSensor, estimators, preprocessing
-from softsensor.online import storage
-from softsensor.online.anatomy import pieces
-from softsensor.online.catalogue import CLASSES
-from softsensor.online.codec import decode, encode
+from softsensor.online.fitting.pipeline import pieces
+from softsensor.online.persistence import sensor_file as storage
+from softsensor.online.persistence.catalogue import CLASSES
+from softsensor.online.persistence.codec import decode, encode
 
 SAVED = Path(__file__).parent / "saved"
 maker = runpy.run_path(str(SAVED / "make.py"))

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
-from softsensor.core.model import LinearModel
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.plants import BinaryColumn, Feedback
 
 COLUMN = BinaryColumn()

@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from softsensor import PCR, MinimaxEstimator
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.connection import from_impulse_response
+from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn, KaibelColumn, LinearPlant
 from softsensor.plants.controllability import controllability
 from softsensor.robust import PID, EstimatorLoop
-from softsensor.robust.wiring import from_impulse_response
 
 s = control.tf("s")
 LAG = 1 / (10 * s + 1)

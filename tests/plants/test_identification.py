@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.plants import BinaryColumn, LinearPlant
 
 TRUE = LinearSystem(

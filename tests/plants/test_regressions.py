@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from softsensor.core.model import LinearModel
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
-from softsensor.core.system import LinearSystem
-from softsensor.estimators.kalman_identified import outputs_at
-from softsensor.plants.shrinkage import shrunk_regression
-from softsensor.plants.windows import sampled_moments, window_ends, window_moments
+from softsensor.estimators.kalman.identified import outputs_at
+from softsensor.plants.identification.ridge import shrunk_regression
+from softsensor.plants.identification.windows import sampled_moments, window_ends, window_moments
 
 
 def stacked(table, ends, horizon):

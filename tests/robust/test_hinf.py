@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.robust import balanced_reduction, hinf_norm
 
 

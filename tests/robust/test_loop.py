@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from softsensor import PCR, BrosilowEstimator, KalmanEstimator, ModifiedBrosilowEstimator, cases
-from softsensor.core.model import LinearModel
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.connection import pade, sampled_with_delays
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import LinearPlant
 from softsensor.robust import PID, EstimatorLoop, FullBlock, mu
-from softsensor.robust.wiring import pade, sampled_with_delays
 
 LOOP = cases.column_a_loop()
 PLANT = LOOP.plant

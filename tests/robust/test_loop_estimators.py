@@ -24,8 +24,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from softsensor import PCR, BayesianFIR, KalmanEstimator, cases
-from softsensor.core.model import LinearModel
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.model import LinearModel
+from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn
 from softsensor.preprocessing import Lags

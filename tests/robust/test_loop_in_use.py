@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from sklearn.compose import TransformedTargetRegressor
 
 from softsensor import PCR, BrosilowEstimator, KalmanEstimator, cases
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.robust import PID, EstimatorLoop
-from softsensor.robust.loop_terms import Terms
-from softsensor.robust.tuning import pairings
+from softsensor.robust.loop.settings import Terms
+from softsensor.robust.loop.tuning import pairings
 
 COLUMN, LOOP = BinaryColumn(), cases.column_a_loop()
 PLANT = LOOP.plant

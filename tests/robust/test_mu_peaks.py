@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.robust import FullBlock, RealBlock, mu, mu_peak, skewed_mu, stability_margin, worst_case_gain
 
 ONE = FullBlock(1, 1)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from softsensor import cases
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.papers.klemets import SCALES, TABLE_2
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.robust import hinf_norm
@@ -20,15 +20,15 @@ from softsensor.soc import (
     evaluate_pi,
     exact_local,
     loss,
-    pi_design,
-    pi_start,
     pi_trade_off,
 )
-from softsensor.soc.pi_evaluation import Task
-from softsensor.soc.pi_limits import Chart, Limits, LossModel
-from softsensor.soc.pi_lmi import Augmented, SolverFailure
-from softsensor.soc.pi_objective import Merit
-from softsensor.soc.pi_start import _abscissa
+from softsensor.soc.pi import design as pi_design
+from softsensor.soc.pi import start as pi_start
+from softsensor.soc.pi.evaluation import Task
+from softsensor.soc.pi.limits import Chart, Limits, LossModel
+from softsensor.soc.pi.lmi import Augmented, SolverFailure
+from softsensor.soc.pi.objective import Merit
+from softsensor.soc.pi.start import _abscissa
 
 COLUMN = BinaryColumn(temperature="linear", flow_dynamics=True).linearize(), cases.column_a_problem()
 NOISY = {"noise": 0.1}

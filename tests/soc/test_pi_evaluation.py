@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from softsensor import cases
-from softsensor.core.system import LinearSystem
+from softsensor.core.lti.system import LinearSystem
 from softsensor.papers.klemets import SCALES, TABLE_2
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.soc import LocalProblem, evaluate_pi, loss, simc_pi

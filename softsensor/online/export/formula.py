@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from softsensor.core.arrays import Array
+from softsensor.core.spreadsheet import as_text
 from softsensor.core.text import printable
 from softsensor.online.export.relation import Relation
-from softsensor.online.spreadsheet import as_text
 
 _HEADER = ("equation", "kind", "name", "lag", "coefficient", "unit")
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.historian.clock import show_duration
-from softsensor.online.affine import Taps, find_taps, may_be_linear
-from softsensor.online.anatomy import as_given, memory_of
+from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.online.engine import Engine
+from softsensor.online.fitting.affine import Taps, find_taps, may_be_linear
+from softsensor.online.fitting.pipeline import as_given, memory_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 import softsensor as ss
 from softsensor.estimators import QuadraticPCR
-from softsensor.online.storage import current_version
+from softsensor.online.persistence.sensor_file import current_version
 from softsensor.plants import BinaryColumn
 from softsensor.preprocessing import Lags, LogComposition, LogTemperature, PressureCompensation
 from softsensor.robust import PID, EstimatorLoop

@@ -1,0 +1,1 @@
+"""A study: one plant with all that a comparison needs, and its file."""

@@ -1,0 +1,1 @@
+"""Estimators compared on logged plant data."""

@@ -1,0 +1,1 @@
+"""Estimators and sensor sets compared on a plant model."""

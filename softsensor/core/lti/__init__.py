@@ -1,0 +1,1 @@
+"""Linear time-invariant systems: connection, the H∞ norm and reduction."""

@@ -1,0 +1,1 @@
+"""Bayesian finite impulse response models."""

@@ -1,0 +1,1 @@
+"""Regression on latent variables: PCR and PLS."""

@@ -1,0 +1,1 @@
+"""The estimators and transformers that come from self-optimizing control."""

@@ -1,0 +1,267 @@
+"""Frozen, spiking, out-of-range and interpolated values, duplicate tags, shutdowns and steady periods.
+
+These judge a whole record in hindsight, so they advise: nothing here changes the tags that a model sees.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.arrays import Array
+from softsensor.core.names import positions
+from softsensor.historian.timestamps.microseconds import Mask, Times, from_index
+
+Limits = Mapping[str, tuple[float | None, float | None]]
+
+STEADY_ROWS = 30
+_FEWEST_VALUES = 20
+# Quantiles of this many values are as good as those of millions.
+_SAMPLE = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Faults:
+    """What :func:`find_faults` found.
+
+    Attributes
+    ----------
+    frozen, spikes, out_of_range, interpolated : DataFrame of bool, shape (n_rows, n_tags)
+        True on the suspect values; ``X.mask(faults.spikes)`` removes them.
+    duplicates : dict
+        For each tag that is an earlier one again, perhaps in another unit, that earlier tag.
+    shutdown, steady : Series of bool, shape (n_rows,)
+        The rows on which the plant seems to be down, and those that end a steady window.
+    """
+
+    frozen: pd.DataFrame
+    spikes: pd.DataFrame
+    out_of_range: pd.DataFrame
+    interpolated: pd.DataFrame
+    duplicates: dict[str, str]
+    shutdown: pd.Series
+    steady: pd.Series
+
+
+def find_faults(X: pd.DataFrame, *, limits: Limits | None = None, window: int = STEADY_ROWS) -> Faults:
+    """Flag suspect values, tags and periods.
+
+    Parameters
+    ----------
+    X : DataFrame of shape (n_rows, n_tags)
+        In time order and engineering units, NaN where missing. Columns of states are passed over.
+    limits : mapping of tag to (low, high), optional
+        Instrument ranges. Other tags are out of range when far outside the bulk of their own values.
+    window : int
+        The number of rows for which the plant must have been still to count as steady.
+
+    Returns
+    -------
+    Faults
+    """
+    if window < 3:
+        raise ValueError(f"window is a number of rows, 3 or more; got {window!r}.")
+    X = pd.DataFrame(X).select_dtypes("number").astype(float)
+    positions(list(limits or {}), list(X.columns), "tag")
+    if not X.columns.is_unique or not X.index.is_monotonic_increasing:
+        raise ValueError("X needs distinct column names and rows in time order, as read_historian gives.")
+    times = from_index(X.index) if isinstance(X.index, pd.DatetimeIndex) else np.arange(len(X))
+    flags = np.zeros((4, *X.shape), dtype=bool)
+    for i, name in enumerate(X.columns):
+        values = X[name].to_numpy()
+        present = ~np.isnan(values)
+        found = tag_faults(times[present], values[present], (limits or {}).get(name))
+        flags[:, present, i] = found.frozen, found.spikes, found.out_of_range, found.interpolated
+    frozen, spikes, outside, interpolated = (pd.DataFrame(each, X.index, X.columns) for each in flags)
+    down = shutdowns(X)
+    periods = (
+        pd.Series(down, X.index, name="shutdown"),
+        pd.Series(steady(X, window) & ~down, X.index, name="steady"),
+    )
+    return Faults(frozen, spikes, outside, interpolated, duplicates(X), *periods)
+
+
+@dataclass(frozen=True)
+class TagFaults:
+    """The flags on one tag's values."""
+
+    frozen: Mask
+    spikes: Mask
+    out_of_range: Mask
+    interpolated: Mask
+
+
+def tag_faults(
+    times: Times, values: Array, limits: tuple[float | None, float | None] | None = None
+) -> TagFaults:
+    """Flag one tag's values, none of which is NaN."""
+    outside = _out_of_range(values, limits)
+    if len(values) < _FEWEST_VALUES:
+        none = np.zeros(len(values), dtype=bool)
+        return TagFaults(none, none, outside, none)
+    return TagFaults(_frozen(values), _spikes(values) & ~outside, outside, _interpolated(times, values))
+
+
+def stretches(flags: Mask) -> tuple[Times, Times]:
+    """Return where each run of true values starts, and where it has ended."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def _marked(size: int, starts: Times, ends: Times) -> Mask:
+    flags = np.zeros(size, dtype=bool)
+    for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+        flags[start:end] = True
+    return flags
+
+
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _SAMPLE + 1]
+
+
+def _frozen(values: Array) -> Mask:
+    """Flag a value that stays ten times as long as is usual for the tag, so not a setpoint or analyser."""
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan))
+    lengths = np.diff(starts, append=len(values))
+    usual = np.quantile(_some(lengths), 0.9, method="lower")
+    # A rounded signal also rests where it turns, but it arrives and leaves by its last digit.
+    jumps = np.abs(np.diff(values[starts], prepend=values[0], append=np.inf)) > 1.5 * _resolution(
+        _some(values)
+    )
+    long = (lengths >= np.where(jumps[:-1] | jumps[1:], 10, 100) * usual) & (len(starts) >= 10)
+    return _marked(len(values), starts[long], (starts + lengths)[long])
+
+
+def _spikes(values: Array) -> Mask:
+    """Flag one or two values that leave their neighbours by four times this tag's larger moves."""
+    moves = np.abs(np.diff(values))
+    moves = _some(moves[moves > 0])
+    if len(moves) < 10:
+        return np.zeros(len(values), dtype=bool)
+    return np.abs(values - _median_of_five(values)) > 4 * np.quantile(moves, 0.9)
+
+
+def _median_of_five(values: Array) -> Array:
+    # scipy.ndimage's median filter is slower, and corrupts memory in scipy 1.15.2.
+    padded = np.pad(values, 2, mode="reflect")
+    a, b, c, d = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
+    one, other = (
+        np.maximum(np.minimum(a, b), np.minimum(c, d)),
+        np.minimum(np.maximum(a, b), np.maximum(c, d)),
+    )
+    return np.clip(values, np.minimum(one, other), np.maximum(one, other))
+
+
+def _out_of_range(values: Array, limits: tuple[float | None, float | None] | None) -> Mask:
+    if limits is not None:
+        low, high = limits
+        return (values < (-np.inf if low is None else low)) | (values > (np.inf if high is None else high))
+    markers = np.isin(values, (-999, -999.25, -999.9, -9999, -9999.9, -99999, -32768)) | (
+        np.abs(values) > 1e29
+    )
+    usual = _some(values[~markers])
+    if len(usual) < _FEWEST_VALUES:
+        return markers
+    low, high = np.quantile(usual, [0.05, 0.95])
+    # Zero is in the range of any flow, however narrowly it is controlled.
+    reach = max(10 * (high - low), 1.1 * min(abs(low), abs(high))) if high > low else np.inf
+    far = (values < low - reach) | (values > high + reach)
+    return far | (markers & ((values < low) | (values > high)))
+
+
+def _interpolated(times: Times, values: Array) -> Mask:
+    """Flag eight or more values on one sloping line, to their rounding, with a corner at each end."""
+    gaps = np.diff(times).clip(min=1)
+    moves = np.diff(values)
+    bends = 2 * np.abs(moves[1:] * gaps[:-1] - moves[:-1] * gaps[1:]) / (gaps[1:] + gaps[:-1])
+    tolerance = max(1.01 * _resolution(_some(values)), 4e-7 * float(np.median(np.abs(_some(values)))))
+    starts, ends = stretches(bends <= tolerance)
+    corners = np.concatenate([[np.inf], bends, [np.inf]]) > 3 * tolerance
+    lines = (ends - starts >= 6) & corners[starts] & corners[ends + 1]
+    lines &= np.abs(values[ends + 1] - values[starts]) > 2 * tolerance
+    # A gentle curve also bends too little to show from one value to the next, but it leaves its chord.
+    slopes = (values[ends + 1] - values[starts]) / (times[ends + 1] - times[starts]).clip(min=1)
+    for rows in ((2 * starts + ends) // 3, (starts + 2 * ends) // 3):
+        lines &= (
+            np.abs(values[starts] + slopes * (times[rows] - times[starts]) - values[rows]) <= 2 * tolerance
+        )
+    # The two ends of a line are the real measurements.
+    return _marked(len(values), starts[lines] + 1, ends[lines] + 1)
+
+
+def _resolution(values: Array) -> float:
+    """Return the last decimal place to which nearly all the values are written, or 0 if there is none."""
+    for places in range(9):
+        scaled = values * 10.0**places
+        if np.mean(np.abs(scaled - np.round(scaled)) < 1e-4) > 0.99:
+            return 10.0**-places
+    return 0.0
+
+
+def duplicates(X: pd.DataFrame) -> dict[str, str]:
+    """Return, for each tag that is a linear function of an earlier one on every row, that earlier tag."""
+    close = np.triu(_squared_correlations(X.iloc[:: len(X) // 1000 + 1]) > 1 - 2e-6, k=1)
+    found: dict[str, str] = {}
+    for first, second in zip(*np.nonzero(close), strict=True):
+        if X.columns[second] in found or X.columns[first] in found:
+            continue
+        a, b = X.iloc[:, [first, second]].dropna().to_numpy().T
+        a, b = a - a.mean(), b - b.mean()
+        # The usual move sets the scale, so that one shared shutdown does not make two tags alike.
+        if (
+            np.abs(b - a * (a @ b) / (a @ a)).max()
+            <= 0.005 * np.median(np.abs(b - np.median(b))) + 1e-9 * b.std()
+        ):
+            found[X.columns[second]] = X.columns[first]
+    return found
+
+
+def _squared_correlations(X: pd.DataFrame) -> Array:
+    """Return each pair's over the rows that both have, by matrix products, since tags can be thousands."""
+    known = X.notna().to_numpy(dtype=float)
+    values = (X - X.median()).fillna(0).to_numpy()
+    counts, sums = known.T @ known, values.T @ known
+    squares = counts * ((values**2).T @ known)
+    spreads = squares - sums**2
+    varies = (counts >= 5) & (spreads > 1e-9 * squares)
+    products = (counts * (values.T @ values) - sums * sums.T) ** 2
+    return np.divide(products, spreads * spreads.T, out=np.zeros_like(products), where=varies & varies.T)
+
+
+def shutdowns(X: pd.DataFrame) -> Mask:
+    """Flag the rows on which several tags have fallen to nothing, or one has and half are far from normal."""
+    live, stopped, far = np.zeros((3, len(X)), dtype=np.int32)
+    for _, column in X.items():
+        values = column.to_numpy()
+        usual = _some(values[~np.isnan(values)])
+        if len(usual) < _FEWEST_VALUES or np.ptp(usual) == 0:
+            continue
+        centre, level = np.quantile(usual, [0.5, 0.75])
+        live += ~np.isnan(values)
+        far += np.abs(values - centre) > 10 * np.median(np.abs(usual - centre))
+        # A flow is either running or stopped; a signal that merely wanders through zero is often between.
+        between = np.mean((usual >= 0.1 * level) & (usual < 0.5 * level) | (usual <= -0.1 * level))
+        if level > 0 and between < min(0.1, np.mean(np.abs(usual) < 0.1 * level)):
+            stopped += np.abs(values) < 0.1 * level
+    down = (stopped > 0) & (
+        (stopped >= np.maximum(2, live / 3)) | ((far >= live / 2) & (far >= min(2, X.shape[1])))
+    )
+    starts, ends = stretches(down)
+    lasting = ends - starts >= 3
+    return _marked(len(X), starts[lasting], ends[lasting])
+
+
+def steady(X: pd.DataFrame, window: int) -> Mask:
+    """Flag the rows that end a window in which nine tags in ten moved only by noise, or hardly at all."""
+    live, still = np.zeros((2, len(X)), dtype=np.int32)
+    for _, column in X.items():
+        values = column.dropna().to_numpy()
+        if len(values) < 3:
+            continue
+        noise = np.median(np.abs(_some(np.diff(values)))) * 1.05
+        low, high = np.quantile(_some(values), [0.05, 0.95])
+        spread = column.rolling(window, min_periods=window // 2 + 1).std().to_numpy()
+        live += ~np.isnan(spread)
+        still += spread <= max(1.6 * noise, 0.03 * (high - low), 1e-7 * abs(high))
+    return (live > 0) & (still >= 0.9 * live)

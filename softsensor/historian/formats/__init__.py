@@ -1,1 +1,0 @@
-"""Each kind of file as a table of cells: text, workbooks, JSON, Parquet and DataFrames."""

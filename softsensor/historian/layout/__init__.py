@@ -1,0 +1,1 @@
+"""What each row and column of an export is for."""

@@ -1,0 +1,164 @@
+"""What cells look like, and where the rows of data begin."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
+from functools import lru_cache
+
+from softsensor.historian.layout.vocabulary import is_error, is_unit, names_time
+from softsensor.historian.timestamps.dates import is_clock, read_date
+from softsensor.historian.values.numbers import is_numeral
+
+Row = Sequence[str]
+
+_PLAIN_NUMBER = re.compile(r"-?\d*\.?\d+(?:[eE][-+]?\d+)?")
+# An Excel serial day from 1982 to 2064.
+_SERIAL = re.compile(r"[345]\d{4}(?:[.,]\d+)?")
+
+
+class Kind(IntEnum):
+    """What a cell looks like."""
+
+    BLANK = auto()
+    NUMBER = auto()
+    TIME = auto()
+    CLOCK = auto()
+    ERROR = auto()
+    TEXT = auto()
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str) -> Kind:
+    """Say what a cell looks like."""
+    if not cell:
+        return Kind.BLANK
+    # Eight digits could be a date or a number; twelve that make a date and a time are no accident.
+    if _PLAIN_NUMBER.fullmatch(cell) and not (cell.isdecimal() and len(cell) >= 12):
+        return Kind.NUMBER
+    if read_date(cell):
+        return Kind.TIME
+    if is_numeral(cell):
+        return Kind.NUMBER
+    return Kind.CLOCK if is_clock(cell) else Kind.ERROR if is_error(cell) else Kind.TEXT
+
+
+@dataclass(frozen=True)
+class Body:
+    """The columns that hold times, numbers, and anything at all, in the rows of data."""
+
+    times: list[int]
+    numbers: list[int]
+    used: list[int]
+
+    @property
+    def values(self) -> list[int]:
+        """The columns other than times."""
+        return [i for i in self.used if i not in self.times] or self.used
+
+    def over_values(self, row: Row) -> list[str]:
+        """Return a row's filled cells in those columns."""
+        return [row[i] for i in self.values if row[i]]
+
+    def share(self, row: Row, test: Callable[[str], bool]) -> float:
+        """Return the share of those cells that pass ``test``."""
+        cells = self.over_values(row)
+        return sum(map(test, cells)) / max(len(cells), 1)
+
+    def has_time(self, row: Row) -> bool:
+        """Say whether a row has a time where the data has them."""
+        return any(kind_of(row[i]) is Kind.TIME or _SERIAL.fullmatch(row[i]) for i in self.times)
+
+    def is_data(self, row: Row) -> bool:
+        """Say whether a row looks like the data."""
+        values, texts = self._tally(row)
+        if self.times:
+            return self.has_time(row) and values >= texts
+        return values > texts and not is_ruler(row) and not names_time(row[0]) and not row[0].startswith("# ")
+
+    def is_heading(self, row: Row) -> bool:
+        """Say whether a row has text over most of the numbers."""
+        values, texts = self._tally(row)
+        return not self.has_time(row) and texts > max(values, len(self.numbers) / 2)
+
+    def _tally(self, row: Row) -> tuple[int, int]:
+        """Count the cells over the number columns that could be values, and those that could not."""
+        kinds = Counter(kind_of(row[i]) for i in self.numbers)
+        return kinds[Kind.NUMBER] + kinds[Kind.ERROR], kinds[Kind.TEXT] + kinds[Kind.TIME]
+
+
+def find_body(rows: Sequence[Row]) -> Body:
+    """Judge each column by the rows that have any number or time. All rows have one length."""
+    # All of the top, where a short column ends, and a spread of the rest.
+    sample = [*rows[:40], *rows[40 :: max(len(rows) // 20, 1)]]
+    typed = [row for row in sample if any(kind_of(cell) in (Kind.NUMBER, Kind.TIME) for cell in row)]
+    times: list[int] = []
+    numbers: list[int] = []
+    used: list[int] = []
+    for i, cells in enumerate(zip(*typed, strict=True)):
+        kinds = [kind_of(cell) for cell in cells if cell]
+        if not used and Kind.TIME in kinds:
+            # A spreadsheet shows a date as a serial number when its cell has lost its format.
+            kinds = [Kind.TIME if _SERIAL.fullmatch(cell) else kind_of(cell) for cell in cells if cell]
+        counts = Counter(kinds)
+        kind = Kind.TIME if counts[Kind.TIME] > counts[Kind.NUMBER] else Kind.NUMBER
+        if kinds and (kinds[-1] is kind or 2 * counts[kind] > counts[Kind.TEXT]):
+            (times if kind is Kind.TIME else numbers).append(i)
+        if kinds:
+            used.append(i)
+    body = Body(times, numbers, used)
+    # A date among the settings above a table does not give it a column of times.
+    return body if any(map(body.has_time, typed[len(typed) // 2 :])) else Body([], numbers, used)
+
+
+def is_ruler(row: Row) -> bool:
+    """Say whether a row is empty or only draws a line."""
+    return all(re.fullmatch(r"[-=_+* |:]{2,}|", cell) for cell in row)
+
+
+def first_data_row(rows: Sequence[Row], body: Body) -> int:
+    """Return the position of the first row of data."""
+    timed = (i for i, row in enumerate(rows) if body.has_time(row))
+    start = next((i for i, row in enumerate(rows) if body.is_data(row)), None)
+    start = _past_settings(rows, body, next(timed, 0) if start is None else start)
+    while start > 1 and any(map(any, rows[: start - 1])) and _is_failed_data(rows, start - 1, body):
+        start -= 1
+    return 1 if start == 0 and _is_numbered_heading(rows[0], body) else start
+
+
+def _is_failed_data(rows: Sequence[Row], position: int, body: Body) -> bool:
+    """Say whether a row just above the data is data too, but with error text that is new to us."""
+    row = rows[position]
+    cells = [row[i] for i in body.numbers if row[i]]
+    if any(map(is_unit, cells)):
+        return False
+    if not body.times:
+        return Kind.NUMBER in map(kind_of, cells) and body.is_heading(rows[position - 1])
+    # Beside a query's start date, there may be names or descriptions, each different.
+    return body.has_time(row) and (
+        names_time(rows[position - 1][body.times[0]]) or not len(set(cells)) == len(cells) > 1
+    )
+
+
+def _is_numbered_heading(row: Row, body: Body) -> bool:
+    """Say whether a first row heads its columns with numbers: 0, 1, 2, or wavelengths beside a name."""
+    counting = [str(i) for i in range(len(row))]
+    if len(row) > 2 and list(row) in (counting, ["", *counting[:-1]]):
+        return True
+    return not body.times and any(kind_of(row[i]) is Kind.TEXT for i in body.numbers)
+
+
+def _past_settings(rows: Sequence[Row], body: Body, start: int) -> int:
+    """Query settings can look like data. They give themselves away by the wider heading that follows."""
+    widest = 0
+    for i, row in enumerate(rows[: start + 30]):
+        if not body.is_heading(row):
+            continue
+        size = sum(map(bool, row))
+        if i > start and size > widest and len(set(row)) > 1:
+            following = [j for j in range(i + 1, min(i + 40, len(rows))) if body.is_data(rows[j])]
+            if len(following) > sum(map(body.is_data, rows[:i])) / 2:
+                start = following[0]
+        widest = max(widest, size)
+    return start

@@ -1,0 +1,196 @@
+"""Finding the columns that hold the time of a row, the time of a result, or a mere count."""
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pyarrow.compute as pc
+
+from softsensor.core.names import listing
+from softsensor.historian.files.cells import Cells, Table
+from softsensor.historian.layout import vocabulary as words
+from softsensor.historian.layout.body import Kind
+from softsensor.historian.layout.vocabulary import key, names_time, ranked
+from softsensor.historian.options import Ambiguous, ReadOptions, is_none, several
+from softsensor.historian.timestamps.parsing import counting_unit, numbers_in
+
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_BOUND = re.compile("start|begin|^from$|(?P<end>end|stop|^to$)")
+
+
+def with_half_days(table: Table) -> Table:
+    """Join a column of AM and PM to the twelve-hour times on its left, and leave it blank."""
+    columns, names = list(table.columns), list(table.names)
+    for i, (times, halves) in enumerate(pairwise(table.columns)):
+        if halves.texts is None or times.texts is None or not halves.sample:
+            continue
+        if all(text.upper() in ("AM", "PM") for text in halves.sample) and all(
+            re.search(r"(^| )(0?[1-9]|1[0-2]):\d\d(:[\d.]+)?$", text) for text in times.sample
+        ):
+            joined = pc.binary_join_element_wise(times.texts, halves.texts, " ")
+            columns[i : i + 2], names[i + 1] = [Cells(table.size, texts=joined), Cells(table.size)], ""
+    return replace(table, columns=columns, names=names)
+
+
+def time_columns(
+    table: Table, kinds: list[Kind], free: list[int], options: ReadOptions
+) -> list[tuple[int, ...]]:
+    """Return each time that a row has, as the columns that make it up."""
+    if is_none(options.time_column):
+        return []
+    if options.time_column is not None:
+        given = [table.find(name, options.spell("time_column")) for name in several(options.time_column)]
+        return [(i,) for i in given] if options.layout == "pairs" else [tuple(given)]
+    dated = [i for i in free if kinds[i] is Kind.TIME]
+    named = [i for i in free if kinds[i] is not Kind.BLANK and names_time(table.names[i])]
+    counting = [i for i in free if kinds[i] is Kind.NUMBER and _counts_time(table, i, first=i == free[0])]
+    if options.time_format and not dated:
+        dated = [i for i in named if kinds[i] is not Kind.CLOCK] or named or free[:1]
+    dated = dated or counting
+    if dated:
+        clocks: list[tuple[int, ...]] = []
+        for i in dated:
+            taken = {j for clock in clocks for j in clock}
+            if i not in taken:
+                beside = [
+                    j
+                    for j in (i + 1, i - 1, *_namesakes(table, i, free))
+                    if j in free and j not in taken and _is_clock_of(table, i, j, kinds)
+                ]
+                clocks.append((i, *beside[:1]))
+        return clocks
+    calendar = ranked(table.names, free, _CALENDAR)
+    if len(calendar) >= 3 and tuple(key(table.names[i]) for i in calendar) == _CALENDAR[: len(calendar)]:
+        return [tuple(calendar)]
+    for i in named:
+        if kinds[i] is Kind.TEXT:
+            raise Ambiguous(
+                f"Cannot read times such as {table.columns[i].sample[0]!r} in {table.name(i)!r}. Give their "
+                f"pattern, such as {options.spell('time_format', '%d.%m.%Y %H:%M')}, or "
+                f"{options.spell('time_column', 'none')} to take the rows in file order."
+            )
+    return []
+
+
+def _namesakes(table: Table, date: int, columns: list[int]) -> list[int]:
+    """Return the columns that are headed as the time of a date, as "Sample time" is of "Sample date"."""
+
+    def stem(column: int) -> str:
+        return re.sub("date|time|datum|uhrzeit|zeit", "", key(table.names[column]))
+
+    return [i for i in columns if i != date and names_time(table.names[i]) and stem(i) in ("", stem(date))]
+
+
+def _counts_time(table: Table, column: int, *, first: bool) -> bool:
+    """Say whether a column of numbers holds Excel serials, epoch times or digits such as 20240301."""
+    name = table.names[column]
+    named = names_time(name) or (re.search("date|time", key(name)) and words.RESULTED.search(key(name)))
+    if not (named or first):
+        return False
+    numbers = numbers_in(table, column)
+    compact = all(
+        re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d)?", text) for text in table.columns[column].sample
+    )
+    if not compact and counting_unit(numbers) is None:
+        return False
+    if named:
+        return True
+    # Under any other heading, only the beat of a clock tells it from a flow or a totaliser.
+    steps = np.diff(numbers[~np.isnan(numbers)])
+    steady = (
+        len(steps) > 3 and np.mean(np.abs(steps - np.median(steps)) < 0.02 * np.abs(np.median(steps))) > 0.8
+    )
+    return bool(steady or (not name and len(steps) > 3 and np.all(steps > 0)))
+
+
+def _has_hours(table: Table, column: int) -> bool:
+    """Say whether a column's dates have times of day other than midnight."""
+    hours = re.compile(r"[ T](?!00?:00|12:00(:00)? AM)\d\d?:\d\d|^\d{9,}$|^\d{5}[.,]\d+$")
+    return any(map(hours.search, table.columns[column].sample))
+
+
+def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool:
+    """Say whether the column ``other`` holds the time of day for a column of bare dates."""
+    if _has_hours(table, date):
+        return False
+    name, sample = table.names[other], table.columns[other].sample
+    if kinds[other] is Kind.TIME:
+        return all(re.match("1899-12-3|1900-01-01|1970-01-01", text) for text in sample)
+    named = names_time(name) or key(name) in ("hour", "hhmm")
+    return kinds[other] is Kind.CLOCK or (
+        named
+        and all(re.fullmatch(r"\d{1,6}|\d\d?(\.\d+){1,2}(e-\d+)?", text) for text in sample)
+        and bool(sample)
+    )
+
+
+def repeats_time(table: Table, column: int) -> bool:
+    """Say whether a column gives the time once more, as a number."""
+    if not names_time(table.names[column]):
+        return False
+    numbers = numbers_in(table, column)
+    return bool(counting_unit(numbers) or counting_unit(numbers / 1e6))
+
+
+def counts_rows(table: Table, column: int, kind: Kind) -> bool:
+    """Say whether a column only numbers the rows, or counts the time since the start."""
+    name = table.names[column]
+    elapsed = names_time(name) or (name == "t" and column == 0)
+    if kind is not Kind.NUMBER or not (elapsed or key(name) in words.COUNTER or (column == 0 and not name)):
+        return False
+    numbers = numbers_in(table, column)
+    steps = np.diff(numbers[~np.isnan(numbers)])
+    if elapsed:
+        return bool(len(steps) and np.mean(steps >= 0) > 0.95) and not repeats_time(table, column)
+    if len(steps) < 2:
+        return list(numbers[~np.isnan(numbers)]) in ([0, 1], [1, 2])
+    return bool(np.all(np.abs(steps) == 1) or (name and np.all((steps >= 0) & (steps % 1 == 0))))
+
+
+def is_result_time(table: Table, clock: tuple[int, ...]) -> bool:
+    """Say whether a time is headed as that of a result's analysis, approval or report."""
+    name = key(table.names[clock[0]])
+    rest = re.sub("date|time|stamp|at|on|of|utc|local", "", words.RESULTED.sub("", name, count=1))
+    return bool(words.RESULTED.search(name)) and not words.SAMPLED.search(name) and len(rest) <= 8
+
+
+def result_time(
+    table: Table, clocks: list[tuple[int, ...]], kinds: list[Kind], options: ReadOptions
+) -> tuple[int, ...]:
+    """Return the columns of the time at which a result became known, if there are any."""
+    if is_none(options.result_time_column):
+        return ()
+    if options.result_time_column:
+        column = table.find(options.result_time_column, options.spell("result_time_column"))
+        return next((clock for clock in clocks if column in clock), (column,))
+    if options.time_column is not None:
+        clocks = clocks + [
+            (i,) for i, kind in enumerate(kinds) if kind is Kind.TIME and not any(i in c for c in clocks)
+        ]
+    found = [clock for clock in clocks if is_result_time(table, clock)]
+    if options.time_column is not None:
+        found = [clock for clock in found if clock != clocks[0]]
+    # Of the times of analysis and of approval, the later step stands further right.
+    return found[-1] if found and len(found) < len(clocks) else ()
+
+
+def by_preference(table: Table, clocks: list[tuple[int, ...]], options: ReadOptions) -> list[tuple[int, ...]]:
+    """Put first the time that is headed as that of sampling, or else as the plain time of the row."""
+
+    def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool, bool, int]:
+        name = table.names[clock[0]]
+        bound = _BOUND.search(key(name))
+        unknown = bool(name) and not names_time(name) and not (bound and bound[0] == key(name))
+        # A historian's average is known only when its interval ends. A sample is dated by its start.
+        side = 0 if bound is None else 1 + (bool(bound["end"]) == options.lab)
+        days_only = len(clock) == 1 and not _has_hours(table, clock[0])
+        return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown, days_only, side
+
+    ordered = sorted(clocks, key=rank)
+    if len(ordered) > 1 and rank(ordered[0])[:3] == rank(ordered[1])[:3] == (False, True, True):
+        raise Ambiguous(
+            f"The times could be those in {listing(table.name(clock[0]) for clock in ordered)}. Name the "
+            f"column of measuring or sampling times with {options.spell('time_column')}."
+        )
+    return ordered

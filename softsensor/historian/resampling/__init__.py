@@ -1,0 +1,1 @@
+"""Tags and laboratory samples on one regular grid."""

@@ -1,0 +1,207 @@
+"""Choosing the rows of a table, and filling them from the past alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+from softsensor.core.text import counted
+from softsensor.historian.options import spell
+from softsensor.historian.signals import Export, Signal
+from softsensor.historian.timestamps.microseconds import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    Times,
+    from_index,
+    show_duration,
+    show_time,
+    to_index,
+)
+
+MAX_GRID_ROWS = 50_000_000
+MAX_GRID_CELLS = 250_000_000
+# A grid longer than this is refused when nine tenths of it would lie in one gap.
+MAX_EMPTY_GRID_ROWS = 1_000_000
+
+_ROUND_STEPS = np.array(
+    [SECOND // n for n in (1000, 100, 10, 2)]
+    + [unit * n for unit in (SECOND, MINUTE) for n in (1, 2, 5, 10, 15, 20, 30)]
+    + [HOUR * n for n in (1, 2, 3, 4, 6, 8, 12)]
+    + [DAY, 7 * DAY]
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The times of a table's rows. ``step`` is None if they are not evenly spaced.
+
+    ``own_rows`` is true if they are the rows of the file itself, with any that it skips put back.
+    """
+
+    times: Times
+    step: int | None
+    note: str
+    own_rows: bool = True
+    timed: bool = True
+
+
+def choose_grid(export: Export, step: int | None, *, round_times: bool = False) -> Grid:
+    """Return rows ``step`` apart; or, without a step, the rows that suit the data.
+
+    A table that already has that spacing keeps its own times, unless they must be ``round_times``.
+    """
+    shared = export.shared_times()
+    if not export.timed:
+        if step is not None:
+            raise ValueError(
+                f"{spell('every')} needs times, and the data has no time column. Leave it out, or name "
+                f"the column with {spell('time_column')}."
+            )
+        rows = max((signal.times for signal in export.signals.values()), key=len)
+        note = f"The {counted(len(rows), 'row')} are taken as evenly spaced, in file order."
+        return Grid(rows, None, note, timed=False)
+    usual = 0
+    if shared is not None and len(shared) > 1:
+        usual = int(np.quantile(np.diff(shared), 0.5, method="lower"))
+        on_beat = not ((shared - shared[0]) % usual).any()
+        on_beat &= not round_times or _next_round(int(shared[0]), usual, export) == shared[0]
+        if on_beat and (step == usual or (step is None and _is_regular(shared))):
+            return _regular(export, usual, int(shared[0]))
+    if step is None:
+        # Days and months differ in length, and a grid would move such rows by a whole step.
+        if shared is not None and _is_filled(export) and (not _is_regular(shared) or usual > 20 * HOUR):
+            note = (
+                f"Kept the file's own {counted(len(shared), 'row')}, unevenly spaced; "
+                f"{spell('every')} puts them on a regular grid."
+            )
+            return Grid(shared, None, note)
+        step = _round_step(export, closely=shared is not None and _is_regular(shared))
+    return _regular(export, step, None)
+
+
+def _is_regular(times: Times) -> bool:
+    gaps = np.diff(times)
+    return len(gaps) > 0 and np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.1) >= 0.8
+
+
+def _is_filled(export: Export) -> bool:
+    """Tell a table of complete rows from a list of events, each of which fills one cell of its row."""
+    return np.mean([np.mean(each.bad | ~np.isnan(each.values)) for each in export.signals.values()]) > 0.6
+
+
+def _round_step(export: Export, *, closely: bool) -> int:
+    """Return a round step near the spacing of the typical tag, or ``closely`` that one less its jitter."""
+    recorded = (signal.times[signal.bad | ~np.isnan(signal.values)] for signal in export.signals.values())
+    spacings = [np.median(np.diff(times)) for times in recorded if len(times) > 1] or [MINUTE]
+    typical = np.quantile(spacings, 0.5, method="lower")
+    steps = _ROUND_STEPS
+    if closely:
+        multiples = np.round(typical / steps).clip(min=1) * steps
+        return int([typical, *multiples[np.abs(multiples / typical - 1) < 0.03]][-1])
+    return int(steps[np.argmin(np.abs(np.log(steps / typical)))])
+
+
+def _next_round(time: int, step: int, export: Export) -> int:
+    """Return the first time from ``time`` on that is round on the plant's own clock."""
+    wall = int(from_index(to_index(np.array([time]), export.zone).tz_localize(None))[0])
+    return time + -wall % step
+
+
+def _regular(export: Export, step: int, origin: int | None) -> Grid:
+    clocks = list(
+        {id(each.times): each.times for each in export.signals.values() if len(each.times)}.values()
+    )
+    first, last = min(int(times[0]) for times in clocks), max(int(times[-1]) for times in clocks)
+    own_rows = origin is not None
+    origin = _next_round(first, step, export) if origin is None else origin
+    count = max((last - origin) // step + 1, 1)
+    _refuse_oversize(export, clocks, count, step)
+    times = origin + step * np.arange(count, dtype=np.int64)
+    span = f"from {show_time(times[0], export.zone)} to {show_time(times[-1], export.zone)}"
+    note = f"The grid has {counted(count, 'row')}, {show_duration(step)} apart, {span}."
+    return Grid(times, step, note, own_rows)
+
+
+def _refuse_oversize(export: Export, clocks: list[Times], count: int, step: int) -> None:
+    if count <= MAX_EMPTY_GRID_ROWS and count * len(export.signals) <= MAX_GRID_CELLS:
+        return
+    first, last = min(int(times[0]) for times in clocks), max(int(times[-1]) for times in clocks)
+    middle = first + (last - first) // 2
+    # A gap of more than half the span must hold its middle.
+    before = max(int(times[times <= middle][-1]) for times in clocks if times[0] <= middle)
+    after = min(int(times[times > middle][0]) for times in clocks if times[-1] > middle)
+    size = (
+        f"A grid of {show_duration(step)} from {show_time(first, export.zone)} to "
+        f"{show_time(last, export.zone)} would have {count:,} rows of {counted(len(export.signals), 'tag')}"
+    )
+    if after - before > 0.9 * (last - first):
+        raise ValueError(
+            f"{size}, nearly all empty: there is no data between {show_time(before, export.zone)} and "
+            f"{show_time(after, export.zone)}. If one of those is a stray timestamp, leave it out with "
+            f"{spell('start')} or {spell('end')}; otherwise use a longer step, {spell('every')}."
+        )
+    if count > MAX_GRID_ROWS or count * len(export.signals) > MAX_GRID_CELLS:
+        raise ValueError(
+            f"{size}; the limit is {MAX_GRID_ROWS:,} rows and {MAX_GRID_CELLS:,} values. Use a longer step, "
+            f"{spell('every')}, or a shorter period, {spell('start')} and {spell('end')}."
+        )
+
+
+def hold_limits(times: Times, step: int | None, hold: int | None) -> Times:
+    """Return how long each value may be held. The default rests only on the spacing of those before."""
+    if hold is not None:
+        return np.full(len(times), hold)
+    limits = 5 * (times - times[:1]) // np.arange(len(times)).clip(min=1)
+    limits[:1] = HOUR
+    return limits.clip(min=max(15 * MINUTE, step or 0))
+
+
+def on_grid(signal: Signal, grid: Grid, hold: int | None) -> Array:
+    """Return the signal's latest value at each row, or NaN once that is bad or older than ``hold``."""
+    if signal.states and hold is None:
+        # A state is recorded when it changes, and stands until the next record however long that takes.
+        hold = np.iinfo(np.int64).max
+    if not grid.timed:
+        return signal.spread(grid.times, np.searchsorted(grid.times, signal.times)).values
+    if grid.own_rows and len(signal.times) < len(grid.times):
+        signal = signal.spread(grid.times, np.searchsorted(grid.times, signal.times))
+    present = ~np.isnan(signal.values)
+    if present.all() and np.array_equal(signal.times, grid.times):
+        return signal.values.copy()
+    # An empty cell in a column that has had a value on nearly every row is a loss of signal. In a
+    # column that is often empty it only means that nothing new was recorded.
+    rows = np.arange(len(present))
+    lost = (np.cumsum(present | signal.bad) >= 0.9 * rows) & (rows >= 3) & (hold is None)
+    events = present | signal.bad | lost
+    times, values = signal.times[events], signal.values[events]
+    if not len(times):
+        return np.full(len(grid.times), np.nan)
+    latest = np.searchsorted(times, grid.times, side="right") - 1
+    fresh = (latest >= 0) & (grid.times - times[latest] <= hold_limits(times, grid.step, hold)[latest])
+    return np.where(fresh, values[latest], np.nan)
+
+
+def between(export: Export, start: int | None, end: int | None) -> Export:
+    """Return the rows from ``start`` to ``end``, both included."""
+    cuts: dict[int, tuple[slice, Times]] = {}
+    signals = {}
+    for name, signal in export.signals.items():
+        if id(signal.times) not in cuts:
+            rows = slice(
+                None if start is None else np.searchsorted(signal.times, start),
+                None if end is None else np.searchsorted(signal.times, end, side="right"),
+            )
+            cuts[id(signal.times)] = rows, signal.times[rows]
+        signals[name] = signal.take(*cuts[id(signal.times)])
+    return replace(export, signals=signals)
+
+
+def gridded(export: Export, grid: Grid, hold: int | None) -> Export:
+    """Return the export with every signal on the grid. A row without a value stays without one."""
+    signals = {}
+    for name, signal in export.signals.items():
+        values = on_grid(signal, grid, hold)
+        signals[name] = replace(signal, times=grid.times, values=values, bad=np.isnan(values), arrivals=None)
+    return replace(export, signals=signals, notes=(*export.notes, grid.note))

@@ -1,0 +1,188 @@
+"""Putting signals in time order with one value at each time, and joining those of several files."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from softsensor.core.names import listing
+from softsensor.core.text import counted
+from softsensor.historian.layout.vocabulary import same_unit
+from softsensor.historian.options import Ambiguous, ReadOptions
+from softsensor.historian.signals import Export, Signal, fold
+from softsensor.historian.timestamps.microseconds import HOUR, Times, Zone, show_time
+
+
+def in_order(export: Export, options: ReadOptions, *, laboratory: bool) -> Export:
+    """Sort each signal by time and settle its repeated times.
+
+    Repeats of a laboratory sample are averaged. Otherwise the value that was written last stands.
+    """
+    rule = options.repeats or ("mean" if laboratory else "last")
+    plans: dict[int, tuple[np.ndarray | slice, Times, np.ndarray]] = {}
+    signals, unsorted, repeats, conflicts = {}, False, 0, Counter[str]()
+    for name, signal in export.signals.items():
+        if id(signal.times) not in plans:
+            plans[id(signal.times)] = _plan(signal.times)
+            repeats += len(signal.times) - len(plans[id(signal.times)][1])
+        order, times, starts = plans[id(signal.times)]
+        unsorted |= not isinstance(order, slice)
+        if len(times) == len(signal.times):
+            signals[name] = signal.take(order, times)
+            continue
+        signals[name], differing = _settle(signal.take(order), times, starts, rule)
+        conflicts[name] = int(differing.sum())
+        if options.repeats is None and not laboratory:
+            _refuse_many(name, times, differing, export.zone, options)
+    notes = list(export.notes)
+    if unsorted:
+        notes.append("The rows were not in time order, and were sorted.")
+    if repeats:
+        kept = {"mean": "their mean", "first": "the first", "last": "the last"}[rule]
+        differed = (
+            f"the values differed {counted(conflicts.total(), 'time')}, in {listing(+conflicts, 3)}, and "
+            f"{kept} was kept; see {options.spell('repeats')}"
+        )
+        notes.append(
+            f"Merged {counted(repeats, 'row')} with a repeated time: "
+            f"{differed if +conflicts else 'no values differed'}."
+        )
+        if +conflicts and export.zone is None and any(map(_repeats_an_hour, export.signals.values())):
+            notes.append(
+                f"A whole hour repeats, as when daylight saving ends; {options.spell('timezone')} keeps both."
+            )
+    return replace(export, signals=signals, notes=tuple(notes))
+
+
+def _plan(times: Times) -> tuple[np.ndarray | slice, Times, np.ndarray]:
+    """Return the order of the rows, the distinct times, and where each starts in that order."""
+    steps = np.diff(times)
+    if (steps > 0).all():
+        return slice(None), times, np.arange(0)
+    order: np.ndarray | slice = slice(None)
+    if (steps < 0).any():
+        rows = np.arange(len(times))[:: -1 if np.sign(steps).sum() < 0 else 1]
+        order = rows[np.argsort(times[rows], kind="stable")]
+    starts = np.flatnonzero(np.diff(times[order], prepend=times.min() - 1))
+    return order, times[order][starts], starts
+
+
+def _settle(signal: Signal, times: Times, starts: np.ndarray, rule: str) -> tuple[Signal, np.ndarray]:
+    """Return a sorted signal with one row for each time, and mark the times whose values differed."""
+    values, present = signal.values, ~np.isnan(signal.values)
+    differing = np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)
+    rows = np.where(present, np.arange(len(values)), np.nan)
+    chosen = (np.fmin if rule == "first" else np.fmax).reduceat(rows, starts)
+    settled = signal.take(np.where(np.isnan(chosen), starts, chosen).astype(int), times)
+    values = settled.values
+    if rule == "mean" and not signal.states:
+        sums, counts = (np.add.reduceat(each, starts) for each in (np.nan_to_num(signal.values), 1 * present))
+        values = np.where(differing, sums / counts.clip(min=1), values)
+        if signal.arrivals is not None and settled.arrivals is not None:
+            known = np.maximum.reduceat(np.where(present, signal.arrivals, signal.arrivals.min()), starts)
+            settled = replace(settled, arrivals=np.where(differing, known, settled.arrivals))
+    bad = np.logical_or.reduceat(signal.bad, starts) & np.isnan(values)
+    return replace(settled, values=values, bad=bad), differing
+
+
+def _refuse_many(name: str, times: Times, differing: np.ndarray, zone: Zone, options: ReadOptions) -> None:
+    if differing.mean() > 0.6 and (len(times) > 2 or differing.all()) and np.ptp(times[differing]) > 0:
+        raise Ambiguous(
+            f"{name!r} has several different values at {differing.sum():,} of its {len(times):,} times, "
+            f"first at {show_time(times[differing][0], zone)}. If the rows belong to different tags, give "
+            f"{options.spell('tag_column')}; if the time of day is in another column, "
+            f"{options.spell('time_column')} for both; otherwise {options.spell('repeats', 'mean')}, "
+            "'first' or 'last'."
+        )
+
+
+def _repeats_an_hour(signal: Signal) -> bool:
+    steps = np.diff(signal.times)
+    return bool(np.any((steps < 0) & (steps > -HOUR) & (signal.times[1:] // HOUR % 24 <= 3)))
+
+
+def merge(parts: dict[str, Export], options: ReadOptions) -> Export:
+    """Join the exports of several files or sheets, which may hold different tags or different periods."""
+    (first_label, first), *_ = parts.items()
+    for label, part in parts.items():
+        _check_alike({first_label: first, label: part}, options)
+    pieces: dict[str, dict[str, Signal]] = {}
+    for label, part in parts.items():
+        earlier = {fold(name): name for name in pieces if name not in part.signals}
+        for name, signal in part.signals.items():
+            pieces.setdefault(earlier.pop(fold(name), name) if name not in pieces else name, {})[label] = (
+                signal
+            )
+    clocks: dict[tuple[int, ...], Times] = {}
+    signals = {}
+    for name, each in pieces.items():
+        source = tuple(id(signal.times) for signal in each.values())
+        if source not in clocks:
+            times = np.concatenate([signal.times for signal in each.values()])
+            clocks[source] = times if first.timed else np.arange(len(times))
+        signals[name] = _join(name, each, clocks[source])
+    merged = Export(
+        signals, first.timed, first.zone, tuple(note for part in parts.values() for note in part.notes)
+    )
+    if first.timed:
+        return in_order(merged, options, laboratory=options.lab)
+    if merged.shared_times() is None or len({tuple(each) for each in pieces.values()}) not in (1, len(parts)):
+        raise ValueError(
+            f"{listing(parts)} have no times, so they can be joined only if they have the same columns, or "
+            "different columns and the same number of rows."
+        )
+    return replace(
+        merged, notes=(*merged.notes, f"Having no times, {listing(parts)} were joined in that order.")
+    )
+
+
+def _check_alike(pair: dict[str, Export], options: ReadOptions) -> None:
+    for what, has, remedy in (
+        ("a time column", lambda part: part.timed, options.spell("time_column")),
+        ("a time zone", lambda part: part.zone is not None, options.spell("timezone", "Europe/Oslo")),
+    ):
+        having = {has(part): label for label, part in pair.items()}
+        if len(having) == 2:
+            raise ValueError(f"{having[True]} has {what} and {having[False]} has none. Give {remedy}.")
+
+
+def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
+    parts = list(pieces.values())
+    if len(parts) == 1:
+        return replace(parts[0], times=times)
+    unit = next((part.unit for part in parts if part.unit), "")
+    if not all(same_unit(unit, part.unit) for part in parts):
+        units = ", ".join(f"{part.unit} in {label}" for label, part in pieces.items() if part.unit)
+        raise ValueError(f"{name!r} changes its unit: {units}. Export all in one unit.")
+    if any(not part.states and np.isfinite(part.values).any() for part in parts):
+        # Where other files have numbers, a file with nothing but text holds errors, not states.
+        parts = [_as_errors(part) if part.states else part for part in parts]
+    states = {fold(state): state for part in reversed(parts) for state in part.states}
+    values = [
+        np.array([*(list(states).index(fold(s)) for s in part.states), np.nan])[
+            np.nan_to_num(part.values, nan=-1).astype(int)
+        ]
+        if part.states
+        else part.values
+        for part in parts
+    ]
+    arrivals = [part.arrivals for part in parts if part.arrivals is not None]
+    return Signal(
+        times,
+        np.concatenate(values),
+        np.concatenate([part.bad for part in parts]),
+        tuple(states.values()),
+        unit,
+        next((part.description for part in parts if part.description), ""),
+        sum((part.rejected for part in parts), Counter()),
+        np.concatenate(arrivals) if len(arrivals) == len(parts) else None,
+    )
+
+
+def _as_errors(signal: Signal) -> Signal:
+    present = ~np.isnan(signal.values)
+    texts = Counter(signal.states[int(code)] for code in signal.values[present])
+    nothing = np.full(len(present), np.nan)
+    return replace(
+        signal, values=nothing, bad=signal.bad | present, states=(), rejected=signal.rejected + texts
+    )

@@ -1,0 +1,170 @@
+"""Choosing tags, periods and rows. Conditions are parsed, never evaluated as code."""
+
+import operator
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.names import as_names, listing, unknown
+from softsensor.core.text import counted
+from softsensor.historian.options import spell
+from softsensor.historian.resampling.grid import Grid, between, on_grid
+from softsensor.historian.signals import Export, fold
+from softsensor.historian.timestamps.microseconds import DAY, Mask, Times, from_index
+
+Moment = str | date | np.datetime64 | int
+Period = str | tuple[Moment | None, Moment | None]
+
+_COMPARISONS = {
+    "==": operator.eq,
+    "=": operator.eq,
+    "!=": operator.ne,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "<": operator.lt,
+    ">": operator.gt,
+}
+_CONDITION = re.compile(r"(.*[^<>=!])(==|!=|<=|>=|<|>|=)([^<>=]+)", re.DOTALL)
+
+
+def trim(export: Export, start: Moment | None, end: Moment | None, notes: list[str]) -> Export:
+    if start is None and end is None:
+        return export
+    trimmed = between(export, _moment(start, export), _moment(end, export, end=True))
+    before, after = (sum(len(signal.times) for signal in each.signals.values()) for each in (export, trimmed))
+    period = f"from {'the start' if start is None else start} to {'the end' if end is None else end}"
+    if not after:
+        raise ValueError(f"There is no data {period}. Change {spell('start')} or {spell('end')}.")
+    notes.append(f"Using the data {period} left out {before - after:,} of {counted(before, 'value')}.")
+    return trimmed
+
+
+def choose_tags(
+    process: Export,
+    targets: list[str],
+    tags: str | Sequence[str] | None,
+    excluded: list[str],
+    notes: list[str],
+    *,
+    keep_empty: bool = False,
+) -> Export:
+    """Return the signals that become the columns of X, under the names that the caller uses."""
+    taken = {name for target in targets for name in process.matches(target)}
+    unwanted = _matching_tags(excluded, process)
+    reasons = {"as asked": unwanted}
+    if tags is None:
+        chosen = {name: name for name in process.signals if name not in taken}
+        reasons["as states, which serve in conditions"] = [n for n in chosen if process.signals[n].states]
+        if not keep_empty:
+            reasons["for want of any value"] = [
+                n for n in chosen if np.isnan(process.signals[n].values).all()
+            ]
+    else:
+        chosen = {}
+        for given in as_names(tags, "tag"):
+            if process.matches(given):
+                chosen[given] = process.find(given)
+            else:
+                chosen |= {name: name for name in _matching_tags([given], process) if name not in taken}
+        for given, name in chosen.items():
+            if name in taken:
+                raise ValueError(f"{given!r} is a target, so it cannot also be a tag to estimate it from.")
+            if process.signals[name].states and name not in unwanted:
+                raise ValueError(f"{given!r} holds states, not numbers; use it in {spell('where')} instead.")
+    for reason, names in reasons.items():
+        if names:
+            notes.append(f"Left out {counted(len(names), 'tag')} {reason}: {listing(names)}.")
+            chosen = {given: name for given, name in chosen.items() if name not in names}
+    if not chosen:
+        raise ValueError(f"No tag with numbers is left to estimate from. {' '.join(notes)}")
+    return replace(process, signals={given: process.signals[name] for given, name in chosen.items()})
+
+
+def _matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
+    """Return the tags named by ``patterns``, in which ``*`` and ``?`` are wildcards."""
+    names = []
+    for pattern in patterns:
+        wild = fold(pattern).replace("[", "[[]")
+        found = [name for name in export.signals if fnmatchcase(fold(name), wild)]
+        names += found if found and pattern not in export.signals else [export.find(pattern)]
+    return list(dict.fromkeys(names))
+
+
+def _moment(value: Moment | None, export: Export, *, end: bool = False) -> int | None:
+    """Return a user's time on the export's clock. A date alone, as an ``end``, takes in its whole day."""
+    if value is None or value == "":
+        return None
+    if not export.timed:
+        if not str(value).strip().isdecimal():
+            raise ValueError(f"The data has no times, so give a row number, counted from 0, not {value!r}.")
+        return int(str(value))
+    text = str(value).strip()
+    try:
+        if not re.match(r"\d{4}-\d\d?-\d\d?(?!\d)", text):
+            raise ValueError(text)
+        stamp = pd.Timestamp(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a time; write it as 2024-03-01 or '2024-03-01 08:00'.") from None
+    if stamp.tz is not None and export.zone is None:
+        raise ValueError(
+            f"{text!r} has a time zone and the data's times do not. Leave it off, or give the data's zone "
+            f"with {spell('timezone')}."
+        )
+    if end and len(text) <= len("2024-03-01"):
+        stamp += pd.Timedelta(microseconds=DAY - 1)
+    if stamp.tz is None and export.zone is not None:
+        stamp = stamp.tz_localize(export.zone, ambiguous=not end, nonexistent="shift_forward")
+    return int(from_index(pd.DatetimeIndex([stamp]))[0])
+
+
+def in_period(period: Period, times: Times, export: Export) -> Mask:
+    """Mark the times in ``"START..END"`` or ``(start, end)``, ends included. Either may be left open."""
+    ends: Any = period.split("..") if isinstance(period, str) else period
+    if isinstance(period, str) and len(ends) == 1:
+        ends = [period, period]
+    if not hasattr(ends, "__len__") or len(ends) != 2:
+        raise ValueError(f"{period!r} is not a period; write it as '2024-03-01..2024-03-04 12:00'.")
+    start, end = _moment(ends[0], export), _moment(ends[1], export, end=True)
+    if start is not None and end is not None and start > end:
+        raise ValueError(f"The period {period!r} ends before it starts.")
+    return (times >= (times[0] if start is None else start)) & (times <= (times[-1] if end is None else end))
+
+
+def satisfied(condition: str, export: Export, grid: Grid, hold: int | None) -> Mask:
+    """Mark the rows on which a condition such as ``"Feed > 10"`` or ``"Pump == RUNNING"`` holds."""
+    parts = _CONDITION.fullmatch(condition.strip())
+    if parts is None or (re.search(r"[<>=]", parts[1]) and not export.matches(_unquoted(parts[1]))):
+        raise ValueError(
+            f"{condition!r} is not a condition. Write a tag, one of == != < <= > >=, and a number or a "
+            f"state, as in 'Feed > 10' or 'Pump == RUNNING'; give {spell('where')} once for each."
+        )
+    name, compare, wanted = export.find(_unquoted(parts[1])), _COMPARISONS[parts[2]], _unquoted(parts[3])
+    signal = export.signals[name]
+    if signal.states:
+        states = [fold(state) for state in signal.states]
+        if compare not in (operator.eq, operator.ne):
+            raise ValueError(f"{name!r} holds states such as {signal.states[0]!r}; compare with == or !=.")
+        if {"true", "false"} >= set(states):
+            wanted = {"1": "true", "0": "false"}.get(wanted, wanted)
+            states += ["true", "false"]
+        if fold(wanted) not in states:
+            raise ValueError(f"{name}: {unknown(wanted, signal.states, 'state')}")
+        level = float(states.index(fold(wanted)))
+    else:
+        try:
+            level = float({"true": "1", "false": "0"}.get(fold(wanted), wanted))
+        except ValueError:
+            raise ValueError(f"{name!r} holds numbers, and {wanted!r} in {condition!r} is not one.") from None
+    values = on_grid(signal, grid, hold)
+    return compare(values, level) & ~np.isnan(values)
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"`" else text

@@ -1,0 +1,1 @@
+"""Cells as numbers or states, with their quality."""

@@ -1,0 +1,1 @@
+"""What laboratory results teach a running sensor: its bias and its interval."""

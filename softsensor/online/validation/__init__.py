@@ -1,0 +1,1 @@
+"""Sensor validation: checks on each reading, and the status they lead to."""

@@ -1,0 +1,1 @@
+"""System identification: from logged signals to a linear plant."""

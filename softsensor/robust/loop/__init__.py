@@ -1,0 +1,1 @@
+"""A control loop closed on an estimator: analysis, tuning and simulation."""

@@ -1,0 +1,239 @@
+"""A control loop that is closed on an estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from softsensor.core.lti.system import LinearSystem
+from softsensor.core.names import per_name, positions
+from softsensor.plants import LinearPlant, NonlinearPlant
+from softsensor.robust.loop.analysis import LoopAnalysis, analyze
+from softsensor.robust.loop.interconnection import Interconnection
+from softsensor.robust.loop.linearization import Linearized, linearize
+from softsensor.robust.loop.pid import PID
+from softsensor.robust.loop.settings import Terms, named_controller
+from softsensor.robust.loop.simulation import simulate, worst_input_gains
+from softsensor.robust.loop.tuning import tune
+from softsensor.robust.loop.weights import portable
+
+Sizes = float | Mapping[str, float]
+
+_WEIGHTS = ("input_uncertainty", "sensor_uncertainty", "noise", "control_weight", "estimation_weight")
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatorLoop:
+    """A plant, a controller and what is asked of them, for judging estimators by μ.
+
+    The controller moves the inputs by ``u = K (r - ŷ)``. The plant receives ``(1 + wI Δ) u`` after its
+    dead time, while an estimator that reads inputs sees the commanded ``u``. Everything is in
+    engineering units. Use ``dataclasses.replace`` to vary a setting.
+
+    A weight is a number or a one-signal python-control system for all signals, a mapping of those by
+    name, or a square system. With ``T`` the response time, the defaults are as given below.
+
+    Parameters
+    ----------
+    plant : LinearPlant
+        Continuous or discrete.
+    controller : python-control system or list of PID, optional
+        From the errors in the outputs to the inputs, in the plant's order; or, if its signals are
+        named after some of them, between those. Without one, call :meth:`tune`.
+    outputs : float or mapping, optional
+        The scale of each output: the error that counts as 1. By default the plant's spans, or 1.
+    setpoints, disturbances : float or mapping, optional
+        The size of their changes; zero for those that a mapping leaves out. By default the outputs'
+        scales, and the plant's spans or 1.
+    response_time : float, optional
+        How fast the loop should be, which sets the default weights and band. By default a tenth of
+        the slowest time constant, and at least ten times the delay: ``dead_time`` plus that of any dead
+        times and inverse responses in the model.
+    input_uncertainty : weight, optional
+        The relative error of each input, independently: ``(T s/20 + 0.2)/(T s/40 + 1)``.
+    control_weight, estimation_weight : weight, optional
+        On the scaled errors ``y - r`` and ``y - ŷ``: ``(s/2 + 1/T)/s`` and ``10/(T s/5 + 1)``.
+    dead_time : float or mapping
+        On each input, in the plant's time unit.
+    noise : weight
+        The size of the noise on each measurement.
+    sensor_uncertainty : weight
+        The relative error in each sensor's response to a change, independently.
+    band : pair of float, optional
+        The frequencies to judge, in radians per time unit: ``0.02/T`` to ``200/T``.
+    """
+
+    plant: LinearPlant
+    controller: Any = None
+    _: KW_ONLY
+    outputs: Sizes | None = None
+    setpoints: Sizes | None = None
+    disturbances: Sizes | None = None
+    response_time: float | None = None
+    input_uncertainty: Any = None
+    control_weight: Any = None
+    estimation_weight: Any = None
+    dead_time: Sizes = 0.0
+    noise: Any = 0.0
+    sensor_uncertainty: Any = 0.0
+    band: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name in _WEIGHTS:
+            object.__setattr__(self, name, portable(getattr(self, name)))
+        controller = [self.controller] if isinstance(self.controller, PID) else self.controller
+        if isinstance(controller, list | tuple) and {type(each) for each in controller} == {PID}:
+            controller = tuple(controller)
+        elif controller is not None:
+            controller = LinearSystem.from_control(controller)
+        object.__setattr__(self, "controller", controller)
+        # Joining the parts now shows a mistake in the names or the sample times where it is made.
+        terms, nothing = self._terms, LinearSystem.static(np.zeros((0, 0)))
+        Interconnection.of(
+            terms, nothing if controller is None else named_controller(controller, terms.plant), nothing
+        )
+
+    def analyze(
+        self,
+        estimator: Any = None,
+        *,
+        features: Sequence[str] | None = None,
+        targets: Sequence[str] | None = None,
+        sample_time: float | None = None,
+    ) -> LoopAnalysis:
+        """Check nominal stability, then run the three μ tests.
+
+        Parameters
+        ----------
+        estimator : fitted regressor or pipeline, optional
+            None stands for exact measurements of the outputs. A linear one enters exactly, and a
+            smooth one by its slopes at the operating point; one with no usable slope is refused.
+            Outputs that it does not estimate count as measured exactly.
+        features, targets : list of str, optional
+            The plant's names for the estimator's columns and estimates, if it does not keep them. By
+            default: the measurements, then the inputs if it has columns for them; and the outputs.
+        sample_time : float, optional
+            The time between the rows that the estimator is fed; by default its own, if it has one. A
+            pipeline that reads earlier rows needs it. The controller then runs at the same rate.
+
+        Returns
+        -------
+        LoopAnalysis
+        """
+        linear = self._linearized(estimator, features, targets, sample_time)
+        return analyze(self._joined(linear), linear)
+
+    def tune(
+        self,
+        estimator: Any = None,
+        *,
+        form: Literal["PI", "PID"] = "PID",
+        pairing: Mapping[str, str] | None = None,
+        **reading: Any,
+    ) -> Self:
+        """Return the loop with single-loop controllers that minimise the peak of ``"robust_control"``.
+
+        The search is local, and starts from the plant alone. It keeps the loop nominally stable, and
+        holds robust stability to the same level for two decades above the band. Where an estimator's
+        steady offset alone puts μ above 1, μ counts relative to that, since no tuning can lower it.
+
+        Parameters
+        ----------
+        estimator : fitted regressor or pipeline, optional
+            The one to tune for; by default exact measurements.
+        form : {"PID", "PI"}
+        pairing : mapping, optional
+            The input for each output to control. By default by the relative gain array; an output that
+            the inputs cannot hold together with the others is left out, with a warning.
+        **reading
+            ``features``, ``targets`` and ``sample_time``, as for :meth:`analyze`.
+
+        Returns
+        -------
+        EstimatorLoop
+            Its ``controller`` is a tuple of :class:`PID`.
+        """
+        positions(form, ["PI", "PID"], "controller form")
+        system = self._linearized(estimator, **reading).system
+        return replace(self, controller=tune(self._terms, system, pairing, form == "PID"))
+
+    def simulate(
+        self,
+        estimator: Any,
+        times: ArrayLike,
+        changes: Mapping[str, float | Mapping[float, float]] | None = None,
+        *,
+        model: NonlinearPlant | None = None,
+        input_gains: Sizes = 1.0,
+        setpoint_lag: float = 0.0,
+        feedback: Literal["estimates", "outputs"] = "estimates",
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Return the loop's response to steps, from the operating point and without noise.
+
+        Parameters
+        ----------
+        estimator : fitted regressor or pipeline, or None
+            As for :meth:`analyze`. A static nonlinear one runs as it is on a nonlinear ``model``.
+        times : array of shape (rows,)
+            Increasing times at which to report.
+        changes : mapping, optional
+            Absolute values of disturbances, and of setpoints under their outputs' names. Each is a
+            number that holds from the start, or steps as ``{time: value}``.
+        model : NonlinearPlant, optional
+            The model that the plant was linearised from. By default the linear plant is simulated.
+        input_gains : float or mapping
+            What each input's change is multiplied by on its way to the plant, such as
+            :meth:`worst_input_gains`.
+        setpoint_lag : float
+            The time constant of a filter on the setpoints, which softens the derivative's kick.
+        feedback : {"estimates", "outputs"}
+            What the controller is given.
+        **reading
+            ``features``, ``targets`` and ``sample_time``, as for :meth:`analyze`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time: the plant's signals, ``"<output> estimate"``, ``"<output> setpoint"`` and
+            ``"<input> command"``. In a continuous loop, dead time is a Padé approximant of order 10.
+        """
+        positions(feedback, ["estimates", "outputs"], "feedback")
+        linear = self._linearized(estimator, **reading)
+        loop = self._joined(linear)
+        gains = per_name(input_gains, loop.controller.outputs, "input_gains", default=1.0)
+        return simulate(
+            loop, linear, times, changes or {}, model, gains, setpoint_lag, feedback == "estimates"
+        )
+
+    def worst_input_gains(self, estimator: Any = None, **reading: Any) -> dict[str, float]:
+        """Return the constant gain errors, at the limits of the steady input uncertainty, that do most harm.
+
+        That is the combination that makes the loop unstable, or else gives the highest weighted control
+        error in the band. The arguments are those of :meth:`analyze`.
+        """
+        return worst_input_gains(self._joined(self._linearized(estimator, **reading)))
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms.of(self)
+
+    def _linearized(
+        self,
+        estimator: Any,
+        features: Sequence[str] | None = None,
+        targets: Sequence[str] | None = None,
+        sample_time: float | None = None,
+    ) -> Linearized:
+        return linearize(estimator, self.plant, self._terms.usual_moves(), features, targets, sample_time)
+
+    def _joined(self, estimator: Linearized) -> Interconnection:
+        if self.controller is None:
+            raise ValueError("The loop has no controller; give it one, or use the loop that tune() returns.")
+        return Interconnection.of(
+            self._terms, named_controller(self.controller, self.plant), estimator.system
+        )

@@ -1,0 +1,159 @@
+"""The settings of an estimator loop, checked, with their defaults filled in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.arrays import finite, positive
+from softsensor.core.linalg import pinv
+from softsensor.core.lti.system import LinearSystem
+from softsensor.core.names import listing, per_name, positions, unknown
+from softsensor.plants import LinearPlant
+from softsensor.plants.controllability import controllability
+from softsensor.plants.modes import continuous_poles, moving_rates
+from softsensor.robust.loop.pid import decentralized
+from softsensor.robust.loop.weights import transfer_function, weight_matrix
+
+if TYPE_CHECKING:
+    from softsensor.robust.loop.estimator_loop import EstimatorLoop
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """An ``EstimatorLoop``'s settings for every signal of their role, in engineering units."""
+
+    plant: LinearPlant
+    scales: pd.Series
+    setpoints: pd.Series
+    disturbances: pd.Series
+    dead_time: pd.Series
+    input_uncertainty: LinearSystem
+    sensor_uncertainty: LinearSystem
+    noise: LinearSystem
+    control_weight: LinearSystem
+    estimation_weight: LinearSystem
+    response_time: float
+    band: tuple[float, float]
+
+    @classmethod
+    def of(cls, loop: "EstimatorLoop") -> "Terms":
+        """Check the settings of ``loop``."""
+        plant = _dynamic(loop.plant)
+        spans = {name: plant.spans.get(name, 1.0) for name in plant.outputs}
+        scales = _sizes(spans if loop.outputs is None else loop.outputs, plant.outputs, "outputs", None)
+        if not scales.all():
+            raise ValueError("outputs gives each output's scale, so each must be above zero.")
+        changes = loop.disturbances
+        if changes is None:
+            changes = {name: plant.spans[name] for name in plant.disturbances if name in plant.spans} or 1.0
+        dead_time = _sizes(loop.dead_time, plant.inputs, "dead_time")
+        given = loop.response_time
+        time = _usual_response_time(plant, dead_time) if given is None else positive(given, "response_time")
+
+        def weight(name: str, names: list[str], top: list[float], bottom: list[float]) -> LinearSystem:
+            value = getattr(loop, name)
+            value = transfer_function(top, bottom) if value is None else value
+            return weight_matrix(value, names, name, complete=name.endswith("weight"))
+
+        return cls(
+            plant,
+            scales,
+            _sizes(scales if loop.setpoints is None else loop.setpoints, plant.outputs, "setpoints"),
+            _sizes(changes, plant.disturbances, "disturbances"),
+            dead_time,
+            weight("input_uncertainty", plant.inputs, [time / 20, 0.2], [time / 40, 1]),
+            weight("sensor_uncertainty", plant.measurements, [0], [1]),
+            weight("noise", plant.measurements, [0], [1]),
+            weight("control_weight", plant.outputs, [0.5, 1 / time], [1, 0]),
+            weight("estimation_weight", plant.outputs, [10], [time / 5, 1]),
+            time,
+            (0.02 / time, 200 / time) if loop.band is None else _band(loop.band),
+        )
+
+    def usual_moves(self) -> pd.DataFrame:
+        """Return how all signals move when each output that can be held is set, or a disturbance rejected."""
+        plant, m = self.plant, len(self.plant.inputs)
+        held = positions(controllability(plant).outputs, plant.outputs)
+        # Just above zero frequency, where a plant that integrates has a gain too.
+        gain = plant.system.frequency_response(1e-4 * self.band[0])[0]
+        scaled, sizes = gain[held] / self.scales.to_numpy()[held, None], self.disturbances.to_numpy()
+        disturbed = np.hstack([np.zeros((len(sizes), len(held))), np.diag(sizes)])
+        wanted = np.eye(len(held), disturbed.shape[1]) - scaled[:, m:] @ disturbed
+        reach = np.linalg.norm(scaled[:, :m], axis=0)
+        reach[reach == 0] = 1
+        causes = np.vstack([pinv(scaled[:, :m] / reach) @ wanted / reach[:, None], disturbed])
+        return pd.DataFrame(np.vstack([causes, gain @ causes]).real.T, columns=plant.signals)
+
+
+def named_controller(controller: Any, plant: LinearPlant) -> LinearSystem:
+    """Return the controller from the errors in some outputs to some inputs, in the plant's names."""
+    if isinstance(controller, LinearSystem):
+        system = controller
+    else:
+        system = decentralized(controller)
+        for names, known, role in (
+            (system.inputs, plant.outputs, "output"),
+            (system.outputs, plant.inputs, "input"),
+        ):
+            if strangers := [name for name in names if name not in known]:
+                raise ValueError(f"controller: {unknown(strangers[0], known, role)}")
+    return replace(
+        system,
+        inputs=_matched(system.inputs, plant.outputs, "inputs", "outputs"),
+        outputs=_matched(system.outputs, plant.inputs, "outputs", "inputs"),
+    )
+
+
+def _matched(labels: Sequence[str], names: list[str], side: str, role: str) -> list[str]:
+    # python-control cannot hold a dot in a name, and numbers the signals that have none.
+    spelled = {name.replace(".", "_"): name for name in names} | {name: name for name in names}
+    if all(label in spelled for label in labels):
+        return [spelled[label] for label in labels]
+    if len(labels) != len(names) or any(label in spelled for label in labels):
+        raise ValueError(
+            f"The controller's {side} are {listing(labels)}, but the plant's {role} are {listing(names)}. "
+            f"Give it one for each in that order, or name all its {side} after those that it uses."
+        )
+    return names
+
+
+def _dynamic(plant: Any) -> LinearPlant:
+    if not isinstance(plant, LinearPlant):
+        raise ValueError(
+            f"plant must be a LinearPlant, such as column.linearize(), not {type(plant).__name__}."
+        )
+    if plant.is_static:
+        raise ValueError(
+            "The plant has steady gains only, and a loop needs dynamics; give it a dynamic model."
+        )
+    if not plant.inputs or not plant.outputs:
+        raise ValueError("A loop needs a plant with at least one input and one output.")
+    return plant
+
+
+def _sizes(value: Any, names: list[str], what: str, default: float | None = 0.0) -> pd.Series:
+    sizes = per_name(value, names, what, default)
+    if (sizes < 0).any():
+        raise ValueError(f"{what} cannot be negative.")
+    return pd.Series(sizes, index=names, dtype=float)
+
+
+def _band(band: Any) -> tuple[float, float]:
+    ends = finite(band, "band")
+    if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
+        raise ValueError(
+            f"band must be two rising frequencies above zero, such as (0.001, 10), not {band!r}."
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def _usual_response_time(plant: LinearPlant, dead_time: pd.Series) -> float:
+    """Return a tenth of the slowest time constant, within what delays and unstable poles allow."""
+    rates, growth = moving_rates(plant.system), continuous_poles(plant.system).real.max(initial=1e-300)
+    delay = dead_time.max() + controllability(plant).delay + (plant.sample_time or 0) / 2
+    if not len(rates) and not delay:
+        raise ValueError("The plant only integrates, so it suggests no speed; give response_time.")
+    return float(max(min(0.1 / rates.min(), 1 / growth) if len(rates) else 0, 10 * delay))

@@ -1,0 +1,1 @@
+"""The structured singular value μ: its bounds, and its peaks over frequency."""

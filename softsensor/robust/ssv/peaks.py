@@ -1,0 +1,217 @@
+"""μ over a band of frequencies: its peak, the robust stability margin and the worst-case gain."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from softsensor.core.arrays import Array
+from softsensor.robust.ssv.blocks import Block, Structure
+from softsensor.robust.ssv.bounds import DEFAULT_TOLERANCE, MuBounds, check_tolerance, mu
+from softsensor.robust.ssv.skewed import GainBounds, skewed_mu, uncertainty_of
+from softsensor.robust.ssv.spikes import find_spike
+from softsensor.robust.ssv.sweep import Sweep
+
+
+@dataclass(frozen=True, eq=False)
+class MuPeak:
+    """The highest point of the upper bound on μ within a band.
+
+    Attributes
+    ----------
+    peak : float
+        The largest upper bound.
+    frequency : float
+        Where it lies, in radians per time unit.
+    stable : bool or None
+        Whether the nominal system is stable, or None if its poles are unknown. Unless it is, the peak
+        says nothing about robustness.
+    frequencies, curve : ndarray of shape (points,)
+        The sorted grid, with the points that the search added, and the upper bound at each.
+    bounds : MuBounds
+        The scalings at the peak, and on request the lower bound and the perturbation there.
+    """
+
+    peak: float
+    frequency: float
+    stable: bool | None
+    frequencies: Array = field(repr=False)
+    curve: Array = field(repr=False)
+    bounds: MuBounds = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class StabilityMargin:
+    """How many times the stated uncertainty a loop withstands.
+
+    Attributes
+    ----------
+    guaranteed : float
+        The loop is stable for every Δ of smaller norm. Above 1, it is robustly stable.
+    destabilizing : float
+        The norm of ``perturbation``, so the true margin is at most this. Infinite if none was found.
+    frequency : float
+        Where ``perturbation`` puts a pole on the stability boundary, in radians per time unit.
+    perturbation : ndarray of shape (n, m)
+        The value at that frequency of the smallest destabilising Δ found; zero if none was.
+    """
+
+    guaranteed: float
+    destabilizing: float
+    frequency: float
+    perturbation: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class GainPeak:
+    """The highest point of the upper bound on the worst-case gain within a band.
+
+    Attributes
+    ----------
+    peak : float
+        The largest upper bound; infinite unless the loop is shown to be robustly stable.
+    frequency : float
+        Where it lies, in radians per time unit.
+    frequencies, curve : ndarray of shape (points,)
+        The sorted grid, with the points that the search added, and the upper bound at each.
+    bounds : GainBounds
+        The proof at the peak, and on request the lower bound and the uncertainty that attains it.
+    """
+
+    peak: float
+    frequency: float
+    frequencies: Array = field(repr=False)
+    curve: Array = field(repr=False)
+    bounds: GainBounds = field(repr=False)
+
+
+def mu_peak(
+    response: Any,
+    blocks: Iterable[Block],
+    frequencies: ArrayLike | None = None,
+    *,
+    poles: ArrayLike | None = None,
+    lower: bool = False,
+    tol: float = DEFAULT_TOLERANCE,
+) -> MuPeak:
+    """Find the peak of μ within a band, between the points of the grid as well as on them.
+
+    Parameters
+    ----------
+    response : python-control system, LinearSystem or callable
+        The system M, continuous or discrete, or a function from k frequencies to a (k, m, n) array.
+    blocks : list of FullBlock, ScalarBlock and RealBlock
+        As for `mu`.
+    frequencies : array_like, optional
+        A starting grid in radians per time unit; the search stays between its ends. For a system it may be
+        left out, and then runs from zero to far beyond the fastest pole, or to the Nyquist frequency.
+    poles : array_like, optional
+        The continuous-time poles of a callable response, so that no resonance is missed.
+    lower : bool, default False
+        Whether to search for a lower bound and its perturbation at the peak.
+    tol : float, default 1e-7
+        The relative accuracy of the peak.
+
+    Returns
+    -------
+    MuPeak
+    """
+    return _peak(Sweep.of(response, Structure.of(blocks), frequencies, poles), lower, check_tolerance(tol))
+
+
+def _peak(sweep: Sweep, lower: bool, tol: float) -> MuPeak:
+    blocks = sweep.structure.blocks
+    grid, curve = sweep.refine(lambda M: mu(M, blocks, tol=tol).upper, tol)
+    spike = find_spike(sweep, grid, curve.max(), lower) if sweep.structure.real.any() else None
+    if spike is None:
+        frequency = float(grid[np.argmax(curve)])
+        bounds = mu(sweep.at(np.array([frequency]))[0], blocks, lower, tol=tol)
+    else:
+        frequency, bounds = spike
+        grid, kept = np.unique(np.append(frequency, grid), return_index=True)
+        curve = np.append(bounds.upper, curve)[kept]
+    return MuPeak(float(curve.max()), frequency, sweep.stable, grid, curve, bounds)
+
+
+def stability_margin(
+    response: Any,
+    blocks: Iterable[Block],
+    frequencies: ArrayLike | None = None,
+    *,
+    poles: ArrayLike | None = None,
+    tol: float = DEFAULT_TOLERANCE,
+) -> StabilityMargin:
+    """Bound the norm of the smallest Δ that destabilises the loop ``u = Δy`` around a stable ``y = Mu``.
+
+    The arguments are those of `mu_peak`, with the uncertainty blocks alone. Leave ``frequencies`` out for
+    a system: given a band, the margin covers only poles that cross the stability boundary within it. A
+    callable without ``poles`` is taken to be stable.
+
+    Returns
+    -------
+    StabilityMargin
+    """
+    structure, tol = Structure.of(blocks), check_tolerance(tol)
+    sweep = Sweep.of(response, structure, frequencies, poles)
+    if sweep.stable is False:
+        raise _unstable(sweep, "stability margin")
+    peak = _peak(sweep, True, tol)
+    candidates = [(peak.frequency, peak.bounds)]
+    if sweep.at_infinity is not None:
+        candidates.append((np.inf, mu(sweep.at_infinity, structure.blocks, True, tol=tol)))
+    higher = peak.frequencies[peak.curve > np.asarray(peak.bounds.lower) * (1 + 1e-3)]
+    if len(higher):  # Where the bounds part, μ itself may well peak elsewhere.
+        others = higher[:: 1 + len(higher) // 40]
+        frequency = float(others[np.asarray(mu(sweep.at(others), structure.blocks, True).lower).argmax()])
+        candidates.append((frequency, mu(sweep.at(np.array([frequency]))[0], structure.blocks, True)))
+    frequency, worst = max(candidates, key=lambda candidate: float(np.asarray(candidate[1].lower)))
+    with np.errstate(divide="ignore"):
+        guaranteed, destabilizing = 1 / np.array([max(b.upper for _, b in candidates), worst.lower])
+    return StabilityMargin(float(guaranteed), float(destabilizing), frequency, np.asarray(worst.perturbation))
+
+
+def worst_case_gain(
+    response: Any,
+    blocks: Iterable[Block],
+    frequencies: ArrayLike | None = None,
+    *,
+    poles: ArrayLike | None = None,
+    lower: bool = False,
+    tol: float = DEFAULT_TOLERANCE,
+) -> GainPeak:
+    """Find the peak of `skewed_mu` within a band: the largest H∞ norm that the stated uncertainty allows.
+
+    The arguments are those of `mu_peak`; the last block is the performance block. Poles on the stability
+    boundary, such as a weight's integrator, are allowed if ``frequencies`` leaves them out.
+
+    Returns
+    -------
+    GainPeak
+    """
+    structure, tol = Structure.of(blocks), check_tolerance(tol)
+    uncertainty = uncertainty_of(structure)
+    sweep = Sweep.of(response, structure, frequencies, poles)
+    if sweep.diverges:
+        raise _unstable(sweep, "worst-case gain")
+
+    # The gain rises steeply where the loop comes closest to instability, so the search must pass there.
+    m, n = uncertainty.shape
+    inner = replace(sweep, evaluate=lambda omega: sweep.at(omega)[:, :m, :n], structure=uncertainty)
+    critical = _peak(inner, lower, tol)
+    seeded = replace(sweep, grid=np.union1d(sweep.grid, critical.frequency))
+    grid, curve = seeded.refine(lambda M: skewed_mu(M, structure.blocks, tol=tol).upper, tol)
+    frequency = critical.frequency if critical.peak >= 1 else float(grid[np.argmax(curve)])
+    bounds = skewed_mu(sweep.at(np.array([frequency]))[0], structure.blocks, lower, tol=tol)
+    if critical.peak >= 1:  # This may be a spike, which the matrix at one frequency does not show.
+        curve[grid == frequency], bounds = np.inf, replace(bounds, upper=np.array(np.inf)[()])
+    return GainPeak(float(curve.max()), frequency, grid, curve, bounds)
+
+
+def _unstable(sweep: Sweep, quantity: str) -> ValueError:
+    pole = sweep.poles[np.argmax(sweep.poles.real)]
+    return ValueError(
+        f"The nominal system is not stable (it has a pole at s = {pole:.3g}), so it has no {quantity}. "
+        "Close the nominal loop with a stabilising controller first, and remove any poles that cancel."
+    )

@@ -1,0 +1,1 @@
+"""The upper bound on μ, by the method that suits the structure."""

@@ -1,0 +1,1 @@
+"""A measurement combination designed together with its PI controllers."""

@@ -1,0 +1,1 @@
+"""The local problem, and the ways to obtain one."""
