@@ -8,6 +8,7 @@ from softsensor.comparison.candidates import Estimators
 from softsensor.comparison.on_data.comparison import compare_on_history
 from softsensor.comparison.on_data.logged import Logged
 from softsensor.comparison.on_model.comparison import compare_on_study
+from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike
 from softsensor.report import Comparison
 from softsensor.report.on_data.sections import HistoryReport
@@ -59,16 +60,16 @@ def compare(
         With ``table``, ``verdicts``, ``best`` and ``save(folder)``.
     """
     if isinstance(random_state, bool) or not hasattr(random_state, "__index__") or random_state < 0:
-        raise ValueError(f"The seed must be a whole number of 0 or more, not {random_state!r}.")
+        raise InputError(f"The seed must be a whole number of 0 or more, not {random_state!r}.")
     if X is not None or y is not None:
         if study is not None:
-            raise ValueError("Give logged data or a study, not both: each is a comparison of its own.")
+            raise InputError("Give logged data or a study, not both: each is a comparison of its own.")
         data = Logged.of(X, y)
         return HistoryReport(compare_on_history(estimators, data, lab_delay, test_size, n_jobs, random_state))
     if lab_delay is not None:
-        raise ValueError("A laboratory delay applies to logged data; give the data, or leave the delay out.")
+        raise InputError("A laboratory delay applies to logged data; give the data, or leave the delay out.")
     if test_size != _TEST_SIZE:
-        raise ValueError("A test size applies to logged data; give the data, or leave the test size out.")
+        raise InputError("A test size applies to logged data; give the data, or leave the test size out.")
     if not isinstance(study, Study):
         study = column_a_study() if study is None else load_study(study)
     return StudyReport(compare_on_study(estimators, study, n_jobs, random_state))

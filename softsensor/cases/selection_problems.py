@@ -1,6 +1,7 @@
 """Sensor selection problems: column A's, and that of a study."""
 
 from softsensor.cases.study.definition import Study
+from softsensor.core.errors import InputError
 from softsensor.plants import BinaryColumn
 from softsensor.soc import LocalProblem
 
@@ -34,5 +35,5 @@ def column_a_problem(flows: bool = False) -> LocalProblem:
 def study_problem(study: Study) -> LocalProblem:
     """Return the sensor selection problem of a study, such as one from :func:`load_study`."""
     if not isinstance(study, Study):
-        raise ValueError(f"study must be a Study, not {type(study).__name__}; read a file with load_study.")
+        raise InputError(f"study must be a Study, not {type(study).__name__}; read a file with load_study.")
     return LocalProblem.from_plant(**study.selection)

@@ -8,6 +8,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
 from softsensor.core.arrays import finite
+from softsensor.core.errors import InputError
 from softsensor.estimators import QuadraticPCR
 from softsensor.plants import BinaryColumn
 from softsensor.preprocessing import LogComposition, LogTemperature
@@ -38,9 +39,9 @@ def column_a_wide_range(
     ``noise`` is the standard deviation of the noise on each temperature, in °C.
     """
     if not isinstance(n_runs, Integral) or n_runs < 1:
-        raise ValueError(f"n_runs must be a whole number above zero, not {n_runs!r}.")
+        raise InputError(f"n_runs must be a whole number above zero, not {n_runs!r}.")
     if finite(noise, "noise") < 0:
-        raise ValueError("noise is a standard deviation, so it cannot be negative.")
+        raise InputError("noise is a standard deviation, so it cannot be negative.")
     column, rng = BinaryColumn(), np.random.default_rng(random_state)
     top, bottom = np.exp(rng.uniform(*np.log(_IMPURITIES), size=(2, n_runs)))
     runs = column.steady_state(yD=1 - top, xB=bottom, zF=rng.uniform(*_FEED_FRACTIONS, size=n_runs))

@@ -15,6 +15,7 @@ from softsensor.cli.predict import predict
 from softsensor.cli.reproduce import reproduce
 from softsensor.cli.select import select
 from softsensor.cli.terminal import say
+from softsensor.core.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(compare)
@@ -46,12 +47,12 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main() -> None:
-    """Run the command line. Bad input ends it with one message and exit status 1."""
+    """Run the command line. Bad input ends it with one message and exit status 1; a bug, with a traceback."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     try:
         app(prog_name="softsensor")
-    except (ValueError, OSError, ImportError) as error:
+    except (InputError, OSError, ImportError) as error:
         say(f"Error: {error}", style="red", error=True)
         sys.exit(1)

@@ -9,6 +9,7 @@ from softsensor.cli.output import Jobs, ReportFolder, check_folder, save_report,
 from softsensor.cli.reading import LabFiles, Reading, reads_data
 from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.errors import InputError
 
 
 @reads_data
@@ -32,9 +33,9 @@ def compare(
 ) -> None:
     """Fit estimators, rank them and write a report. With no DATA and no study: the built-in column."""
     if data and study:
-        raise ValueError("Give DATA or --study, not both: each is a comparison of its own.")
+        raise InputError("Give DATA or --study, not both: each is a comparison of its own.")
     if not data and (lab or target or reading != Reading()):
-        raise ValueError(
+        raise InputError(
             "--lab, --target and the reading options need a DATA file; name one, or leave them out."
         )
     check_folder(out)

@@ -10,6 +10,7 @@ from softsensor.cli.output import check_output
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def _model(kind: Kind, components: int | None) -> Any:
     if components is None:
         return model
     if "n_components" not in model.get_params():
-        raise ValueError("--components is for --estimator pls or pcr; choose one of those, or leave it out.")
+        raise InputError("--components is for --estimator pls or pcr; choose one of those, or leave it out.")
     return model.set_params(n_components=components)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from softsensor.cli.terminal import say
+from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
     from softsensor.comparison.verdict import Verdict
@@ -23,7 +24,7 @@ def check_folder(folder: Path) -> None:
     """Refuse a place that cannot take the report, before the long work rather than after."""
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
-        raise ValueError(f"{existing} is a file; --out needs a folder.")
+        raise InputError(f"{existing} is a file; --out needs a folder.")
     if not os.access(existing, os.W_OK):
         raise OSError(f"Cannot write in {existing}; choose another folder with --out.")
 
@@ -31,9 +32,9 @@ def check_folder(folder: Path) -> None:
 def check_output(out: Path, inputs: Iterable[Path]) -> None:
     """Refuse, before the work, an output file that cannot be written or that is one of the inputs."""
     if out.is_dir():
-        raise ValueError(f"{out} is a folder; --out needs the name of a file.")
+        raise InputError(f"{out} is a folder; --out needs the name of a file.")
     if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise ValueError(f"--out {out} would overwrite an input; choose another name.")
+        raise InputError(f"--out {out} would overwrite an input; choose another name.")
     check_folder(out.absolute().parent)
 
 

@@ -8,6 +8,7 @@ import typer
 from softsensor.cli.output import check_output
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def _prepare(
     from softsensor.historian import read_lab
 
     if reading.preparing.keys() & {"tags", "exclude_tags"}:
-        raise ValueError("A sensor keeps the tags that it was fitted to; leave out --tag and --exclude-tag.")
+        raise InputError("A sensor keeps the tags that it was fitted to; leave out --tag and --exclude-tag.")
     if lab and not targets:
         # A laboratory file need not hold every target, but one without any is a mistake to report.
         offered = read_lab(lab, **reading.lab).columns

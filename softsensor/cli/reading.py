@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from softsensor.core.errors import InputError
+
 if TYPE_CHECKING:
     from softsensor.historian import PreparedData
 
@@ -148,5 +150,5 @@ def _limit(text: str) -> tuple[str, tuple[float | None, float | None]]:
     except ValueError:
         name = ""
     if not name:
-        raise ValueError(f"--limit {text!r} must be written as TAG=LOW..HIGH, such as 'TI101=20..180'.")
+        raise InputError(f"--limit {text!r} must be written as TAG=LOW..HIGH, such as 'TI101=20..180'.")
     return name.strip(), (low, high)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from softsensor.cli.reading import Reading
+from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
     from softsensor.historian import PreparedData
@@ -31,7 +32,7 @@ def prepare_targets(
     prepared = reading.prepare(data, lab, targets=targets or "*")
     if not targets and len(prepared.analyses) != 1:
         choices = listing(prepared.analyses or prepared.X.columns, 30)
-        raise ValueError(f"Say what to estimate with --target NAME. The choices are {choices}.")
+        raise InputError(f"Say what to estimate with --target NAME. The choices are {choices}.")
     return prepared
 
 

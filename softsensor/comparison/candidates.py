@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from softsensor.cases import Study, column_a_regressor
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank
 from softsensor.core.names import listing
 from softsensor.estimators import (
@@ -94,15 +95,15 @@ def named(estimators: Estimators, reserved: Iterable[str], seed: int) -> dict[st
     """Return unfitted copies by name, with any randomness seeded so that the run can be repeated."""
     given: Any = [estimators] if hasattr(estimators, "fit") else estimators
     if isinstance(given, str) or not isinstance(given, Iterable) or hasattr(given, "shape"):
-        raise ValueError(
+        raise InputError(
             f"estimators must be regressors, in a list or by name, not {type(given).__name__}. "
             "To compare the default ones on your data, call compare(X=X, y=y)."
         )
     pairs = list(given.items()) if isinstance(given, Mapping) else [_with_name(each) for each in given]
     if not pairs:
-        raise ValueError("estimators is empty; give at least one, or None for the defaults.")
+        raise InputError("estimators is empty; give at least one, or None for the defaults.")
     if wrong := [name for name, each in pairs if isinstance(each, type) or not hasattr(each, "predict")]:
-        raise ValueError(f"{listing(wrong)} is not a regressor; give instances such as PLS() or Ridge().")
+        raise InputError(f"{listing(wrong)} is not a regressor; give instances such as PLS() or Ridge().")
     seen, copies = Counter(reserved), {}
     for name, estimator in pairs:
         seen[str(name)] += 1

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from softsensor.core.errors import InputError
 from softsensor.core.progress import progress
 
 Key = TypeVar("Key")
@@ -41,7 +42,7 @@ def run_trials(
 ) -> dict[Key, Outcome[Value]]:
     """Call ``work`` with each trial's arguments, on joblib's current backend."""
     if n_jobs == 0:
-        raise ValueError("The number of jobs cannot be 0; give 1 or more, or -1 for every core.")
+        raise InputError("The number of jobs cannot be 0; give 1 or more, or -1 for every core.")
     runner = Parallel(n_jobs=n_jobs, return_as="generator")
     results = runner(delayed(_on_one_thread)(work, *arguments) for arguments in trials.values())
     outcomes = {}
@@ -57,7 +58,7 @@ def require_one(outcomes: Mapping[str, Outcome[Any]], subject: str = "") -> None
     if all(outcome.value is None for outcome in outcomes.values()):
         errors = {outcome.error: name for name, outcome in reversed(list(outcomes.items()))}
         reasons = " ".join(f"{name}: {error}" for error, name in errors.items())
-        raise ValueError(f"No estimator could be fitted{subject}. {reasons}")
+        raise InputError(f"No estimator could be fitted{subject}. {reasons}")
 
 
 def _on_one_thread(work: Callable[..., Value], *arguments: Any) -> Outcome[Value]:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from softsensor.core.errors import InputError
+
 Array = NDArray[Any]
 
 
@@ -15,9 +17,9 @@ def finite(value: ArrayLike, name: str) -> Array:
             raise TypeError("it is complex")
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers: {error}.") from None
+        raise InputError(f"{name} must hold real numbers: {error}.") from None
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; give finite numbers.")
+        raise InputError(f"{name} holds NaN or infinity; give finite numbers.")
     return array
 
 
@@ -26,7 +28,7 @@ def matrix(value: ArrayLike, name: str, rows: int | None = None, columns: int | 
     array = np.atleast_2d(finite(value, name))
     if array.ndim != 2 or rows not in (None, array.shape[0]) or columns not in (None, array.shape[1]):
         wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
-        raise ValueError(f"{name} has shape {array.shape}, but ({wanted}) is needed.")
+        raise InputError(f"{name} has shape {array.shape}, but ({wanted}) is needed.")
     return array
 
 
@@ -34,5 +36,5 @@ def positive(value: float, name: str) -> float:
     """Return ``value`` as a float, refusing anything but one finite number above zero."""
     number = finite(value, name)
     if number.ndim or number <= 0:
-        raise ValueError(f"{name} must be one number above zero, not {value!r}.")
+        raise InputError(f"{name} must be one number above zero, not {value!r}.")
     return float(number)

@@ -6,6 +6,8 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
+from softsensor.core.errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 
@@ -21,7 +23,7 @@ def write_together(files: Mapping[Path, str | bytes]) -> None:
         for given, content in files.items():
             path = given.resolve()
             if path.exists() and not path.is_file():
-                raise ValueError(f"{given} is a folder or a device; give the name of a file to write.")
+                raise InputError(f"{given} is a folder or a device; give the name of a file to write.")
             staged[path] = path.with_name(f".{uuid.uuid4().hex}.tmp")
             try:
                 _stage(staged[path], content.encode() if isinstance(content, str) else content, path)

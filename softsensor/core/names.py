@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
@@ -35,7 +36,7 @@ def as_names(names: str | Iterable[str], what: str = "signal") -> list[str]:
     result = [names] if isinstance(names, str) else [str(name) for name in names]
     repeated = [name for name, count in Counter(result).items() if count > 1]
     if repeated:
-        raise ValueError(f"The {what} name {listing(repeated)} is used more than once; make each unique.")
+        raise InputError(f"The {what} name {listing(repeated)} is used more than once; make each unique.")
     return result
 
 
@@ -45,7 +46,7 @@ def positions(names: str | Iterable[str], known: Sequence[str], what: str = "sig
     wanted = [names] if isinstance(names, str) else list(names)
     for name in wanted:
         if name not in index:
-            raise ValueError(unknown(name, known, what))
+            raise InputError(unknown(name, known, what))
     return [index[name] for name in wanted]
 
 
@@ -65,16 +66,16 @@ def per_name(value: Any, names: Sequence[str], what: str, default: float | None 
         given = dict(value.items())
         for name in given:
             if name not in names:
-                raise ValueError(f"{what}: {unknown(name, names)}")
+                raise InputError(f"{what}: {unknown(name, names)}")
         missing = [name for name in names if name not in given]
         if missing and default is None:
-            raise ValueError(f"{what} has no value for {listing(missing)}; give one for each.")
+            raise InputError(f"{what} has no value for {listing(missing)}; give one for each.")
         return finite([given.get(name, default or 0.0) for name in names], what)
     numbers = finite(value, what)
     if numbers.ndim == 0:
         return np.full(len(names), float(numbers))
     if numbers.shape != (len(names),):
-        raise ValueError(
+        raise InputError(
             f"{what} has shape {numbers.shape}; give one number, or one for each of {listing(names)}."
         )
     return numbers

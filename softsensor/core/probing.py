@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 
 Rows = Callable[[Array], Array]
 
@@ -26,7 +27,7 @@ class Slopes:
     is_linear: bool
 
 
-class NoSlope(ValueError):
+class NoSlope(InputError):
     """A function has no slope that describes it near the point; the message is the reason."""
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, per_name, positions
 from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.plants.controllability import controllability
@@ -63,17 +64,17 @@ def make_calibration_set(
         Inputs, disturbances, outputs and measurements.
     """
     if not isinstance(plant, LinearPlant | NonlinearPlant):
-        raise ValueError(f"plant must be a LinearPlant or a column such as BinaryColumn(), not {plant!r}.")
+        raise InputError(f"plant must be a LinearPlant or a column such as BinaryColumn(), not {plant!r}.")
     if spans is not None and not hasattr(spans, "items"):
-        raise ValueError(f"spans must give each signal's range, as {{name: half-range}}, not {spans!r}.")
+        raise InputError(f"spans must give each signal's range, as {{name: half-range}}, not {spans!r}.")
     rng = _generator(random_state)
     if spans is None:
         spans = _step_sizes(plant) if open_loop else _default_spans(plant)
     elif open_loop and (held := [name for name in plant.outputs + plant.measurements if name in spans]):
-        raise ValueError(f"An open-loop design cannot specify {listing(held)}; give spans for the inputs.")
+        raise InputError(f"An open-loop design cannot specify {listing(held)}; give spans for the inputs.")
     spans = dict(spans.items())
     if not spans:
-        raise ValueError("spans is empty; name at least one signal to vary.")
+        raise InputError("spans is empty; name at least one signal to vary.")
     positions(spans, plant.signals)
     low, high = np.array([_limits(plant, name, span) for name, span in spans.items()]).T
     points = low + (high - low) * _unit_design(design, len(spans), n_runs, levels, rng)
@@ -84,7 +85,7 @@ def make_calibration_set(
     noisy = plant.signals if hasattr(noise, "items") else plant.measurements
     deviation = per_name(noise, noisy, "noise", default=0.0)
     if (deviation < 0).any():
-        raise ValueError("noise is a standard deviation, so it cannot be negative.")
+        raise InputError("noise is a standard deviation, so it cannot be negative.")
     errors = pd.DataFrame(deviation * rng.standard_normal((len(runs), len(noisy))), columns=noisy)
     return runs + errors.reindex(columns=runs.columns, fill_value=0.0)
 
@@ -94,7 +95,7 @@ def _generator(state: int | np.random.Generator | np.random.RandomState | None) 
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
-        raise ValueError(f"random_state must be a whole number of 0 or more, not {state!r}.") from None
+        raise InputError(f"random_state must be a whole number of 0 or more, not {state!r}.") from None
 
 
 def covering_spans(
@@ -138,7 +139,7 @@ def _limits(plant: LinearPlant | NonlinearPlant, name: str, span: Span) -> Array
         return plant.steady_state()[name].iloc[0] + np.array([-values, values])
     if values.shape == (2,) and values[0] <= values[1]:
         return values
-    raise ValueError(f"The span of {name} must be a half-range above zero or (low, high), not {span!r}.")
+    raise InputError(f"The span of {name} must be a half-range above zero or (low, high), not {span!r}.")
 
 
 def _unit_design(
@@ -147,7 +148,7 @@ def _unit_design(
     """Return points in the unit cube, of shape (runs, factors)."""
     positions(design, ["factorial", "space-filling", "random"], "design")
     if n_runs is not None and (not isinstance(n_runs, Integral) or n_runs < 1):
-        raise ValueError(f"n_runs must be a whole number above zero, not {n_runs!r}.")
+        raise InputError(f"n_runs must be a whole number above zero, not {n_runs!r}.")
     if design == "factorial":
         return _factorial(factors, n_runs, levels)
     count = n_runs or 32
@@ -162,10 +163,10 @@ def _unit_design(
 
 def _factorial(factors: int, n_runs: int | None, levels: int) -> Array:
     if not isinstance(levels, Integral) or levels < 2:
-        raise ValueError(f"levels must be a whole number of 2 or more, not {levels!r}.")
+        raise InputError(f"levels must be a whole number of 2 or more, not {levels!r}.")
     size = int(levels) ** factors
     if size > _MOST_FACTORIAL_RUNS or (n_runs or size) % size:
-        raise ValueError(
+        raise InputError(
             f"A factorial in {factors} signals at {levels} levels has {size:,} runs (at most "
             f"{_MOST_FACTORIAL_RUNS:,}), and n_runs must be a multiple of that. For any other "
             'number use design="space-filling".'

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.core.progress import progress
 from softsensor.historian.timestamps.microseconds import DAY, MINUTE, Duration, duration
 from softsensor.plants import BinaryColumn
@@ -92,15 +93,15 @@ def make_historian(
     """
     column = BinaryColumn() if column is None else column
     if not isinstance(column, BinaryColumn):
-        raise ValueError(f"column must be a BinaryColumn, not {type(column).__name__}.")
+        raise InputError(f"column must be a BinaryColumn, not {type(column).__name__}.")
     step, remainder = divmod(duration(every, "every"), MINUTE)
     if remainder or not 1 <= positive(days, "days") <= _LONGEST_DAYS or step > days * _MINUTES_A_DAY / 100:
-        raise ValueError(
+        raise InputError(
             f"Give every in whole minutes, and days between 1 and {_LONGEST_DAYS} and enough for 100 rows; "
             f"got {every!r} and {days!r}."
         )
     if not (noise >= 0 and drift >= 0 and np.isfinite(noise + drift)):
-        raise ValueError(f"noise and drift are standard deviations, 0 or more; got {noise!r} and {drift!r}.")
+        raise InputError(f"noise and drift are standard deviations, 0 or more; got {noise!r} and {drift!r}.")
     lab_minutes = (
         duration(lab_every, "lab_every") / MINUTE,
         duration(lab_delay, "lab_delay", allow_zero=True) / MINUTE,
@@ -180,7 +181,7 @@ def _operate(column: BinaryColumn, size: int, random: np.random.Generator) -> pd
             state = guess + second @ (column.derivatives(guess, now) - slope - A @ (guess - state))
             bar.advance()
     if not all(np.all(flow > 0) for flow in column.flows(states, causes).values()):
-        raise ValueError(
+        raise InputError(
             "The temperature loops cannot hold this column. Choose one with more stages or reflux."
         )
     index = pd.date_range(_START, periods=size, freq="min", name="time")

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.reconstruction import Reconstruction
@@ -41,7 +42,7 @@ class SampledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for name, truth, estimate in zip(self.target_names_, Y.T, estimates.T, strict=True):
             rows = ~np.isnan(truth + estimate)
             if not rows.any():
-                raise ValueError(f"No row has both a sample and an estimate of {name!r}; score more rows.")
+                raise InputError(f"No row has both a sample and an estimate of {name!r}; score more rows.")
             shares = None if weights is None else weights[rows]
             scores.append(r2_score(truth[rows], estimate[rows], sample_weight=shares))
         return float(np.mean(scores))
@@ -87,7 +88,7 @@ class LinearEstimator(SampledRegressor):
         if data.sampled.any():
             errors = data.Y - self._estimate(data.X)
             if np.isnan(errors).all(axis=0).any():
-                raise ValueError("No row has both a sample and a measurement; check that X and y line up.")
+                raise InputError("No row has both a sample and a measurement; check that X and y line up.")
             if self.model_.has_memory:
                 # The rows may be separate steady states rather than a time series; the better fit tells.
                 settled = self.reconstruction_.fill(data.X) @ self.model_.gain.T + self.model_.intercept

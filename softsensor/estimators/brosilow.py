@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import pinv
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
@@ -33,31 +34,31 @@ class _Inferential(LinearEstimator):
         if self.n_components is not None and not (
             isinstance(self.n_components, Integral) and self.n_components > 0
         ):
-            raise ValueError(
+            raise InputError(
                 f"n_components must be a whole number above 0 or None, not {self.n_components!r}."
             )
         if self.plant is not None:
             known = [i for i, name in enumerate(data.features) if name not in self.plant.measurements]
             if strange := set(column_positions(self.inputs, data.features)) - set(known):
-                raise ValueError(
+                raise InputError(
                     f"inputs names {listing(data.features[i] for i in sorted(strange))}, which the plant has "
                     "as a measurement. Leave inputs out: the plant gives each column its role."
                 )
         elif self.disturbances is None:
             known = column_positions(self.inputs, data.features)
         else:
-            raise ValueError(
+            raise InputError(
                 "disturbances names signals of a plant, and there is none. Give the plant, or pass the "
                 "logged values as fit(X, y, disturbances=...)."
             )
         measured = [i for i in range(len(data.features)) if i not in known]
         if not measured:
-            raise ValueError("X holds only inputs; add the measurements to it.")
+            raise InputError("X holds only inputs; add the measurements to it.")
         return measured, known
 
     def _unknown_causes(self, plant: LinearPlant, logged: Any) -> list[str]:
         if logged is not None:
-            raise ValueError(
+            raise InputError(
                 "The gains come from the plant, so fit takes no disturbances; leave one of them out."
             )
         names = plant.disturbances if self.disturbances is None else as_names(self.disturbances)
@@ -154,7 +155,7 @@ class BrosilowEstimator(_Inferential):
             names, given = [data.features[i] for i in measured], [data.features[i] for i in known]
             causes = [name for name in self._unknown_causes(plant, disturbances) if name not in given]
             if absent := [name for name in plant.inputs if name not in given + causes]:
-                raise ValueError(
+                raise InputError(
                     f"X lacks the inputs {listing(absent)}. Add them, or use ModifiedBrosilowEstimator, "
                     "which needs only measurements."
                 )

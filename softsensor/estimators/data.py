@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.names import as_names, listing, numbered, positions
 from softsensor.plants import LinearPlant
 
@@ -50,7 +51,7 @@ def read_training(
     chunk of the same table.
     """
     if plant is not None and not isinstance(plant, LinearPlant):
-        raise ValueError(
+        raise InputError(
             f"plant must be a LinearPlant, such as column.linearize(), not {type(plant).__name__}."
         )
     values = read_columns(estimator, X, reset)
@@ -59,7 +60,7 @@ def read_training(
     labels: list[str] | None
     if y is None:
         if plant is None:
-            raise ValueError(
+            raise InputError(
                 f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
                 "Give the sampled outputs, or a plant."
             )
@@ -75,13 +76,18 @@ def read_training(
         Y = in_fitted_order(Y, labels, estimator.target_names_)
     empty = _without_values(Y, estimator.target_names_)
     if empty and require_samples and y is not None:
-        raise ValueError(f"y is NaN on every row for {listing(empty)}; each target needs samples.")
+        raise InputError(f"y is NaN on every row for {listing(empty)}; each target needs samples.")
     dead = _without_values(values, features)
     if dead and reset:
-        warnings.warn(f"X has no value at all for {listing(dead)}, so nothing is learnt of it.", stacklevel=3)
+        warnings.warn(
+            f"X has no value at all for {listing(dead)}, so nothing is learnt of it.",
+            DataWarning,
+            stacklevel=3,
+        )
     if plant is not None and _is_standardized(values):
         warnings.warn(
             "X looks standardised, but the plant's gains are in engineering units. Leave out the scaler.",
+            DataWarning,
             stacklevel=3,
         )
     return TrainingData(values, Y, features, estimator.target_names_, resolution)
@@ -108,6 +114,7 @@ def warn_if_shuffled(X: Any) -> None:
         warnings.warn(
             "The index of X is out of order, but this model takes the rows as consecutive in time. "
             "Sort X and y with sort_index(), and split them without shuffling.",
+            DataWarning,
             stacklevel=3,
         )
 
@@ -120,9 +127,9 @@ def read_weights(sample_weight: Any, rows: int) -> Array | None:
         sample_weight = np.full(rows, sample_weight)
     weights = check_array(sample_weight, dtype=float, ensure_2d=False, input_name="sample_weight")
     if weights.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}; give one weight for each of {rows} rows.")
+        raise InputError(f"sample_weight has shape {weights.shape}; give one weight for each of {rows} rows.")
     if (weights < 0).any() or not weights.any():
-        raise ValueError("sample_weight must have no negative weight, and at least one non-zero weight.")
+        raise InputError("sample_weight must have no negative weight, and at least one non-zero weight.")
     return weights
 
 
@@ -130,7 +137,7 @@ def read_disturbances(disturbances: Any, rows: int) -> Array:
     """Check the logged disturbances given to ``fit``; return them with shape (rows, disturbances)."""
     values = read_numbers(disturbances, "disturbances")
     if len(values) != rows:
-        raise ValueError(f"disturbances has {len(values)} rows and X has {rows}; give the same rows of both.")
+        raise InputError(f"disturbances has {len(values)} rows and X has {rows}; give the same rows of both.")
     return values.reshape(rows, -1)
 
 
@@ -139,7 +146,7 @@ def column_positions(columns: str | Sequence[str | int] | None, features: Sequen
     names = []
     for column in [columns] if isinstance(columns, str) else [] if columns is None else columns:
         if not isinstance(column, str) and not -len(features) <= column < len(features):
-            raise ValueError(f"X has {len(features)} columns, so there is none at position {column}.")
+            raise InputError(f"X has {len(features)} columns, so there is none at position {column}.")
         names.append(column if isinstance(column, str) else features[column])
     return positions(as_names(names, "column"), features, "column of X")
 
@@ -153,7 +160,7 @@ def target_labels(y: Any) -> list[str] | None:
 def in_fitted_order(Y: Array, labels: list[str] | None, fitted: list[str]) -> Array:
     """Return the target columns in the order in which they were fitted."""
     if Y.shape[1] != len(fitted):
-        raise ValueError(f"y has {Y.shape[1]} columns, but the fitted targets are {listing(fitted)}.")
+        raise InputError(f"y has {Y.shape[1]} columns, but the fitted targets are {listing(fitted)}.")
     if labels is None or len(fitted) == 1 or fitted == numbered("y", len(fitted)):
         return Y
     return Y[:, positions(fitted, labels, "column of y")]
@@ -173,7 +180,7 @@ def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
     if reset:
         estimator._column_labels = labels
     elif labels and estimator._column_labels and labels != estimator._column_labels:
-        raise ValueError(
+        raise InputError(
             f"X has the columns {listing(labels)}, but {listing(estimator._column_labels)} were fitted; "
             "give the same columns in the same order."
         )
@@ -188,10 +195,10 @@ def _refuse_text(table: Any, what: str) -> None:
     for k in [k for k, dtype in enumerate(frame.dtypes) if dtype.kind in "OMm"]:
         column = frame.iloc[:, k].dropna()
         if column.dtype.kind != "O":
-            raise ValueError(f"{what} holds times in {column.name!r}; make that the index, or drop it.")
+            raise InputError(f"{what} holds times in {column.name!r}; make that the index, or drop it.")
         text = column[pd.to_numeric(column.astype(object), errors="coerce").isna()]
         if len(text):
-            raise ValueError(
+            raise InputError(
                 f"{what} holds {text.iloc[0]!r} in {column.name!r}, which is not a number. Drop the column, "
                 "or turn such entries into NaN with pd.to_numeric(..., errors='coerce')."
             )
@@ -222,7 +229,7 @@ def _feature_names(estimator: Any, plant: LinearPlant | None) -> list[str]:
     if plant is None:
         return numbered("x", count)
     if count not in (len(plant.measurements), len(plant.measurements + plant.inputs)):
-        raise ValueError(
+        raise InputError(
             f"X has {count} unnamed columns, but the plant has {len(plant.measurements)} measurements, then "
             f"{len(plant.inputs)} inputs. To use some of them, pass a DataFrame with the plant's names."
         )
@@ -235,7 +242,7 @@ def _target_names(labels: list[str] | None, count: int, plant: LinearPlant | Non
     if labels:
         positions(labels, plant.outputs, "output")
     elif count != len(plant.outputs):
-        raise ValueError(
+        raise InputError(
             f"y has {count} unnamed columns, but the plant's outputs are {listing(plant.outputs)}. "
             "To estimate some of them, pass a DataFrame or Series with the plant's names."
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import truncated_svd
 from softsensor.core.moments import Moments
 from softsensor.core.reconstruction import Reconstruction
@@ -13,7 +14,7 @@ def calibration_rows(data: TrainingData, reconstruction: Reconstruction, *logged
     """Return ``X`` with its gaps filled, ``Y`` and each of ``logged``, on the rows where all are known."""
     rows = ~np.isnan(np.hstack([data.Y, *logged])).any(axis=1) & ~np.isnan(data.X).all(axis=1)
     if rows.sum() < 2:
-        raise ValueError(
+        raise InputError(
             "Identifying gains needs more than 1 sample with every target and logged disturbance on its "
             "row. Fit targets that are sampled at different times separately."
         )

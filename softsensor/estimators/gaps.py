@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.core.reconstruction import Reconstruction
 
@@ -13,7 +14,7 @@ def check_estimable(needed: Array, known: Reconstruction, names: Sequence[str]) 
     """Refuse the gaps marked in ``needed`` (rows, tags) if the other tags tell nothing of them."""
     unknown = np.flatnonzero(needed.any(axis=0) & (known.moments.deviation == 0)).tolist()
     if unknown:
-        raise ValueError(
+        raise InputError(
             f"{listing(names[i] for i in unknown)} is missing, and it never varied in the training rows, "
             "so it cannot be estimated. Fit on rows in which it moves, or without it."
         )

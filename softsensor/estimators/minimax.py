@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.linalg import pinv, truncated_svd
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
@@ -69,7 +70,7 @@ class MinimaxEstimator(LinearEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows, targets), which a plant makes optional."""
         if positive(self.max_noise_gain, "max_noise_gain") < 1:
-            raise ValueError(
+            raise InputError(
                 f"max_noise_gain is a multiple of the least exact gain, so it must be 1 or more, not "
                 f"{self.max_noise_gain}."
             )
@@ -78,7 +79,7 @@ class MinimaxEstimator(LinearEstimator):
         used = [plant is None or name in plant.measurements for name in data.features]
         sensors = [name for name, kept in zip(data.features, used, strict=True) if kept]
         if not sensors:
-            raise ValueError("X holds only inputs; add the measurements to it.")
+            raise InputError("X holds only inputs; add the measurements to it.")
         noise, reconstruction = self._noise(sensors, plant), Reconstruction.of(data.X)
         if plant is None:
             responses = self._from_data(data, reconstruction, noise)
@@ -89,7 +90,7 @@ class MinimaxEstimator(LinearEstimator):
         missed = responses.steady_outputs - gain[:, used] @ responses.steady_sensors
         if plant is not None and (np.abs(missed) > 1e-6 * responses.scales[:, None]).any():
             message = f"No gain on {listing(sensors, 3)} is exact at steady state, so the offset is only"
-            warnings.warn(f"{message} minimised. Add measurements to remove it.", stacklevel=2)
+            warnings.warn(f"{message} minimised. Add measurements to remove it.", ModelWarning, stacklevel=2)
         self._adopt(LinearSystem.static(gain, data.features, data.targets), data, plant, reconstruction)
         return self
 
@@ -99,7 +100,7 @@ class MinimaxEstimator(LinearEstimator):
             given = {n: size for n, size in given.items() if n in sensors or n not in plant.measurements}
         noise = per_name(given, sensors, "noise")
         if (noise <= 0).any():
-            raise ValueError("noise must be above zero for every measurement.")
+            raise InputError("noise must be above zero for every measurement.")
         return noise
 
     def _from_plant(self, plant: LinearPlant, sensors: list[str], targets: list[str]) -> Responses:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
 
 _CHOICES = {
@@ -18,7 +19,7 @@ _CHOICES = {
 }
 
 
-class Ambiguous(ValueError):
+class Ambiguous(InputError):
     """A file can be read in two ways. ``option`` is the name of the option that settles it."""
 
     def __init__(self, message: str, option: str = "") -> None:
@@ -79,23 +80,23 @@ def read_options(given: Mapping[str, Any] | None, *, lab: bool) -> ReadOptions:
     known = [field.name for field in fields(ReadOptions) if field.name != "lab"]
     for name in given or {}:
         if name not in known:
-            raise ValueError(unknown(name, known, "reading option"))
+            raise InputError(unknown(name, known, "reading option"))
     options = ReadOptions(**(given or {}), lab=lab)
     for name, choices in _CHOICES.items():
         if getattr(options, name) not in (None, *choices):
-            raise ValueError(
+            raise InputError(
                 f"{options.spell(name)} must be one of {listing(choices)}, not {getattr(options, name)!r}."
             )
     for name, least in {"header_row": 0, "unit_row": 0, "description_row": 0, "data_row": 1}.items():
         row = getattr(options, name)
         if row is not None and (not isinstance(row, int) or row < least):
-            raise ValueError(f"{options.spell(name)} is a row number, counted from 1; got {row!r}.")
+            raise InputError(f"{options.spell(name)} is a row number, counted from 1; got {row!r}.")
     if options.day_first not in (None, True, False):
-        raise ValueError(f"day_first must be True or False, not {options.day_first!r}.")
+        raise InputError(f"day_first must be True or False, not {options.day_first!r}.")
     try:
         pd.Timestamp(0, tz=options.timezone)
     except (KeyError, ValueError, TypeError, OSError):
-        raise ValueError(
+        raise InputError(
             f"{options.timezone!r} is not a time zone. Give a name or an offset, such as "
             f"{options.spell('timezone', 'Europe/Oslo')} or '+01:00'."
         ) from None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, unknown
 from softsensor.core.text import counted
 from softsensor.historian.diagnostics.data_summary import assess
@@ -208,7 +209,7 @@ def _apply_limits(
         source, name = _find_target(given, process, results, "tag")
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         if not low <= high:
-            raise ValueError(f"The limits of {given!r} must be low, then high; got {low:g} and {high:g}.")
+            raise InputError(f"The limits of {given!r} must be low, then high; got {low:g} and {high:g}.")
         signal = source.signals[name]
         outside = (signal.values < low) | (signal.values > high)
         rejected = signal.rejected.copy()
@@ -228,7 +229,7 @@ def _find_target(
     message = unknown(target, [*(results.signals if results else ()), *process.signals], what)
     if results is None and what == "target":
         message += " If it is in a laboratory file, or on another sheet, give that file as lab (--lab)."
-    raise ValueError(message)
+    raise InputError(message)
 
 
 def _kept_rows(
@@ -249,7 +250,7 @@ def _kept_rows(
         notes.append(f"{rule} left out {counted(int(lost.sum()), 'row')}{samples}.")
         kept &= allowed
         if not kept.any():
-            raise ValueError(f"{rule} leaves no rows. Loosen the conditions or the excluded periods.")
+            raise InputError(f"{rule} leaves no rows. Loosen the conditions or the excluded periods.")
     return kept
 
 

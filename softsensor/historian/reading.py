@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.historian.files.sources import Source, load
 from softsensor.historian.frames import to_frame
 from softsensor.historian.options import read_options
@@ -69,7 +70,7 @@ def read_historian(
         read. A large table of tags that each have their own times has sparse columns.
     """
     if every is None and hold is not None:
-        raise ValueError("hold limits how long a value is carried along a grid, so give every as well.")
+        raise InputError("hold limits how long a value is carried along a grid, so give every as well.")
     export = load(source, read_options(options, lab=False))
     if every is not None:
         grid = choose_grid(export, duration(every, "every"), round_times=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
 from softsensor.historian.timestamps.microseconds import NO_TIME, Mask, Times, Zone, to_index
 
@@ -101,9 +102,9 @@ class Export:
         """Return the one signal meant by ``name``, whatever its case and padding, or suggest the nearest."""
         found = self.matches(name)
         if len(found) > 1:
-            raise ValueError(f"The {what} {name!r} could be {listing(found)}; give one of those in full.")
+            raise InputError(f"The {what} {name!r} could be {listing(found)}; give one of those in full.")
         if not found:
-            raise ValueError(unknown(name, self.signals, what))
+            raise InputError(unknown(name, self.signals, what))
         return found[0]
 
     def numeric(self) -> list[str]:

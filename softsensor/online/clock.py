@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.historian.timestamps.microseconds import (
     NO_TIME,
     duration,
@@ -47,11 +48,11 @@ class Clock:
         """Return the tick of one time or row number, given as the argument ``name``."""
         if not self.timed:
             if not isinstance(when, Integral):
-                raise ValueError(f"The sensor was fitted without times, so {name} must be a row number.")
+                raise InputError(f"The sensor was fitted without times, so {name} must be a row number.")
             return int(when)
         stamp = pd.Timestamp(when) if isinstance(when, str | datetime | np.datetime64) else pd.NaT
         if stamp is pd.NaT:
-            raise ValueError(
+            raise InputError(
                 f"The sensor was fitted on rows with times, so {name} must be one, not {when!r}."
             )
         self._check_zone(stamp.tzinfo)
@@ -81,12 +82,12 @@ class Clock:
         """Read a length given as a number of rows or as a duration."""
         if isinstance(value, str | timedelta | np.timedelta64):
             if not self.timed:
-                raise ValueError(
+                raise InputError(
                     f"{name}={value!r} is a duration, but the rows have no times. Give a number of rows."
                 )
             return Span(0, duration(value, name, allow_zero=True))
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
-            raise ValueError(
+            raise InputError(
                 f"{name} must be a whole number of rows or a duration such as '2h', not {value!r}."
             )
         return Span(0, int(value) * self.spacing) if self.timed and self.regular else Span(int(value), 0)
@@ -99,13 +100,13 @@ class Clock:
         if times.isna().all():
             return np.full(len(times), NO_TIME)
         if not (self.timed and pd.api.types.is_datetime64_any_dtype(times)):
-            raise ValueError("arrivals must hold times, and needs rows with times; otherwise use lab_delay.")
+            raise InputError("arrivals must hold times, and needs rows with times; otherwise use lab_delay.")
         index = pd.DatetimeIndex(times)
         self._check_zone(index.tz)
         return from_index(index)
 
     def too_close(self) -> ValueError:
-        return ValueError(
+        return InputError(
             f"The rows are closer than the {show_duration(self.spacing)} on which the model's dynamics "
             "were fitted. Give one row per such step, or fit again at the new spacing."
         )
@@ -113,7 +114,7 @@ class Clock:
     def _check_zone(self, zone: Any) -> None:
         if (zone is None) != (self.zone is None):
             fitted, given = ("no", "one") if self.zone is None else ("a", "none")
-            raise ValueError(
+            raise InputError(
                 f"The training times had {fitted} time zone, and these have {given}. Give both alike."
             )
 
@@ -128,7 +129,7 @@ class Span:
 
 def _ordered(index: pd.DatetimeIndex) -> Array:
     if index.hasnans or not index.is_monotonic_increasing:
-        raise ValueError("The rows must all have times, in rising order. Sort them with sort_index().")
+        raise InputError("The rows must all have times, in rising order. Sort them with sort_index().")
     return from_index(index)
 
 

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.files import PathLike
 from softsensor.core.names import listing, per_name, positions
 from softsensor.online.clock import Clock, Span
@@ -104,10 +105,10 @@ class SoftSensor(BaseEstimator):
         """
         self._check_parameters()
         if y is None or np.ndim(X) != 2 or len(X) < 2:
-            raise ValueError("fit needs a table X with a column for each tag and two rows or more, and y.")
+            raise InputError("fit needs a table X with a column for each tag and two rows or more, and y.")
         tags, targets, index = names_of(X, "x"), names_of(y, "y"), index_of(X)
         if leaked := [name for name in targets if name in tags]:
-            raise ValueError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
+            raise InputError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
         values, Y = read_table(X, tags, "X"), read_results(y, X, targets)
         clock, first = Clock.of(index), _first_number(index)
         ticks, delay = clock.ticks(index, first), clock.span(self.lab_delay, "lab_delay")
@@ -159,13 +160,13 @@ class SoftSensor(BaseEstimator):
         """
         engine = self._fitted()
         if target is None and len(engine.targets) > 1:
-            raise ValueError(f"Say which target the result is for: {listing(engine.targets)}.")
+            raise InputError(f"Say which target the result is for: {listing(engine.targets)}.")
         if not isinstance(value, Real) or not math.isfinite(value):
-            raise ValueError(f"A result must be one finite number, not {value!r}.")
+            raise InputError(f"A result must be one finite number, not {value!r}.")
         column = 0 if target is None else positions(target, engine.targets, "target")[0]
         clock, history, tick = engine.clock, engine.history, engine.clock.tick(sampled, "sampled")
         if tick >= history.last_tick + clock.spacing * (1 if clock.regular else 5):
-            raise ValueError(
+            raise InputError(
                 f"The sample of {clock.label(tick)} is later than the last row, "
                 f"{clock.label(history.last_tick)}. Step up to it first, and check the two clocks."
             )
@@ -188,6 +189,7 @@ class SoftSensor(BaseEstimator):
                 "These rows start before the last one that the sensor has seen "
                 f"({engine.clock.label(engine.history.last_tick)}). Where it has already learnt from their "
                 "results, its errors flatter it.",
+                DataWarning,
                 stacklevel=2,
             )
             engine.go_back(int(table.ticks[0]))
@@ -242,7 +244,7 @@ class SoftSensor(BaseEstimator):
         for name, unit in _units(X, y).items():
             if self.units_.get(name, unit) != unit:
                 message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(message, DataWarning, stacklevel=3)
         ticks = engine.clock.ticks(index_of(X), engine.history.last_tick + engine.clock.spacing)
         return Table(values, Y, ticks, _arrivals(arrivals, X, engine.targets, engine.clock), index_of(X))
 
@@ -289,10 +291,10 @@ class SoftSensor(BaseEstimator):
         if time is None:
             return self._engine.history.last_tick + clock.spacing
         if not clock.timed:
-            raise ValueError("The sensor was fitted without times, so it counts rows; leave out time.")
+            raise InputError("The sensor was fitted without times, so it counts rows; leave out time.")
         tick = clock.tick(time, "time")
         if not self._follows(tick):
-            raise ValueError(
+            raise InputError(
                 f"The row of {clock.label(tick)} does not come after the last one, "
                 f"{clock.label(self._engine.history.last_tick)}. Give each row once, in time order; if the "
                 "clocks go back in autumn, use times with a zone."
@@ -307,13 +309,13 @@ class SoftSensor(BaseEstimator):
         if isinstance(self.estimator, type) or not all(
             hasattr(self.estimator, m) for m in ("fit", "predict")
         ):
-            raise ValueError(
+            raise InputError(
                 f"estimator must be a regressor or pipeline, such as PLS(), not {self.estimator!r}."
             )
         if not (isinstance(self.coverage, Real) and 0 < self.coverage < 1):
-            raise ValueError(f"coverage must lie between 0 and 1, such as 0.9, not {self.coverage!r}.")
+            raise InputError(f"coverage must lie between 0 and 1, such as 0.9, not {self.coverage!r}.")
         if self.bias_gain is not None and not (isinstance(self.bias_gain, Real) and 0 < self.bias_gain <= 1):
-            raise ValueError(
+            raise InputError(
                 f"bias_gain must be above 0 and at most 1, or None to choose it, not {self.bias_gain!r}. "
                 "max_bias=0 turns the bias update off."
             )
@@ -324,7 +326,7 @@ class SoftSensor(BaseEstimator):
             unlimited if self.max_bias is None else self.max_bias, targets, "max_bias", unlimited
         )
         if (limits < 0).any():
-            raise ValueError("max_bias is a size, so it cannot be negative.")
+            raise InputError("max_bias is a size, so it cannot be negative.")
         return limits
 
     def _history_size(self, clock: Clock, delay: Span, schedule: Schedule) -> int:
@@ -335,14 +337,14 @@ class SoftSensor(BaseEstimator):
             return max(_LEAST_HISTORY, 4 * max(usual, longest))
         size = clock.rows_in(clock.span(self.max_age, "max_age"))
         if size < max(usual, 1):
-            raise ValueError("max_age must be at least lab_delay and one row, or every result is too late.")
+            raise InputError("max_age must be at least lab_delay and one row, or every result is too late.")
         return size
 
 
 def _arrivals(arrivals: Any, X: Any, targets: list[str], clock: Clock) -> Array | None:
     ticks = read_arrivals(arrivals, len(X), targets, clock)
     if ticks is not None and other_rows(arrivals, X):
-        raise ValueError("arrivals is for other rows than X and y; take the same rows of all three.")
+        raise InputError("arrivals is for other rows than X and y; take the same rows of all three.")
     return ticks
 
 

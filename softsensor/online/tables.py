@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, numbered, positions
 
 _LARGEST = 1e100
@@ -38,12 +39,12 @@ def read_table(table: Any, names: Sequence[str], what: str) -> Array:
             as_names([label for label in labels if label in names], "column")
             table = table.iloc[:, positions(names, labels, f"column of {what}")]
         if dated := list(table.select_dtypes(["datetime", "datetimetz", "timedelta"])):
-            raise ValueError(f"The column {listing(dated)} of {what} holds times; make it the index.")
+            raise InputError(f"The column {listing(dated)} of {what} holds times; make it the index.")
     values = _numbers(table)
     if values.ndim == 1 and len(names) == 1:
         values = values[:, None]
     if values.ndim != 2 or values.shape[1] != len(names):
-        raise ValueError(f"{what} has shape {values.shape}; give a column for each of {listing(names)}.")
+        raise InputError(f"{what} has shape {values.shape}; give a column for each of {listing(names)}.")
     return values
 
 
@@ -53,7 +54,7 @@ def read_results(y: Any, X: Any, targets: Sequence[str]) -> Array:
         return np.full((len(X), len(targets)), np.nan)
     values = read_table(y, targets, "y")
     if len(values) != len(X) or other_rows(y, X):
-        raise ValueError(
+        raise InputError(
             f"y ({len(values)} rows) must have the rows of X ({len(X)}) in their order, with NaN between "
             "samples. softsensor.historian.align puts laboratory results on those rows."
         )
@@ -73,12 +74,12 @@ def read_row(row: Any, names: list[str]) -> Array:
     elif isinstance(row, Mapping | pd.Series):
         given = {str(name): value for name, value in row.items()}
         if absent := [name for name in names if name not in given]:
-            raise ValueError(f"The row has no entry for {listing(absent)}. Give NaN for a missing reading.")
+            raise InputError(f"The row has no entry for {listing(absent)}. Give NaN for a missing reading.")
         values = _numbers([given[name] for name in names])
     else:
         values = _numbers(row)
     if values.size != len(names):
-        raise ValueError(
+        raise InputError(
             f"The row has shape {values.shape}; give one value for each of {listing(names)}. "
             "For many rows, use replay."
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from operator import call
 
 from softsensor.comparison.trials import run_trials
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.papers import halvorsen, hori, klemets, klemets_selection, mejdell
 from softsensor.papers.finding import Finding
@@ -24,6 +25,6 @@ def reproduce(papers: Sequence[str] = (), n_jobs: int | None = None) -> dict[str
     found: dict[str, list[Finding]] = {}
     for (citation, _), outcome in run_trials(call, trials, n_jobs, "Reproducing the papers").items():
         if outcome.value is None:
-            raise ValueError(f"{citation} could not be computed: {outcome.error}")
+            raise InputError(f"{citation} could not be computed: {outcome.error}")
         found.setdefault(citation, []).extend(outcome.value)
     return found

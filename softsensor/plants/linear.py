@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import positive
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.plants.columns.specifications import as_cases, require
@@ -99,7 +100,7 @@ class LinearPlant:
         disturbance. The keywords are those of :meth:`from_statespace`.
         """
         if not isinstance(gains, pd.DataFrame):
-            raise ValueError(
+            raise InputError(
                 f"gains must be a DataFrame, not {type(gains).__name__}: its index names the outputs and "
                 "measurements, and its columns name the inputs and disturbances."
             )

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
@@ -78,7 +79,7 @@ class _Loop:
         read = self.reads + (self.measured if self.estimated else [])
         instant = [self.names[i] for i in read if i < len(direct) and direct[i].any()]
         if instant:
-            raise ValueError(
+            raise InputError(
                 f"The feedback reads {listing(instant)}, which its own outputs move without delay. "
                 "Read signals that follow the plant's states instead."
             )
@@ -118,7 +119,7 @@ def time_grid(times: ArrayLike) -> Array:
     """Return the times at which a simulation reports."""
     grid = finite(times, "times")
     if grid.ndim != 1 or len(grid) < 2 or (np.diff(grid) <= 0).any():
-        raise ValueError("times must be two or more increasing numbers, such as numpy.linspace(0, 200, 201).")
+        raise InputError("times must be two or more increasing numbers, such as numpy.linspace(0, 200, 201).")
     return grid
 
 
@@ -128,7 +129,7 @@ def _steps(change: float | Mapping[float, float], name: str) -> tuple[Array, Arr
         return moments, values
     value = finite(change, name)
     if value.ndim:
-        raise ValueError(f"Give {name} as one number, as steps {{time: value}} or as a function of time.")
+        raise InputError(f"Give {name} as one number, as steps {{time: value}} or as a function of time.")
     return np.array([-np.inf]), value[None]
 
 
@@ -162,7 +163,7 @@ def simulate(
     for name, flow in plant.flows(path, table[:, loop.causes]).items():
         if (flow < 0).any():
             message = f"The flow {name} is negative from time {grid[np.argmax(flow < 0)]:g}"
-            warnings.warn(f"{message}, so the simulation is not physical there.", stacklevel=3)
+            warnings.warn(f"{message}, so the simulation is not physical there.", ModelWarning, stacklevel=3)
     return pd.DataFrame(table, index=pd.Index(grid, name="time"), columns=loop.names)
 
 
@@ -184,7 +185,7 @@ def _integrate(
     except ValueError as error:
         failure = str(error)
     if failure:
-        raise ValueError(
+        raise InputError(
             f"The simulation broke down between times {begin:g} and {times[-1]:g} ({failure}). "
             "Check that the loop is stable and that the changes leave every flow positive."
         )

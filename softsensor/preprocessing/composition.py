@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.estimators.data import read_features
 from softsensor.preprocessing.base import TagTransformer
 
@@ -34,7 +35,7 @@ class LogComposition(TagTransformer):
         """Record the columns of ``X`` (rows, compositions)."""
         self._total = positive(self.total, "total")
         if self.floor is not None and positive(self.floor, "floor") >= self._total / 2:
-            raise ValueError(f"floor must be below half of total, not {self.floor!r}.")
+            raise InputError(f"floor must be below half of total, not {self.floor!r}.")
         self._start(X)
         return self
 
@@ -46,7 +47,7 @@ class LogComposition(TagTransformer):
             values = np.where(values > self._total, values, values.clip(self.floor, self._total - self.floor))
         outside = values[(values <= 0) | (values >= self._total)]
         if len(outside):
-            raise ValueError(
+            raise InputError(
                 f"A composition must lie strictly between 0 and {self._total:g}, but one is {outside[0]:g}. "
                 "Set total=100 for percentages, and floor for results of zero."
             )

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names
 from softsensor.estimators.data import read_features, warn_if_shuffled
 from softsensor.preprocessing.base import TagTransformer
@@ -38,9 +39,9 @@ class Lags(TagTransformer):
         given: Any = self.lags
         lags = list(range(int(given) + 1) if isinstance(given, Integral) else np.ravel(given))
         if not lags or not all(isinstance(lag, Integral) for lag in lags) or min(lags) < 0:
-            raise ValueError(f"lags must be whole numbers of rows, none negative, not {self.lags!r}.")
+            raise InputError(f"lags must be whole numbers of rows, none negative, not {self.lags!r}.")
         if len(set(lags)) < len(lags):
-            raise ValueError(f"lags repeats a value in {self.lags!r}; give each once.")
+            raise InputError(f"lags repeats a value in {self.lags!r}; give each once.")
         self._start(X)
         warn_if_shuffled(X)
         self.lags_, self.memory_ = [int(lag) for lag in lags], int(max(lags))

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.errors import InputError
 from softsensor.estimators.data import column_positions, read_features
 from softsensor.preprocessing.base import TagTransformer
 
@@ -68,10 +69,10 @@ class PressureCompensation(TagTransformer):
         others = [k for k in range(len(names)) if k != self._pressure]
         self._temperatures = others if self.columns is None else column_positions(self.columns, names)
         if self._pressure in self._temperatures:
-            raise ValueError(f"columns holds the pressure {names[self._pressure]!r}; list only temperatures.")
+            raise InputError(f"columns holds the pressure {names[self._pressure]!r}; list only temperatures.")
         readings = values[:, self._pressure][~np.isnan(values[:, self._pressure])]
         if not len(readings) or np.median(readings) <= self._zero:
-            raise ValueError(
+            raise InputError(
                 f"{names[self._pressure]!r} is mostly missing or not above a vacuum ({self._zero:g}); "
                 "check basis and atmosphere."
             )
@@ -94,9 +95,9 @@ class PressureCompensation(TagTransformer):
     def _vacuum(self) -> float:
         """Return what the pressure column reads in a vacuum."""
         if self.basis not in ("absolute", "gauge"):
-            raise ValueError(f'State the pressure as basis="absolute" or basis="gauge", not {self.basis!r}.')
+            raise InputError(f'State the pressure as basis="absolute" or basis="gauge", not {self.basis!r}.')
         if (self.basis == "gauge") != (self.atmosphere is not None):
-            raise ValueError(
+            raise InputError(
                 "A gauge pressure needs atmosphere in its own unit (1.013 for bar, 101.3 for kPa, 14.7 for "
                 "psi), and an absolute pressure takes none."
             )
@@ -104,11 +105,11 @@ class PressureCompensation(TagTransformer):
 
     def _check_vapour_pressure(self) -> None:
         if (self.antoine is None) == (self.sensitivity is None):
-            raise ValueError(
+            raise InputError(
                 "Give either antoine=(B, C) or sensitivity, the rise in boiling point for each unit of "
                 "ln P. For most hydrocarbons that is about a tenth of the temperature in kelvin."
             )
         if self.sensitivity is not None:
             positive(self.sensitivity, "sensitivity")
         elif (constants := finite(np.asarray(self.antoine), "antoine")).shape != (2,) or constants[0] <= 0:
-            raise ValueError(f"antoine must be (B, C), with B above zero, not {self.antoine!r}.")
+            raise InputError(f"antoine must be (B, C), with B above zero, not {self.antoine!r}.")

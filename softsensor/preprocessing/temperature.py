@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, per_name
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import column_positions, read_features
@@ -67,18 +68,18 @@ class LogTemperature(TagTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the weights from ``X`` (rows, features)."""
         if np.diff(finite([self.light, self.heavy], "The boiling points"))[0] <= 0:
-            raise ValueError(f"light ({self.light}) must boil below heavy ({self.heavy}).")
+            raise InputError(f"light ({self.light}) must boil below heavy ({self.heavy}).")
         count = self.n_components
         if count is not None and not (isinstance(count, Integral) and count > 0):
-            raise ValueError(f"n_components must be None or a whole number above 0, not {count!r}.")
+            raise InputError(f"n_components must be None or a whole number above 0, not {count!r}.")
         values, names = self._start(X)
         self._chosen = column_positions(names if self.columns is None else self.columns, names)
         if not self._chosen:
-            raise ValueError("columns names no temperature; leave it out to transform every column.")
+            raise InputError("columns names no temperature; leave it out to transform every column.")
         T, names = values[:, self._chosen], [names[k] for k in self._chosen]
         self._noise = per_name(self.noise, names, "noise")
         if (self._noise <= 0).any():
-            raise ValueError("noise is a standard deviation, and must be above zero.")
+            raise InputError("noise is a standard deviation, and must be above zero.")
         self._check_range(T, names)
         logarithms, noise = self._logarithms(T)
         seen = (~np.isnan(T)).sum(axis=0)
@@ -104,7 +105,7 @@ class LogTemperature(TagTransformer):
         outside = (self.light - margin > T) | (self.heavy + margin < T)
         wrong = np.flatnonzero(2 * outside.sum(axis=0) > (~np.isnan(T)).sum(axis=0)).tolist()
         if wrong:
-            raise ValueError(
+            raise InputError(
                 f"{listing(names[k] for k in wrong)} mostly lies outside the boiling points {self.light:g} "
                 f"and {self.heavy:g}. Check their unit and pressure, or name the temperatures in columns."
             )

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import listing
 from softsensor.soc.problem.information import Information, observing
@@ -44,7 +45,7 @@ def nullspace(problem: LocalProblem, measurements: Iterable[str] | None = None) 
     information = observing(problem)
     H = _rejecting(information, np.ones(len(problem.names)))
     if np.abs(H @ information.F).max(initial=0.0) > 1e-7 * (np.abs(H) @ information.size).max():
-        raise ValueError(
+        raise InputError(
             f"No combination of {listing(problem.names)} rejects every disturbance. Add measurements, or use "
             "extended_nullspace, which rejects as much as it can."
         )
@@ -83,7 +84,7 @@ def _rejecting(information: Information, weights: Array) -> Array:
 def restricted(problem: LocalProblem, measurements: Iterable[str] | None) -> LocalProblem:
     """Return the problem with the named measurements, or with all of them."""
     if not isinstance(problem, LocalProblem):
-        raise ValueError(
+        raise InputError(
             f"problem must be a LocalProblem, not {type(problem).__name__}; see LocalProblem.from_plant."
         )
     return problem if measurements is None else problem.subset(measurements)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import ModelWarning
 from softsensor.core.names import per_name, positions
 from softsensor.soc.combinations import labelled, restricted
 from softsensor.soc.losses import names_in, read_combination
@@ -89,6 +90,7 @@ def scaled_gain(problem: LocalProblem, H: Array, scaling: InputScaling) -> tuple
         warnings.warn(
             f"Juu has the condition number {curvatures[-1] / curvatures[0]:.3g} in this scaling, so the gain "
             "rule can misjudge the loss by that factor. Use the correct scaling, or the exact loss.",
+            ModelWarning,
             stacklevel=3,
         )
     return H @ problem.Gy @ S2 / np.where(span > 0, span, spans(problem, H))[:, None], curvatures

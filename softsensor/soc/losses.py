@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from softsensor.core.arrays import Array, matrix
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import as_names, listing
 from softsensor.soc.combinations import exact_local, labelled, restricted
@@ -91,7 +92,7 @@ def true_loss(model: SteadyModel, H: Any, disturbances: Any = None, errors: Any 
     """
     problem, names = LocalProblem.from_model(model, disturbances=0.0, noise=1.0), names_in(H)
     if names is not None and len(names) > problem.n_inputs:
-        raise ValueError(
+        raise InputError(
             f"Say how {listing(names)} are combined: pass H, such as exact_local(problem, names)."
         )
     problem, combination = read_combination(problem, H)
@@ -102,7 +103,7 @@ def partial_gains(problem: LocalProblem, H: Any) -> PartialGains:
     """Return the partial control gains of an indirect control problem; ``H`` is as in :func:`loss`."""
     problem, combination = read_combination(problem, H)
     if not problem.outputs:
-        raise ValueError("The problem has no outputs. Give it G1 and Gd1, or make it with from_plant.")
+        raise InputError("The problem has no outputs. Give it G1 and Gd1, or make it with from_plant.")
     Pc = problem.G1 @ np.linalg.inv(combination @ problem.Gy)
     return PartialGains(
         pd.DataFrame(Pc, index=problem.outputs, columns=labelled(combination, problem.names).index),
@@ -136,7 +137,7 @@ def read_combination(problem: LocalProblem, H: Any) -> tuple[LocalProblem, Array
     # Each row is judged against its own terms, so that a gain which cancels to rounding counts as zero.
     terms = np.abs(combination) @ np.linalg.norm(gain, axis=1, keepdims=True)
     if not terms.all() or linalg.svdvals(combination @ gain / terms)[-1] < 1e-3 * RANK_TOLERANCE:
-        raise ValueError(
+        raise InputError(
             f"H·Gy is singular: holding these combinations of {listing(problem.names)} does not fix all the "
             "inputs. Each row of H must respond to the inputs, and in a way of its own."
         )

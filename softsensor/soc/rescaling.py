@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, positions
 from softsensor.soc.combinations import labelled
 from softsensor.soc.losses import read_combination
@@ -36,7 +37,7 @@ def rescale(
     """
     positions(form, ["readable", "unit", "cost", "inputs", "outputs"], "form")
     if pivots is not None and form != "readable":
-        raise ValueError(f"pivots belong to the readable form, not to {form!r}; leave them out.")
+        raise InputError(f"pivots belong to the readable form, not to {form!r}; leave them out.")
     problem, combination = read_combination(problem, H)
     if form == "unit":
         return labelled(combination / np.linalg.norm(combination, 2), problem.names)
@@ -44,7 +45,7 @@ def rescale(
     if form == "readable":
         return labelled(_readable(problem, problem.cost_root @ normal, pivots), problem.names)
     if form == "outputs" and len(problem.outputs) != problem.n_inputs:
-        raise ValueError(
+        raise InputError(
             f"The form 'outputs' needs one output for each of the inputs {listing(problem.inputs)}, but the "
             f"outputs are {listing(problem.outputs)}. Choose another form."
         )
@@ -59,7 +60,7 @@ def _readable(problem: LocalProblem, H: Array, pivots: Iterable[str] | None) -> 
     else:
         columns = positions(as_names(pivots, "pivot"), problem.names, "measurement of H")
         if len(columns) != len(H) or input_rank(weighted[:, columns].T) < len(H):
-            raise ValueError(
+            raise InputError(
                 f"pivots must name {len(H)} measurements that H uses independently; choose others."
             )
     readable = np.linalg.solve(H[:, columns], H)

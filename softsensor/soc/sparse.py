@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.soc.combinations import exact_local, restricted
 from softsensor.soc.problem.information import observing
 from softsensor.soc.problem.local import LocalProblem
@@ -56,7 +57,7 @@ def reweighted_l1(
         λ, which is roughly the loss that one more measurement must save.
     """
     if (n is None) == (penalty is None):
-        raise ValueError("Give either n, the number of measurements wanted, or penalty, but not both.")
+        raise InputError("Give either n, the number of measurements wanted, or penalty, but not both.")
     information, nu = observing(restricted(problem, None)), problem.n_inputs
     rows = np.hstack([information.G * information.typical, information.F])
     rows /= information.floored_noise(_LEAST_NOISE)[:, None]
@@ -67,7 +68,7 @@ def reweighted_l1(
         penalty, kept = _search_penalty(rows, nu, int(n))
         penalty *= unit
     else:
-        raise ValueError(f"n must be a whole number from {nu} to {len(rows)}, not {n!r}.")
+        raise InputError(f"n must be a whole number from {nu} to {len(rows)}, not {n!r}.")
     names = final = [problem.names[row] for row in np.flatnonzero(kept)]
     if n is not None and len(names) > n:
         final = best_subsets(problem.subset(names), n, "average").measurements[0]

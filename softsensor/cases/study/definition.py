@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, per_name, positions
 from softsensor.datasets.calibration import covering_spans
 from softsensor.plants import LinearPlant, NonlinearPlant
@@ -117,7 +118,7 @@ class Study:
             ``form`` and ``pairing`` for :meth:`EstimatorLoop.tune`, if there is no controller.
         """
         if not isinstance(plant, LinearPlant | NonlinearPlant):
-            raise ValueError(
+            raise InputError(
                 f"plant must be a LinearPlant or a column, not {type(plant).__name__}; see "
                 "LinearPlant.from_statespace."
             )
@@ -125,7 +126,7 @@ class Study:
         if disturbances is None:
             disturbances = {each: linear.spans[each] for each in linear.disturbances if each in linear.spans}
             if linear.disturbances and not disturbances:
-                raise ValueError(f"disturbances needs the expected change of {listing(linear.disturbances)}.")
+                raise InputError(f"disturbances needs the expected change of {listing(linear.disturbances)}.")
         sizes = {
             "outputs": _sizes(outputs, linear.outputs, "outputs"),
             "disturbances": _sizes(disturbances, linear.disturbances, "disturbances", optional=True),
@@ -183,7 +184,7 @@ class Study:
         The options and the result are those of :meth:`EstimatorLoop.simulate`.
         """
         if self.loop is None or self.scenario is None:
-            raise ValueError(
+            raise InputError(
                 f"The study {self.name!r} has steady gains only, so there is nothing to simulate."
             )
         times = np.linspace(0, self.scenario.duration, 401)
@@ -195,7 +196,7 @@ def _sizes(given: Sizes, names: list[str], what: str, optional: bool = False) ->
     """Return a size by name. If they are ``optional``, those that are zero or absent are left out."""
     values = per_name(given, names, what, 0.0 if optional else None)
     if (values < 0).any() or not (optional or values.all()):
-        raise ValueError(f"{what} gives sizes, so each must be {'zero or ' * optional}above zero.")
+        raise InputError(f"{what} gives sizes, so each must be {'zero or ' * optional}above zero.")
     return {name: float(value) for name, value in zip(names, values, strict=True) if value}
 
 

@@ -10,6 +10,7 @@ from softsensor.cases.study.definition import Study
 from softsensor.cases.study.loop import DYNAMIC_TABLES, read_filters, read_loop, read_scenario
 from softsensor.cases.study.models import Files, read_system
 from softsensor.cases.study.toml_table import Table
+from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike
 from softsensor.core.names import as_names, listing
 from softsensor.datasets import make_calibration_set
@@ -47,16 +48,16 @@ def load_study(path: PathLike) -> Study:
     try:
         return _study(Table(_parsed(content)), files, file.stem)
     except (ValueError, FileNotFoundError) as error:
-        raise (OSError if isinstance(error, OSError) else ValueError)(f"{file}: {error}") from None
+        raise (OSError if isinstance(error, OSError) else InputError)(f"{file}: {error}") from None
 
 
 def _parsed(content: bytes) -> dict[str, Any]:
     try:
         return tomllib.loads(content.decode("utf-8-sig"))
     except UnicodeDecodeError:
-        raise ValueError("A study file is TOML text in UTF-8, and this is not; save it as that.") from None
+        raise InputError("A study file is TOML text in UTF-8, and this is not; save it as that.") from None
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"This is not valid TOML: {error}.") from None
+        raise InputError(f"This is not valid TOML: {error}.") from None
 
 
 def _study(root: Table, files: Files, stem: str) -> Study:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from softsensor.cases.study.toml_table import Table
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, unknown
 
@@ -93,7 +94,7 @@ def _variables(content: bytes, suffix: str) -> dict[str, Any]:
             if suffix == ".npz"
             else "save(file, 'A', 'B', 'C', 'D', '-v7')"
         )
-        raise ValueError(f"It cannot be read as a {suffix} file of numbers. Write it with {how}.") from None
+        raise InputError(f"It cannot be read as a {suffix} file of numbers. Write it with {how}.") from None
     for name, value in list(found.items()):
         if value.dtype.names and value.size == 1:
             found |= {f"{name}.{part}": value[part].item() for part in value.dtype.names}
@@ -137,15 +138,15 @@ def _from_labelled(content: bytes, signals: list[str]) -> LinearSystem:
             [cell.strip() for cell in line] for line in csv.reader(text.splitlines(), delimiter=delimiter)
         ]
     except csv.Error as error:
-        raise ValueError(f"It cannot be read as CSV: {error}.") from None
+        raise InputError(f"It cannot be read as CSV: {error}.") from None
     lines = [line for line in lines if any(line)]
     if len(lines) < 2 or len(lines[0]) < 2:
-        raise ValueError("It needs a header that names the causes, then a named row for each response.")
+        raise InputError("It needs a header that names the causes, then a named row for each response.")
     columns, rows = as_names(lines[0][1:], "column"), as_names([line[0] for line in lines[1:]], "row")
     values = np.array([_row(line, columns, decimal_comma=delimiter == ";") for line in lines[1:]])
     states = [name for name in rows if name in columns]
     if both := [name for name in states if name in signals]:
-        raise ValueError(
+        raise InputError(
             f"{listing(both)} labels both a row and a column, which makes it a state and not a signal. "
             "Give the signal a row or a column of its own, under a name that no state has."
         )
@@ -157,11 +158,11 @@ def _from_labelled(content: bytes, signals: list[str]) -> LinearSystem:
 
 def _row(line: list[str], columns: list[str], decimal_comma: bool) -> list[float]:
     if len(line) != len(columns) + 1:
-        raise ValueError(f"The row {line[0]!r} has {len(line) - 1} values for {len(columns)} columns.")
+        raise InputError(f"The row {line[0]!r} has {len(line) - 1} values for {len(columns)} columns.")
     values = []
     for column, cell in zip(columns, line[1:], strict=True):
         try:
             values.append(float(finite(cell.replace(",", ".") if decimal_comma else cell, column)))
         except ValueError:
-            raise ValueError(f"Row {line[0]!r}, column {column!r} holds {cell!r}; give a number.") from None
+            raise InputError(f"Row {line[0]!r}, column {column!r} holds {cell!r}; give a number.") from None
     return values

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, unknown
 
 _RANGE = re.compile(r"(.*?)(\d{1,5})\.\.\1(\d{1,5})")
@@ -28,7 +29,7 @@ class Table:
 
     def error(self, key: str, problem: str) -> ValueError:
         """Return the error to raise about a key."""
-        return ValueError(f"{self.key(key)}: {problem}")
+        return InputError(f"{self.key(key)}: {problem}")
 
     @contextmanager
     def about(self, key: str = "") -> Iterator[None]:

@@ -15,6 +15,7 @@ from softsensor.comparison.on_data.periods import Periods
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.estimators import BayesianFIR
 from softsensor.online import Run, SoftSensor
 from softsensor.online.fitting.pipeline import Anatomy
@@ -126,7 +127,7 @@ def compare_on_history(
 ) -> HistoryComparison:
     """Choose an estimator for each target on a validation period, and test it on a later one."""
     if not 0 < test_size < 1:
-        raise ValueError(
+        raise InputError(
             f"test_size is the share of the samples to test on, between 0 and 1, not {test_size}."
         )
     chosen = candidates.named(candidates.for_history() if estimators is None else estimators, BASELINES, seed)
@@ -149,7 +150,7 @@ def compare_on_history(
     targets = tuple(each.value for each in collected.values() if each.value is not None)
     skipped = {target: each.error for target, each in (cut | collected).items() if each.error}
     if not targets:
-        raise ValueError(" ".join(dict.fromkeys(skipped.values())))
+        raise InputError(" ".join(dict.fromkeys(skipped.values())))
     settings = {"targets": list(data.y), "lab_delay": lab_delay, "test_size": test_size, "seed": seed}
     calls = {name: candidates.describe(estimator) for name, estimator in chosen.items()}
     provenance = Provenance({**settings, **data.settings}, data.sources)

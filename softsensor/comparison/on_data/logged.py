@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian import PreparedData
 from softsensor.online.tables import index_of, names_of, read_results, read_table
@@ -32,18 +33,18 @@ class Logged:
         """Take ``PreparedData`` alone, or a table of tags with its targets."""
         if isinstance(X, PreparedData):
             if y is not None or X.y.columns.empty:
-                raise ValueError("Name the targets when you call prepare(..., targets=...), and leave out y.")
+                raise InputError("Name the targets when you call prepare(..., targets=...), and leave out y.")
             return cls(
                 X.X, X.y, X.arrivals, X.units, X.quality, X.sources, X.notes, X.descriptions, X.settings
             )
         if y is None or np.ndim(X) != 2:
-            raise ValueError(
+            raise InputError(
                 "compare needs a table X with a column for each tag, and y, as in compare(X=X, y=y). For "
                 "files, pass X=softsensor.historian.prepare(data, lab, targets=...)."
             )
         tags, targets, index = names_of(X, "x"), names_of(y, "y"), index_of(X)
         if leaked := [name for name in targets if name in tags]:
-            raise ValueError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
+            raise InputError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
         tables = {
             "X": pd.DataFrame(read_table(X, tags, "X"), index, tags),
             "y": pd.DataFrame(read_results(y, X, targets), index, targets),

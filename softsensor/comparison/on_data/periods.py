@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Schedule, read_arrivals
@@ -41,7 +42,7 @@ class Periods:
         usable = X.iloc[samples.row].notna().any(axis=1).to_numpy()
         rows = samples.row[usable]
         if len(rows) < FEWEST_SAMPLES:
-            raise ValueError(
+            raise InputError(
                 f"{y.name!r} has {counted(len(rows), 'sample')} on rows with measurements, and training, "
                 f"validating and testing needs {FEWEST_SAMPLES} or more. Give a longer period, and check "
                 "that the samples fall within it."
@@ -49,12 +50,12 @@ class Periods:
         earlier = int(np.clip(len(rows) * (1 - test_size), 6, len(rows) - 2))
         periods = cls(y, samples.row, due, usable, int(rows[earlier * 2 // 3]), int(rows[earlier]))
         if (due < periods.validation).sum() < 2 or not len(periods.validation_rows):
-            raise ValueError(
+            raise InputError(
                 f"With lab_delay {lab_delay}, too few results of {y.name!r} arrive before the test period "
                 "starts. Check the delay, or give a longer period."
             )
         if y.iloc[rows[:earlier]].nunique() == 1:
-            raise ValueError(f"{y.name!r} is constant before the test period, so there is nothing to learn.")
+            raise InputError(f"{y.name!r} is constant before the test period, so there is nothing to learn.")
         return periods
 
     @cached_property

@@ -14,6 +14,7 @@ from softsensor.comparison.on_data.influence import influence
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.datasets import make_calibration_set
 from softsensor.estimators import BrosilowEstimator, KalmanEstimator
 from softsensor.estimators.base import LinearEstimator
@@ -161,7 +162,7 @@ def _trial(
     fitted = _fit(estimator, calibration[features], calibration[outputs])
     values = np.reshape(_steady_estimates(fitted, fresh[features]), (len(fresh), len(outputs)))
     if not np.isfinite(values).all():
-        raise ValueError("It gives NaN or infinity on some fresh runs.")
+        raise InputError("It gives NaN or infinity on some fresh runs.")
     estimates = pd.DataFrame(values, columns=outputs)
     errors = fresh[outputs] - estimates
     error = float(np.sqrt(np.mean(_scaled_errors(errors, study) ** 2)))
@@ -185,7 +186,7 @@ def _features(estimator: Any, study: Study) -> list[str]:
 def _fit(estimator: Any, X: pd.DataFrame, y: pd.DataFrame) -> Any:
     fitted = fit_sparse(estimator, X, y.to_numpy(), list(y))
     if memory_of(fitted) and getattr(fitted, "plant", None) is None:
-        raise ValueError(
+        raise InputError(
             "It learns dynamics from consecutive rows, and a calibration set has only steady states. "
             "Compare it on logged data instead."
         )

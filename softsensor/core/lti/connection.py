@@ -7,11 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, positions
 
 
-class IllPosedLoop(ValueError):
+class IllPosedLoop(InputError):
     """The direct terms around a loop cancel, so its signals are not determined."""
 
 
@@ -114,7 +115,7 @@ def sampled_with_delays(system: LinearSystem, delays: Array, step: float) -> Lin
     own = system.sample_time or step
     whole, rest = whole_samples(delays, own)
     if system.sample_time is not None and rest.any():
-        raise ValueError(
+        raise InputError(
             f"The plant is discrete, so each dead time must be a whole multiple of its sample time, {own:g}."
         )
     held = system if system.sample_time is not None else _sampled_late(system, rest, step)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric_power
 from softsensor.core.lti.system import LinearSystem
 
@@ -50,13 +51,13 @@ def balanced_reduction(system: Any, n_states: int | None = None) -> Reduction:
     """
     core = LinearSystem.from_control(system)
     if n_states is not None and (not isinstance(n_states, Integral) or n_states < 0):
-        raise ValueError(f"n_states must be a whole number of 0 or more, not {n_states!r}.")
+        raise InputError(f"n_states must be a whole number of 0 or more, not {n_states!r}.")
     if not core.n_states:
         return Reduction(core, np.zeros(0), 0.0)
     A, B, C, stable = _split(core)
     room = stable if n_states is None else n_states - (len(A) - stable)
     if room < 0:
-        raise ValueError(
+        raise InputError(
             f"The system has {len(A) - stable} unstable or integrating modes, which cannot be dropped; "
             f"ask for at least that many states, not {n_states}."
         )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from softsensor.core.arrays import Array, finite, matrix, positive
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, numbered, positions
 
 
@@ -44,7 +45,7 @@ class LinearSystem:
             "sample_time": None if self.sample_time is None else positive(self.sample_time, "sample_time"),
         }
         if (len(fields["outputs"]), len(fields["inputs"])) != (p, m):
-            raise ValueError(
+            raise InputError(
                 f"The system has {m} inputs and {p} outputs, but {len(fields['inputs'])} and "
                 f"{len(fields['outputs'])} names were given; give one name for each."
             )
@@ -65,12 +66,12 @@ class LinearSystem:
         if isinstance(system, cls):
             return system
         if not hasattr(system, "dt") or not (hasattr(system, "A") or hasattr(system, "num")):
-            raise ValueError(
+            raise InputError(
                 f"Expected a python-control StateSpace or TransferFunction, not {type(system).__name__}; "
                 "make one with control.ss or control.tf."
             )
         if system.dt is True:
-            raise ValueError("The system is discrete but has no sample time; give it a numeric dt.")
+            raise InputError("The system is discrete but has no sample time; give it a numeric dt.")
         A, B, C, D = (system.A, system.B, system.C, system.D) if hasattr(system, "A") else _realize(system)
         return cls(A, B, C, D, system.input_labels, system.output_labels, system.dt or None)
 
@@ -120,7 +121,7 @@ class LinearSystem:
         """The state that each unit input settles at, of shape (states, inputs)."""
         rest = np.eye(self.n_states) * (self.sample_time is not None)
         if self.n_states and all(np.linalg.cond(rest - each.A) > 1e14 for each in (self, self.rescaled())):
-            raise ValueError(
+            raise InputError(
                 "The system integrates, so it has no steady-state gain. Close the loops that hold the "
                 "integrating states (levels, for example) in the model first."
             )
@@ -161,7 +162,7 @@ class LinearSystem:
             shifted[diagonal] = point - poles
             solved, singular = linalg.lapack.ztrtrs(shifted, C.T if from_left else B, trans=int(from_left))
             if singular:
-                raise ValueError(f"The system has a pole at frequency {omega[k]:g}; leave that one out.")
+                raise InputError(f"The system has a pole at frequency {omega[k]:g}; leave that one out.")
             response[k] += solved.T @ B if from_left else C @ solved
         return response
 
@@ -178,7 +179,7 @@ class LinearSystem:
         else:
             ratio = step / self.sample_time
             if round(ratio) < 1 or abs(ratio - round(ratio)) > 1e-9 * ratio:
-                raise ValueError(
+                raise InputError(
                     f"The system is already discrete, with sample time {self.sample_time:g}; "
                     f"use a whole multiple of that, not {step:g}."
                 )
@@ -192,7 +193,7 @@ class LinearSystem:
         if not self.n_states:
             return inputs @ self.D.T, x
         if self.sample_time is None:
-            raise ValueError("A continuous system cannot run on rows; discretize it first.")
+            raise InputError("A continuous system cannot run on rows; discretize it first.")
         outputs = np.empty((len(inputs), len(self.C)))
         # With few outputs, most rows' states need never be formed: a long record goes by groups of rows.
         group = min(max(self.n_states // max(len(self.C), 1), 1), _LARGEST_GROUP)
@@ -258,7 +259,7 @@ def _realize(transfer: Any) -> tuple[Array, Array, Array, Array]:
     for i, j in np.ndindex(p, m):
         numerator, denominator = (np.trim_zeros(c[i][j], "f") for c in (transfer.num, transfer.den))
         if len(numerator) > len(denominator):
-            raise ValueError(
+            raise InputError(
                 f"The transfer function's entry ({i}, {j}) has more zeros than poles; add a filter "
                 "to it, as for the derivative action of a PID controller."
             )

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.progress import progress
@@ -61,7 +62,7 @@ class BayesianFIR(LinearEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to consecutive rows ``X`` (rows, features) and ``y`` (rows,) or (rows, targets)."""
         if self.memory != "auto" and not (isinstance(self.memory, Integral) and int(self.memory) >= 0):
-            raise ValueError(f'memory must be "auto" or a whole number of rows, not {self.memory!r}.')
+            raise InputError(f'memory must be "auto" or a whole number of rows, not {self.memory!r}.')
         step = positive(self.sample_time, "sample_time")
         data = read_training(self, X, y)
         warn_if_shuffled(X)
@@ -182,5 +183,5 @@ def _samples(values: Array, blank: Array) -> tuple[Array, Array]:
     """Return the row numbers and values of one target's usable samples."""
     rows = np.flatnonzero(~np.isnan(values) & ~blank)
     if not len(rows):
-        raise ValueError("No row has both a sample and a measurement; check that X and y line up.")
+        raise InputError("No row has both a sample and a measurement; check that X and y line up.")
     return rows, values[rows]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric
 from softsensor.estimators.fir.drift import Whitener
 from softsensor.estimators.fir.evidence import Prior, filtered, first_settled
@@ -42,7 +43,7 @@ class FIRTracker:
         """Take in the next complete row ``x`` (tags,), and return a record that stands for it."""
         row = (np.asarray(x, dtype=float) - self.centre) * self.inverse_scale
         if not math.isfinite(row.sum()):
-            raise ValueError("The row holds NaN or infinity; fill it first, as SoftSensor does.")
+            raise InputError("The row holds NaN or infinity; fill it first, as SoftSensor does.")
         self.recent[1:] = self.recent[:-1]
         self.recent[0] = row
         self.row += 1

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
@@ -104,7 +105,7 @@ def settled_samples(Y: Array, rows: Array, estimator: LinearSystem) -> Array:
 
 
 def _no_stable_filter(sensors: Sequence[str]) -> ValueError:
-    return ValueError(
+    return InputError(
         "No stable Kalman filter exists: a drifting or unstable part of the plant does not show in "
         f"{listing(sensors)}, or no noise drives it. Add measurements, or use fewer integrating disturbances."
     )

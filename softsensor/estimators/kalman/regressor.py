@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from softsensor.core.arrays import positive
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.reconstruction import Reconstruction
@@ -108,9 +109,9 @@ class KalmanEstimator(LinearEstimator):
         defaults = _NEED_A_PLANT if self.plant is None else _NEED_NO_PLANT
         idle = [name for name, value in defaults.items() if not np.array_equal(getattr(self, name), value)]
         if idle and self.plant is None:
-            raise ValueError(f"{listing(idle)} needs a plant; without one the noise is identified too.")
+            raise InputError(f"{listing(idle)} needs a plant; without one the noise is identified too.")
         if idle:
-            raise ValueError(f"{listing(idle)} is for identifying a plant; leave it out, or leave out plant.")
+            raise InputError(f"{listing(idle)} is for identifying a plant; leave it out, or leave out plant.")
 
     def _identify(self, data: TrainingData, known: Reconstruction) -> LinearSystem:
         check_order(self.order)
@@ -125,7 +126,7 @@ class KalmanEstimator(LinearEstimator):
         sensors = [name for name in data.features if name in plant.measurements]
         causes = [name for name in data.features if name not in sensors]
         if not sensors:
-            raise ValueError(f"X holds no measurement; add some of {listing(plant.measurements)}.")
+            raise InputError(f"X holds no measurement; add some of {listing(plant.measurements)}.")
         process, drifts = self._process_variances(plant.inputs + plant.disturbances)
         noise = self._sensor_variances(plant, sensors)
         system = plant.system if self.sample_time is None else plant.system.discretize(self.sample_time)
@@ -134,7 +135,7 @@ class KalmanEstimator(LinearEstimator):
         estimator, self.gain_ = kalman_filter(system, data.targets, causes, process, noise)
         if self.tune:
             if system.n_states and system.sample_time is None:
-                raise ValueError("Tuning needs the time between the rows of X; give sample_time.")
+                raise InputError("Tuning needs the time between the rows of X; give sample_time.")
             rows = known.fill(data.X[~np.isnan(data.X).all(axis=1)])
             rows = rows[:, positions(sensors + causes, data.features)]
             process, noise = tune_variances(system, causes, process, noise, rows)
@@ -147,7 +148,7 @@ class KalmanEstimator(LinearEstimator):
         variances = per_name(self.process_noise, causes, "process_noise", 0.0)
         process = dict(zip(causes, variances.tolist(), strict=True))
         if negative := [name for name in causes if process[name] < 0]:
-            raise ValueError(
+            raise InputError(
                 f"process_noise is a variance, so it cannot be negative for {listing(negative)}."
             )
         given = () if self.integrating is None else self.integrating
@@ -155,7 +156,7 @@ class KalmanEstimator(LinearEstimator):
         chosen = positions(names, causes, "input or disturbance")
         rates = per_name(given, names, "integrating") if hasattr(given, "keys") else variances[chosen]
         if still := [name for name, rate in zip(names, rates, strict=True) if rate <= 0]:
-            raise ValueError(
+            raise InputError(
                 f"{listing(still)} is integrating, so it needs a variance above zero; give one in "
                 "process_noise, or give integrating as a mapping."
             )
@@ -168,5 +169,5 @@ class KalmanEstimator(LinearEstimator):
             given = {name: value for name, value in given.items() if name not in unused}
         noise = dict(zip(sensors, per_name(given, sensors, "measurement_noise").tolist(), strict=True))
         if exact := [name for name in sensors if noise[name] <= 0]:
-            raise ValueError(f"measurement_noise is a variance, and must be above zero for {listing(exact)}.")
+            raise InputError(f"measurement_noise is a variance, and must be above zero for {listing(exact)}.")
         return noise

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.progress import progress
 from softsensor.estimators.kalman.design import noise_loadings, steady_gains
@@ -28,7 +29,7 @@ def tune_variances(
     ``rows`` holds the measurements, then the ``known`` inputs. A variance of zero stays zero.
     """
     if len(rows) < _FEWEST_ROWS:
-        raise ValueError(f"Tuning needs {_FEWEST_ROWS} consecutive rows or more, but X has {len(rows)}.")
+        raise InputError(f"Tuning needs {_FEWEST_ROWS} consecutive rows or more, but X has {len(rows)}.")
     seen, rows = system.select(measurement_noise, known), rows[-_MOST_ROWS:]
     E, F = noise_loadings(system, process_noise, measurement_noise)
     # A sensor's calibration error, or a steady offset from the operating point, is not noise.

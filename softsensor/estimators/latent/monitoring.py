@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.moments import Moments
 from softsensor.estimators.latent.components import Components
 
@@ -40,10 +41,10 @@ class Diagnostics:
 def diagnose(X: pd.DataFrame, components: Components, moments: Moments, confidence: float) -> Diagnostics:
     """Judge complete rows against the components, and the moments of the features they came from."""
     if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, such as 0.99, not {confidence!r}.")
+        raise InputError(f"confidence must lie between 0 and 1, such as 0.99, not {confidence!r}.")
     n, k = moments.count, len(components.variances)
     if n < k + 2:
-        raise ValueError(f"Limits for {k} components need {k + 2} samples or more; fit fewer components.")
+        raise InputError(f"Limits for {k} components need {k + 2} samples or more; fit fewer components.")
     centred = X.to_numpy() - moments.mean
     scores = centred @ components.rotations
     t2 = centred * (scores / (components.variances * n / (n - 1)) @ components.rotations.T)

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import pinv
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import SampledRegressor
@@ -55,11 +56,11 @@ class QuadraticPCR(SampledRegressor):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows,) or (rows, targets)."""
         if not (isinstance(self.n_components, Integral) and self.n_components > 0):
-            raise ValueError(f"n_components must be a whole number above 0, not {self.n_components!r}.")
+            raise InputError(f"n_components must be a whole number above 0, not {self.n_components!r}.")
         data = read_training(self, X, y)
         usable = ~np.isnan(data.Y) & ~np.isnan(data.X).all(axis=1, keepdims=True)
         if not usable.any(axis=0).all():
-            raise ValueError("No row has both a sample and a measurement; check that X and y line up.")
+            raise InputError("No row has both a sample and a measurement; check that X and y line up.")
         self.reconstruction_ = known = Reconstruction.of(data.X)
         centred = (known.fill(data.X) - known.moments.mean) / np.sqrt(len(data.X))
         _, deviations, directions = resolved_svd(centred, data.resolution * known.moments.mean)

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
@@ -101,11 +102,11 @@ class LatentRegression(LinearEstimator):
         """
         self._check_parameters()
         if groups is not None and isinstance(self.cv, Integral | str):
-            raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
+            raise InputError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
         data = self._start(X, y, require_samples=True)
         all_folds = self._absorb(data, sample_weight, groups)
         if not all(self._blocks):
-            raise ValueError("No row has a sample, a measurement and a weight above zero to fit to.")
+            raise InputError("No row has a sample, a measurement and a weight above zero to fit to.")
         self._solve(data, all_folds)
         return self
 
@@ -118,7 +119,7 @@ class LatentRegression(LinearEstimator):
         """
         self._check_parameters()
         if self._has_splitter:
-            raise ValueError("partial_fit cannot use a splitter; give cv or n_components as a number.")
+            raise InputError("partial_fit cannot use a splitter; give cv or n_components as a number.")
         if hasattr(self, "_blocks"):
             data = read_training(self, X, y, reset=False, require_samples=False)
         else:
@@ -171,16 +172,16 @@ class LatentRegression(LinearEstimator):
         if self.n_components != "cv" and not (
             isinstance(self.n_components, Integral) and self.n_components > 0
         ):
-            raise ValueError(
+            raise InputError(
                 f'n_components must be "cv" or a whole number above 0, not {self.n_components!r}.'
             )
         if not (isinstance(self.max_components, Integral) and self.max_components > 0):
-            raise ValueError(f"max_components must be a whole number above 0, not {self.max_components!r}.")
+            raise InputError(f"max_components must be a whole number above 0, not {self.max_components!r}.")
         too_few = isinstance(self.cv, Integral) and int(self.cv) < 2
         if too_few or (isinstance(self.cv, str) and self.cv != "forward"):
-            raise ValueError(f"cv must be 2 or more folds, 'forward' or a splitter, not {self.cv!r}.")
+            raise InputError(f"cv must be 2 or more folds, 'forward' or a splitter, not {self.cv!r}.")
         if not (isinstance(self.forgetting, Real) and 0 < float(self.forgetting) <= 1):
-            raise ValueError(f"forgetting must be above 0 and at most 1, not {self.forgetting!r}.")
+            raise InputError(f"forgetting must be above 0 and at most 1, not {self.forgetting!r}.")
 
     def _absorb(self, data: TrainingData, sample_weight: Any, groups: Any) -> list[list[folds.Fold]]:
         """Add the rows to the stretches kept for each model, and return each model's folds."""
@@ -233,7 +234,7 @@ class LatentRegression(LinearEstimator):
     def _solve(self, data: TrainingData, all_folds: Sequence[Sequence[folds.Fold]]) -> None:
         weights = per_name(1.0 if self.weights is None else self.weights, data.features, "weights", 1.0)
         if (weights < 0).any():
-            raise ValueError("weights cannot be negative; 0 leaves a feature out.")
+            raise InputError("weights cannot be negative; 0 leaves a feature out.")
         n, totals = len(weights), [folds.total(blocks) for blocks in self._blocks]
         count = self.max_components if self.n_components == "cv" else self.n_components
         models = [self._extract(moments, count, weights) for moments in totals]
@@ -264,7 +265,7 @@ class LatentRegression(LinearEstimator):
             pairs = [(train, test) for train, test in pairs if train.weight and test.weight]
             spread = whole.deviation[len(weights) :]
             if not pairs and self._has_splitter:
-                raise ValueError("No split of cv has samples on both sides; use fewer, longer folds.")
+                raise InputError("No split of cv has samples on both sides; use fewer, longer folds.")
             if not pairs:
                 curves.append(np.full((count, len(spread)), np.nan))
                 continue

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from softsensor import soc
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import read_features, read_training
@@ -125,7 +126,7 @@ class SOCCombination(TransformerMixin, BaseEstimator):
                 problem, problem.n_inputs if n is None else n, criterion=method, time_limit=limit
             ).measurements
         if n not in (None, problem.n_inputs):
-            raise ValueError(
+            raise InputError(
                 f"Moore's rule picks one measurement for each input, not {n}; leave n_sensors out."
             )
         return soc.moore_rule(problem)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric_power
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
@@ -82,7 +83,7 @@ class MinimumLossEstimator(LinearEstimator):
         """Return the gain (outputs, measurements): estimate the causes, then the outputs from those."""
         information = Information.of(problem)
         if self.unbiased and input_rank(information.G) < problem.n_inputs:
-            raise ValueError(
+            raise InputError(
                 f"{listing(problem.names, 3)} cannot tell {listing(problem.inputs)} apart, so "
                 "no estimator is unbiased along all of them. Add measurements, or set unbiased=False."
             )

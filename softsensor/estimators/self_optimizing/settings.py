@@ -11,6 +11,7 @@ from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank
 from softsensor.core.names import listing
 from softsensor.core.reconstruction import Reconstruction
@@ -42,14 +43,14 @@ class ProblemSettings:
         if self.plant is None:
             return self._from_data(data, reconstruction, logged)
         if logged is not None:
-            raise ValueError(
+            raise InputError(
                 "The gains come from the plant, so fit takes no disturbances; leave one of them out."
             )
         return self._from_plant(self.plant, data, reconstruction)
 
     def _from_data(self, data: TrainingData, reconstruction: Reconstruction, logged: Any) -> LocalProblem:
         if self.disturbances is not None:
-            raise ValueError(
+            raise InputError(
                 "disturbances sizes the signals of a plant, and there is none. Give the plant, or pass the "
                 "logged values as fit(X, y, disturbances=...)."
             )
@@ -106,7 +107,7 @@ def _spare_inputs(plant: LinearPlant, sizes: dict[str, float]) -> list[str]:
         lengths = np.linalg.norm(gain, axis=axis, keepdims=True)
         gain = gain / np.where(lengths > 0, lengths, 1.0)
     if not gain.any():
-        raise ValueError(f"No input of the plant moves {listing(sizes)}; fit from data alone instead.")
+        raise InputError(f"No input of the plant moves {listing(sizes)}; fit from data alone instead.")
     order = linalg.qr(gain, mode="r", pivoting=True)[1]
     return [plant.inputs[i] for i in sorted(order[rank(gain) :])]
 
@@ -117,7 +118,7 @@ def _measured_noise(plant: LinearPlant, data: TrainingData, reconstruction: Reco
     sampled = seen & ~np.isnan(data.Y).any(axis=1)
     rows, Y = (sampled, data.Y) if sampled.sum() > len(data.targets) + 2 else (seen, data.Y[:, :0])
     if rows.sum() < 4:
-        raise ValueError("Estimating the measurement noise needs at least 4 rows; give more, or give noise.")
+        raise InputError("Estimating the measurement noise needs at least 4 rows; give more, or give noise.")
     X, Y = reconstruction.fill(data.X[rows]), Y[rows]
     causes = Y[:, independent_columns(Y, np.zeros(Y.shape[1]))]
     hidden = input_rank(plant.gain(data.features).to_numpy()) - causes.shape[1]
@@ -128,5 +129,5 @@ def _without_stuck(problem: LocalProblem, reconstruction: Reconstruction) -> Loc
     """Give no gain to the tags that never moved, which would otherwise pass for free of noise."""
     moved = (reconstruction.moments.deviation > 0)[:, None]
     if not moved.any():
-        raise ValueError("No measurement varies, so the noise cannot be estimated; give noise.")
+        raise InputError("No measurement varies, so the noise cannot be estimated; give noise.")
     return replace(problem, Gy=problem.Gy * moved, Gyd=problem.Gyd * moved)

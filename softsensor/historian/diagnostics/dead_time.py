@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.historian.options import spell
 from softsensor.historian.timestamps.microseconds import Duration, Times, duration, from_index
 
@@ -44,7 +45,7 @@ def estimate_dead_times(
     rows = np.flatnonzero(np.isfinite(target))
     rows = rows[rows >= lags[-1]]
     if len(rows) < _FEWEST_SAMPLES:
-        raise ValueError(
+        raise InputError(
             f"Dead times need {_FEWEST_SAMPLES} samples after the first {lags[-1]} rows, and there are "
             f"{len(rows)}. Give more data or a shorter {spell('max_lag')}."
         )
@@ -102,11 +103,11 @@ def _standard(rows: Array) -> Array:
 def _one_target(X: pd.DataFrame, y: pd.Series | pd.DataFrame) -> Array:
     targets = pd.DataFrame(y)
     if targets.shape[1] != 1:
-        raise ValueError(
+        raise InputError(
             f"y has {targets.shape[1]} columns; give one target, such as y[{targets.columns[0]!r}]."
         )
     if not targets.index.isin(X.index).all():
-        raise ValueError("y has rows that X lacks. Put them on the same rows with align() first.")
+        raise InputError("y has rows that X lacks. Put them on the same rows with align() first.")
     return targets.reindex(X.index).to_numpy(dtype=float)[:, 0]
 
 
@@ -115,7 +116,7 @@ def _step(index: pd.Index) -> int | None:
         return None
     steps = np.unique(np.diff(from_index(index)))
     if len(steps) != 1 or steps[0] <= 0:
-        raise ValueError(f"Dead times need evenly spaced rows; give {spell('every')}.")
+        raise InputError(f"Dead times need evenly spaced rows; give {spell('every')}.")
     return int(steps[0])
 
 
@@ -125,13 +126,13 @@ def _longest_lag(max_lag: int | Duration | None, step: int | None, rows: int) ->
     if isinstance(max_lag, int | np.integer):
         lag = int(max_lag)
     elif step is None:
-        raise ValueError(
+        raise InputError(
             f"The data has no times, so {spell('max_lag')} is a number of rows, not {max_lag!r}."
         )
     else:
         lag = duration(max_lag, "max_lag") // step
     if not 1 <= lag <= _MOST_LAGS:
-        raise ValueError(
+        raise InputError(
             f"{spell('max_lag')} must come to between 1 and {_MOST_LAGS:,} rows, not {lag:,}. Change it or "
             f"{spell('every')}."
         )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.historian.timestamps.microseconds import Mask, Times, from_index
 
@@ -61,11 +62,11 @@ def find_faults(X: pd.DataFrame, *, limits: Limits | None = None, window: int = 
     Faults
     """
     if window < 3:
-        raise ValueError(f"window is a number of rows, 3 or more; got {window!r}.")
+        raise InputError(f"window is a number of rows, 3 or more; got {window!r}.")
     X = pd.DataFrame(X).select_dtypes("number").astype(float)
     positions(list(limits or {}), list(X.columns), "tag")
     if not X.columns.is_unique or not X.index.is_monotonic_increasing:
-        raise ValueError("X needs distinct column names and rows in time order, as read_historian gives.")
+        raise InputError("X needs distinct column names and rows in time order, as read_historian gives.")
     times = from_index(X.index) if isinstance(X.index, pd.DatetimeIndex) else np.arange(len(X))
     flags = np.zeros((4, *X.shape), dtype=bool)
     for i, name in enumerate(X.columns):

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 from softsensor.historian.files.cells import Cells, trimmed
 from softsensor.historian.files.dialect import WHITESPACE, split
@@ -120,7 +121,7 @@ class BlockReader:
                 cell.count(self._separator) >= self._width - 1 > 0 and re.search(r"\n.*\d", cell)
                 for cell in row
             ):
-                raise ValueError(
+                raise InputError(
                     f"A quote opens in row {self._row + i + 1} and is not closed there. Mend that row."
                 )
             if len(row) != self._width:
@@ -150,7 +151,7 @@ class BlockReader:
                 hint = "A decimal comma in a file separated by commas must be quoted. " * (
                     self._separator == ","
                 )
-                raise ValueError(
+                raise InputError(
                     f"Row {number} has {counted(len(row), 'field')} where the table has {self._width}: "
                     f"{self._separator.join(row)[:80]!r}. {hint}Mend the row, or check "
                     f"{self._options.spell('separator')} and {self._options.spell('header_row')}."

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import unknown
 from softsensor.historian.signals import fold
 from softsensor.historian.timestamps.microseconds import Mask
@@ -130,7 +131,7 @@ class Table:
                 return column
         if str(name).isdecimal() and 1 <= int(name) <= len(names):
             return int(name) - 1
-        raise ValueError(f"{option}: {unknown(name, names, 'column')}")
+        raise InputError(f"{option}: {unknown(name, names, 'column')}")
 
     def quote(self, column: int, row: int) -> str:
         """Point to a cell in a message."""

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from softsensor.core.errors import InputError
 from softsensor.historian.layout.body import Kind, kind_of
 from softsensor.historian.layout.vocabulary import ERROR_PHRASES, is_unit, names_time
 from softsensor.historian.options import ReadOptions
@@ -44,7 +45,7 @@ def split(lines: Sequence[str], separator: str) -> tuple[list[list[str]], list[i
             rows.append(row)
             ends.append(reader.line_num)
     except csv.Error:
-        raise ValueError(
+        raise InputError(
             f"A quote opens and is never closed, after {lines[ends[-1] if ends else 0][:60]!r}. Mend that "
             "row."
         ) from None
@@ -56,7 +57,7 @@ def find_separator(lines: Sequence[str], declared: str | None, options: ReadOpti
     if options.separator is not None:
         separator = _NAMED.get(options.separator.lower(), options.separator)
         if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
-            raise ValueError(
+            raise InputError(
                 f"{options.spell('separator')} is one character, 'tab' or 'whitespace'; got {separator!r}."
             )
         return separator

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
 from softsensor.core.progress import progress
 from softsensor.core.text import counted
@@ -77,7 +78,7 @@ def fingerprints(sources: Sequence[Source]) -> dict[str, str]:
 def _expand(source: Any) -> list[Any]:
     items = list(_each(source))
     if not items:
-        raise ValueError("No file was given.")
+        raise InputError("No file was given.")
     return items
 
 
@@ -94,7 +95,7 @@ def _each(source: Any) -> Iterator[Path | pd.DataFrame]:
         for item in source:
             yield from _each(item)
     else:
-        raise ValueError(f"Give a path, a DataFrame or a list of those, not {type(source).__name__}.")
+        raise InputError(f"Give a path, a DataFrame or a list of those, not {type(source).__name__}.")
 
 
 def _files(path: Path) -> list[Path]:
@@ -169,19 +170,19 @@ def _read_file(path: Path, options: ReadOptions, wanted: Sequence[str], lone_nam
     with path.open("rb") as file:
         start = file.read(4096)
     if not start.strip():
-        raise ValueError("The file is empty.")
+        raise InputError("The file is empty.")
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _read_workbook(Workbook(path), options, wanted, lone_name)
     if options.sheet is not None:
-        raise ValueError(f"This is not a workbook, so leave out {options.spell('sheet')}.")
+        raise InputError(f"This is not a workbook, so leave out {options.spell('sheet')}.")
     if start.startswith(b"PAR1") and b"\x15" in start[:16]:
         return _read_frame(read_parquet(path), options, "Parquet.", lone_name)
     if start.startswith(_PACKED):
-        raise ValueError("The file is compressed. Unpack it first.")
+        raise InputError("The file is compressed. Unpack it first.")
     encoding = find_encoding(start, options)
     text = start.decode(encoding, errors="ignore")
     if re.match(r"(?i)\W*<(\?xml|!doctype|html|table)", text):
-        raise ValueError(
+        raise InputError(
             "This is a web page or XML, whatever its name. Open it in a spreadsheet and save it as CSV."
         )
     table = (
@@ -237,7 +238,7 @@ def _read_workbook(book: Workbook, options: ReadOptions, wanted: Sequence[str], 
             except ValueError as error:
                 found[name] = error
     if not found:
-        raise ValueError(f"No sheet has numbers or times; the sheets are {listing(book.names)}.")
+        raise InputError(f"No sheet has numbers or times; the sheets are {listing(book.names)}.")
     name = _choose_sheet(found, sizes, options, wanted)
     export = found[name]
     if isinstance(export, ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from softsensor.core.errors import InputError
 from softsensor.historian.files.cells import Cells, Table, as_text, trimmed
 from softsensor.historian.layout.body import Kind, kind_of
 from softsensor.historian.layout.header import given_names
@@ -21,7 +22,7 @@ MAX_PARQUET_CELLS = 500_000_000
 def frame_table(frame: pd.DataFrame, options: ReadOptions, note: str) -> Table:
     """Return a DataFrame as a table. Its index is a column too, unless it only numbers the rows."""
     if frame.empty:
-        raise ValueError("The table is empty.")
+        raise InputError("The table is empty.")
     named = [(_heading(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
@@ -67,13 +68,13 @@ def read_parquet(path: Path) -> pd.DataFrame:
     try:
         size = parquet.read_metadata(path)
         if size.num_rows * size.num_columns > MAX_PARQUET_CELLS:
-            raise ValueError(
+            raise InputError(
                 f"The file has {size.num_rows:,} rows of {size.num_columns:,} columns; the limit is "
                 f"{MAX_PARQUET_CELLS:,} cells. Export a shorter period or fewer tags."
             )
         return pd.read_parquet(path)
     except pa.ArrowException as error:
-        raise ValueError(f"The Parquet file is damaged ({error}). Export it again.") from None
+        raise InputError(f"The Parquet file is damaged ({error}). Export it again.") from None
 
 
 def looks_like_json(start: str) -> bool:
@@ -92,9 +93,9 @@ def json_table(path: Path, encoding: str, options: ReadOptions) -> Table:
         document = [json.loads(line) for line in lines] if by_line else json.loads(text)
         events = list(_events(document, {}))
     except UnicodeError:
-        raise ValueError(f"The text is not valid {encoding}. Give {options.spell('encoding')}.") from None
+        raise InputError(f"The text is not valid {encoding}. Give {options.spell('encoding')}.") from None
     except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"The JSON is damaged or cut short ({error}). Export it again.") from None
+        raise InputError(f"The JSON is damaged or cut short ({error}). Export it again.") from None
     flat = isinstance(document, list) and all(
         isinstance(record, dict) and not any(isinstance(value, dict | list) for value in record.values())
         for record in document
@@ -102,7 +103,7 @@ def json_table(path: Path, encoding: str, options: ReadOptions) -> Table:
     if flat and document:
         return frame_table(pd.DataFrame(document, dtype=object), options, "JSON records.")
     if not events:
-        raise ValueError(
+        raise InputError(
             "The JSON is no list of flat records, and has no Items with a Timestamp and a Value as PI Web "
             "API writes them. Export it as one of those, or as CSV."
         )

@@ -11,6 +11,7 @@ from typing import TextIO
 
 import pyarrow as pa
 
+from softsensor.core.errors import InputError
 from softsensor.historian.files.blocks import BlockReader
 from softsensor.historian.files.cells import Table
 from softsensor.historian.files.dialect import WHITESPACE, find_separator, fit_headings, split
@@ -40,7 +41,7 @@ def find_encoding(start: bytes, options: ReadOptions) -> str:
         try:
             "".encode(options.encoding)
         except LookupError:
-            raise ValueError(
+            raise InputError(
                 f"{options.encoding!r} is not a text encoding; try {options.spell('encoding', 'cp1252')}."
             ) from None
         return options.encoding
@@ -59,7 +60,7 @@ def read_text(path: Path, encoding: str, options: ReadOptions) -> Table:
         return _read(path, encoding, "strict", options)
     except UnicodeError:
         if options.encoding or encoding != "utf-8":
-            raise ValueError(f"The text is not valid {encoding}. Give {options.spell('encoding')}.") from None
+            raise InputError(f"The text is not valid {encoding}. Give {options.spell('encoding')}.") from None
     try:
         return _read(path, encoding, _WESTERN, options)
     except UnicodeError:
@@ -128,7 +129,7 @@ def _head(file: TextIO) -> list[str]:
         if len(line) == _MAX_LINE or len(re.findall(r"[\x01-\x08\x0e-\x19]|\x00[^\x00]", line)) > max(
             len(line) // 8, 2
         ):
-            raise ValueError("This is not a text file, a workbook, Parquet or JSON. Export the data as CSV.")
+            raise InputError("This is not a text file, a workbook, Parquet or JSON. Export the data as CSV.")
         if not line:
             break
         lines.append(line.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a"))

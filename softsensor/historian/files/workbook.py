@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import unknown
 from softsensor.historian.files.cells import Cells, Table, as_text
 from softsensor.historian.layout.header import HEAD_ROWS, find_header
@@ -36,7 +37,7 @@ class Workbook:
             with path.open("rb") as file:
                 self._book = CalamineWorkbook.from_filelike(file)
         except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-            raise ValueError(
+            raise InputError(
                 f"Cannot open this as a workbook ({error}). If it is an archive, unpack it; if it is "
                 "damaged or has a password, save it again."
             ) from None
@@ -51,7 +52,7 @@ class Workbook:
                 return name
         if str(sheet).isdecimal() and 1 <= int(sheet) <= len(self.names):
             return self.names[int(sheet) - 1]
-        raise ValueError(unknown(sheet, self.names, "sheet"))
+        raise InputError(unknown(sheet, self.names, "sheet"))
 
     def rows(self, sheet: str) -> list[list[Any]]:
         """Return a sheet's cells, with errors such as ``#N/A`` as text."""
@@ -59,7 +60,7 @@ class Workbook:
             errors = self._scan(sheet)
             rows: list[list[Any]] = self._book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
         except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise ValueError(f"The sheet {sheet!r} is damaged ({error}). Save the workbook again.") from None
+            raise InputError(f"The sheet {sheet!r} is damaged ({error}). Save the workbook again.") from None
         for row, column, text in errors:
             if row < len(rows) and column < len(rows[row]):
                 rows[row][column] = text
@@ -70,7 +71,7 @@ class Workbook:
         with zipfile.ZipFile(self._path) as archive:
             size = sum(member.file_size for member in archive.infolist())
             if size > MAX_UNPACKED_BYTES:
-                raise ValueError(
+                raise InputError(
                     f"The workbook unpacks to {size / 1e6:,.0f} MB; the limit is "
                     f"{MAX_UNPACKED_BYTES / 1e6:,.0f} MB. Export the data as CSV or Parquet, which have no "
                     "such limit."
@@ -103,7 +104,7 @@ class Workbook:
                     letters, numbers = map(set, zip(*cells, strict=True))
                     height, width = max(height, *map(int, numbers)), max(width, *map(_column_number, letters))
                 if height * width > MAX_SHEET_CELLS:
-                    raise ValueError(
+                    raise InputError(
                         f"The sheet {sheet!r} spans {height:,} rows and {width:,} columns or more; the "
                         f"limit is {MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the data, or "
                         "export it as CSV."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.historian.files.cells import Table, column_letter
@@ -68,9 +69,9 @@ def assemble(table: Table, options: ReadOptions, lone_name: str = "") -> Export:
         )
         signals |= {part.name: _signal(part, *cells[part.column], arrivals, options) for part in parts}
     if len({zone is None for zone in zones}) > 1:
-        raise ValueError(f"Some time columns have a zone and some do not. Give {options.spell('timezone')}.")
+        raise InputError(f"Some time columns have a zone and some do not. Give {options.spell('timezone')}.")
     if not signals:
-        raise ValueError(f"No row has both a time and a name. Check {options.spell('tag_column')}.")
+        raise InputError(f"No row has both a time and a name. Check {options.spell('tag_column')}.")
     if tags is None:
         signals = {names[column]: signals[names[column]] for column in columns}
     export = Export(signals, bool(layout.blocks[0].time), zones[0], tuple(table.notes), options.day_first)
@@ -178,7 +179,7 @@ def _times(
     """Return each row's time (``NO_TIME`` for rows to leave out) and the zone."""
     if stamps is None:
         if tags is not None:
-            raise ValueError(
+            raise InputError(
                 f"A long table needs a column of times. Name it with {options.spell('time_column')}."
             )
         return row_numbers(table, block, options), None
@@ -210,7 +211,7 @@ def _arrivals(table: Table, layout: Layout, times: Times, zone: Zone, options: R
         stamps = replace(stamps, times=np.where(known, stamps.times + DAY, NO_TIME))
     arrivals, own_zone = settle_zone(stamps, table, layout.result_time, None, replace(options, dst="later"))
     if known.any() and (own_zone is None) != (zone is None):
-        raise ValueError(
+        raise InputError(
             f"Only one of the sample and result times has a zone. Give {options.spell('timezone')}."
         )
     early = known & (arrivals < times)
@@ -243,7 +244,7 @@ def _wide_parts(
     units = [] if layout.unit is None else table.columns[layout.unit].labels()[1]
     for i in block.values:
         if not all(same_unit(unit, units[0]) for unit in units):
-            raise ValueError(f"{names[i]!r} changes its unit: {listing(units)}. Export all in one unit.")
+            raise InputError(f"{names[i]!r} changes its unit: {listing(units)}. Export all in one unit.")
         unit = table.units[i] or unit_in_name(table.names[i]) or "".join(units[:1])
         yield _Part(names[i], i, rows, shared, unit, table.descriptions[i])
 

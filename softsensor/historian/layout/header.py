@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 from softsensor.historian.files.cells import Cells, Table
 from softsensor.historian.layout import vocabulary as words
@@ -81,7 +82,7 @@ def given_names(options: ReadOptions, count: int) -> list[str]:
     """Return the names that the user gave for ``count`` columns."""
     names = options.names.split(",") if isinstance(options.names, str) else several(options.names)
     if len(names) != count:
-        raise ValueError(
+        raise InputError(
             f"{options.spell('names')} has {counted(len(names), 'name')} for {counted(count, 'column')}."
         )
     return [str(name).strip() for name in names]
@@ -94,11 +95,11 @@ def _find_data(rows: Sequence[Row], options: ReadOptions) -> tuple[Body, int]:
     }
     for name, row in given.items():
         if row > len(rows):
-            raise ValueError(f"{options.spell(name, row)} is beyond the rows that can hold a header.")
+            raise InputError(f"{options.spell(name, row)} is beyond the rows that can hold a header.")
     least = options.data_row - 1 if options.data_row else max(given.values())
     body = find_body(rows[least:])
     if not body.used:
-        raise ValueError(
+        raise InputError(
             "There are no rows with numbers or times. If there should be, check "
             f"{options.spell('separator')} and {options.spell('encoding')}."
         )

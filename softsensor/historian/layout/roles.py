@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian.files.cells import Cells, Table
 from softsensor.historian.layout import vocabulary as words
@@ -66,7 +67,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     """Work out a table's layout from its headings and a sample of its cells."""
     kinds = [_column_kind(cells) for cells in table.columns]
     if sum(kind_of(name) is Kind.TIME for name in table.names) > max(len(kinds) / 2, 1):
-        raise ValueError(
+        raise InputError(
             "The times run across the columns. Transpose the table, so that each row is one time."
         )
     free = [i for i, kind in enumerate(kinds) if kind is not Kind.BLANK or table.names[i]]
@@ -87,7 +88,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         options.layout is None and _in_pairs(table, clocks, kinds, free, options)
     ):
         if not clocks:
-            raise ValueError(
+            raise InputError(
                 f"{options.spell('layout', 'pairs')} needs columns of times, and none was found."
             )
         layout.blocks = [Block(clock) for clock in clocks]
@@ -158,7 +159,7 @@ def _find_long(
         values = [table.find(options.value_column, options.spell("value_column"))]
     layout.keys = _keys(table, layout, kinds, [i for i in filled if i not in values], bool(values), options)
     if not layout.keys and options.layout == "long":
-        raise ValueError(f"No column of tag names was found. Name it with {options.spell('tag_column')}.")
+        raise InputError(f"No column of tag names was found. Name it with {options.spell('tag_column')}.")
     rest = [i for i in free if i not in layout.keys + values]
     judges = long_qualities(table, [i for i in rest if i in filled])
     about_value = words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT
@@ -287,7 +288,7 @@ def _assign_values(
     if given:
         layout.quality = {i: given for block in layout.blocks for i in block.values}
     if not layout.blocks:
-        raise ValueError(
+        raise InputError(
             f"No column of values was found among {listing(map(table.name, range(len(kinds))))}. Check "
             f"{options.spell('separator')} and {options.spell('header_row')}, or give "
             f"{options.spell('value_column')}."

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 from softsensor.historian.files.cells import Codes, Table
 from softsensor.historian.layout.body import Kind, kind_of
@@ -61,7 +62,7 @@ def refuse_other_headings(table: Table, block: Block, rows: np.ndarray, options:
             else:
                 is_new = (cell in names or (heads and kind_of(text) is Kind.TEXT)) and not is_generic(text)
             if is_new and cell not in map(fold, own):
-                raise ValueError(
+                raise InputError(
                     f"The column {table.name(i)!r} gets another heading, {table.quote(i, row)}, so the file "
                     "holds more than one table. Save each as a file of its own, and give them all."
                 )
@@ -96,7 +97,7 @@ def account_for_timeless(table: Table, block: Block, timeless: Mask, options: Re
     ]
     if timeless.all() or (len(data) > 3 and len(lost) > 0.05 * (len(lost) + (~timeless).sum())):
         example = f", such as {table.quote(column, (data or lost)[0])}" if len(lost) else ""
-        raise ValueError(
+        raise InputError(
             f"{counted(len(lost), 'row')} of {table.size:,} have no readable time in "
             f"{table.name(column)!r}{example}. Give the pattern with {options.spell('time_format')}, or the "
             f"column with {options.spell('time_column')}."
@@ -112,7 +113,7 @@ def row_numbers(table: Table, block: Block, options: ReadOptions) -> Times:
     """Number the rows of a table without times, passing over blank rows, repeated headings and totals."""
     filled = np.sum([cells.filled() for cells in table.columns], axis=0)
     if not filled.any():
-        raise ValueError(f"No row of data was found. Check {options.spell('separator')}.")
+        raise InputError(f"No row of data was found. Check {options.spell('separator')}.")
     # Where rows are matched by position, or there is one column, a blank row is a missing value.
     kept = (filled > 0) | options.lab | (len(table.columns) == 1)
     first = table.columns[0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 from softsensor.historian.options import spell
 from softsensor.historian.signals import Export, Signal
@@ -55,7 +56,7 @@ def choose_grid(export: Export, step: int | None, *, round_times: bool = False) 
     shared = export.shared_times()
     if not export.timed:
         if step is not None:
-            raise ValueError(
+            raise InputError(
                 f"{spell('every')} needs times, and the data has no time column. Leave it out, or name "
                 f"the column with {spell('time_column')}."
             )
@@ -137,13 +138,13 @@ def _refuse_oversize(export: Export, clocks: list[Times], count: int, step: int)
         f"{show_time(last, export.zone)} would have {count:,} rows of {counted(len(export.signals), 'tag')}"
     )
     if after - before > 0.9 * (last - first):
-        raise ValueError(
+        raise InputError(
             f"{size}, nearly all empty: there is no data between {show_time(before, export.zone)} and "
             f"{show_time(after, export.zone)}. If one of those is a stray timestamp, leave it out with "
             f"{spell('start')} or {spell('end')}; otherwise use a longer step, {spell('every')}."
         )
     if count > MAX_GRID_ROWS or count * len(export.signals) > MAX_GRID_CELLS:
-        raise ValueError(
+        raise InputError(
             f"{size}; the limit is {MAX_GRID_ROWS:,} rows and {MAX_GRID_CELLS:,} values. Use a longer step, "
             f"{spell('every')}, or a shorter period, {spell('start')} and {spell('end')}."
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 from softsensor.historian.options import spell
 from softsensor.historian.resampling.grid import Grid, hold_limits
@@ -33,7 +34,7 @@ def check_clocks(tags: Export, lab: Export) -> None:
     """Refuse laboratory results whose times cannot be compared with those of the tags."""
     if tags.timed != lab.timed:
         without, prefix = ("laboratory results", "lab-") if tags.timed else ("tags", "")
-        raise ValueError(
+        raise InputError(
             f"The {without} have no time column, so samples cannot be matched with rows. Name it with "
             f"{spell('time_column', prefix=prefix)}, and give {spell('time_format', prefix=prefix)} if "
             "needed."
@@ -41,14 +42,14 @@ def check_clocks(tags: Export, lab: Export) -> None:
     if (tags.zone is None) != (lab.zone is None):
         zoned, plain = ("tags", "laboratory results") if lab.zone is None else ("laboratory results", "tags")
         option = spell("timezone", "Europe/Oslo", prefix="lab-" if lab.zone is None else "")
-        raise ValueError(
+        raise InputError(
             f"The times of the {zoned} have a time zone and those of the {plain} do not, so they could be "
             f"hours apart. Read the {plain} with the zone of their clock, such as {option}."
         )
     if not tags.timed:
         rows = [max(len(signal.times) for signal in each.signals.values()) for each in (tags, lab)]
         if rows[0] != rows[1]:
-            raise ValueError(
+            raise InputError(
                 f"Without times, samples are matched row by row, but the tags have {rows[0]:,} rows and the "
                 f"laboratory results {rows[1]:,}. Give both a time column, or the same rows."
             )
@@ -62,7 +63,7 @@ def place(name: str, source: Export, grid: Grid, *, held: bool | None, beside_ta
     """
     signal, notes = source.signals[name], []
     if signal.states:
-        raise ValueError(f"{name!r} holds text such as {signal.states[0]!r}; a target must be a number.")
+        raise InputError(f"{name!r} holds text such as {signal.states[0]!r}; a target must be a number.")
     if held is None:
         held = _is_held(signal, grid)
     signal = signal.take(~np.isnan(signal.values))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.historian.layout.vocabulary import same_unit
@@ -127,7 +128,7 @@ def merge(parts: dict[str, Export], options: ReadOptions) -> Export:
     if first.timed:
         return in_order(merged, options, laboratory=options.lab)
     if merged.shared_times() is None or len({tuple(each) for each in pieces.values()}) not in (1, len(parts)):
-        raise ValueError(
+        raise InputError(
             f"{listing(parts)} have no times, so they can be joined only if they have the same columns, or "
             "different columns and the same number of rows."
         )
@@ -143,7 +144,7 @@ def _check_alike(pair: dict[str, Export], options: ReadOptions) -> None:
     ):
         having = {has(part): label for label, part in pair.items()}
         if len(having) == 2:
-            raise ValueError(f"{having[True]} has {what} and {having[False]} has none. Give {remedy}.")
+            raise InputError(f"{having[True]} has {what} and {having[False]} has none. Give {remedy}.")
 
 
 def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
@@ -153,7 +154,7 @@ def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
     unit = next((part.unit for part in parts if part.unit), "")
     if not all(same_unit(unit, part.unit) for part in parts):
         units = ", ".join(f"{part.unit} in {label}" for label, part in pieces.items() if part.unit)
-        raise ValueError(f"{name!r} changes its unit: {units}. Export all in one unit.")
+        raise InputError(f"{name!r} changes its unit: {units}. Export all in one unit.")
     if any(not part.states and np.isfinite(part.values).any() for part in parts):
         # Where other files have numbers, a file with nothing but text holds errors, not states.
         parts = [_as_errors(part) if part.states else part for part in parts]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, unknown
 from softsensor.core.text import counted
 from softsensor.historian.options import spell
@@ -40,7 +41,7 @@ def trim(export: Export, start: Moment | None, end: Moment | None, notes: list[s
     before, after = (sum(len(signal.times) for signal in each.signals.values()) for each in (export, trimmed))
     period = f"from {'the start' if start is None else start} to {'the end' if end is None else end}"
     if not after:
-        raise ValueError(f"There is no data {period}. Change {spell('start')} or {spell('end')}.")
+        raise InputError(f"There is no data {period}. Change {spell('start')} or {spell('end')}.")
     notes.append(f"Using the data {period} left out {before - after:,} of {counted(before, 'value')}.")
     return trimmed
 
@@ -74,15 +75,15 @@ def choose_tags(
                 chosen |= {name: name for name in _matching_tags([given], process) if name not in taken}
         for given, name in chosen.items():
             if name in taken:
-                raise ValueError(f"{given!r} is a target, so it cannot also be a tag to estimate it from.")
+                raise InputError(f"{given!r} is a target, so it cannot also be a tag to estimate it from.")
             if process.signals[name].states and name not in unwanted:
-                raise ValueError(f"{given!r} holds states, not numbers; use it in {spell('where')} instead.")
+                raise InputError(f"{given!r} holds states, not numbers; use it in {spell('where')} instead.")
     for reason, names in reasons.items():
         if names:
             notes.append(f"Left out {counted(len(names), 'tag')} {reason}: {listing(names)}.")
             chosen = {given: name for given, name in chosen.items() if name not in names}
     if not chosen:
-        raise ValueError(f"No tag with numbers is left to estimate from. {' '.join(notes)}")
+        raise InputError(f"No tag with numbers is left to estimate from. {' '.join(notes)}")
     return replace(process, signals={given: process.signals[name] for given, name in chosen.items()})
 
 
@@ -102,17 +103,17 @@ def _moment(value: Moment | None, export: Export, *, end: bool = False) -> int |
         return None
     if not export.timed:
         if not str(value).strip().isdecimal():
-            raise ValueError(f"The data has no times, so give a row number, counted from 0, not {value!r}.")
+            raise InputError(f"The data has no times, so give a row number, counted from 0, not {value!r}.")
         return int(str(value))
     text = str(value).strip()
     try:
         if not re.match(r"\d{4}-\d\d?-\d\d?(?!\d)", text):
-            raise ValueError(text)
+            raise InputError(text)
         stamp = pd.Timestamp(text)
     except ValueError:
-        raise ValueError(f"{text!r} is not a time; write it as 2024-03-01 or '2024-03-01 08:00'.") from None
+        raise InputError(f"{text!r} is not a time; write it as 2024-03-01 or '2024-03-01 08:00'.") from None
     if stamp.tz is not None and export.zone is None:
-        raise ValueError(
+        raise InputError(
             f"{text!r} has a time zone and the data's times do not. Leave it off, or give the data's zone "
             f"with {spell('timezone')}."
         )
@@ -129,10 +130,10 @@ def in_period(period: Period, times: Times, export: Export) -> Mask:
     if isinstance(period, str) and len(ends) == 1:
         ends = [period, period]
     if not hasattr(ends, "__len__") or len(ends) != 2:
-        raise ValueError(f"{period!r} is not a period; write it as '2024-03-01..2024-03-04 12:00'.")
+        raise InputError(f"{period!r} is not a period; write it as '2024-03-01..2024-03-04 12:00'.")
     start, end = _moment(ends[0], export), _moment(ends[1], export, end=True)
     if start is not None and end is not None and start > end:
-        raise ValueError(f"The period {period!r} ends before it starts.")
+        raise InputError(f"The period {period!r} ends before it starts.")
     return (times >= (times[0] if start is None else start)) & (times <= (times[-1] if end is None else end))
 
 
@@ -140,7 +141,7 @@ def satisfied(condition: str, export: Export, grid: Grid, hold: int | None) -> M
     """Mark the rows on which a condition such as ``"Feed > 10"`` or ``"Pump == RUNNING"`` holds."""
     parts = _CONDITION.fullmatch(condition.strip())
     if parts is None or (re.search(r"[<>=]", parts[1]) and not export.matches(_unquoted(parts[1]))):
-        raise ValueError(
+        raise InputError(
             f"{condition!r} is not a condition. Write a tag, one of == != < <= > >=, and a number or a "
             f"state, as in 'Feed > 10' or 'Pump == RUNNING'; give {spell('where')} once for each."
         )
@@ -149,18 +150,18 @@ def satisfied(condition: str, export: Export, grid: Grid, hold: int | None) -> M
     if signal.states:
         states = [fold(state) for state in signal.states]
         if compare not in (operator.eq, operator.ne):
-            raise ValueError(f"{name!r} holds states such as {signal.states[0]!r}; compare with == or !=.")
+            raise InputError(f"{name!r} holds states such as {signal.states[0]!r}; compare with == or !=.")
         if {"true", "false"} >= set(states):
             wanted = {"1": "true", "0": "false"}.get(wanted, wanted)
             states += ["true", "false"]
         if fold(wanted) not in states:
-            raise ValueError(f"{name}: {unknown(wanted, signal.states, 'state')}")
+            raise InputError(f"{name}: {unknown(wanted, signal.states, 'state')}")
         level = float(states.index(fold(wanted)))
     else:
         try:
             level = float({"true": "1", "false": "0"}.get(fold(wanted), wanted))
         except ValueError:
-            raise ValueError(f"{name!r} holds numbers, and {wanted!r} in {condition!r} is not one.") from None
+            raise InputError(f"{name!r} holds numbers, and {wanted!r} in {condition!r} is not one.") from None
     values = on_grid(signal, grid, hold)
     return compare(values, level) & ~np.isnan(values)
 

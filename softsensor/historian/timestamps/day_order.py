@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from softsensor.core.errors import InputError
 from softsensor.historian.files.cells import Table
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.timestamps.dates import Written
@@ -47,14 +48,14 @@ def day_order(
     }
     if options.day_first is not None:
         if against := proofs[not options.day_first]:
-            raise ValueError(
+            raise InputError(
                 f"{dates.quote(against[0])} cannot be read {words[options.day_first]}. Give "
                 f"{options.spell('day_first', not options.day_first)}, or mend the date."
             )
         return options.day_first, f"{words[options.day_first]}, as given"
     _refuse_short_years(dates, open_dates, options)
     if proofs[True] and proofs[False]:
-        raise ValueError(
+        raise InputError(
             f"The dates are day first, as {dates.quote(proofs[True][0])}, and also month first, as "
             f"{dates.quote(proofs[False][0])}. Export them again in one style, or give "
             f"{options.spell('time_format')} to read one style and leave out the other."
@@ -116,7 +117,7 @@ def _refuse_half_converted(dates: DateColumn, open_dates: dict[int, Written]) ->
         for order in (True, False)
     )
     if swapped < as_stored:
-        raise ValueError(
+        raise InputError(
             f"Some dates are text, as {dates.quote(next(iter(open_dates)))}, and those up to the 12th were "
             f"converted, as {dates.quote(next(iter(converted)))}, seemingly with day and month swapped. A "
             "spreadsheet does this to dates of another country. Read the original export instead."

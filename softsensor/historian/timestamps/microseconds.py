@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from softsensor.core.errors import InputError
 from softsensor.core.text import number
 from softsensor.historian.options import spell
 
@@ -57,17 +58,17 @@ def duration(value: Duration, name: str, *, allow_zero: bool = False) -> int:
     if isinstance(value, str):
         text = re.sub(r"^(?=[a-z])", "1", value.strip().lower())
         if not re.search(r"[a-z:]", text) or value.strip().endswith("M"):
-            raise ValueError(f"{problem}; got {value!r}.")
+            raise InputError(f"{problem}; got {value!r}.")
         # Older pandas wrote minutes as T.
         given: object = re.sub(r"(?<=[\d ])[dwt]\b", lambda unit: unit[0].upper().replace("T", "min"), text)
     elif isinstance(value, timedelta | np.timedelta64 | pd.offsets.Tick):
         given = value
     else:
-        raise ValueError(f"{problem}; got {value!r}.")
+        raise InputError(f"{problem}; got {value!r}.")
     try:
         length = int(pd.Timedelta(given) // pd.Timedelta(microseconds=1))
     except (ValueError, OverflowError):
-        raise ValueError(f"{problem}; got {value!r}.") from None
+        raise InputError(f"{problem}; got {value!r}.") from None
     if length < (0 if allow_zero else 1):
-        raise ValueError(f"{problem}; got {value!r}.")
+        raise InputError(f"{problem}; got {value!r}.")
     return length

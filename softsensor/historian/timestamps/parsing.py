@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.historian.files.cells import Cells, Table, encode
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.timestamps.dates import Written, read_date
@@ -83,7 +84,7 @@ def read_stamps(table: Table, columns: tuple[int, ...], witnesses: list[int], op
     if options.time_format and "%" in options.time_format:
         return _by_format(_joined(table, columns), options)
     if options.time_format and options.time_format not in _COUNTS:
-        raise ValueError(
+        raise InputError(
             f"{options.spell('time_format')} is a pattern such as '%d.%m.%Y %H:%M', or one of "
             f"{', '.join(_COUNTS)} for numbers; got {options.time_format!r}."
         )
@@ -179,7 +180,7 @@ def _by_format(texts: pa.ChunkedArray, options: ReadOptions) -> Stamps:
             pd.to_datetime(texts.to_pandas(), format=pattern, errors="coerce", utc=zoned)
         )
     except (ValueError, re.error) as error:
-        raise ValueError(f"{options.spell('time_format', pattern)} cannot be used: {error}") from None
+        raise InputError(f"{options.spell('time_format', pattern)} cannot be used: {error}") from None
     return Stamps(from_index(times), np.full(len(times), zoned), f"as {pattern}")
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.historian.files.cells import Codes, Table, as_mask, encode
 from softsensor.historian.layout.vocabulary import is_unit
 from softsensor.historian.options import Ambiguous, ReadOptions
@@ -170,7 +171,7 @@ def _refuse_other_mark(
         return
     rows = np.array([*foreign, False])[codes]
     if rows.sum() > 0.2 * table.columns[column].filled().sum():
-        raise ValueError(
+        raise InputError(
             f"{table.quote(column, int(rows.argmax()))} of {table.name(column)!r} is no number with the "
             f"decimal mark {options.decimal!r}. Give {options.spell('decimal', _OTHER[options.decimal])}."
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.online.engine import Engine
 from softsensor.online.fitting.affine import Taps, find_taps, may_be_linear
@@ -71,7 +72,7 @@ class Relation:
             np.abs(weights).sum(axis=(0, 1)) + (0 if states is None else np.abs(states.drive).sum(axis=0)) > 0
         )
         if not used.any():
-            raise ValueError("The sensor's estimates depend on no tag, so there is nothing to export.")
+            raise InputError("The sensor's estimates depend on no tag, so there is nothing to export.")
         if states is not None:
             states = States(**vars(states) | {"drive": states.drive[:, used], "rest": states.rest[:, used]})
         return cls(
@@ -109,7 +110,7 @@ def _state_space(engine: Engine, slope: Array, level: Array) -> tuple[Array, Arr
     elif runner.taps is None:
         raise _not_linear(engine)
     elif anatomy.window:
-        raise ValueError("A state-space filter behind Lags cannot be exported; use one or the other.")
+        raise InputError("A state-space filter behind Lags cannot be exported; use one or the other.")
     else:
         into = runner.taps.weights[0].T
         offset = runner.taps.level - into @ runner.taps.centre - model.input_point
@@ -125,7 +126,7 @@ def _state_space(engine: Engine, slope: Array, level: Array) -> tuple[Array, Arr
 def _not_linear(engine: Engine) -> ValueError:
     anatomy = engine.runner.anatomy
     names = " + ".join(type(piece).__name__ for piece in (*anatomy.front, anatomy.core, *anatomy.back))
-    return ValueError(
+    return InputError(
         f"Only a linear sensor can be exported, and {names} is not known to be one. Use PCR, PLS, "
         "BayesianFIR or another linear estimator, with scalers or Lags at most; or run this one from its "
         "saved file."

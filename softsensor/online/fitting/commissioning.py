@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.names import listing
 from softsensor.core.text import counted
 from softsensor.online.clock import Clock
@@ -83,10 +84,10 @@ class _Fit:
 def commission(brief: Brief, X: Array, ticks: Array, first: int, schedule: Schedule) -> Engine:
     """Fit everything to the rows ``X`` (rows, tags), which are numbered from ``first``."""
     if np.isnan(X).all():
-        raise ValueError("X holds no numbers at all; check how it was read.")
+        raise InputError("X holds no numbers at all; check how it was read.")
     screen = Screen.start(learn_habits(X))
     if not np.isfinite(screen.habits.scale).any():
-        raise ValueError("No tag varies in the training rows; fit on a period in which the plant moves.")
+        raise InputError("No tag varies in the training rows; fit on a period in which the plant moves.")
     arrived = (schedule.due_tick <= ticks[-1]) & (schedule.due_row < first + len(X))
     course = _lay_out(brief, screen, X, ticks, schedule, arrived, first)
     fit = _fit(brief, course)
@@ -145,7 +146,7 @@ def _lay_out(
     Y[cells], known_from[cells] = schedule.value[usable], places[due[usable].clip(max=len(X))]
     counts = (~np.isnan(Y)).sum(axis=0)
     if counts.min() < 2:
-        raise ValueError(
+        raise InputError(
             f"{listing(np.array(brief.targets)[counts < 2])} has fewer than two results that arrive within "
             "the training rows, on rows with readings. Check lab_delay, and that X and y line up."
         )
@@ -172,7 +173,7 @@ def _fit(brief: Brief, course: _Course) -> _Fit:
         Anatomy.of(estimator).from_units(course.Y),
     )
     if np.isnan(results - estimates).all(axis=0).any():
-        raise ValueError("The fitted estimator gives no number on the sampled rows; check its settings.")
+        raise InputError("The fitted estimator gives no number on the sampled rows; check its settings.")
     floors = 1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
     return _Fit(estimator, estimates, results, results - estimates, floors.tolist())
 
@@ -183,7 +184,11 @@ def _warn_of(wrong: Array, brief: Brief, course: _Course, ticks: Array) -> None:
         f"{brief.targets[j]} = {course.Y[row, j]:g} at {brief.clock.label(tick_at[row])}"
         for row, j in np.argwhere(wrong)
     ]
-    warnings.warn(f"Left out {counted(len(found), 'implausible result')}: {listing(found, 4)}.", stacklevel=4)
+    warnings.warn(
+        f"Left out {counted(len(found), 'implausible result')}: {listing(found, 4)}.",
+        DataWarning,
+        stacklevel=4,
+    )
 
 
 def _calibrate(brief: Brief, course: _Course, runner: Runner, fit: _Fit) -> list[Correction]:

@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.estimators import BayesianFIR, KalmanEstimator
 from softsensor.estimators.base import LinearEstimator
 from softsensor.online.fitting.pipeline import pieces, transform_targets
@@ -44,7 +45,7 @@ def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) 
         return each
     rows = np.flatnonzero(known[:, 0])
     if _reads_earlier_rows(estimator) and rows[-1] - rows[0] >= len(rows):
-        raise ValueError(
+        raise InputError(
             f"{type(estimator).__name__} would see only the sampled rows, so the lags or the filter inside "
             "it would be wrong. Put Lags in a Pipeline in front of it."
         )
@@ -80,7 +81,7 @@ def _fit_transformed(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | 
     fitted.fit(_take(X, rows), _labelled(samples, targets))
     transformed = transform_targets(fitted.transformer_, Y)
     if np.isnan(transformed).all(axis=0).any():
-        raise ValueError("The target transformer gives no finite value for a target; check its range.")
+        raise InputError("The target transformer gives no finite value for a target; check its range.")
     regressor = LinearRegression() if estimator.regressor is None else estimator.regressor
     fitted.regressor_ = fit_sparse(regressor, X, transformed, targets)
     return fitted.set_params(regressor=clone(estimator).regressor)

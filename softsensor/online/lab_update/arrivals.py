@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.historian.timestamps.microseconds import NO_TIME
 from softsensor.online.clock import Clock, Span
@@ -44,7 +45,7 @@ def read_arrivals(arrivals: Any, rows: int, targets: list[str], clock: Clock) ->
     if arrivals is None:
         return None
     if not isinstance(arrivals, pd.Series | pd.DataFrame) or len(arrivals) != rows:
-        raise ValueError("arrivals must be a Series or DataFrame of times with the rows of y.")
+        raise InputError("arrivals must be a Series or DataFrame of times with the rows of y.")
     if isinstance(arrivals, pd.Series):
         return np.tile(clock.arrival_ticks(arrivals)[:, None], len(targets))
     places = positions(targets, [str(name) for name in arrivals.columns], "column of arrivals")

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import DataWarning
 from softsensor.estimators.fir.tracker import FIRTracker
 from softsensor.online.lab_update.autocorrelation import correlation_span
 from softsensor.online.lab_update.bias import FEWEST_SCORES, LARGEST_STEP, LEAST_GAIN, Correction, Interval
@@ -94,6 +95,7 @@ def start_correction(
         warnings.warn(
             "There are too few samples to validate the model, so its intervals will be too narrow until "
             "more results have come in.",
+            DataWarning,
             stacklevel=5,
         )
         unseen = [(0, errors)]

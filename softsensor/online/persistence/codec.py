@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.online.persistence.catalogue import CLASSES, FUNCTIONS
 
@@ -62,7 +63,7 @@ def _encode_plain(value: Any) -> dict[str, Any]:
     for name, function in FUNCTIONS.items():
         if value is function:
             return {"type": "function", "name": name}
-    raise ValueError(
+    raise InputError(
         f"A sensor file cannot hold {getattr(value, '__name__', type(value).__name__)}. It covers this "
         "package's estimators and transformers, and scikit-learn's scalers and plain linear models. For "
         "others, use joblib.dump(sensor, path), and load only such files as you trust."
@@ -110,7 +111,7 @@ def decode(value: Any) -> Any:
             return FUNCTIONS[value["name"]]
         case name if name in CLASSES:
             return _restore(CLASSES[name], {key: decode(item) for key, item in value["state"].items()})
-    raise ValueError(f"it holds a {value['type']!r}, which this release does not know")
+    raise InputError(f"it holds a {value['type']!r}, which this release does not know")
 
 
 def _decode_array(value: dict[str, Any]) -> Array:
@@ -127,9 +128,9 @@ def _restore(cls: type, state: dict[str, Any]) -> Any:
     """Make an instance without running its code."""
     if dataclasses.is_dataclass(cls):
         if odd := state.keys() ^ {field.name for field in dataclasses.fields(cls)}:
-            raise ValueError(f"its {cls.__name__} differs from this release's in {listing(sorted(odd))}")
+            raise InputError(f"its {cls.__name__} differs from this release's in {listing(sorted(odd))}")
     elif any(key.startswith("__") for key in state):
-        raise ValueError(f"its {cls.__name__} has a field that none has")
+        raise InputError(f"its {cls.__name__} has a field that none has")
     else:
         # scikit-learn adds settings from release to release, with defaults that change nothing.
         parameters = inspect.signature(cls).parameters.values()

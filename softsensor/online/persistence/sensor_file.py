@@ -10,6 +10,7 @@ import numpy as np
 
 from softsensor import __version__
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike, write_atomic
 from softsensor.online.engine import Engine
 from softsensor.online.fitting.pipeline import as_given
@@ -57,12 +58,12 @@ def read_sensor(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
         allowed = 1e-6 * np.ptp(np.nan_to_num(expected), axis=0)
         agrees = np.allclose(found, expected, rtol=1e-9, atol=allowed, equal_nan=True)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot restore the sensor in {path}: {error}. Use the releases of softsensor and scikit-learn "
             "that wrote it, or later ones, or fit it again."
         ) from error
     if not agrees:
-        raise ValueError(
+        raise InputError(
             f"The model in {path} no longer gives the estimates that it gave when it was saved. Use the "
             "releases of softsensor and scikit-learn that wrote it, or fit it again."
         )
@@ -83,12 +84,12 @@ def _open(path: PathLike) -> tuple[dict[str, Any], int]:
             raise damaged from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a saved sensor. Give a file from softsensor fit or SoftSensor.save.")
+        raise InputError(f"{path} is not a saved sensor. Give a file from softsensor fit or SoftSensor.save.")
     version = document.get("version")
     if not isinstance(version, int) or version < 1:
         raise damaged
     if version > current_version():
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version}, which is newer than this release reads (up to "
             f"{current_version()}). Upgrade softsensor-toolkit."
         )

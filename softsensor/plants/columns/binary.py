@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.plants.columns.binary_steady import SteadySolver
 from softsensor.plants.columns.specifications import as_cases
@@ -67,14 +68,14 @@ class BinaryColumn(NonlinearPlant):
 
     def __post_init__(self) -> None:
         if not isinstance(self.n_stages, Integral) or self.n_stages < 2:
-            raise ValueError(f"n_stages must be a whole number of 2 or more, not {self.n_stages!r}.")
+            raise InputError(f"n_stages must be a whole number of 2 or more, not {self.n_stages!r}.")
         if not isinstance(self.feed_stage, Integral) or not 1 <= self.feed_stage < self.n_stages:
-            raise ValueError(
+            raise InputError(
                 f"feed_stage must be a whole number from 1 to {self.n_stages - 1} in a column of "
                 f"{self.n_stages} stages, not {self.feed_stage!r}."
             )
         if positive(self.volatility, "volatility") <= 1:
-            raise ValueError(
+            raise InputError(
                 f"volatility must be above 1, not {self.volatility}; put the light component first."
             )
         positions(self.temperature, ["antoine", "linear"], "temperature model")
@@ -84,7 +85,7 @@ class BinaryColumn(NonlinearPlant):
         if self.nominal:
             self._specified = self._complete(self.nominal)
             if any(np.size(value) != 1 for value in self._specified.values()):
-                raise ValueError("An operating point takes one number for each signal, not an array.")
+                raise InputError("An operating point takes one number for each signal, not an array.")
             vars(self).pop("_point", None)
         self.inputs, self.disturbances, self.outputs = list(_FLOWS), list(_FEED), list(_COMPOSITIONS)
         self.measurements = [f"T{stage}" for stage in range(1, self.n_stages + 1)]
@@ -190,7 +191,7 @@ class BinaryColumn(NonlinearPlant):
         positions(given, [*_FLOWS, *_FEED, *_COMPOSITIONS], "specification")
         pairs = [pair for pair in (_FLOWS, _COMPOSITIONS) if set(pair) & set(given)]
         if len(pairs) == 2:
-            raise ValueError("Specify the flows L and V, or the compositions yD and xB, but not both kinds.")
+            raise InputError("Specify the flows L and V, or the compositions yD and xB, but not both kinds.")
         if not pairs:
             return {**self._specified, **given}
         values = {**self._specified, **given}

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing, positions
 from softsensor.core.progress import progress
 from softsensor.plants.columns import kaibel_stages as stages
@@ -70,7 +71,7 @@ class KaibelColumn(NonlinearPlant):
     def __post_init__(self) -> None:
         kelvin = finite(self.boiling_points, "boiling_points") + constants.zero_Celsius
         if kelvin.shape != (4,) or (np.diff(kelvin, prepend=0.0) <= 0).any():
-            raise ValueError(
+            raise InputError(
                 f"boiling_points must be four rising temperatures in °C, not {self.boiling_points!r}."
             )
         for name in ("latent_heat", "holdup", "liquid_lag", "level_gain"):
@@ -127,7 +128,7 @@ class KaibelColumn(NonlinearPlant):
                     found = steady.moved(self._point, causes[k])
                 if found is None:
                     shown = ", ".join(f"{name}={values[k]:.6g}" for name, values in cases.items())
-                    raise ValueError(
+                    raise InputError(
                         f"The specification {shown} is infeasible: the inputs "
                         f"{listing(CAUSES[i] for i in free)} cannot take the column there. Stay closer to "
                         "the operating point."
@@ -203,7 +204,7 @@ class KaibelColumn(NonlinearPlant):
         held = [name for name in responses if name in cases]
         free = [name for name in self.inputs if name not in cases] if held else []
         if len(held) != len(free):
-            raise ValueError(
+            raise InputError(
                 f"Specify as many purities and temperatures ({listing(held)}) as there are inputs left "
                 f"out ({listing(free)}), or none."
             )
@@ -233,7 +234,7 @@ def _fractions(state: Array) -> Array:
 def _single(values: Mapping[str, float], known: Sequence[str]) -> dict[str, float]:
     cases = as_cases(values, known)
     if any(len(value) != 1 for value in cases.values()):
-        raise ValueError("An operating point takes one number for each signal, not an array.")
+        raise InputError("An operating point takes one number for each signal, not an array.")
     return {name: float(value[0]) for name, value in cases.items()}
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.plants.columns import kaibel_stages as stages
 from softsensor.plants.columns.kaibel_stages import CAUSES, FEED, N_NODES, PRODUCTS, STAGES
 
@@ -144,7 +145,7 @@ def settle(volatilities: Array, causes: Array) -> Profile:
         if found is not None:
             profile, done, stride = found, share, 1.5 * stride
         elif (stride := stride / 3) < 1e-5:
-            raise ValueError("No steady state of the column was found; choose closer boiling points.")
+            raise InputError("No steady state of the column was found; choose closer boiling points.")
     return profile
 
 
@@ -182,7 +183,7 @@ def least_impurity(start: Profile, free: list[int]) -> Profile:
 
     best = optimize.minimize(cost, np.zeros(len(free)), jac=True, method="BFGS", options={"gtol": 1e-10})
     if np.abs(cost(best.x)[1]).max() > 1e-6:
-        raise ValueError(
+        raise InputError(
             "The impurity flow has no minimum at which every flow is positive. Raise the boilup V, or give "
             "all of RL, L, S1 and S2 in `nominal`."
         )

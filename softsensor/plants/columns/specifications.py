@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 
 
@@ -14,12 +15,12 @@ def as_cases(specifications: Mapping[str, ArrayLike], known: Sequence[str]) -> d
     positions(specifications, known, "specification")
     values = {name: finite(value, name) for name, value in specifications.items()}
     if empty := [name for name, value in values.items() if not value.size]:
-        raise ValueError(f"The specification of {empty[0]} is empty; give at least one value.")
+        raise InputError(f"The specification of {empty[0]} is empty; give at least one value.")
     try:
         return dict(zip(values, (v.ravel() for v in np.broadcast_arrays(*values.values())), strict=True))
     except ValueError:
         shapes = ", ".join(f"{name} {value.shape}" for name, value in values.items() if value.ndim)
-        raise ValueError(
+        raise InputError(
             f"The specifications differ in shape ({shapes}); give single numbers, or arrays of one length."
         ) from None
 
@@ -30,4 +31,4 @@ def require(holds: Array, cases: Mapping[str, Array], problem: str) -> None:
     if len(failed):
         shown = ", ".join(f"{name}={values[failed[0]]:.6g}" for name, values in cases.items())
         which = f" (case {failed[0]}; {len(failed)} of {len(holds)} fail)" if len(holds) > 1 else ""
-        raise ValueError(f"The specification {shown} is infeasible{which}: {problem}")
+        raise InputError(f"The specification {shown} is infeasible{which}: {problem}")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.linalg import rank
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, positions
@@ -46,7 +47,7 @@ class Log:
             if len(ends) and sampled[ends].any(axis=0).all():
                 filled = Reconstruction.of(dense).fill(dense) if np.isnan(dense).any() else dense
                 return Subspace(filled, samples, self.causes, ends, lags, feedthrough), names
-        raise ValueError("No row has both a sample and a measurement; check that the signals line up.")
+        raise InputError("No row has both a sample and a measurement; check that the signals line up.")
 
     def sparse_among(self, names: Sequence[str]) -> list[str]:
         """Return those of ``names`` that have too many gaps for their past to be used."""
@@ -58,7 +59,7 @@ class Log:
 def check_order(order: Order) -> None:
     """Refuse anything but a number of states or ``"auto"``."""
     if order != "auto" and not (isinstance(order, Integral) and int(order) >= 0):
-        raise ValueError(f'order must be "auto" or a whole number of states, not {order!r}.')
+        raise InputError(f'order must be "auto" or a whole number of states, not {order!r}.')
 
 
 def identify(
@@ -76,7 +77,7 @@ def identify(
     check_order(order)
     log = _read(data, causes, [*measurements, *outputs])
     if horizon is not None and not (isinstance(horizon, Integral) and 0 < horizon <= len(data) // 3):
-        raise ValueError(f"horizon must be a whole number from 1 to a third of the rows, not {horizon!r}.")
+        raise InputError(f"horizon must be a whole number from 1 to a third of the rows, not {horizon!r}.")
     subspace, names = log.regress(log.sparse_among(outputs), horizon, feedthrough)
     states = subspace.states()
     if order == "auto":
@@ -86,10 +87,11 @@ def identify(
             warnings.warn(
                 f"{len(data)} rows can show no more than {counted(tried[-1], 'state')}, so the model's "
                 "gains may be far off. Give a longer record, or the order if you know it.",
+                DataWarning,
                 stacklevel=3,
             )
     elif order > len(states):
-        raise ValueError(
+        raise InputError(
             f"The data show at most {len(states)} states, not {order}; lower the order or raise the horizon."
         )
     return subspace.realize(states[:order], names, sample_time), names
@@ -97,23 +99,23 @@ def identify(
 
 def _read(data: pd.DataFrame, causes: Sequence[str], responses: Sequence[str]) -> Log:
     if not isinstance(data, pd.DataFrame):
-        raise ValueError(
+        raise InputError(
             f"data must be a DataFrame with a column for each signal, not {type(data).__name__}."
         )
     names = as_names([*causes, *responses])
     table = data.iloc[:, positions(names, as_names(data.columns, "column"), "column")]
     if not responses or len(data) < _FEWEST_ROWS:
-        raise ValueError(f"Identification needs an output or a measurement, and {_FEWEST_ROWS} rows or more.")
+        raise InputError(f"Identification needs an output or a measurement, and {_FEWEST_ROWS} rows or more.")
     if isinstance(data.index, pd.DatetimeIndex | pd.TimedeltaIndex):
         steps = data.index[1:] - data.index[:-1]
         if steps.nunique() > 1 or steps[0] <= pd.Timedelta(0):
-            raise ValueError("The rows are not evenly spaced in time order; put them on a grid with align.")
+            raise InputError("The rows are not evenly spaced in time order; put them on a grid with align.")
     if text := [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]:
-        raise ValueError(f"{listing(text)} does not hold numbers; convert it, or name the signals to use.")
+        raise InputError(f"{listing(text)} does not hold numbers; convert it, or name the signals to use.")
     values = table.to_numpy(dtype=float, na_value=np.nan)
     unusable = np.isinf(values).any(axis=0) | np.isnan(values).all(axis=0)
     if unusable.any():
-        raise ValueError(f"{listing(table.columns[unusable])} is empty or holds infinity; use NaN for gaps.")
+        raise InputError(f"{listing(table.columns[unusable])} is empty or holds infinity; use NaN for gaps.")
     _check_excitation(values[:, : len(causes)], causes)
     return Log(values, names, len(causes))
 
@@ -125,7 +127,7 @@ def _check_excitation(values: Array, causes: Sequence[str]) -> None:
             continue
         moments = Moments.of(rows)
         if not moments.deviation.all() or rank((rows - moments.mean) / moments.deviation, 1e-6) < count:
-            raise ValueError(
+            raise InputError(
                 f"{name!r} never moves independently of the other inputs, so its effect cannot be "
                 "identified. Leave it out, or use a period in which it was moved."
             )

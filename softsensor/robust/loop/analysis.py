@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import ModelWarning
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.text import number
 from softsensor.plants.modes import continuous_poles
@@ -147,6 +148,7 @@ def _warn_if_fragile_above_band(loop: Interconnection) -> None:
         warnings.warn(
             f"Robust control passes within the band, but μ for robust stability is {number(values.max())} at "
             f"frequency {number(grid[np.argmax(values)], 2)}, above it. Widen the band.",
+            ModelWarning,
             stacklevel=4,
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import per_name, positions
 from softsensor.plants import LinearPlant, NonlinearPlant
@@ -233,7 +234,7 @@ class EstimatorLoop:
 
     def _joined(self, estimator: Linearized) -> Interconnection:
         if self.controller is None:
-            raise ValueError("The loop has no controller; give it one, or use the loop that tune() returns.")
+            raise InputError("The loop has no controller; give it one, or use the loop that tune() returns.")
         return Interconnection.of(
             self._terms, named_controller(self.controller, self.plant), estimator.system
         )

@@ -7,6 +7,7 @@ from math import isclose
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import sampled_with_delays, tustin
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import positions
@@ -82,14 +83,14 @@ class Interconnection:
         """Join systems that already carry the plant's names."""
         plant, step = terms.plant.system, _sample_time(terms.plant.system, controller, estimator)
         if estimator.n_states > _MOST_STATES:
-            raise ValueError(
+            raise InputError(
                 f"The estimator has {estimator.n_states:,} states, and stability is proved for at most "
                 f"{_MOST_STATES:,}. Fit it with a shorter memory, or on rows that are further apart."
             )
         if step is None:
             return cls(terms, plant, controller, estimator, None)
         if np.pi / step <= terms.band[0]:
-            raise ValueError(
+            raise InputError(
                 f"A sample time of {step:g} {terms.plant.time_unit} is too slow for the band, which starts "
                 f"at {terms.band[0]:g} rad/{terms.plant.time_unit}. Check its unit, or lower the band."
             )
@@ -253,7 +254,7 @@ class Interconnection:
 def _sample_time(plant: LinearSystem, controller: LinearSystem, estimator: LinearSystem) -> float | None:
     own = [step for step in (controller.sample_time, estimator.sample_time) if step is not None]
     if len(own) == 2 and not isclose(*own):
-        raise ValueError(
+        raise InputError(
             f"The controller's sample time is {own[0]:g} and the estimator's is {own[1]:g}; make them equal, "
             "or give a continuous controller."
         )

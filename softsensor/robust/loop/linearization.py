@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.lti.connection import from_impulse_response, in_series, tustin
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
@@ -65,7 +66,7 @@ def linearize(
             raise NoSlope(reason)
         found = _linearized(estimator, steps, model, labels, point, sizes, step)
     except NoSlope as error:
-        raise ValueError(
+        raise InputError(
             f"{type(estimator).__name__} has no usable slope, so μ cannot judge it: {error}. Use a linear "
             "or smooth regressor, such as PLS or a Gaussian process."
         ) from None
@@ -82,7 +83,7 @@ def _check_fitted(estimator: Any) -> None:
     if isinstance(estimator, LinearModel):
         return
     if isinstance(estimator, type) or not hasattr(estimator, "predict"):
-        raise ValueError(f"Expected a fitted regressor or pipeline, or None, not {estimator!r}.")
+        raise InputError(f"Expected a fitted regressor or pipeline, or None, not {estimator!r}.")
     if hasattr(estimator, "__sklearn_tags__"):
         check_is_fitted(estimator)
 
@@ -102,7 +103,7 @@ def _features(plant: LinearPlant, given: Sequence[str] | None, recorded: Any, co
     if given is None and recorded is None:
         count = len(plant.measurements) if count is None else count
         if count not in (len(plant.measurements), len(plant.measurements + plant.inputs)):
-            raise ValueError(
+            raise InputError(
                 f"The estimator was fitted on {count} unnamed columns, but the plant has "
                 f"{len(plant.measurements)} measurements. Name its columns in order, as features=[...]."
             )
@@ -110,16 +111,16 @@ def _features(plant: LinearPlant, given: Sequence[str] | None, recorded: Any, co
     names = as_names(recorded if given is None else given, "feature")
     if strangers := [name for name in names if name not in readable]:
         problem = unknown(strangers[0], readable, "measurement, input or disturbance")
-        raise ValueError(f"{problem} Give the plant's names for the estimator's columns as features=[...].")
+        raise InputError(f"{problem} Give the plant's names for the estimator's columns as features=[...].")
     if count not in (None, len(names)):
-        raise ValueError(f"features has {len(names)} names, but the estimator reads {count} columns.")
+        raise InputError(f"features has {len(names)} names, but the estimator reads {count} columns.")
     _refuse_shuffle(names, recorded, "features")
     return names
 
 
 def _refuse_shuffle(given: Sequence[str], recorded: Any, argument: str) -> None:
     if recorded is not None and set(recorded) == set(given) and list(recorded) != list(given):
-        raise ValueError(f"The estimator has {listing(recorded)} in that order; leave {argument} out.")
+        raise InputError(f"The estimator has {listing(recorded)} in that order; leave {argument} out.")
 
 
 def _linearized(
@@ -166,7 +167,7 @@ def _on_arrays(method: Any, labels: Any) -> Rows:
 
 def _realized(slopes: Slopes, step: float | None) -> LinearSystem:
     if len(slopes.taps) > 1 and step is None:
-        raise ValueError(
+        raise InputError(
             f"The estimator reads {len(slopes.taps) - 1} earlier rows, so its dynamics depend on their "
             "spacing. Give the time between rows, in the plant's time unit, as sample_time=."
         )
@@ -181,12 +182,12 @@ def _targets(
         names = as_names(names, "target")
         if strangers := [name for name in names if name not in plant.outputs]:
             problem = unknown(strangers[0], plant.outputs, "output")
-            raise ValueError(f"{problem} Give the plant's names for the estimates as targets=[...].")
+            raise InputError(f"{problem} Give the plant's names for the estimates as targets=[...].")
         if len(names) != count:
-            raise ValueError(f"targets has {len(names)} names, but the estimator gives {count} estimates.")
+            raise InputError(f"targets has {len(names)} names, but the estimator gives {count} estimates.")
         return names
     if count != len(plant.outputs):
-        raise ValueError(
+        raise InputError(
             f"The estimator gives {count} unnamed estimates, but the plant's outputs are "
             f"{listing(plant.outputs)}. Name its estimates in order, as targets=[...]."
         )
@@ -209,5 +210,5 @@ def _evident_order(plant: LinearPlant, found: Linearized, moves: pd.DataFrame) -
         return plant.outputs
     names = [plant.outputs[i] for i in best]
     message = f"The unnamed estimates match the outputs in the order {listing(names)}, and are taken so."
-    warnings.warn(f"{message} Give targets=[...] to state their order.", stacklevel=6)
+    warnings.warn(f"{message} Give targets=[...] to state their order.", ModelWarning, stacklevel=6)
     return names

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import finite, positive
+from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import side_by_side
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names
@@ -36,7 +37,7 @@ class PID:
 
     def __post_init__(self) -> None:
         if finite(self.gain, "gain").ndim or self.gain == 0:
-            raise ValueError(f"gain must be one number other than zero, not {self.gain!r}.")
+            raise InputError(f"gain must be one number other than zero, not {self.gain!r}.")
         positive(self.integral_time, "integral_time")
         if self.derivative_time != 0:
             positive(self.derivative_time, "derivative_time")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import positions
 from softsensor.plants.controllability import controllability
@@ -39,7 +40,7 @@ def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[s
     joined = Interconnection.of(terms, named_controller(loop.controller, loop.plant), blind)
     poles = closed_loop_poles(joined, False)
     if not decays(poles, joined):
-        raise ValueError("The loop is unstable even with exact measurements; retune it first.")
+        raise InputError("The loop is unstable even with exact measurements; retune it first.")
     low, high = joined.band
     ringing = poles.imag[(poles.imag > np.abs(poles.real)) & (poles.imag > low) & (poles.imag < high)]
     grid = np.union1d(joined.grid(100), ringing)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import finite, positive
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import pinv
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, per_name, positions, unknown
@@ -45,7 +46,7 @@ class Terms:
         spans = {name: plant.spans.get(name, 1.0) for name in plant.outputs}
         scales = _sizes(spans if loop.outputs is None else loop.outputs, plant.outputs, "outputs", None)
         if not scales.all():
-            raise ValueError("outputs gives each output's scale, so each must be above zero.")
+            raise InputError("outputs gives each output's scale, so each must be above zero.")
         changes = loop.disturbances
         if changes is None:
             changes = {name: plant.spans[name] for name in plant.disturbances if name in plant.spans} or 1.0
@@ -99,7 +100,7 @@ def named_controller(controller: Any, plant: LinearPlant) -> LinearSystem:
             (system.outputs, plant.inputs, "input"),
         ):
             if strangers := [name for name in names if name not in known]:
-                raise ValueError(f"controller: {unknown(strangers[0], known, role)}")
+                raise InputError(f"controller: {unknown(strangers[0], known, role)}")
     return replace(
         system,
         inputs=_matched(system.inputs, plant.outputs, "inputs", "outputs"),
@@ -113,7 +114,7 @@ def _matched(labels: Sequence[str], names: list[str], side: str, role: str) -> l
     if all(label in spelled for label in labels):
         return [spelled[label] for label in labels]
     if len(labels) != len(names) or any(label in spelled for label in labels):
-        raise ValueError(
+        raise InputError(
             f"The controller's {side} are {listing(labels)}, but the plant's {role} are {listing(names)}. "
             f"Give it one for each in that order, or name all its {side} after those that it uses."
         )
@@ -122,29 +123,29 @@ def _matched(labels: Sequence[str], names: list[str], side: str, role: str) -> l
 
 def _dynamic(plant: Any) -> LinearPlant:
     if not isinstance(plant, LinearPlant):
-        raise ValueError(
+        raise InputError(
             f"plant must be a LinearPlant, such as column.linearize(), not {type(plant).__name__}."
         )
     if plant.is_static:
-        raise ValueError(
+        raise InputError(
             "The plant has steady gains only, and a loop needs dynamics; give it a dynamic model."
         )
     if not plant.inputs or not plant.outputs:
-        raise ValueError("A loop needs a plant with at least one input and one output.")
+        raise InputError("A loop needs a plant with at least one input and one output.")
     return plant
 
 
 def _sizes(value: Any, names: list[str], what: str, default: float | None = 0.0) -> pd.Series:
     sizes = per_name(value, names, what, default)
     if (sizes < 0).any():
-        raise ValueError(f"{what} cannot be negative.")
+        raise InputError(f"{what} cannot be negative.")
     return pd.Series(sizes, index=names, dtype=float)
 
 
 def _band(band: Any) -> tuple[float, float]:
     ends = finite(band, "band")
     if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
-        raise ValueError(
+        raise InputError(
             f"band must be two rising frequencies above zero, such as (0.001, 10), not {band!r}."
         )
     return float(ends[0]), float(ends[1])
@@ -155,5 +156,5 @@ def _usual_response_time(plant: LinearPlant, dead_time: pd.Series) -> float:
     rates, growth = moving_rates(plant.system), continuous_poles(plant.system).real.max(initial=1e-300)
     delay = dead_time.max() + controllability(plant).delay + (plant.sample_time or 0) / 2
     if not len(rates) and not delay:
-        raise ValueError("The plant only integrates, so it suggests no speed; give response_time.")
+        raise InputError("The plant only integrates, so it suggests no speed; give response_time.")
     return float(max(min(0.1 / rates.min(), 1 / growth) if len(rates) else 0, 10 * delay))

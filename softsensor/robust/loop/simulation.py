@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.lti.connection import connect, in_series, sample_delays, tustin, whole_samples
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
@@ -43,7 +44,7 @@ def simulate(
     grid, plant = time_grid(times), loop.terms.plant
     steps = _steps(changes, loop) | {_UNIT: {grid[0] - 1: 1.0}}
     if not decays(closed_loop_poles(loop, on_estimate, gains), loop):
-        warnings.warn("The loop is unstable, so its responses do not settle.", stacklevel=3)
+        warnings.warn("The loop is unstable, so its responses do not settle.", ModelWarning, stacklevel=3)
     controller, linear = control_law(loop, on_estimate)
     if setpoint_lag:
         controller = _lagged(controller, positive(setpoint_lag, "setpoint_lag"), loop)
@@ -73,7 +74,7 @@ def worst_input_gains(loop: Interconnection) -> dict[str, float]:
     """Return the corner of the steady input uncertainty that is unstable or has the largest control error."""
     moved, grid = list(loop.controller.outputs), loop.grid(20)
     if len(moved) > _MOST_CORNER_INPUTS:
-        raise ValueError(f"The corners of at most {_MOST_CORNER_INPUTS} inputs are searched; choose gains.")
+        raise InputError(f"The corners of at most {_MOST_CORNER_INPUTS} inputs are searched; choose gains.")
     weight = loop.terms.input_uncertainty.select(moved).frequency_response(1e-6 * grid[0])[0]
     sizes = np.round(np.abs(weight).sum(axis=1), 9)
     signals = loop.closed(grid, True)
@@ -168,14 +169,14 @@ def _respond(closed: LinearSystem, grid: Array, steps: Steps, point: pd.Series) 
 
 def _check_model(model: Any, loop: Interconnection) -> None:
     if not isinstance(model, NonlinearPlant):
-        raise ValueError(
+        raise InputError(
             f"model must be a nonlinear plant, such as BinaryColumn(), not {type(model).__name__}."
         )
     point = loop.terms.plant.operating_point
     positions(point.index, model.signals, "signal of the model")
     own = model.linearize().operating_point[point.index]
     if apart := list(point.index[~np.isclose(own, point, rtol=1e-6, atol=1e-9)]):
-        raise ValueError(
+        raise InputError(
             f"The model's operating point differs from the plant's in {listing(apart, 3)}; give the "
             "model that the plant was linearised from."
         )
@@ -187,7 +188,7 @@ def _delayed(loop: Interconnection, valves: LinearSystem) -> LinearSystem:
         return valves
     whole, rest = whole_samples(loop.terms.dead_time[list(valves.outputs)].to_numpy(), loop.sample_time)
     if rest.any():
-        raise ValueError(
+        raise InputError(
             f"To simulate a digital loop on a nonlinear model, make each dead time a whole multiple of "
             f"the sample time, {loop.sample_time:g}."
         )
@@ -205,7 +206,7 @@ def _feedback(
     function, read = estimator.function, list(loop.estimator.inputs)
     if function is not None and (linear.n_states or not set(read) <= set(model.measurements)):
         message = "A nonlinear estimator that has memory or reads inputs is simulated by its linearisation."
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, ModelWarning, stacklevel=4)
         function = None
     parts = [controller, valves, *([linear] if function is None else [])]
     made = [name for part in parts for name in part.outputs]

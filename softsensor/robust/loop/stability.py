@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import IllPosedLoop, connect, connect_responses, pade, side_by_side
 from softsensor.core.lti.system import LinearSystem
 from softsensor.plants.modes import continuous_poles
@@ -65,7 +66,7 @@ def closed_loop_poles(loop: Interconnection, on_estimate: bool, gains: Array | f
     except IllPosedLoop:
         return _UNBOUNDED
     if order > _MOST_PADE_ORDER and not (np.abs(poles[poles.real > 0]) * loop.delays.max() < 200).any():
-        raise ValueError(
+        raise InputError(
             "The loop's gain exceeds 1 at frequencies hundreds of times beyond its dead time, so its "
             "stability cannot be settled. Give the controller a filter that rolls off sooner."
         )

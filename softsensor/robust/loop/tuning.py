@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.linalg import pinv
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
@@ -37,7 +38,7 @@ def tune(
 ) -> tuple[PID, ...]:
     """Return the best controllers found; ``pairing`` gives the input for each controlled output."""
     if pairing is not None and not (isinstance(pairing, Mapping) and pairing):
-        raise ValueError("pairing must give an input for each output to control, as {output: input}.")
+        raise InputError("pairing must give an input for each output to control, as {output: input}.")
     choices = pairings(terms) if pairing is None else [dict(pairing)]
     for pairs in choices:
         positions(pairs, terms.plant.outputs, "output")
@@ -53,7 +54,7 @@ def tune(
             if pairing is None:
                 _warn_of_outputs_left_free(terms, pairs)
             return min(results, key=lambda result: result[0])[1]
-    raise ValueError(
+    raise InputError(
         f"No stable PI control of {listing(choices[0])} by {listing(choices[0].values())} was found. Try "
         "another pairing or response_time, or give the loop a controller."
     )
@@ -66,6 +67,7 @@ def _warn_of_outputs_left_free(terms: Terms, pairs: Mapping[str, str]) -> None:
         warnings.warn(
             f"The loop controls {listing(pairs)} and leaves {listing(free)} free: the steady gain is "
             "singular or nearly so, so the inputs cannot hold them all. Give a pairing to choose others.",
+            ModelWarning,
             stacklevel=4,
         )
 
@@ -78,7 +80,7 @@ def pairings(terms: Terms) -> list[dict[str, str]]:
     """
     plant, able = terms.plant, controllability(terms.plant)
     if not able.outputs:
-        raise ValueError(f"No input moves {listing(plant.outputs)}, so there is no loop; check the model.")
+        raise InputError(f"No input moves {listing(plant.outputs)}, so there is no loop; check the model.")
     system = plant.system.select(plant.outputs, plant.inputs)
     if len(able.outputs) < min(system.D.shape):
         system = system.select(able.outputs, able.inputs)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from softsensor.core.arrays import finite
+from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import side_by_side
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions, unknown
@@ -18,7 +19,7 @@ def transfer_function(numerator: ArrayLike, denominator: ArrayLike, what: str = 
     """Return the continuous system with these coefficients, highest power of ``s`` first."""
     top, bottom = (np.trim_zeros(finite(part, what).ravel(), "f") for part in (numerator, denominator))
     if not len(bottom) or len(top) > len(bottom):
-        raise ValueError(f"{what} needs a non-zero denominator with as many coefficients as its numerator.")
+        raise InputError(f"{what} needs a non-zero denominator with as many coefficients as its numerator.")
     top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
     if len(bottom) == 1:
         return LinearSystem.static(top)
@@ -45,20 +46,20 @@ def weight_matrix(weight: Any, names: Sequence[str], what: str, *, complete: boo
         return _square(weight, names, what)
     if isinstance(weight, dict):
         if strangers := [name for name in weight if name not in names]:
-            raise ValueError(f"{what}: {unknown(strangers[0], names)}")
+            raise InputError(f"{what}: {unknown(strangers[0], names)}")
         if complete and (missing := [name for name in names if name not in weight]):
-            raise ValueError(f"{what} has no value for {listing(missing)}; give one for each.")
+            raise InputError(f"{what} has no value for {listing(missing)}; give one for each.")
         weight = [weight.get(name, 0.0) for name in names]
     elif not isinstance(weight, list) and not np.ndim(weight):
         weight = [weight] * len(names)
     if len(weight) != len(names):
-        raise ValueError(f"{what} has {len(weight)} entries; give one, or one for each of {listing(names)}.")
+        raise InputError(f"{what} has {len(weight)} entries; give one, or one for each of {listing(names)}.")
     if not names:
         return LinearSystem.static(np.zeros((0, 0)))
     entries = [_entry(each, what) for each in weight]
     steps = {each.sample_time for each in entries if each.n_states} or {None}
     if len(steps) > 1:
-        raise ValueError(f"{what} mixes sample times; make its entries all continuous, or all alike.")
+        raise InputError(f"{what} mixes sample times; make its entries all continuous, or all alike.")
     return LinearSystem(*side_by_side(entries), names, names, steps.pop())
 
 
@@ -79,7 +80,7 @@ def sources_of(weight: LinearSystem, signals: Sequence[str]) -> list[str]:
 
 def _square(weight: LinearSystem, names: Sequence[str], what: str) -> LinearSystem:
     if weight.D.shape != (len(names), len(names)):
-        raise ValueError(
+        raise InputError(
             f"{what} has shape {weight.D.shape}; give one input and one output, or one of each for "
             f"each of {listing(names)}."
         )
@@ -93,5 +94,5 @@ def _entry(weight: Any, what: str) -> LinearSystem:
         return weight
     size = None if isinstance(weight, LinearSystem) else finite(weight, what)
     if size is None or size.ndim or size < 0:
-        raise ValueError(f"Each entry of {what} must be a number of zero or more, or a one-signal system.")
+        raise InputError(f"Each entry of {what} must be a number of zero or more, or a one-signal system.")
     return LinearSystem.static(size)

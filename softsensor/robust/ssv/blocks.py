@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 
 
 def _check_sizes(*sizes: int) -> None:
     for size in sizes:
         if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
-            raise ValueError(f"A block's size must be a whole number of at least 1, not {size!r}.")
+            raise InputError(f"A block's size must be a whole number of at least 1, not {size!r}.")
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Structure:
         """Check a user's list of blocks."""
         listed = tuple(blocks) if isinstance(blocks, Iterable) else ()
         if not listed or not all(isinstance(block, Block) for block in listed):
-            raise ValueError(
+            raise InputError(
                 f"blocks must be a list of FullBlock, ScalarBlock or RealBlock objects, such as "
                 f"[RealBlock(), FullBlock(2, 2)], not {blocks!r}."
             )
@@ -111,19 +112,19 @@ class Structure:
             if array.dtype.kind not in "iufc":
                 array = array.astype(complex)
         except (TypeError, ValueError):
-            raise ValueError(
+            raise InputError(
                 f"M must be an array of numbers, not this {type(M).__name__}. For a system, use mu_peak."
             ) from None
         if array.shape[-2:] != self.shape:
             m, n = self.shape
-            raise ValueError(
+            raise InputError(
                 f"The blocks make a Δ of {n} rows and {m} columns, so M must have shape (..., {m}, {n}), "
                 f"not {array.shape}. Frequencies go first, and a block gives the rows and columns of its Δ."
             )
         bad = ~np.isfinite(array).all(axis=(-2, -1))
         if bad.any():
             where = str(np.argwhere(bad)[0].tolist()) if bad.ndim else ""
-            raise ValueError(f"M{where} holds NaN or infinity; give finite numbers.")
+            raise InputError(f"M{where} holds NaN or infinity; give finite numbers.")
         return array
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError
 from softsensor.robust.ssv.balancing import balance
 from softsensor.robust.ssv.blocks import Block, Structure, diagonal, spread
 from softsensor.robust.ssv.lower import lower_bound
@@ -97,7 +98,7 @@ def mu(
 def check_tolerance(tol: float) -> float:
     """Return a relative tolerance that floating point can meet."""
     if positive(tol, "tol") >= 1:
-        raise ValueError(f"tol is a relative accuracy and must be below 1, such as 1e-4, not {tol!r}.")
+        raise InputError(f"tol is a relative accuracy and must be below 1, such as 1e-4, not {tol!r}.")
     return max(float(tol), 1e-12)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.robust.ssv.blocks import Block, Structure
 from softsensor.robust.ssv.bounds import DEFAULT_TOLERANCE, MuBounds, check_tolerance, mu
 from softsensor.robust.ssv.skewed import GainBounds, skewed_mu, uncertainty_of
@@ -211,7 +212,7 @@ def worst_case_gain(
 
 def _unstable(sweep: Sweep, quantity: str) -> ValueError:
     pole = sweep.poles[np.argmax(sweep.poles.real)]
-    return ValueError(
+    return InputError(
         f"The nominal system is not stable (it has a pole at s = {pole:.3g}), so it has no {quantity}. "
         "Close the nominal loop with a stabilising controller first, and remove any poles that cancel."
     )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.robust.ssv.blocks import Block, FullBlock, Structure
 from softsensor.robust.ssv.bounds import DEFAULT_TOLERANCE, MuBounds, check_tolerance, mu
 
@@ -82,7 +83,7 @@ def skewed_mu(
 def uncertainty_of(structure: Structure) -> Structure:
     """Return the blocks before the performance block."""
     if len(structure.blocks) < 2 or not isinstance(structure.blocks[-1], FullBlock):
-        raise ValueError(
+        raise InputError(
             "A worst-case gain needs at least one uncertainty block and then, last, a FullBlock for "
             f"performance, not {list(structure.blocks)}."
         )

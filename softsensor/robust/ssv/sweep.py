@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.robust.ssv.blocks import Structure
 from softsensor.robust.ssv.upper.dispatch import ROUNDING_IN_PHASE
@@ -38,18 +39,18 @@ class Sweep:
         """Check a user's response, frequencies and poles."""
         if isinstance(response, LinearSystem) or hasattr(response, "dt"):
             if poles is not None:
-                raise ValueError("poles is for a response given as a function; a system brings its own.")
+                raise InputError("poles is for a response given as a function; a system brings its own.")
             return cls._of_system(LinearSystem.from_control(response), structure, frequencies)
         if not callable(response):
-            raise ValueError(
+            raise InputError(
                 f"response must be a python-control system, a LinearSystem or a function of frequency, "
                 f"not {type(response).__name__}. For matrices that are already computed, use mu."
             )
         if frequencies is None:
-            raise ValueError("A response given as a function needs frequencies, such as np.logspace(-3, 3).")
+            raise InputError("A response given as a function needs frequencies, such as np.logspace(-3, 3).")
         known = np.ravel(np.asarray([] if poles is None else poles, dtype=complex))
         if not np.isfinite(known).all():
-            raise ValueError("poles holds NaN or infinity; give finite numbers.")
+            raise InputError("poles holds NaN or infinity; give finite numbers.")
         stable = None if poles is None else bool((known.real < 0).all())
         return cls(response, structure, _with_resonances(_filled(frequencies, known), known), known, stable)
 
@@ -81,13 +82,13 @@ class Sweep:
         """Return the checked response, of shape (frequencies, m, n)."""
         M = np.asarray(self.evaluate(frequencies))
         if M.shape[:-2] != frequencies.shape:
-            raise ValueError(
+            raise InputError(
                 f"response returned shape {M.shape} for {len(frequencies)} frequencies; it must return "
                 "one matrix for each, with the frequencies first."
             )
         broken = frequencies[~np.isfinite(M).all(axis=(1, 2))]
         if len(broken):
-            raise ValueError(
+            raise InputError(
                 f"The response is not finite at frequency {broken[0]:g}; leave that out of the band."
             )
         M = self.structure.check(M)
@@ -128,7 +129,7 @@ def _filled(frequencies: ArrayLike, poles: Array) -> Array:
     """Return the frequencies sorted, with points added wherever they are far apart."""
     grid = np.unique(finite(frequencies, "frequencies"))
     if not len(grid) or grid[0] < 0:
-        raise ValueError("frequencies must hold at least one value, and none below zero.")
+        raise InputError("frequencies must hold at least one value, and none below zero.")
     if len(grid) > 1 and grid[0] == 0:
         grid = np.insert(grid, 1, 1e-3 * np.abs(poles[poles != 0]).min(initial=grid[1]))
     logs = np.log(grid[grid > 0])

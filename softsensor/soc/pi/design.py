@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, matrix, positive
+from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.core.progress import progress
 from softsensor.core.text import number
@@ -102,7 +103,7 @@ def design_pi(
         return _design_directly(task, limits, expired, None)
     settings = method if isinstance(method, IterativeLMI) else IterativeLMI()
     if combination is not None and (settings.loss_weight or settings.sensor_weight):
-        raise ValueError("A fixed combination leaves no loss or sensors to trade; drop it, or the weights.")
+        raise InputError("A fixed combination leaves no loss or sensors to trade; drop it, or the weights.")
     with progress("Designing by LMIs", 2 * settings.max_iterations) as bar:
         outcome = LMISearch(task.loop, limits, settings, expired, bar).run()
         design = _verify(task, limits, outcome, expired())
@@ -163,7 +164,7 @@ def pi_trade_off(
         finite(least * np.array(_LOSS_RATIOS) if max_losses is None else max_losses, "max_losses")
     )
     if not len(caps):
-        raise ValueError("max_losses is empty; give at least one cap.")
+        raise InputError("max_losses is empty; give at least one cap.")
     designs: list[PIDesign] = []
     with progress("Trading loss for norm", len(caps)) as bar:
         for cap in caps:
@@ -184,9 +185,9 @@ def _limits(
     max_integral_time: float | None,
 ) -> Limits:
     if task.problem is None:
-        raise ValueError("A design needs a LocalProblem for its loss; see LocalProblem.from_plant.")
+        raise InputError("A design needs a LocalProblem for its loss; see LocalProblem.from_plant.")
     if task.plant.is_static:
-        raise ValueError("The plant has steady gains only, so there is nothing to tune; use exact_local.")
+        raise InputError("The plant has steady gains only, so there is nothing to tune; use exact_local.")
     loss, given = (
         LossModel.of(task.problem),
         exact_local(task.problem) if combination is None else combination,
@@ -194,11 +195,11 @@ def _limits(
     centre = combination_matrix(given, task, "combination")
     least = loss(centre)
     if np.isinf(least):
-        raise ValueError("The inputs cannot move the rows of combination independently; give others.")
+        raise InputError("The inputs cannot move the rows of combination independently; give others.")
     cap = np.inf if max_loss is None else matrix(max_loss, "max_loss", 1, 1).item()
     if cap < least * (1 - _ROUNDING):
         which = "the least for these measurements" if combination is None else "that of combination"
-        raise ValueError(f"max_loss is {cap:g}, but {which} is {least:.6g}; raise it, or add measurements.")
+        raise InputError(f"max_loss is {cap:g}, but {which} is {least:.6g}; raise it, or add measurements.")
     fixed = combination is not None or cap <= least * (1 + 10 * _ROUNDING)
     room = 0.0 if fixed else cap * (1 - 2 * _ROUNDING) - least
     least_Ki = 0.0 if max_integral_time is None else 1 / positive(max_integral_time, "max_integral_time")
@@ -235,7 +236,7 @@ def _verify(task: Task, limits: Limits, outcome: Outcome, timed_out: bool) -> PI
     chosen = next((found for found in outcome.candidates if _passes(task, limits, *found)), None)
     if chosen is None:
         peaks = [record["peak_sensitivity"] for record in outcome.history]
-        raise ValueError(
+        raise InputError(
             "No stable design within the caps was found; the lowest peak sensitivity reached is "
             f"{number(min(peaks, default=np.inf))}. Raise {'time_limit or ' * timed_out}max_sensitivity, "
             "or choose other measurements."

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, matrix, positive
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
@@ -125,7 +126,7 @@ class Task:
             measurements = plant.measurements if problem is None else problem.names
         self.plant, self.measurements = plant, as_names(measurements, "measurement")
         if not self.measurements or not plant.inputs:
-            raise ValueError("A controller needs at least one input and one measurement.")
+            raise InputError("A controller needs at least one input and one measurement.")
         positions(self.measurements, plant.system.outputs, "measurement of the plant")
         self._disturbances = sizes(disturbances, plant.disturbances, "disturbances")
         self._outputs = sizes(outputs, plant.outputs, "outputs")
@@ -160,7 +161,7 @@ class Task:
         try:
             noisy, sensitivity = self._noisy.close(H, Ki)
         except np.linalg.LinAlgError:
-            raise ValueError(
+            raise InputError(
                 "The loop is ill posed: the measurements respond at once to the inputs, with a loop gain "
                 "of exactly one. Check the sign of H."
             ) from None
@@ -227,7 +228,7 @@ def evaluate_pi(
     task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     integral = per_name(Ki, plant.inputs, "Ki")
     if not integral.all():
-        raise ValueError("Ki must not be zero: the loss is that of holding H y by integral action.")
+        raise InputError("Ki must not be zero: the loss is that of holding H y by integral action.")
     return task.evaluate(combination_matrix(H, task, "H"), integral)
 
 
@@ -246,21 +247,21 @@ def sensitivity_cap(value: float | None) -> float:
     """Return a cap on the peak sensitivity, infinite for None, refusing one that no loop can meet."""
     cap = np.inf if value is None else positive(value, "max_sensitivity")
     if cap <= 1:
-        raise ValueError(f"max_sensitivity must be above 1, not {value!r}; 2 is a sound choice.")
+        raise InputError(f"max_sensitivity must be above 1, not {value!r}; 2 is a sound choice.")
     return cap
 
 
 def require_models(plant: LinearPlant, problem: LocalProblem | None) -> None:
     """Refuse a plant or a problem of the wrong kind, or two that differ in their number of inputs."""
     if not isinstance(plant, LinearPlant):
-        raise ValueError(
+        raise InputError(
             f"plant must be a LinearPlant, not {type(plant).__name__}; call linearize() on a column, or "
             "use LinearPlant.from_statespace."
         )
     if problem is not None and not isinstance(problem, LocalProblem):
-        raise ValueError(f"problem must be a LocalProblem, not {type(problem).__name__}.")
+        raise InputError(f"problem must be a LocalProblem, not {type(problem).__name__}.")
     if problem is not None and problem.n_inputs != len(plant.inputs):
-        raise ValueError(
+        raise InputError(
             f"The problem has {problem.n_inputs} inputs, but the plant has {listing(plant.inputs)}; "
             "describe the same plant in both."
         )
@@ -272,14 +273,14 @@ def _noise_sizes(noise: Any, measurements: list[str], plant: LinearPlant) -> Arr
         noise = {name: size for name, size in noise.items() if name in measurements}
     values = per_name(noise, measurements, "noise")
     if (values < 0).any():
-        raise ValueError("noise is a size, so it cannot be negative.")
+        raise InputError("noise is a size, so it cannot be negative.")
     return values
 
 
 def _input_sizes(given: Sizes | None, plant: LinearPlant) -> Array:
     values = per_name(1.0 if given is None else given, plant.inputs, "input_sizes")
     if (values <= 0).any():
-        raise ValueError("input_sizes must be above zero.")
+        raise InputError("input_sizes must be above zero.")
     return values
 
 
@@ -293,5 +294,6 @@ def _warn_if_different(plant: LinearPlant, problem: LocalProblem) -> None:
         warnings.warn(
             "The plant's steady gains differ from the problem's Gy by more than 5%, so the loss may not be "
             "this plant's. Build both from one model, in the same units.",
+            ModelWarning,
             stacklevel=4,
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.errors import InputError
 from softsensor.core.progress import Progress
 from softsensor.robust import hinf_norm
 from softsensor.soc.pi.evaluation import Outcome
@@ -52,11 +53,11 @@ class IterativeLMI:
     def __post_init__(self) -> None:
         for name in ("n_states", "max_iterations"):
             if not isinstance(value := getattr(self, name), Integral) or value < 1:
-                raise ValueError(f"{name} must be a whole number above zero, not {value!r}.")
+                raise InputError(f"{name} must be a whole number above zero, not {value!r}.")
         positive(self.tolerance, "tolerance")
         for name in ("loss_weight", "sensor_weight"):
             if (weight := finite(getattr(self, name), name)).ndim or weight < 0:
-                raise ValueError(f"{name} must be one number of zero or more, not {getattr(self, name)!r}.")
+                raise InputError(f"{name} must be one number of zero or more, not {getattr(self, name)!r}.")
 
 
 @dataclass(eq=False)
@@ -73,7 +74,7 @@ class LMISearch:
         load_cvxpy()
         u, _, _, y = self.loop.slices
         if self.loop.system.D[y, u].any():
-            raise ValueError(
+            raise InputError(
                 "The LMI method needs measurements that do not respond at once to the inputs. Add a sensor "
                 'lag to the plant, or use method="direct".'
             )

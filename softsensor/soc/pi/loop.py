@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.plants import LinearPlant
@@ -168,10 +169,10 @@ def sizes(given: Any, default: Sequence[str], what: str) -> dict[str, float]:
         names = as_names(chosen)
         values = np.ones(len(names))
     else:
-        raise ValueError(f"{what} must map signal names to their sizes, not be {chosen!r}.")
+        raise InputError(f"{what} must map signal names to their sizes, not be {chosen!r}.")
     if not names:
-        raise ValueError(f"{what} is empty; name at least one signal, with its size.")
+        raise InputError(f"{what} is empty; name at least one signal, with its size.")
     if (values <= 0).any():
         wrong = [name for name, value in zip(names, values, strict=True) if value <= 0]
-        raise ValueError(f"{what}: the size of {listing(wrong)} must be above zero; or leave the signal out.")
+        raise InputError(f"{what}: the size of {listing(wrong)} must be above zero; or leave the signal out.")
     return dict(zip(names, values.tolist(), strict=True))

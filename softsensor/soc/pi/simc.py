@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.text import number
 from softsensor.plants import LinearPlant
@@ -68,7 +69,7 @@ def simc_pi(
     if closed_loop_time is not None:
         times = per_name(closed_loop_time, plant.inputs, "closed_loop_time")
         if (times <= 0).any():
-            raise ValueError("closed_loop_time must be above zero.")
+            raise InputError("closed_loop_time must be above zero.")
         return task.evaluate(*rule.tune(times))
     time = _best_time(task.loop, rule, sensitivity_cap(max_sensitivity))
     design = task.evaluate(*rule.tune(np.full(len(plant.inputs), time)))
@@ -85,7 +86,7 @@ def _as_table(controlled: Any, inputs: list[str]) -> Any:
         return controlled
     names = as_names(controlled, "measurement")
     if len(names) != len(inputs):
-        raise ValueError(f"controlled must name one measurement for each of {listing(inputs)}.")
+        raise InputError(f"controlled must name one measurement for each of {listing(inputs)}.")
     return pd.DataFrame(np.eye(len(inputs)), columns=names)
 
 
@@ -94,12 +95,12 @@ class _Rule:
 
     def __init__(self, loop: PILoop, rows: Array, inputs: list[str]) -> None:
         if (continuous_poles(loop.system).real > 1e-6 * loop.band[0]).any():
-            raise ValueError("The SIMC rule is not for unstable plants; use design_pi.")
+            raise InputError("The SIMC rule is not for unstable plants; use design_pi.")
         self._rows, self._frequencies = rows, 1.001 * loop.frequencies(40)[:-1]
         responses = np.einsum("ij,kji->ik", rows, loop.response(self._frequencies))
         dead = np.abs(responses[:, 0]) <= 1e-9 * np.abs(responses).max(axis=1)
         if dead.any():
-            raise ValueError(
+            raise InputError(
                 f"{listing(np.array(inputs)[dead])} cannot move the variable paired with it; pair it anew."
             )
         # At the lowest frequency a lag has no phase yet, and an integrator has a right angle.
@@ -139,7 +140,7 @@ def _best_time(loop: PILoop, rule: _Rule, max_sensitivity: float) -> float:
         norms = np.array([norm(time) for time in times])
         k = int(np.argmax(norms <= 1.001 * norms.min()))
         if np.isinf(norms[k]):
-            raise ValueError(
+            raise InputError(
                 "No closed-loop time constant makes these loops stable and within max_sensitivity. Pair "
                 "them anew (the relative gains must be positive), raise max_sensitivity, or use design_pi."
             )

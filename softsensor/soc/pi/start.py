@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import pinv
 from softsensor.soc.pi.limits import Chart
 from softsensor.soc.pi.loop import Controller, PILoop
@@ -36,9 +37,9 @@ def stabilizing_starts(loop: PILoop, chart: Chart, expired: Callable[[], bool]) 
         if loop.is_stabilized(*controller):
             found.append([controller])
     if not found and expired():
-        raise ValueError("No PI controller that stabilises the plant was found within time_limit; raise it.")
+        raise InputError("No PI controller that stabilises the plant was found within time_limit; raise it.")
     if not found:
-        raise ValueError(
+        raise InputError(
             "No PI controller that stabilises the plant was found. Choose measurements that show its "
             "unstable modes and that the inputs move independently, or close a stabilising loop first."
         )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 
 Function = Callable[[Array], Any]
 
@@ -53,7 +54,7 @@ def minimize(cost: Function, start: Array) -> Minimum:
             break
         axes = steps @ turn
         axes = axes / np.abs(axes / reach(point)[:, None]).max(axis=0)
-    raise ValueError(
+    raise InputError(
         f"The cost has no smooth minimum that could be reached; the search ended at the inputs {point}. "
         "Start nearer the optimum, and build any active constraint into the model."
     )

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import linalg
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, numbered, per_name
@@ -43,19 +44,19 @@ def describe_data(X: Any, y: Any, disturbances: Any, noise: Any, outputs: Any) -
     )
     for table, what in ((Y, "y"), (D, "disturbances")):
         if len(table) != len(X):
-            raise ValueError(f"{what} has {len(table)} rows and X has {len(X)}; give the same runs of both.")
+            raise InputError(f"{what} has {len(table)} rows and X has {len(X)}; give the same runs of both.")
     if len(X) < 2:
-        raise ValueError("Identifying gains needs more than 1 sample; give more runs.")
+        raise InputError("Identifying gains needs more than 1 sample; give more runs.")
     free = independent_columns(Y, output_rounding)
     if not free:
-        raise ValueError(
+        raise InputError(
             f"{listing(targets)} never varies, so no gain can be identified; give runs that move it."
         )
     causes = np.hstack([Y[:, free], D])
     usable = independent_columns(causes, np.concatenate([output_rounding[free], logged_rounding]))
     if len(usable) < causes.shape[1]:
         unclear = [name for i, name in enumerate(logged, len(free)) if i not in usable]
-        raise ValueError(
+        raise InputError(
             f"The disturbance {listing(unclear)} does not vary independently of the outputs and the other "
             "disturbances, so its gains cannot be identified. Leave it out."
         )
@@ -73,7 +74,7 @@ def describe_data(X: Any, y: Any, disturbances: Any, noise: Any, outputs: Any) -
     errors = variation.noise * ~variation.copies.any(axis=1)
     allowed = Moments.of(Y).deviation if outputs is None else per_name(outputs, targets, "outputs")
     if outputs is not None and (allowed <= 0).any():
-        raise ValueError("outputs gives the deviation that costs 1, so each must be above zero.")
+        raise InputError("outputs gives the deviation that costs 1, so each must be above zero.")
     scaled = G1 / np.where(allowed > 0, allowed, np.inf)[:, None]
     count = len(logged) + hidden.shape[1]
     return {
@@ -117,6 +118,7 @@ def unexplained_variation(
         warnings.warn(
             "X shows no measurement noise, so the sensors are taken to have one small, equal error. Give "
             "noise, the errors of the real sensors: the choice of sensors and the loss depend on it.",
+            DataWarning,
             stacklevel=2,
         )
         return unexplained_variation(X, causes, rounding, np.maximum(_equal_noise(deviation), rounding))
@@ -168,7 +170,7 @@ def _read(table: Any, what: str, prefix: str) -> tuple[Array, list[str], Array]:
     """Return a table in float64, its column names, and each column's rounding error as it came."""
     values = finite(table, what)
     if values.ndim not in (1, 2):
-        raise ValueError(f"{what} has shape {values.shape}; give a row for each run.")
+        raise InputError(f"{what} has shape {values.shape}; give a row for each run.")
     frame = (
         pd.DataFrame(table)
         if isinstance(table, pd.DataFrame | pd.Series)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank
 from softsensor.core.names import as_names, listing, per_name, positions, unknown
 from softsensor.plants import LinearPlant, NonlinearPlant
@@ -25,14 +26,14 @@ def describe_plant(
 ) -> dict[str, Any]:
     """Return the arguments of ``LocalProblem``; those of this function are as in its ``from_plant``."""
     if not isinstance(plant, LinearPlant | NonlinearPlant):
-        raise ValueError(f"plant must be a LinearPlant or a column, not {type(plant).__name__}.")
+        raise InputError(f"plant must be a LinearPlant or a column, not {type(plant).__name__}.")
     linear = plant if isinstance(plant, LinearPlant) else plant.linearize()
     gains, point = linear.gain(linear.signals), linear.operating_point
     if isinstance(plant, NonlinearPlant):
         gains, point = _with_flows(plant, linear, gains, point)
     names = linear.measurements if measurements is None else as_names(measurements, "measurement")
     if not names:
-        raise ValueError("There is no candidate measurement; name at least one.")
+        raise InputError("There is no candidate measurement; name at least one.")
     rows, nominal = zip(*(_candidate(name, gains, point) for name in names), strict=True)
     candidates = pd.DataFrame(np.array(rows), columns=gains.columns)
 
@@ -75,12 +76,12 @@ def allowed_deviations(plant: LinearPlant) -> dict[str, float]:
 def read_sizes(given: Any, what: str) -> dict[str, float]:
     """Check the argument ``what``, which maps names to sizes; only a disturbance's may be zero."""
     if not hasattr(given, "items"):
-        raise ValueError(f"{what} must give a size for each name, as in {{'name': 0.1}}, not {given!r}.")
+        raise InputError(f"{what} must give a size for each name, as in {{'name': 0.1}}, not {given!r}.")
     names = list(dict(given.items()))
     sizes = dict(zip(names, per_name(given, names, what).tolist(), strict=True))
     for name, size in sizes.items():
         if size < 0 or (size == 0 and what != "disturbances"):
-            raise ValueError(f"{what} gives {name!r} the size {size:g}; it must be above zero.")
+            raise InputError(f"{what} gives {name!r} the size {size:g}; it must be above zero.")
     return sizes
 
 
@@ -90,7 +91,7 @@ def _cost(gains: pd.DataFrame, u: list[str], d: list[str], sizes: dict[str, floa
     G, Gd = scaled[u].to_numpy(), scaled[d].to_numpy()
     lengths = np.linalg.norm(G, axis=0)
     if rank(G / np.where(lengths > 0, lengths, 1.0)) < len(u):
-        raise ValueError(
+        raise InputError(
             f"Juu is singular: some combination of the inputs {listing(u)} moves none of {listing(sizes)}. "
             "Put more outputs in the cost, or the inputs too, as inputs={name: size}."
         )
@@ -119,7 +120,7 @@ def _candidate(name: str, gains: pd.DataFrame, point: pd.Series) -> tuple[Array,
         return gains.loc[name].to_numpy(), point[name]
     top, bottom = split_ratio(name, list(gains.index))
     if point[bottom] == 0:
-        raise ValueError(f"The ratio {name!r} needs a nominal {bottom!r} other than zero; give one.")
+        raise InputError(f"The ratio {name!r} needs a nominal {bottom!r} other than zero; give one.")
     ratio = point[top] / point[bottom]
     return (gains.loc[top] - ratio * gains.loc[bottom]).to_numpy() / point[bottom], ratio
 
@@ -131,7 +132,7 @@ def split_ratio(name: str, known: list[str]) -> tuple[str, str]:
         if top in known and bottom in known:
             return top, bottom
     strange = [part.strip() for part in name.split("/") if part.strip() not in known]
-    raise ValueError(unknown(strange[0] if strange else name, known))
+    raise InputError(unknown(strange[0] if strange else name, known))
 
 
 def _noise(
@@ -142,12 +143,12 @@ def _noise(
     if unscaled := [
         name for name, value in zip(names, nominal, strict=True) if name in relative and not value
     ]:
-        raise ValueError(
+        raise InputError(
             f"{listing(unscaled)} is nominally zero, so give its error in noise, not as a share."
         )
     rest = [name for name in names if name not in relative]
     if rest and noise is None:
-        raise ValueError(
+        raise InputError(
             f"Give noise, the expected measurement error of {listing(rest, 3)}, in its own unit."
         )
     if hasattr(noise, "items"):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank, truncated_svd
 from softsensor.core.names import listing
 from softsensor.core.text import counted
@@ -84,7 +85,7 @@ def observing(problem: LocalProblem) -> Information:
     information = Information.of(problem)
     seen = input_rank(information.G)
     if seen < problem.n_inputs:
-        raise ValueError(
+        raise InputError(
             f"H·Gy is singular for every H: {listing(problem.names)} can tell apart only "
             f"{counted(seen, 'direction')} of the {counted(problem.n_inputs, 'input')}. Add measurements "
             "that respond to the inputs in other ways."

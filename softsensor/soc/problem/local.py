@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array, finite, matrix
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import RANK_TOLERANCE, symmetric
 from softsensor.core.names import as_names, listing, numbered, per_name, positions
 from softsensor.plants import LinearPlant, NonlinearPlant
@@ -76,7 +77,7 @@ class LocalProblem:
     ) -> None:
         ny, nu = _columns(Gy, "Gy").shape
         if not ny or not nu:
-            raise ValueError(f"Gy has shape {(ny, nu)}; it needs at least one measurement and one input.")
+            raise InputError(f"Gy has shape {(ny, nu)}; it needs at least one measurement and one input.")
         names = _names(names, _labels(Gy, 0), "y", ny, "names")
         inputs = _names(inputs, _labels(Gy, 1), "u", nu, "inputs")
         nd = _columns(Gyd, "Gyd").shape[1]
@@ -84,7 +85,7 @@ class LocalProblem:
         G1 = np.zeros((0, nu)) if G1 is None else G1
         outputs = _names(outputs, _labels(G1, 0), "z", len(matrix(G1, "G1")), "outputs")
         if Gd1 is None and outputs and nd:
-            raise ValueError("G1 came without Gd1; give the outputs' gains from the disturbances too.")
+            raise InputError("G1 came without Gd1; give the outputs' gains from the disturbances too.")
         values = {
             "Gy": _columns(Gy, "Gy"),
             "Gyd": _table(Gyd, "Gyd", names, disturbances),
@@ -174,7 +175,7 @@ class LocalProblem:
         """Return the problem with only the named measurements, in the order given."""
         names = as_names(measurements, "measurement")
         if not names:
-            raise ValueError("No measurement was named; give at least one.")
+            raise InputError("No measurement was named; give at least one.")
         rows = positions(names, self.names, "measurement")
         kept = {field: getattr(self, field)[rows] for field in ("Gy", "Gyd", "Wn", "nominal")}
         return replace(self, names=names, **kept)
@@ -229,9 +230,9 @@ def _names(
 ) -> list[str]:
     names = as_names((labels or numbered(prefix, count)) if given is None else given)
     if len(names) != count:
-        raise ValueError(f"{what} has {len(names)} entries, but the gains have {count}; give one for each.")
+        raise InputError(f"{what} has {len(names)} entries, but the gains have {count}; give one for each.")
     if labels and names != labels and set(names) == set(labels):
-        raise ValueError(f"{what} and the labels of the gains are in different orders; give only one.")
+        raise InputError(f"{what} and the labels of the gains are in different orders; give only one.")
     return names
 
 
@@ -252,7 +253,7 @@ def _table(value: Any, name: str, rows: list[str], columns: list[str]) -> Array:
         if labels and set(labels) == set(wanted):
             array = array.take(positions(wanted, labels), axis)
         elif labels and set(labels) & set(wanted):
-            raise ValueError(f"{name} is labelled {listing(labels)}, but {listing(wanted)} are needed.")
+            raise InputError(f"{name} is labelled {listing(labels)}, but {listing(wanted)} are needed.")
     return array
 
 
@@ -261,10 +262,10 @@ def _sizes(value: Any, name: str, names: list[str]) -> Array:
         square = finite(value, name)
         value = np.diag(square)
         if np.count_nonzero(square) > np.count_nonzero(value):
-            raise ValueError(f"{name} must be a vector or a diagonal matrix; put shared errors in Gyd.")
+            raise InputError(f"{name} must be a vector or a diagonal matrix; put shared errors in Gyd.")
     sizes = per_name(value, names, name)
     if (sizes < 0).any():
-        raise ValueError(f"{name} holds magnitudes, but is negative for {names[int(sizes.argmin())]!r}.")
+        raise InputError(f"{name} holds magnitudes, but is negative for {names[int(sizes.argmin())]!r}.")
     return sizes
 
 
@@ -273,15 +274,15 @@ def _definite(Juu: Array) -> Array:
     scale[scale == 0] = 1.0
     scaled = Juu / scale / scale[:, None]
     if np.abs(scaled - scaled.T).max() > 1e-3:
-        raise ValueError("Juu is not symmetric, as a matrix of second derivatives must be; check it.")
+        raise InputError("Juu is not symmetric, as a matrix of second derivatives must be; check it.")
     least = np.linalg.eigvalsh(symmetric(scaled))[0]
     if least < -1e-13:
-        raise ValueError(
+        raise InputError(
             f"Juu is indefinite (it has the eigenvalue {np.linalg.eigvalsh(symmetric(Juu))[0]:.3g}), so the "
             "point is no minimum of the cost. Check the cost's sign, and that the point is optimal."
         )
     if least < 1e-13:
-        raise ValueError(
+        raise InputError(
             "Juu is singular: some combination of the inputs does not change the cost. Drop an input, or "
             "add the inputs to the cost."
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, numbered, per_name, positions
 from softsensor.plants import NonlinearPlant
 from softsensor.soc.problem.derivatives import Minimum, gradient, jacobian, minimize
@@ -63,17 +64,17 @@ class SteadyModel:
     def __post_init__(self) -> None:
         for role in ("inputs", "disturbances"):
             if not hasattr(getattr(self, role), "items"):
-                raise ValueError(f"{role} must give a value for each name, as in {{'name': 1.0}}.")
+                raise InputError(f"{role} must give a value for each name, as in {{'name': 1.0}}.")
             object.__setattr__(self, role, dict(getattr(self, role).items()))
         if not self.inputs:
-            raise ValueError("inputs is empty; name at least one.")
+            raise InputError("inputs is empty; name at least one.")
         start = finite(list(self.inputs.values()), "inputs"), self._nominal
         if finite(self.cost(*start), "The cost at the first guess").size != 1:
-            raise ValueError("cost(u, d) must return one number.")
+            raise InputError("cost(u, d) must return one number.")
         count = finite(self.measure(*start), "The measurement at the first guess").size
         names = numbered("y", count) if self.measurements is None else as_names(self.measurements)
         if len(names) != count:
-            raise ValueError(
+            raise InputError(
                 f"measure(u, d) returns {count} values, but {len(names)} measurements are named."
             )
         object.__setattr__(self, "measurements", names)
@@ -199,7 +200,7 @@ class SteadyModel:
 def describe_model(model: SteadyModel) -> dict[str, Any]:
     """Return the arguments of ``LocalProblem`` that a model settles."""
     if not isinstance(model, SteadyModel):
-        raise ValueError(
+        raise InputError(
             f"model must be a SteadyModel, not {type(model).__name__}; see SteadyModel.from_plant."
         )
     return model._derivatives
@@ -238,7 +239,7 @@ def _follow(residual: Callable[[Array, float], Array], u: Array, steps: Array) -
         if found is not None:
             u, trend, done, stride = found, (found - u) / (share - done), share, stride * 4
         elif (stride := (share - done) / 4) < 1e-7:
-            raise ValueError(
+            raise InputError(
                 f"No steady state holds c at its setpoint beyond {done:.0%} of these disturbances and "
                 "errors, so this choice of H is infeasible there. Try smaller ones, or other measurements."
             )

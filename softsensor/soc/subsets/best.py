@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.linalg import truncated_svd
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.text import counted
@@ -68,7 +69,7 @@ def best_subsets(
     problem, required = _candidates(problem, require, exclude)
     _check_size(problem, n, required, survive_failure)
     if not isinstance(top, Integral) or top < 1:
-        raise ValueError(f"top must be a whole number of 1 or more, not {top!r}.")
+        raise InputError(f"top must be a whole number of 1 or more, not {top!r}.")
     seconds = np.inf if time_limit is None else positive(time_limit, "time_limit")
     information, nu = observing(problem), problem.n_inputs
     if criterion in ("worst_case", "average"):
@@ -86,6 +87,7 @@ def best_subsets(
             warnings.warn(
                 f"The search cannot resolve errors below {_LEAST_NOISE:g} of a sensor's signal, and raised "
                 "them, so another set may be better with the errors as given. Check Wn and Wd.",
+                ModelWarning,
                 stacklevel=2,
             )
     gaps = np.maximum(1 - found.bound / found.costs, 0.0)
@@ -132,7 +134,7 @@ def two_step(
     n = needed if n is None else n
     _check_size(problem, n, required, False)
     if n < needed:
-        raise ValueError(
+        raise InputError(
             f"A two-step procedure needs {needed} measurements to reject the disturbances, not {n}."
         )
     seconds = np.inf if time_limit is None else positive(time_limit, "time_limit")
@@ -148,24 +150,24 @@ def _candidates(
     wanted, barred = as_names(require, "measurement"), as_names(exclude, "measurement")
     positions(wanted + barred, restricted(problem, None).names, "measurement")
     if both := [name for name in wanted if name in barred]:
-        raise ValueError(f"{listing(both)} is both required and excluded; choose one.")
+        raise InputError(f"{listing(both)} is both required and excluded; choose one.")
     if len(barred) == len(problem.names):
-        raise ValueError("Every measurement is excluded; leave some to choose from.")
+        raise InputError("Every measurement is excluded; leave some to choose from.")
     problem = problem.subset(name for name in problem.names if name not in barred) if barred else problem
     return problem, np.isin(problem.names, wanted)
 
 
 def _check_size(problem: LocalProblem, n: int, required: Array, survive_failure: bool) -> None:
     if not isinstance(n, Integral):
-        raise ValueError(f"The number of measurements must be a whole number, not {n!r}.")
+        raise InputError(f"The number of measurements must be a whole number, not {n!r}.")
     least = problem.n_inputs + survive_failure
     if n < least:
         reason = "one for each input" + (", and one to fail" if survive_failure else "")
-        raise ValueError(f"A set needs at least {counted(least, 'measurement')} ({reason}), not {n}.")
+        raise InputError(f"A set needs at least {counted(least, 'measurement')} ({reason}), not {n}.")
     if n > len(required):
-        raise ValueError(f"A set of {n} cannot be chosen from {counted(len(required), 'candidate')}.")
+        raise InputError(f"A set of {n} cannot be chosen from {counted(len(required), 'candidate')}.")
     if n < required.sum():
-        raise ValueError(
+        raise InputError(
             f"{required.sum()} measurements are required, which is more than a set of {n} holds."
         )
 
@@ -188,9 +190,9 @@ def _require_any(found: Found, n: int, survive_failure: bool) -> Found:
     if len(found.costs):
         return found
     if found.bound < np.inf:
-        raise ValueError(f"No usable set of {n} was found in the time allowed; raise time_limit.")
+        raise InputError(f"No usable set of {n} was found in the time allowed; raise time_limit.")
     when = " once its most needed sensor fails" if survive_failure else ""
-    raise ValueError(
+    raise InputError(
         f"H·Gy is singular for every allowed set of {n}{when}. Allow more measurements, or require fewer."
     )
 
