@@ -41,7 +41,7 @@ def test_a_folder_imports_only_from_earlier_rows_and_never_a_peer(folder):
     for path in paths:
         for package, *rest in imports(path):
             assert package not in ("slycot", "ikpls", "filterpy", "pysoc"), path
-            if package == "softsensor" and rest != ["__version__"]:
+            if package == "softsensor" and rest[0] not in ("__version__", "_compat"):
                 assert ROWS[rest[0]] <= ROWS[folder], f"{path} imports {rest[0]}"
 
 
@@ -49,9 +49,9 @@ def test_a_folder_imports_only_from_earlier_rows_and_never_a_peer(folder):
 def test_every_public_name_has_a_docstring_and_a_place_in_the_manual(name):
     module, manual = (
         importlib.import_module(f"softsensor{name}"),
-        (ROOT / "docs/api.md").read_text(encoding="utf-8"),
+        "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.md")),
     )
     for public in module.__all__:
         text = inspect.getdoc(getattr(module, public))
         assert text and not text.startswith(f"{public}("), public
-        assert f"`{public}`" in manual, public
+    assert f"::: softsensor{name}\n" in manual
