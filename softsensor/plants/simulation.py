@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,23 @@ from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
 
-if TYPE_CHECKING:
-    from softsensor.plants.nonlinear import NonlinearPlant
-
 Change = float | Mapping[float, float] | Callable[[float], float]
+
+
+class Equations(Protocol):
+    """What a simulation needs of a plant. `NonlinearPlant` says what each part means."""
+
+    inputs: list[str]
+    disturbances: list[str]
+    measurements: list[str]
+
+    @property
+    def signals(self) -> list[str]: ...
+    def equilibrium(self) -> tuple[Array, Array]: ...
+    def derivatives(self, state: Array, causes: Array) -> Array: ...
+    def observe(self, state: Array, causes: Array) -> Array: ...
+    def jacobians(self, state: Array, causes: Array) -> tuple[Array, Array, Array, Array]: ...
+    def flows(self, state: Array, causes: Array) -> dict[str, Array]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +64,7 @@ _OPEN_LOOP = Feedback(LinearModel(LinearSystem.static(np.zeros((0, 0))), np.zero
 class _Loop:
     """A plant and its feedback, evaluated on one table that has a column for every signal."""
 
-    def __init__(self, plant: "NonlinearPlant", changes: Mapping[str, Change], feedback: Feedback) -> None:
+    def __init__(self, plant: Equations, changes: Mapping[str, Change], feedback: Feedback) -> None:
         self.plant, self.feedback, self.law = plant, feedback, feedback.controller.system
         state, causes = plant.equilibrium()
         self.start = np.concatenate([state, np.zeros(self.law.n_states)])
@@ -134,7 +147,7 @@ def _steps(change: float | Mapping[float, float], name: str) -> tuple[Array, Arr
 
 
 def simulate(
-    plant: "NonlinearPlant", times: ArrayLike, changes: Mapping[str, Change], feedback: Feedback | None
+    plant: Equations, times: ArrayLike, changes: Mapping[str, Change], feedback: Feedback | None
 ) -> pd.DataFrame:
     """See :meth:`NonlinearPlant.simulate`."""
     grid = time_grid(times)
@@ -183,6 +196,8 @@ def _integrate(
             run = solve_ivp(loop.rates, (begin, times[-1]), state, "BDF", times, args=held, **options)
         failure = "" if run.success and np.isfinite(run.y).all() else run.message
     except ValueError as error:
+        if not isinstance(error, InputError) and "infs or NaNs" not in str(error):
+            raise  # The solver has no class of its own for a state that has diverged.
         failure = str(error)
     if failure:
         raise InputError(

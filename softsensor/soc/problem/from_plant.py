@@ -10,6 +10,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank
 from softsensor.core.names import as_names, listing, per_name, positions, unknown
+from softsensor.core.sizes import read_sizes
 from softsensor.plants import LinearPlant, NonlinearPlant
 
 _COMPLEX_STEP = 1e-100
@@ -37,7 +38,9 @@ def describe_plant(
     rows, nominal = zip(*(_candidate(name, gains, point) for name in names), strict=True)
     candidates = pd.DataFrame(np.array(rows), columns=gains.columns)
 
-    changes = read_sizes(expected_changes(linear) if disturbances is None else disturbances, "disturbances")
+    changes = read_sizes(
+        expected_changes(linear) if disturbances is None else disturbances, "disturbances", zero=True
+    )
     allowed = read_sizes(allowed_deviations(linear) if outputs is None else outputs, "outputs")
     moves = read_sizes(inputs or {}, "inputs")
     positions(changes, linear.disturbances, "disturbance")
@@ -71,18 +74,6 @@ def expected_changes(plant: LinearPlant) -> dict[str, float]:
 def allowed_deviations(plant: LinearPlant) -> dict[str, float]:
     """Return each output's span, or 1 where it has none."""
     return {name: plant.spans.get(name, 1.0) for name in plant.outputs}
-
-
-def read_sizes(given: Any, what: str) -> dict[str, float]:
-    """Check the argument ``what``, which maps names to sizes; only a disturbance's may be zero."""
-    if not hasattr(given, "items"):
-        raise InputError(f"{what} must give a size for each name, as in {{'name': 0.1}}, not {given!r}.")
-    names = list(dict(given.items()))
-    sizes = dict(zip(names, per_name(given, names, what).tolist(), strict=True))
-    for name, size in sizes.items():
-        if size < 0 or (size == 0 and what != "disturbances"):
-            raise InputError(f"{what} gives {name!r} the size {size:g}; it must be above zero.")
-    return sizes
 
 
 def _cost(gains: pd.DataFrame, u: list[str], d: list[str], sizes: dict[str, float]) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from softsensor.core.arrays import Array, finite, matrix
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import RANK_TOLERANCE, symmetric
 from softsensor.core.names import as_names, listing, numbered, per_name, positions
+from softsensor.core.sizes import read_sizes
 from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.soc.problem.from_data import describe_data
 from softsensor.soc.problem.from_plant import describe_plant
@@ -91,8 +92,8 @@ class LocalProblem:
             "Gyd": _table(Gyd, "Gyd", names, disturbances),
             "Juu": _definite(_table(Juu, "Juu", inputs, inputs)),
             "Jud": _table(Jud, "Jud", inputs, disturbances),
-            "Wd": _sizes(Wd, "Wd", disturbances),
-            "Wn": _sizes(Wn, "Wn", names),
+            "Wd": _diagonal(Wd, "Wd", disturbances),
+            "Wn": _diagonal(Wn, "Wn", names),
             "G1": _table(G1, "G1", outputs, inputs),
             "Gd1": _table(np.zeros((len(outputs), nd)) if Gd1 is None else Gd1, "Gd1", outputs, disturbances),
             "nominal": per_name(nominal, names, "nominal"),
@@ -257,16 +258,13 @@ def _table(value: Any, name: str, rows: list[str], columns: list[str]) -> Array:
     return array
 
 
-def _sizes(value: Any, name: str, names: list[str]) -> Array:
+def _diagonal(value: Any, name: str, names: list[str]) -> Array:
     if not hasattr(value, "items") and np.shape(value) == (len(names), len(names)):
         square = finite(value, name)
         value = np.diag(square)
         if np.count_nonzero(square) > np.count_nonzero(value):
             raise InputError(f"{name} must be a vector or a diagonal matrix; put shared errors in Gyd.")
-    sizes = per_name(value, names, name)
-    if (sizes < 0).any():
-        raise InputError(f"{name} holds magnitudes, but is negative for {names[int(sizes.argmin())]!r}.")
-    return sizes
+    return np.array(list(read_sizes(value, name, names, zero=True).values()))
 
 
 def _definite(Juu: Array) -> Array:
