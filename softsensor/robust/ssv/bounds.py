@@ -102,28 +102,33 @@ def check_tolerance(tol: float) -> float:
     return max(float(tol), 1e-12)
 
 
-def hull_bounds(corners: Array, structure: Structure, lower: bool, tol: float) -> MuBounds:
-    """Bound μ from above over the convex hull of (..., corners, m, n), and from below at the first corner."""
+def hull_bounds(
+    corners: Array, structure: Structure, lower: bool, tol: float, enough: float = 0.0
+) -> MuBounds:
+    """Bound μ from above over the convex hull of (..., corners, m, n), and from below at the first corner.
+
+    An upper bound below ``enough`` is valid, but need not be tight.
+    """
     stack, (m, n), size = corners.shape[:-3], structure.shape, structure.n_channels
     flat = corners.reshape(-1, *corners.shape[-3:])
     arrays = [np.zeros(len(flat)), *np.zeros((2, len(flat), size, size), dtype=complex)]
     if lower:
         arrays += [np.zeros(len(flat)), np.zeros((len(flat), n, m), dtype=complex)]
-    chunk = max(
-        1, _ENTRIES_AT_ONCE // (flat.shape[1] * max(m, n) ** 2 * max(structure.n_scalings, 8 * lower))
-    )
-    for start in range(0, len(flat), chunk):
-        matrices = flat[start : start + chunk].astype(complex)
+    entries = len(flat) * flat.shape[1] * max(m, n) ** 2 * max(structure.n_scalings, 8 * lower)
+    for chunk in filter(len, np.array_split(np.arange(len(flat)), 1 + entries // _ENTRIES_AT_ONCE)):
+        matrices = flat[chunk].astype(complex)
         for members, parts in split(structure.channel_norms(matrices).max(axis=1) > 0):
-            solved = _by_parts(matrices[members], structure, parts, lower, tol)
+            solved = _by_parts(matrices[members], structure, parts, lower, tol, enough)
             for array, piece in zip(arrays, solved, strict=True):
-                array[start + members] = piece
+                array[chunk[members]] = piece
     upper, D, G, *below = (array.reshape(stack + array.shape[1:])[()] for array in arrays)
     bound, perturbation = below or (None, None)
     return MuBounds(upper, bound, perturbation, structure.blocks, D, G)
 
 
-def _by_parts(M: Array, structure: Structure, parts: Array, lower: bool, tol: float) -> list[Array]:
+def _by_parts(
+    M: Array, structure: Structure, parts: Array, lower: bool, tol: float, enough: float
+) -> list[Array]:
     """Return the upper bound, D and G, then on request the lower bound and its perturbation."""
     upper, attained = np.zeros((2, len(M)))
     D = diagonal(np.ones((len(M), structure.n_channels), dtype=complex))
@@ -133,7 +138,7 @@ def _by_parts(M: Array, structure: Structure, parts: Array, lower: bool, tol: fl
         if not matrices.any():
             continue
         loop = balance(matrices, structure.part(part))
-        bound, D_part, G_part = upper_bound(loop.M, loop.structure, tol)
+        bound, D_part, G_part = upper_bound(loop.M, loop.structure, tol, enough / loop.size)
         channels = np.flatnonzero(part)
         own = np.s_[:, channels[:, None], channels]
         D[own], G[own] = D_part * loop.scalings[:, None], G_part * loop.size[:, None, None]

@@ -27,7 +27,7 @@ def find_spike(sweep: Sweep, grid: Array, level: float, lower: bool) -> tuple[fl
 
     The upper bound holds over the whole band, even if the search runs out of rounds.
     """
-    intervals = _bounded(sweep, grid[:-1], grid[1:])
+    intervals = _bounded(sweep, grid[:-1], grid[1:], level)
     for _ in range(_MAX_ROUNDS):
         intervals = intervals[intervals["ceiling"] > level * (1 + _TOLERANCE)]
         if not len(intervals):
@@ -39,7 +39,7 @@ def find_spike(sweep: Sweep, grid: Array, level: float, lower: bool) -> tuple[fl
         cut[_CUTS_A_ROUND:] = False
         low, high = intervals["low"][cut], intervals["high"][cut]
         edges = np.column_stack([low, between(low, high, 4), high])
-        pieces = _bounded(sweep, edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        pieces = _bounded(sweep, edges[:, :-1].ravel(), edges[:, 1:].ravel(), level)
         intervals = np.concatenate([intervals[~cut], pieces])
 
     top = intervals[[np.argmax(intervals["ceiling"])]]
@@ -50,14 +50,19 @@ def find_spike(sweep: Sweep, grid: Array, level: float, lower: bool) -> tuple[fl
     return frequency.item(), replace(bounds, upper=np.maximum(bounds.upper, top["ceiling"][0]))
 
 
-def _bounded(sweep: Sweep, low: Array, high: Array) -> Array:
-    """Return the intervals, each with an upper bound on μ in it and whether M is all but constant there."""
+def _bounded(sweep: Sweep, low: Array, high: Array, level: float) -> Array:
+    """Return the intervals, each with an upper bound on μ in it and whether M is all but constant there.
+
+    Work on an interval stops as soon as it is shown to lie under ``level``.
+    """
     intervals = np.zeros(len(low), dtype=_INTERVAL)
     intervals["low"], intervals["high"] = low, high
     for start in range(0, len(low), _INTERVALS_AT_ONCE):
         some = intervals[start : start + _INTERVALS_AT_ONCE]
         corners = _triangles(sweep, some["low"], some["high"])
-        some["ceiling"] = hull_bounds(corners, sweep.structure, False, DEFAULT_TOLERANCE).upper
+        some["ceiling"] = hull_bounds(
+            corners, sweep.structure, False, _TOLERANCE / 100, level * (1 + _TOLERANCE)
+        ).upper
         still = np.abs(corners - corners[:, :1]) <= _NARROW * np.abs(corners)
         some["narrow"] = still.all(axis=(1, 2, 3)) | (some["high"] - some["low"] <= 1e-13 * some["high"])
     return intervals

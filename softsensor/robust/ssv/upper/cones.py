@@ -37,6 +37,15 @@ class Cone:
     frame: Array
     point: Array
 
+    @classmethod
+    def of(cls, S: Array, Z: Array) -> "Cone":
+        """Return the cone of a constraint and a multiplier that are both positive definite."""
+        return cls(np.eye(Z.shape[-1], dtype=complex), np.zeros(Z.shape[:-1])).moved(Move(S, Z))
+
+    def dual(self) -> Array:
+        """Return Z."""
+        return (self.frame * self.point[..., None, :]) @ adjoint(self.frame)
+
     def take(self, kept: Array) -> "Cone":
         """Keep some of the batch."""
         return replace(self, frame=self.frame[kept], point=self.point[kept])

@@ -12,21 +12,24 @@ from softsensor.robust.ssv.upper.subspace import has_dominant_block, solve_in_su
 ROUNDING_IN_PHASE = 1e-10
 
 
-def upper_bound(M: Array, structure: Structure, tol: float) -> tuple[Array, Array, Array]:
+def upper_bound(M: Array, structure: Structure, tol: float, enough: Array) -> tuple[Array, Array, Array]:
     """Return the bounds (count,) and the scalings D and G (count, channels, channels) that prove them.
 
-    ``M`` is (count, corners, m, n), and each bound holds for all corners.
+    ``M`` is (count, corners, m, n), and each bound holds for all corners. One that is already below
+    ``enough`` (count,) need not be tight.
     """
     if structure.real.all() and M.shape[1:] == (1, 1, 1):
         return _real_scalar(M[:, 0])
     if M.shape[1] == 1 and has_dominant_block(structure):
         return solve_in_subspace(M[:, 0], structure, tol, _optimize)
-    return _optimize(M, structure, tol)
+    return _optimize(M, structure, tol, enough)
 
 
-def _optimize(M: Array, structure: Structure, tol: float) -> tuple[Array, Array, Array]:
+def _optimize(
+    M: Array, structure: Structure, tol: float, enough: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
     if structure.repeats or structure.real.any() or M.shape[1] > 1:
-        return minimize_eigenvalue(*_narrowed(M, structure), tol, headroom=0.5)
+        return minimize_eigenvalue(*_narrowed(M, structure), tol, headroom=0.5, enough=enough)
     upper, d, converged = minimize_norm(M[:, 0], structure, tol)
     D = diagonal(d).astype(complex)
     if not converged.all():

@@ -17,42 +17,67 @@ import numpy as np
 from softsensor.core.arrays import Array
 from softsensor.robust.ssv.blocks import Structure, adjoint, diagonal, spread
 from softsensor.robust.ssv.upper.cones import Cone, DiagonalCone, Move, flatten
+from softsensor.robust.ssv.upper.warm_start import KEPT_AT_GAP, Iterates, near_chord, neighbours
 
 _MAX_STEPS = 100
-_TO_BOUNDARY = 0.95
+_SHORT_OF_BOUNDARY = (0.003, 0.05)  # The least and the most, as shares of the way.
 _G_GROWTH = 10.0
 
 
 def minimize_eigenvalue(
-    M: Array, structure: Structure, tol: float, headroom: float
+    M: Array, structure: Structure, tol: float, headroom: float, enough: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """Return the bounds (count,) and the scalings D and G (count, channels, channels).
 
     ``M`` is (count, corners, m, n), balanced, with entries of order one. The corners share their
     scalings, so the bound holds for every matrix in their convex hull. ``headroom`` is a guess at how far,
-    relatively, the optimum lies below the unscaled bound.
+    relatively, the optimum lies below the unscaled bound. A bound below ``enough`` is not improved further.
     """
-    basis = _Basis(structure)
-    state = _State.start(M, structure, headroom)
-    best, D, G = np.full(len(M), np.inf), state.D.copy(), state.G.copy()
-    active = np.arange(len(M))
-    for _ in range(_MAX_STEPS):
-        excess = structure.excess(state.N, state.G[:, None])
-        rounding = state.rounding(M[active], structure)
-        proven = np.linalg.eigvalsh(excess).max(axis=(1, 2)) + rounding
-        record = proven < best[active]
-        best[active[record]] = proven[record]
-        D[active[record]], G[active[record]] = state.D[record], state.G[record]
+    search = _Search(M, structure, tol, enough)
+    warm, distance = near_chord(M)
+    cold = np.setdiff1d(np.arange(len(M)), warm)
+    search.run(cold, _State.start(M[cold], structure, headroom), keep=bool(len(warm)))
+    ready = (search.kept.level[np.array(neighbours(warm, len(M)))] > 0).all(axis=0)
+    if ready.any():
+        guess = search.kept.mixed(warm[ready])
+        search.run(warm[ready], _State.resume(M[warm[ready]], structure, guess, distance[ready]))
+    if len(left := warm[~search.settled[warm]]):
+        search.run(left, _State.start(M[left], structure, headroom))
+    return np.sqrt(np.maximum(search.best, 0)), search.D, search.G
 
-        gap = state.gap()
-        error = gap + np.abs(best[active] - state.level) + state.infeasibility * state.level
-        going = (error > 2 * tol * state.level) & (gap > 1e-3 * rounding) & (best[active] > 1e-100)
-        going &= rounding < 1e-2 * np.abs(proven)
-        if not going.any():
-            break
-        active, state = active[going], state.take(going)
-        state = _step(state, excess[going], basis)
-    return np.sqrt(np.maximum(best, 0)), D, G
+
+class _Search:
+    """The best squared bound so far for each matrix, with its scalings."""
+
+    def __init__(self, M: Array, structure: Structure, tol: float, enough: Array | float) -> None:
+        self.M, self.structure, self.basis, self.tol = M, structure, _Basis(structure), tol
+        self.enough = np.broadcast_to(np.maximum(np.square(enough), 1e-100), len(M))
+        self.best, self.settled = np.full(len(M), np.inf), np.zeros(len(M), dtype=bool)
+        self.D, self.G = np.zeros((2, len(M), structure.n_channels, structure.n_channels), dtype=complex)
+        self.kept = Iterates.zeros(M, structure.n_channels)
+
+    def run(self, active: Array, state: "_State", keep: bool = False) -> None:
+        """Improve the bounds of the ``active`` matrices from their ``state``, and ``keep`` warm starts."""
+        best = self.best
+        for _ in range(_MAX_STEPS):
+            excess = self.structure.excess(state.N, state.G[:, None])
+            rounding = state.rounding(self.M[active], self.structure)
+            proven = np.linalg.eigvalsh(excess).max(axis=(1, 2)) + rounding
+            record = proven < best[active]
+            best[active[record]] = proven[record]
+            self.D[active[record]], self.G[active[record]] = state.D[record], state.G[record]
+
+            gap = state.gap()
+            error = gap + np.abs(best[active] - state.level) + state.infeasibility * state.level
+            if keep and (due := (error < KEPT_AT_GAP * state.level) & (self.kept.level[active] == 0)).any():
+                self.kept.put(active[due], state.take(due).iterates(self.structure))
+            going = (error > 2 * self.tol * state.level) & (best[active] > self.enough[active])
+            self.settled[active] = ~going
+            going &= (gap > 1e-3 * rounding) & (rounding < 1e-2 * np.abs(proven))
+            if not going.any():
+                break
+            active, state = active[going], state.take(going)
+            state = _step(state, excess[going], self.basis)
 
 
 @dataclass(frozen=True)
@@ -79,6 +104,30 @@ class _State:
         kind = Cone if structure.repeats else DiagonalCone
         scaling = kind(identity[:, None] * np.sqrt(root)[..., None], root * np.ones(size))
         return cls(M, identity, np.zeros_like(identity), level, np.ones(count), slack, scaling)
+
+    @classmethod
+    def resume(cls, M: Array, structure: Structure, guess: Iterates, infeasibility: Array) -> "_State":
+        """Start from the iterates of similar matrices, with λ raised as far as these need."""
+        D = adjoint(np.linalg.cholesky(guess.P))
+        inverse = np.linalg.inv(D)
+        N, G = structure.scale(M, D[:, None]), adjoint(inverse) @ guess.G @ inverse
+        excess = structure.excess(N, G[:, None])
+        top = np.linalg.eigvalsh(excess).max(axis=(1, 2))
+        level = np.maximum(guess.level, top + np.abs(top - guess.level))
+        S = level.reshape(-1, 1, 1, 1) * np.eye(excess.shape[-1]) - excess
+        wide = spread(D, structure.columns, structure.columns)[:, None]
+        slack = Cone.of(S, wide @ guess.slack_dual @ adjoint(wide))
+        multiplier = D[:, None] @ guess.scaling_dual @ adjoint(D)[:, None]
+        scaling = (Cone if structure.repeats else DiagonalCone).of(np.eye(D.shape[-1]), multiplier)
+        return cls(N, D, G, level, infeasibility, slack, scaling)
+
+    def iterates(self, structure: Structure) -> Iterates:
+        """Return the iterate in the coordinates of M, with the trace of P set to one."""
+        D = self.D / np.linalg.norm(self.D, axis=(1, 2), keepdims=True)
+        inverse = np.linalg.inv(D)
+        wide = spread(inverse, structure.columns, structure.columns)
+        duals = self.slack.transformed(wide).dual(), self.scaling.transformed(inverse).dual()
+        return Iterates(adjoint(D) @ D, adjoint(D) @ self.G @ D, self.level, *duals)
 
     def take(self, kept: Array) -> "_State":
         N, D, G, level, left = (a[kept] for a in (self.N, self.D, self.G, self.level, self.infeasibility))
@@ -218,10 +267,12 @@ def _step(state: _State, excess: Array, basis: _Basis) -> _State:
     # A guess that leaves the cones at once, as it does where μ is zero, is no guide to the curvature.
     trust = np.minimum(1, 3 * reach) ** 2
     change, moves = system.solve([c.aim(target, move, trust) for c, move in zip(cones, guesses, strict=True)])
+    # The better the guess did, the closer to the boundary it is safe to go.
+    share = 1 - np.clip(0.1 * (1 - reach), *_SHORT_OF_BOUNDARY)
     reach = np.minimum(*(c.reach(move) for c, move in zip(cones, moves, strict=True)))
     # Going far below zero proves nothing more, and would inflate G.
     to_zero = 1.5 * state.level / np.maximum(-change[:, -1], 1e-3 * state.level)
-    return _advance(state, basis, change, moves, np.minimum(1, np.minimum(_TO_BOUNDARY * reach, to_zero)))
+    return _advance(state, basis, change, moves, np.minimum(1, np.minimum(share * reach, to_zero)))
 
 
 def _advance(state: _State, basis: _Basis, change: Array, moves: list[Move], length: Array) -> _State:
