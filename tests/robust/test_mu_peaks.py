@@ -100,10 +100,12 @@ def test_the_search_stays_within_the_band():
 def test_one_real_block_gives_the_gain_margin_though_mu_is_zero_on_any_grid():
     loop = control.tf([-1], [1, 3, 3, 1])
     assert not mu(loop(1j * GRID)[:, None, None], [RealBlock()]).upper.any()
-    margin = stability_margin(loop, [RealBlock()], GRID)
-    assert [margin.guaranteed, margin.destabilizing, margin.perturbation.item()] == pytest.approx([8] * 3)
-    assert margin.frequency == pytest.approx(np.sqrt(3))
-    assert stability_margin(loop, [RealBlock()]).perturbation.item() == pytest.approx(-1)
+    peak = mu_peak(loop, [RealBlock()], GRID, lower=True)
+    assert [1 / peak.peak, 1 / peak.bounds.lower, peak.bounds.perturbation.item()] == pytest.approx([8] * 3)
+    assert peak.frequency == pytest.approx(np.sqrt(3))
+    # A gain of -1 puts a pole at the origin, below any band.
+    for grid in (GRID, None):
+        assert stability_margin(loop, [RealBlock()], grid).perturbation.item() == pytest.approx(-1)
 
 
 def test_a_real_margin_may_be_set_at_either_end_of_the_axis():

@@ -170,6 +170,10 @@ class Structure:
         """Whether any scalar is repeated, so that its scaling is a full matrix."""
         return self.n_channels > len(self.blocks)
 
+    def as_complex(self) -> "Structure":
+        """Return the structure with each real scalar made complex, whose μ is no smaller."""
+        return Structure(tuple(ScalarBlock(b.size) if isinstance(b, RealBlock) else b for b in self.blocks))
+
     def part(self, channels: Array) -> "Structure":
         """Return the structure of the channels marked True."""
         counts = np.bincount(self.owners[channels], minlength=len(self.blocks))

@@ -1,5 +1,6 @@
 """μ over a band of frequencies: its peak, the robust stability margin and the worst-case gain."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
+from softsensor.core.errors import InputError, ModelWarning
 from softsensor.robust.ssv.blocks import Block, Structure
 from softsensor.robust.ssv.bounds import DEFAULT_TOLERANCE, MuBounds, check_tolerance, mu
 from softsensor.robust.ssv.skewed import GainBounds, skewed_mu, uncertainty_of
 from softsensor.robust.ssv.spikes import find_spike
-from softsensor.robust.ssv.sweep import Sweep
+from softsensor.robust.ssv.sweep import Sweep, is_system
+from softsensor.robust.ssv.whole_axis import widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +52,27 @@ class StabilityMargin:
     Attributes
     ----------
     guaranteed : float
-        The loop is stable for every Δ of smaller norm. Above 1, it is robustly stable.
+        No Δ of smaller norm puts a pole on the stability boundary within ``band``. Above 1, the loop is
+        robustly stable.
     destabilizing : float
         The norm of ``perturbation``, so the true margin is at most this. Infinite if none was found.
     frequency : float
         Where ``perturbation`` puts a pole on the stability boundary, in radians per time unit.
     perturbation : ndarray of shape (n, m)
         The value at that frequency of the smallest destabilising Δ found; zero if none was.
+    band : tuple of float
+        The frequencies that ``guaranteed`` covers: all of them for a system. A function is followed down
+        to zero, and up to where it has rolled off.
+    assumes : str
+        What ``guaranteed`` takes on trust, in words; empty if nothing.
     """
 
     guaranteed: float
     destabilizing: float
     frequency: float
     perturbation: Array = field(repr=False)
+    band: tuple[float, float] = (0.0, np.inf)
+    assumes: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,18 +156,44 @@ def stability_margin(
 ) -> StabilityMargin:
     """Bound the norm of the smallest Δ that destabilises the loop ``u = Δy`` around a stable ``y = Mu``.
 
-    The arguments are those of `mu_peak`, with the uncertainty blocks alone. Leave ``frequencies`` out for
-    a system: given a band, the margin covers only poles that cross the stability boundary within it. A
-    callable without ``poles`` is taken to be stable.
+    The arguments are those of `mu_peak`, with the uncertainty blocks alone. A pole may cross at any
+    frequency, and with real blocks often does so at exactly zero, so ``frequencies`` is only a starting
+    grid here: the search goes beyond both its ends. A function that cannot be followed there draws a
+    `ModelWarning`, and one without ``poles`` is taken to be stable.
 
     Returns
     -------
     StabilityMargin
+
+    See Also
+    --------
+    mu_peak : The peak of μ within a band.
+    worst_case_gain : The worst performance at the stated uncertainty.
+
+    Examples
+    --------
+    A real gain around ``1 / (s + 2)`` puts a pole at the origin when it reaches 2:
+
+    >>> from softsensor.robust import RealBlock, stability_margin
+    >>> margin = stability_margin(lambda w: 1 / (1j * w[:, None, None] + 2), [RealBlock()], [0.1, 10])
+    >>> round(margin.guaranteed, 3), margin.frequency
+    (2.0, 0.0)
     """
     structure, tol = Structure.of(blocks), check_tolerance(tol)
     sweep = Sweep.of(response, structure, frequencies, poles)
     if sweep.stable is False:
         raise _unstable(sweep, "stability margin")
+    if is_system(response):
+        whole, gaps = Sweep.of(response, structure, None, None), []
+        sweep, band = replace(whole, grid=np.union1d(whole.grid, sweep.grid)), (0.0, np.inf)
+    else:
+        sweep, gaps = widened(sweep)
+        band = (float(sweep.grid[0]), float(sweep.grid[-1]))
+    if gaps:
+        message = f"The margin does not cover {' or '.join(gaps)}. Give the response as a system instead."
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    assumed = [f"no pole crosses at {gap}" for gap in gaps]
+    assumed += ["the nominal loop is stable"] * (sweep.stable is None)
     peak = _peak(sweep, True, tol)
     candidates = [(peak.frequency, peak.bounds)]
     if sweep.at_infinity is not None:
@@ -170,7 +206,8 @@ def stability_margin(
     frequency, worst = max(candidates, key=lambda candidate: float(np.asarray(candidate[1].lower)))
     with np.errstate(divide="ignore"):
         guaranteed, destabilizing = 1 / np.array([max(b.upper for _, b in candidates), worst.lower])
-    return StabilityMargin(float(guaranteed), float(destabilizing), frequency, np.asarray(worst.perturbation))
+    perturbation, assumes = np.asarray(worst.perturbation), "; ".join(assumed)
+    return StabilityMargin(float(guaranteed), float(destabilizing), frequency, perturbation, band, assumes)
 
 
 def worst_case_gain(
@@ -210,7 +247,7 @@ def worst_case_gain(
     return GainPeak(float(curve.max()), frequency, grid, curve, bounds)
 
 
-def _unstable(sweep: Sweep, quantity: str) -> ValueError:
+def _unstable(sweep: Sweep, quantity: str) -> InputError:
     pole = sweep.poles[np.argmax(sweep.poles.real)]
     return InputError(
         f"The nominal system is not stable (it has a pole at s = {pole:.3g}), so it has no {quantity}. "

@@ -1,7 +1,7 @@
 """A frequency response from any source, and the search for the peak of a curve drawn from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class Sweep:
         cls, response: Any, structure: Structure, frequencies: ArrayLike | None, poles: ArrayLike | None
     ) -> "Sweep":
         """Check a user's response, frequencies and poles."""
-        if isinstance(response, LinearSystem) or hasattr(response, "dt"):
+        if is_system(response):
             if poles is not None:
                 raise InputError("poles is for a response given as a function; a system brings its own.")
             return cls._of_system(LinearSystem.from_control(response), structure, frequencies)
@@ -72,6 +72,11 @@ class Sweep:
             aliases = poles + 1j * period * (grid[0] // period + np.arange(3)[:, None])
             grid = _with_resonances(grid, aliases.ravel())
         return cls(system.frequency_response, structure, grid, poles, system.is_stable(), at_infinity)
+
+    def including(self, frequencies: ArrayLike) -> "Sweep":
+        """Return the sweep with its grid extended to these frequencies."""
+        grid = _filled(np.append(self.grid, frequencies), self.poles)
+        return replace(self, grid=_with_resonances(grid, self.poles))
 
     @property
     def diverges(self) -> bool:
@@ -116,6 +121,11 @@ class Sweep:
             where = np.searchsorted(grid, fresh)
             grid, values = np.insert(grid, where, fresh), np.insert(values, where, self.curve(measure, fresh))
         return grid, values
+
+
+def is_system(response: object) -> bool:
+    """Say whether a response is a system, which brings its poles, rather than a function of frequency."""
+    return isinstance(response, LinearSystem) or hasattr(response, "dt")
 
 
 def between(low: Array, high: Array, pieces: int) -> Array:
