@@ -183,8 +183,9 @@ def stability_margin(
     sweep = Sweep.of(response, structure, frequencies, poles)
     if sweep.stable is False:
         raise _unstable(sweep, "stability margin")
+    gaps: list[str] = []
     if is_system(response):
-        whole, gaps = Sweep.of(response, structure, None, None), []
+        whole = Sweep.of(response, structure, None, None)
         sweep, band = replace(whole, grid=np.union1d(whole.grid, sweep.grid)), (0.0, np.inf)
     else:
         sweep, gaps = widened(sweep)

@@ -61,7 +61,7 @@ def _bounded(sweep: Sweep, low: Array, high: Array, level: float) -> Array:
         some = intervals[start : start + _INTERVALS_AT_ONCE]
         corners = _triangles(sweep, some["low"], some["high"])
         some["ceiling"] = hull_bounds(
-            corners, sweep.structure, False, _TOLERANCE / 100, level * (1 + _TOLERANCE)
+            corners, sweep.structure, False, DEFAULT_TOLERANCE, level * (1 + _TOLERANCE)
         ).upper
         still = np.abs(corners - corners[:, :1]) <= _NARROW * np.abs(corners)
         some["narrow"] = still.all(axis=(1, 2, 3)) | (some["high"] - some["low"] <= 1e-13 * some["high"])
