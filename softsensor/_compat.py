@@ -18,6 +18,7 @@ MOVED = {
     "cases.study_models": "cases.study.models",
     "cases.study_table": "cases.study.toml_table",
     "comparison.bootstrap": "comparison.on_data.bootstrap",
+    "comparison.candidates": "comparison.on_model.candidates",
     "comparison.history": "comparison.on_data.comparison",
     "comparison.history_verdict": "comparison.on_data.verdict",
     "comparison.influence": "comparison.on_data.influence",

@@ -6,25 +6,16 @@ from inspect import signature
 from typing import Any
 
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import Pipeline
 
-from softsensor.cases import Study, column_a_regressor
 from softsensor.core.errors import InputError
-from softsensor.core.linalg import rank
 from softsensor.core.names import listing
 from softsensor.estimators import (
     PCR,
     PLS,
     BayesianFIR,
-    BrosilowEstimator,
     KalmanEstimator,
-    MinimaxEstimator,
-    MinimumLossEstimator,
-    ModifiedBrosilowEstimator,
-    SensorSelector,
-    SOCCombination,
 )
-from softsensor.plants import BinaryColumn
 
 Estimators = Mapping[str, Any] | Iterable[Any]
 
@@ -37,58 +28,6 @@ def for_history() -> dict[str, Any]:
         "PCR": PCR(scale=True, cv="forward"),
         "Kalman": KalmanEstimator(),
     }
-
-
-def for_study(study: Study) -> dict[str, Any]:
-    """Return the default candidates for a plant model."""
-    plant, noise, sizes = study.plant, dict(study.noise), dict(study.disturbances)
-    mixed_units = len({plant.units.get(name) for name in plant.measurements}) > 1
-    weights = {name: 1 / size for name, size in noise.items()} if min(noise.values(), default=0) > 0 else None
-    if weights is not None and len(set(weights.values())) == 1 and not mixed_units:
-        weights = None
-    latent: dict[str, Any] = {"weights": weights, "scale": mixed_units and weights is None}
-    local: dict[str, Any] = {"noise": noise, "disturbances": sizes, "outputs": dict(study.outputs)}
-    candidates = {
-        "PCR": PCR(**latent),
-        "PLS": PLS(**latent),
-        "Brosilow": BrosilowEstimator(plant, list(sizes)),
-        "Modified Brosilow": ModifiedBrosilowEstimator(plant, list(sizes)),
-        **_kalman_filters(study),
-        "Minimum loss": MinimumLossEstimator(plant, **local),
-    }
-    if study.loop is not None:
-        candidates["Minimax"] = MinimaxEstimator(study.loop, noise=noise if weights else 1.0)
-    # The combinations c = Hy estimate the outputs only if there are as many as there are outputs.
-    if len(plant.inputs) >= len(plant.outputs):
-        candidates["SOC combination"] = make_pipeline(SOCCombination(plant, **local), PCR(len(plant.inputs)))
-    if (few := 2 * len(plant.outputs) + 1) < len(plant.measurements):
-        selector = SensorSelector(plant, n_sensors=few, **local).set_output(transform="pandas")
-        candidates[f"Best {few} sensors"] = make_pipeline(selector, MinimumLossEstimator(plant, **local))
-    if study.model == BinaryColumn():
-        candidates["Log-temperature PCR"] = column_a_regressor()
-    return candidates
-
-
-def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
-    plant = study.plant
-    filters = {
-        name if "kalman" in name.lower() else f"Kalman {name}": KalmanEstimator(study.plant, **settings)
-        for name, settings in study.kalman.items()
-    }
-    if not filters or any(each.integrating for each in filters.values()):
-        return filters
-    # The first one again, free of offset: as many drifts as the measurements can tell apart.
-    name, first = next(iter(filters.items()))
-    try:
-        gains = plant.gain(plant.measurements, [*plant.inputs, *study.disturbances])
-    except ValueError:  # An integrating plant has no steady gains.
-        return filters
-    gains = gains.div([study.noise[name] or 1.0 for name in plant.measurements], axis=0)
-    drifting: list[str] = []
-    for cause in gains:
-        if rank(gains[[*drifting, cause]].to_numpy()) > len(drifting):
-            drifting.append(cause)
-    return filters | {f"{name} + drift": clone(first).set_params(integrating=drifting)}
 
 
 def named(estimators: Estimators, reserved: Iterable[str], seed: int) -> dict[str, Any]:

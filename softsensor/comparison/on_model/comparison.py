@@ -11,6 +11,7 @@ import pandas as pd
 from softsensor.cases import Study
 from softsensor.comparison import candidates
 from softsensor.comparison.on_data.influence import influence
+from softsensor.comparison.on_model.candidates import for_study
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
@@ -106,9 +107,7 @@ def compare_on_study(
     estimators: candidates.Estimators | None, study: Study, n_jobs: int | None, seed: int
 ) -> StudyComparison:
     """Fit each estimator to a calibration set, then score it on fresh runs and by μ."""
-    chosen = candidates.named(
-        candidates.for_study(study) if estimators is None else estimators, [EXACT], seed
-    )
+    chosen = candidates.named(for_study(study) if estimators is None else estimators, [EXACT], seed)
     draw = partial(make_calibration_set, study.model or study.plant, spans=study.spans, noise=study.noise)
     streams = np.random.default_rng(seed).spawn(2)
     factorial = 2 ** len(study.spans)
