@@ -64,6 +64,15 @@ class Outputs(NamedTuple):
     receipts: list[Receipt]
 
 
+class TagRanges(NamedTuple):
+    """Each tag's training mean and standard deviation (infinite if constant), and its range: (tags,)."""
+
+    centre: Array
+    scale: Array
+    low: Array
+    high: Array
+
+
 @dataclass(eq=False)
 class Engine:
     """Everything that a fitted sensor knows and remembers.
@@ -87,6 +96,16 @@ class Engine:
     fed: int
     unsettled: int = 0
     waiting: list[Sample] = field(default_factory=list)
+
+    @property
+    def ranges(self) -> TagRanges:
+        limits = self.screen.habits
+        return TagRanges(limits.centre, limits.scale, limits.low, limits.high)
+
+    @property
+    def bounds(self) -> Array:
+        """The least and the greatest estimate of each target in engineering units: (2, targets)."""
+        return np.tile([[-np.inf], [np.inf]], len(self.targets))
 
     def advance(self, X: Array, ticks: Array) -> Outputs:
         """Take in the next rows (rows, tags), and each waiting result before the row at which it is due."""
