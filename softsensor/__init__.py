@@ -24,17 +24,22 @@ if TYPE_CHECKING:
         robust,
         soc,
     )
+    from softsensor.core.lti.model import LinearModel
+    from softsensor.core.lti.system import LinearSystem
+    from softsensor.core.protocols import HasMemory, LearnsFromResults, Tracker
     from softsensor.estimators import (
         PCR,
         PLS,
         BayesianFIR,
         BrosilowEstimator,
         KalmanEstimator,
+        LinearEstimator,
         MinimaxEstimator,
         MinimumLossEstimator,
         ModifiedBrosilowEstimator,
         SensorSelector,
         SOCCombination,
+        read_training,
     )
     from softsensor.job import compare
     from softsensor.online import SoftSensor
@@ -45,9 +50,14 @@ __all__ = [
     "BayesianFIR",
     "BrosilowEstimator",
     "DataWarning",
+    "HasMemory",
     "InfeasibleError",
     "InputError",
     "KalmanEstimator",
+    "LearnsFromResults",
+    "LinearEstimator",
+    "LinearModel",
+    "LinearSystem",
     "MinimaxEstimator",
     "MinimumLossEstimator",
     "ModelWarning",
@@ -56,6 +66,7 @@ __all__ = [
     "SensorSelector",
     "SoftSensor",
     "SoftSensorWarning",
+    "Tracker",
     "cases",
     "compare",
     "datasets",
@@ -64,6 +75,7 @@ __all__ = [
     "online",
     "plants",
     "preprocessing",
+    "read_training",
     "report",
     "robust",
     "soc",
@@ -81,7 +93,15 @@ _PACKAGES = {
     "robust",
     "soc",
 }
-_HOMES = {"SoftSensor": "online", "compare": "job"}
+_HOMES = {
+    "SoftSensor": "online",
+    "compare": "job",
+    "LinearModel": "core.lti.model",
+    "LinearSystem": "core.lti.system",
+    "HasMemory": "core.protocols",
+    "LearnsFromResults": "core.protocols",
+    "Tracker": "core.protocols",
+}
 
 
 def __getattr__(name: str) -> object:

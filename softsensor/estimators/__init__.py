@@ -1,6 +1,8 @@
 """The scikit-learn regressors, and the transformers that come from self-optimizing control."""
 
+from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.brosilow import BrosilowEstimator, ModifiedBrosilowEstimator
+from softsensor.estimators.data import TrainingData, read_training
 from softsensor.estimators.fir.regressor import BayesianFIR
 from softsensor.estimators.kalman.regressor import KalmanEstimator
 from softsensor.estimators.latent.quadratic import QuadraticPCR
@@ -16,10 +18,13 @@ __all__ = [
     "BayesianFIR",
     "BrosilowEstimator",
     "KalmanEstimator",
+    "LinearEstimator",
     "MinimaxEstimator",
     "MinimumLossEstimator",
     "ModifiedBrosilowEstimator",
     "QuadraticPCR",
     "SOCCombination",
     "SensorSelector",
+    "TrainingData",
+    "read_training",
 ]

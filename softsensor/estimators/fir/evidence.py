@@ -15,7 +15,7 @@ from softsensor.estimators.fir.drift import Drift, Whitener
 
 _MEMORIES = (40, 160, 640, 2560)
 _KNOTS, _FINE_KNOTS = 17, 41
-_ENOUGH_SAMPLES = 200
+_ENOUGH_SAMPLES, _FEWEST_SPACED = 200, 50
 _STRETCHES, _STRETCH = 10, 300
 # A longer memory must raise the log likelihood by more than chance would.
 _MARGIN = 2.0
@@ -56,12 +56,30 @@ def first_settled(rows: Array, memory: int) -> int:
     return count if len(rows) - count >= max(_ENOUGH_SAMPLES, 2 * count) else 0
 
 
-def choose_prior(Z: Array, rows: Array, y: Array, memory: int | None) -> Prior:
+def one_delay_apart(rows: Array, lab_delay: float) -> Array:
+    """Return the positions of samples at least ``lab_delay`` rows apart, or less if that leaves too few.
+
+    The likelihood judges each sample by the one before, which in service is still in the laboratory.
+    On closer samples it would reward settings that copy the last result.
+    """
+    gap = lab_delay
+    while gap > 1:
+        earlier, kept = np.searchsorted(rows, rows - gap, side="right") - 1, [len(rows) - 1]
+        while earlier[kept[-1]] >= 0:
+            kept.append(earlier[kept[-1]])
+        if len(kept) >= min(_FEWEST_SPACED, len(rows)):
+            return np.array(kept[::-1])
+        gap *= 0.8
+    return np.arange(len(rows))
+
+
+def choose_prior(Z: Array, rows: Array, y: Array, memory: int | None, lab_delay: float = 1) -> Prior:
     """Return the most likely prior for samples ``y`` at ``rows`` of the standardised tags ``Z``.
 
     With no ``memory`` given, it grows from zero for as long as that pays.
     """
     chosen = np.arange(first_settled(rows, _MEMORIES[0] if memory is None else memory), len(rows))
+    chosen = chosen[one_delay_apart(rows[chosen], lab_delay)]
     if len(chosen) > _STRETCHES * _STRETCH:
         # A few settings need no more samples than this. Stretches keep both the fast and the slow drift.
         chosen = np.concatenate([part[-_STRETCH:] for part in np.array_split(chosen, _STRETCHES)])

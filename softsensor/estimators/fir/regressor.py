@@ -1,7 +1,8 @@
 """Impulse responses with a smooth, decaying prior and a drifting offset."""
 
 from copy import deepcopy
-from numbers import Integral
+from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import read_features, read_training, warn_if_shuffled
 from softsensor.estimators.fir.evidence import choose_prior, filtered
+from softsensor.estimators.fir.signs import Signs, read_signs
 from softsensor.estimators.fir.tracker import FIRTracker, start_tracker
 from softsensor.estimators.gaps import last_readings
 
@@ -29,10 +31,13 @@ class BayesianFIR(LinearEstimator):
 
     Parameters
     ----------
-    memory : int or "auto"
+    memory : int or "auto", default "auto"
         The most past rows that an estimate may read; 0 is a static model. ``"auto"`` tries 0 and 40,
         then four times as many for as long as that pays, up to 2,560.
-    sample_time : float
+    signs : dict, optional
+        Fixes the signs of steady gains, such as ``{"reflux": -1}``, or ``{"xB": {"reflux": -1}}`` for one
+        target. They hold in service too. A gain that the data would give the other sign becomes zero.
+    sample_time : float, default 1.0
         The time between rows. It changes no estimate; it is the sample time of ``model_``, and so
         must be in the plant's time unit for an analysis with a plant.
 
@@ -53,30 +58,62 @@ class BayesianFIR(LinearEstimator):
     -----
     NaN in ``y`` means no sample, and NaN in ``X`` is estimated from the rest of the row. ``predict``
     sees no new samples; ``SoftSensor`` takes them in, through :meth:`tracker`.
+
+    References
+    ----------
+    Pillonetto, Dinuzzo, Chen, De Nicolao and Ljung (2014), Kernel methods in system identification,
+    machine learning and function estimation: a survey. Automatica 50, 657-682.
+
+    See Also
+    --------
+    AdaptiveGP : Adds gains that drift, curvature and the choice of tags.
+    SparseLinear : A few tags, each with one delay.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(300, 1))
+    >>> y = np.convolve(X[:, 0], [0, 1.5, 0.5])[:300]
+    >>> y[1::2] = np.nan
+    >>> BayesianFIR(memory=3).fit(X, y).coef_.round(1)
+    array([2.])
     """
 
-    def __init__(self, memory: int | Literal["auto"] = "auto", *, sample_time: float = 1.0) -> None:
+    # Models that were pickled before this setting existed read it from the class.
+    signs: Signs | None = None
+
+    def __init__(
+        self, memory: int | Literal["auto"] = "auto", *, signs: Signs | None = None, sample_time: float = 1.0
+    ) -> None:
         self.memory = memory
+        self.signs = signs
         self.sample_time = sample_time
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to consecutive rows ``X`` (rows, features) and ``y`` (rows,) or (rows, targets)."""
+    def fit(self, X: Any, y: Any, lab_delay: float = 1) -> Self:
+        """Fit to consecutive rows ``X`` (rows, features) and ``y`` (rows,) or (rows, targets).
+
+        ``lab_delay`` is how many rows a result takes to arrive; ``SoftSensor`` passes it. The settings
+        are chosen on samples that far apart, and the responses are then fitted to all samples.
+        """
         if self.memory != "auto" and not (isinstance(self.memory, Integral) and int(self.memory) >= 0):
             raise InputError(f'memory must be "auto" or a whole number of rows, not {self.memory!r}.')
         step = positive(self.sample_time, "sample_time")
+        lab_delay = read_delay(lab_delay)
         data = read_training(self, X, y)
+        signs = read_signs(self.signs, data.features, data.targets)
         warn_if_shuffled(X)
         self.reconstruction_ = known = Reconstruction.of(data.X)
         Z, blank = self._standardized(data.X)
-        samples = [_samples(values, blank) for values in data.Y.T]
+        samples = [usable_samples(values, blank) for values in data.Y.T]
         priors = []
         with progress("Fitting impulse responses", len(samples)) as bar:
             for rows, values in samples:
                 memory = None if self.memory == "auto" else min(int(self.memory), len(Z) - 1)
                 scores = (values - values.mean()) / (values.std() or 1.0)
-                priors.append(choose_prior(Z, rows, scores, memory))
+                priors.append(choose_prior(Z, rows, scores, memory, lab_delay))
                 bar.advance()
         self._tracker = state = start_tracker(Z, samples, priors, known.moments.mean, known.scale)
+        state.signs = signs if signs.any() else None
         self._features, self._step = data.features, step
         self.memory_ = len(state.recent) - 1
         self.noise_std_, self.drift_std_ = np.sqrt(state.noise), np.sqrt(state.drift_variance)
@@ -100,15 +137,15 @@ class BayesianFIR(LinearEstimator):
         shaped = [result[:, 0] if self._single_output else result for result in results]
         return tuple(shaped) if return_std else shaped[0]
 
-    def tracker(self) -> FIRTracker:
-        """Return a fresh running posterior, placed just after the training rows.
+    def tracker(self, rewind: int = 0) -> FIRTracker:
+        """Return a fresh running posterior, placed ``rewind`` rows before the end of the training rows.
 
         ``record = tracker.advance(x)`` takes the next complete row, ``tracker.estimate(record)`` gives
         the mean and standard deviation of each target there, and ``tracker.update(record, y)`` takes in
         a sample drawn at that row, however late it arrives.
         """
         check_is_fitted(self)
-        return deepcopy(self._tracker)
+        return deepcopy(replace(self._tracker, row=self._tracker.row - rewind))
 
     @property
     def impulse_response_(self) -> Array:
@@ -145,7 +182,7 @@ class BayesianFIR(LinearEstimator):
         """Return the impulse responses to the standardised tags: (lags, targets, features)."""
         state = self._tracker
         targets, _, functions = state.basis.shape
-        weights = state.mean[:, : self.n_features_in_ * functions].reshape(targets, -1, functions)
+        weights = state.likeliest[:, : self.n_features_in_ * functions].reshape(targets, -1, functions)
         return np.einsum("tkf,tjf->ktj", state.basis, weights)
 
     def _persistence(self) -> Array:
@@ -154,7 +191,7 @@ class BayesianFIR(LinearEstimator):
         return -np.expm1(-periods) / periods
 
     def _offset(self) -> Array:
-        mean, constant = self._tracker.mean, self.n_features_in_ * self._tracker.basis.shape[2]
+        mean, constant = self._tracker.likeliest, self.n_features_in_ * self._tracker.basis.shape[2]
         return mean[:, constant] + self._persistence() * mean[:, -1]
 
     def _means(self, Z: Array) -> Array:
@@ -179,7 +216,14 @@ class BayesianFIR(LinearEstimator):
         return np.column_stack(columns)
 
 
-def _samples(values: Array, blank: Array) -> tuple[Array, Array]:
+def read_delay(lab_delay: float) -> float:
+    """Check the laboratory delay given to ``fit``; no result can be used before the next row."""
+    if not (isinstance(lab_delay, Real) and 0 <= float(lab_delay) < np.inf):
+        raise InputError(f"lab_delay must be a number of rows here, not {lab_delay!r}.")
+    return max(float(lab_delay), 1.0)
+
+
+def usable_samples(values: Array, blank: Array) -> tuple[Array, Array]:
     """Return the row numbers and values of one target's usable samples."""
     rows = np.flatnonzero(~np.isnan(values) & ~blank)
     if not len(rows):

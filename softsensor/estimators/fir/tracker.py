@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -12,19 +13,22 @@ from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric
 from softsensor.estimators.fir.drift import Whitener
 from softsensor.estimators.fir.evidence import Prior, filtered, first_settled
+from softsensor.estimators.fir.signs import multipliers
 
 # The drift is remembered at this many sampling times. A result that fewer later ones have overtaken
 # is therefore taken in exactly as if it had come in order.
 _ANCHORS = 8
+_LEARNT = ("mean", "covariance", "anchors")
 
 
 @dataclass(eq=False)
 class FIRTracker:
-    """The running state of a :class:`~softsensor.BayesianFIR`, as its ``tracker`` method returns it.
+    """The running state of a :class:`~softsensor.BayesianFIR`; see :class:`~softsensor.Tracker`.
 
     For each target, ``mean`` and ``covariance`` describe the weights of the basis functions of every
     tag, then the constant, then the drift at the row numbers in ``anchors``. ``recent`` holds the
-    latest standardised rows, newest first, and ``row`` is the number of the newest.
+    latest standardised rows, newest first, and ``row`` is the number of the newest. ``advance`` and
+    ``estimate`` also take a single row or record, as a vector.
     """
 
     centre: Array  # (tags,)
@@ -38,33 +42,38 @@ class FIRTracker:
     anchors: Array  # (targets, anchors)
     recent: Array  # (memory + 1, tags)
     row: int
+    signs: Array | None = None  # (targets, tags)
 
-    def advance(self, x: Array) -> Array:
-        """Take in the next complete row ``x`` (tags,), and return a record that stands for it."""
-        row = (np.asarray(x, dtype=float) - self.centre) * self.inverse_scale
-        if not math.isfinite(row.sum()):
-            raise InputError("The row holds NaN or infinity; fill it first, as SoftSensor does.")
-        self.recent[1:] = self.recent[:-1]
-        self.recent[0] = row
-        self.row += 1
-        return np.concatenate([(self.recent.T @ self.basis).ravel(), [self.row]])
+    def advance(self, x: Array, *, keep: bool = True) -> Array:
+        """Take in the next complete rows (rows, tags), and return their records."""
+        rows = (np.atleast_2d(x) - self.centre) * self.inverse_scale
+        windows, recent = slide(rows, self.recent)
+        records = np.empty((len(rows), len(self.centre) * self.basis[:, 0].size + 1))
+        records[:, :-1] = (windows[:, None] @ self.basis).reshape(len(rows), -1)
+        records[:, -1] = self.row + 1 + np.arange(len(rows))
+        if keep:
+            self.recent, self.row = recent, self.row + len(rows)
+        return records[0] if np.ndim(x) == 1 else records
 
     def estimate(self, record: Array) -> tuple[Array, Array]:
-        """Return the mean and the standard deviation of a sample at the record's row: (targets,) each."""
-        mean, deviation = np.empty(len(self.mean)), np.empty(len(self.mean))
-        for target in range(len(mean)):
-            loading, unknown = self._loading(record, target)
-            mean[target] = loading @ self.mean[target]
-            spread = max(loading @ self.covariance[target] @ loading, 0.0)
-            deviation[target] = math.sqrt(spread + unknown + self.noise[target])
-        return mean, deviation
+        """Return the mean and the standard deviation of a sample at each record: (rows, targets) each."""
+        records = np.atleast_2d(record)
+        means, variances = np.empty((2, len(records), len(self.mean)))
+        for target, state in enumerate(self.likeliest):
+            loading, unknown = self._loading(records, target)
+            means[:, target] = np.vecdot(loading, state)
+            # A product for each row gives it the same bits however the rows are cut into blocks.
+            spread = np.vecdot((loading[:, None] @ self.covariance[target])[:, 0], loading)
+            variances[:, target] = np.maximum(spread, 0.0) + unknown
+        deviations = np.sqrt(variances + self.noise)
+        return (means[0], deviations[0]) if np.ndim(record) == 1 else (means, deviations)
 
     def update(self, record: Array, y: Array) -> None:
         """Take in the sample ``y`` (targets,) drawn at the record's row; NaN is not sampled."""
         values = np.asarray(y, dtype=float).reshape(len(self.mean))
         for target in np.flatnonzero(np.isfinite(values)).tolist():
             mean, covariance = self.mean[target], self.covariance[target]
-            loading, unknown = self._loading(record, target)
+            (loading,), (unknown,) = self._loading(record[None], target)
             error, shared = values[target] - loading @ mean, covariance @ loading
             variance = max(loading @ shared, 0.0) + unknown + self.noise[target]
             oldest = int(self.anchors[target].argmin())
@@ -80,23 +89,62 @@ class FIRTracker:
             mean += shared * (error / variance)
             shared /= math.sqrt(variance)
             covariance -= shared[:, None] * shared
+        vars(self).pop("likeliest", None)
 
-    def _loading(self, record: Array, target: int) -> tuple[Array, float]:
-        """Return how the target at a row depends on the state, and the drift variance that this leaves."""
-        loading = np.zeros(self.mean.shape[1])
-        size = len(loading) - _ANCHORS - 1
-        loading[:size], loading[size] = record[target * size : (target + 1) * size], 1.0
+    def snapshot(self) -> dict[str, Array]:
+        """Return a copy of all that :meth:`update` changes."""
+        return {name: getattr(self, name).copy() for name in _LEARNT}
+
+    def restore(self, snapshot: dict[str, Array]) -> None:
+        """Forget the samples taken in since ``snapshot``."""
+        for name in _LEARNT:
+            setattr(self, name, snapshot[name].copy())
+        vars(self).pop("likeliest", None)
+
+    @cached_property
+    def likeliest(self) -> Array:
+        """The likeliest state whose steady gains have the fixed signs: (targets, states)."""
+        if self.signs is None:
+            return self.mean
+        states = self.mean.copy()
+        for state, covariance, basis, signs in zip(
+            states, self.covariance, self.basis, self.signs, strict=True
+        ):
+            gains = np.kron(np.diag(signs)[signs != 0], basis.sum(axis=0))
+            size = gains.shape[1]
+            shared = gains @ covariance[:size]
+            state += multipliers(gains @ state[:size], shared[:, :size] @ gains.T) @ shared
+        return states
+
+    def _loading(self, records: Array, target: int) -> tuple[Array, Array]:
+        """Return how the target on each row depends on the state, and the drift variance that this leaves."""
+        loading = np.zeros((len(records), self.mean.shape[1]))
+        size = loading.shape[1] - _ANCHORS - 1
+        loading[:, :size], loading[:, size] = records[:, target * size : (target + 1) * size], 1.0
         # The drift is a Markov process, so only the nearest anchor on each side tells of it.
-        row, anchors, time = float(record[-1]), self.anchors[target].tolist(), float(self.drift_time[target])
-        before = max((anchor for anchor in anchors if anchor <= row), default=-math.inf)
-        after = min((anchor for anchor in anchors if anchor > row), default=math.inf)
-        lost_before, lost_after, lost = (
-            -math.expm1(-2 * gap / time) for gap in (row - before, after - row, after - before)
-        )
-        for anchor, share in ((before, lost_after), (after, lost_before)):
-            if math.isfinite(anchor):
-                loading[size + 1 + anchors.index(anchor)] = math.exp(-abs(row - anchor) / time) * share / lost
-        return loading, self.drift_variance[target] * lost_before * lost_after / lost
+        ages = (records[:, -1:] - self.anchors[target]) / self.drift_time[target]
+        sides = np.where([ages >= 0, ages < 0], np.abs(ages), np.inf)
+        nearest, gaps = sides.argmin(axis=2), sides.min(axis=2)
+        lost, lost_between = -np.expm1(-2 * gaps), -np.expm1(-2 * (gaps[0] + gaps[1]))
+        before, after = np.exp(-gaps) * lost[::-1] / lost_between
+        drifts, each = loading[:, size + 1 :], np.arange(len(records))
+        drifts[each, nearest[0]] = before
+        drifts[each, nearest[1]] += after
+        return loading, self.drift_variance[target] * lost[0] * lost[1] / lost_between
+
+
+def slide(rows: Array, recent: Array) -> tuple[Array, Array]:
+    """Return each new row's past (rows, tags, lags) from lag 0, and what ``recent`` then becomes.
+
+    ``recent`` (lags, tags) holds the rows before ``rows``, newest first.
+    """
+    if not math.isfinite(rows.sum()):
+        raise InputError("The row holds NaN or infinity; fill it first, as SoftSensor does.")
+    lags, tags = recent.shape
+    newest_first = np.ascontiguousarray(np.concatenate([rows[::-1], recent]))
+    strides = (8 * tags, 8, 8 * tags)
+    windows = np.ndarray((len(rows), tags, lags), float, newest_first, strides=strides)
+    return windows[::-1], newest_first[:lags].copy()
 
 
 def start_tracker(
