@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.pipeline import as_given
 
 Rows = Callable[[Array], Array]
 
 LONGEST_MEMORY = 1024
-_ROWS_AT_ONCE = 2048
+# Rows times lags times inputs in one call, so that a table of lags stays near 30 MB.
+_CELLS_AT_ONCE = 4_000_000
+# A step of this many usual moves leaves little rounding in a slope, and reaches any limit that clips.
+_FAR = 1024
 # Steps for a nonlinear function, as shares of each signal's usual move. The two that agree best count.
 _SHARES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _ROUNDING = 1e-9
@@ -29,6 +34,46 @@ class Slopes:
 
 class NoSlope(InputError):
     """A function has no slope that describes it near the point; the message is the reason."""
+
+
+def on_arrays(method: Callable[[Any], Any], columns: Any = None) -> Rows:
+    """Return an estimator's method as a function of arrays; ``columns`` are the names it was fitted on."""
+
+    def call(rows: Array) -> Array:
+        with np.errstate(all="ignore"):
+            result = method(as_given(rows, columns))
+        values = np.asarray(result.toarray() if hasattr(result, "toarray") else result, dtype=float)
+        return values.reshape(len(values), -1)
+
+    return call
+
+
+def linear_slopes(function: Rows, point: Array, moves: Array, memory: int) -> Slopes | None:
+    """Return the slopes of a function that is linear both near ``point`` and far from it, or else None.
+
+    The arguments are as for :func:`probe`, and ``memory`` is the most earlier rows that it reads.
+    """
+    value = function(np.tile(point, (memory + 1, 1)))[-1]
+    steps = (point + _FAR * moves) - point
+    # A first look along one direction spares a nonlinear function a call for every input.
+    mixed = moves * np.random.default_rng(0).normal(size=len(point))
+    near, far = _echoes(function, point, np.array([mixed, _FAR * mixed]), memory).T
+    if not np.allclose(
+        _FAR * near, far, rtol=1e-6, atol=1e-6 * np.abs(far).max() + 1e-9 * np.abs(value).max()
+    ):
+        return None
+    echoes = _all_echoes(function, point, np.diag(steps), memory)
+    taps = np.where(np.abs(echoes) <= 1e-14 * np.abs(value)[:, None], 0.0, echoes) / steps
+    changes = moves * np.random.default_rng(1).normal(size=(memory + 20, len(point)))
+    expected = sum(changes[memory - lag :][:20] @ taps[lag].T for lag in range(memory + 1))
+    for size in (1, _FAR, -_FAR):
+        if (found := _called(function, point + size * changes)) is None:
+            return None
+        found = found[memory:] - value
+        rounding = 1e-8 * np.abs(found).max(axis=0) + 1e-11 * np.abs(value)
+        if not (np.abs(found - size * expected) <= rounding).all():
+            return None
+    return Slopes(value, taps, True)
 
 
 def probe(function: Rows, point: Array, moves: Array) -> Slopes:
@@ -85,9 +130,13 @@ def _value_and_memory(function: Rows, point: Array, nudge: Array) -> tuple[Array
 def _differences(function: Rows, point: Array, steps: Array, memory: int) -> tuple[Array, Array]:
     """Return the central differences, and how far the one-sided ones lie apart: (lags, outputs, inputs)."""
     pulses = np.vstack([np.diag(steps), -np.diag(steps)])
-    batches = np.array_split(pulses, min(len(pulses), 1 + len(pulses) * memory // _ROWS_AT_ONCE))
-    up, down = np.split(np.dstack([_echoes(function, point, each, memory) for each in batches]), 2, axis=-1)
+    up, down = np.split(_all_echoes(function, point, pulses, memory), 2, axis=-1)
     return (up - down) / (2 * steps), (up + down) / steps
+
+
+def _all_echoes(function: Rows, point: Array, pulses: Array, memory: int) -> Array:
+    calls = min(len(pulses), 1 + pulses.size * (memory + 1) ** 2 // _CELLS_AT_ONCE)
+    return np.dstack([_echoes(function, point, some, memory) for some in np.array_split(pulses, calls)])
 
 
 def _echoes(function: Rows, point: Array, pulses: Array, memory: int) -> Array:
@@ -95,12 +144,21 @@ def _echoes(function: Rows, point: Array, pulses: Array, memory: int) -> Array:
     # Each pulse is followed by enough quiet rows to die out, and one such stretch comes first.
     rows = np.tile(point, (len(pulses) + 1, memory + 1, 1))
     rows[1:, 0] += pulses
-    try:
-        values = function(rows.reshape(-1, len(point))).reshape(*rows.shape[:2], -1)
-    except ValueError:
-        values = np.full((*rows.shape[:2], function(np.tile(point, (memory + 1, 1))).shape[1]), np.nan)
-    values = np.where(np.isfinite(values), values, np.nan)
+    values = _called(function, rows.reshape(-1, len(point)))
+    if values is None:
+        values = np.full((rows[..., 0].size, function(rows[0]).shape[1]), np.nan)
+    values = values.reshape(*rows.shape[:2], -1)
     return np.moveaxis(values[1:] - values[0, -1], 0, -1)
+
+
+def _called(function: Rows, rows: Array) -> Array | None:
+    """Return the function's values with NaN for those that are not finite, or None if it refuses the rows."""
+    try:
+        with np.errstate(all="ignore"):
+            values = function(rows)
+    except ValueError:  # How scikit-learn refuses a value outside a step's domain.
+        return None
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _is_linear(function: Rows, point: Array, moves: Array, value: Array, taps: Array, gaps: Array) -> bool:

@@ -3,7 +3,7 @@
 A class follows a protocol by having its members; it need not inherit from anything here.
 """
 
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from softsensor.core.arrays import Array
 
@@ -98,3 +98,18 @@ class LearnsFromResults(Protocol):
         next rows to be the last ``rewind`` training rows once more, so that results which are still in
         the laboratory get their records. The first ``memory_`` of those records need not be right.
         """
+
+
+class LinearMember(NamedTuple):
+    """``y[t] = intercept + Σ taps[k] @ x[t - k]``: the part of a learning model that can be exported.
+
+    A regressor offers it by a method ``linear_member(tracker=None)``, which gives it as fitted, or as it
+    stands in the tracker. ``taps`` (lags, targets, features) and ``intercept`` (targets,) are in raw units.
+    A nonlinear model adds the root-mean-square errors (targets,) of the member and of the whole, on
+    samples that neither had seen; a linear one leaves them out.
+    """
+
+    taps: Array
+    intercept: Array
+    rmse_linear: Array | None = None
+    rmse_whole: Array | None = None

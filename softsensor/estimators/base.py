@@ -1,7 +1,7 @@
 """What every linear estimator does once it is fitted."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -57,7 +57,7 @@ class LinearEstimator(SampledRegressor):
     """A regressor that is, once fitted, a static gain or a state-space filter.
 
     A subclass's ``fit`` calls :func:`read_training`, works out a :class:`LinearSystem` from the
-    features to the targets, and hands it to ``_adopt``.
+    features to the targets, and hands it to :meth:`set_system`.
 
     Attributes
     ----------
@@ -68,10 +68,11 @@ class LinearEstimator(SampledRegressor):
     target_names_ : list of str
     """
 
+    accepts_sparse_samples: ClassVar[bool] = True
     model_: LinearModel
     reconstruction_: Reconstruction
 
-    def _adopt(
+    def set_system(
         self,
         system: LinearSystem,
         data: TrainingData,
@@ -95,6 +96,8 @@ class LinearEstimator(SampledRegressor):
                 steady = np.where(np.isnan(errors), np.nan, data.Y - settled)
                 errors = np.where(np.nanvar(steady, axis=0) < np.nanvar(errors, axis=0), steady, errors)
             self.model_ = replace(self.model_, output_point=points[1] + np.nanmean(errors, axis=0))
+
+    _adopt = set_system  # The name in release 0.1, whose manual told subclasses to call it.
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")

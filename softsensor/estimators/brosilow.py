@@ -163,7 +163,7 @@ class BrosilowEstimator(_Inferential):
             direct = plant.gain(data.targets, given).to_numpy() - K @ plant.gain(names, given).to_numpy()
         gain[:, measured], gain[:, known] = K, direct
         system = LinearSystem.static(gain, data.features, data.targets)
-        self._adopt(self._lagged(system, known), data, plant, reconstruction)
+        self.set_system(self._lagged(system, known), data, plant, reconstruction)
         return self
 
     def _lagged(self, system: LinearSystem, known: list[int]) -> LinearSystem:
@@ -234,5 +234,5 @@ class ModifiedBrosilowEstimator(_Inferential):
             gain[:, measured] = self._from_plant(
                 plant, [data.features[i] for i in measured], data.targets, causes
             )
-        self._adopt(LinearSystem.static(gain, data.features, data.targets), data, plant, reconstruction)
+        self.set_system(LinearSystem.static(gain, data.features, data.targets), data, plant, reconstruction)
         return self

@@ -91,7 +91,7 @@ class MinimaxEstimator(LinearEstimator):
         if plant is not None and (np.abs(missed) > 1e-6 * responses.scales[:, None]).any():
             message = f"No gain on {listing(sensors, 3)} is exact at steady state, so the offset is only"
             warnings.warn(f"{message} minimised. Add measurements to remove it.", ModelWarning, stacklevel=2)
-        self._adopt(LinearSystem.static(gain, data.features, data.targets), data, plant, reconstruction)
+        self.set_system(LinearSystem.static(gain, data.features, data.targets), data, plant, reconstruction)
         return self
 
     def _noise(self, sensors: list[str], plant: LinearPlant | None) -> Array:

@@ -31,6 +31,8 @@ class Lags(TagTransformer):
         How many past rows a row needs.
     """
 
+    memory_: int
+
     def __init__(self, lags: int | Sequence[int] = 1) -> None:
         self.lags = lags
 
@@ -51,6 +53,10 @@ class Lags(TagTransformer):
         """Return the lagged table."""
         values = read_features(self, X)
         return values[np.maximum(np.arange(len(values))[:, None] - self.lags_, 0)].reshape(len(values), -1)
+
+    def inputs_behind(self, outputs: Array) -> Array:
+        """Return which tags make the lagged columns that the mask ``outputs`` marks."""
+        return outputs.reshape(len(self.lags_), -1).any(axis=0)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the lagged columns."""

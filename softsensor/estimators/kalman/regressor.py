@@ -102,7 +102,7 @@ class KalmanEstimator(LinearEstimator):
             self._identify(data, known) if self.plant is None else self._design(self.plant, data, known)
         )
         data = replace(data, Y=settled_samples(data.Y, np.arange(len(data.Y)), estimator))
-        self._adopt(estimator.select(inputs=data.features), data, self.plant, known)
+        self.set_system(estimator.select(inputs=data.features), data, self.plant, known)
         return self
 
     def _refuse_idle_arguments(self) -> None:

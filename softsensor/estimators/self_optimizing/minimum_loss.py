@@ -76,7 +76,9 @@ class MinimumLossEstimator(LinearEstimator):
         else:
             problem = ProblemSettings.of(self).pose(data, reconstruction, disturbances)
             gain = self._gain(problem, data)[positions(data.targets, problem.outputs)]
-        self._adopt(LinearSystem.static(gain, data.features, data.targets), data, self.plant, reconstruction)
+        self.set_system(
+            LinearSystem.static(gain, data.features, data.targets), data, self.plant, reconstruction
+        )
         return self
 
     def _gain(self, problem: LocalProblem, data: TrainingData) -> Array:

@@ -1,5 +1,6 @@
 """Fitting any regressor or pipeline to consecutive rows of which only some have a sample."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +16,8 @@ from sklearn.utils import get_tags
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.estimators import BayesianFIR, KalmanEstimator
-from softsensor.estimators.base import LinearEstimator
-from softsensor.online.fitting.pipeline import pieces, transform_targets
-from softsensor.preprocessing import Lags
+from softsensor.core.pipeline import memory_of, own_memory, pieces, transform_targets
+from softsensor.core.protocols import LearnsFromResults
 
 
 def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) -> Any:
@@ -33,8 +32,8 @@ def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) 
         return Pipeline([*steps, (name, fit_sparse(last, X, Y, targets))])
     if isinstance(estimator, TransformedTargetRegressor):
         return _fit_transformed(estimator, X, Y, targets)
-    if isinstance(estimator, LinearEstimator):
-        return clone(estimator).fit(X, _labelled(Y, targets))
+    if getattr(estimator, "accepts_sparse_samples", False) or isinstance(estimator, LearnsFromResults):
+        return _fitted(estimator, X, _labelled(Y, targets))
     known = ~np.isnan(Y)
     if Y.shape[1] > 1 and not (_takes_several(estimator) and (known == known[:, :1]).all()):
         single = estimator.estimator if isinstance(estimator, MultiOutputRegressor) else estimator
@@ -44,14 +43,34 @@ def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) 
         ]
         return each
     rows = np.flatnonzero(known[:, 0])
-    if _reads_earlier_rows(estimator) and rows[-1] - rows[0] >= len(rows):
+    if rows[-1] - rows[0] < len(rows):
+        return _fitted(estimator, _take(X, rows), _labelled(Y[rows], targets))
+    # Most classes say only once they are fitted that they have memory.
+    trial = estimator
+    if not _reads_earlier_rows(trial):
+        trial = _fitted(estimator, _take(X, rows), _labelled(Y[rows], targets))
+    if not _reads_earlier_rows(trial):
+        return trial
+    name = type(estimator).__name__
+    if not _states_memory(trial):
+        inner = next(type(piece).__name__ for piece in pieces(trial) if _states_memory(piece))
         raise InputError(
-            f"{type(estimator).__name__} would see only the sampled rows, so the lags or the filter inside "
-            "it would be wrong. Put Lags in a Pipeline in front of it."
+            f"{name} would see only the sampled rows, so the lags or the filter of the {inner} inside it "
+            f"would be wrong. Put {inner} in a Pipeline in front of {name}, or leave {name} out."
         )
-    fitted = clone(estimator, safe=False)
-    fitted.fit(_take(X, rows), _labelled(Y[rows], targets))
-    return fitted
+    try:
+        return _fitted(estimator, X, _labelled(Y, targets))
+    except ValueError as error:  # How scikit-learn refuses NaN.
+        raise InputError(
+            f"{name} reads earlier rows, so it is fitted on every row, with NaN in y between the samples. "
+            f"Let its fit skip those, or put Lags in a Pipeline in front of a static model. It said: {error}"
+        ) from error
+
+
+def _fitted(estimator: Any, *data: Any) -> Any:
+    copy = clone(estimator, safe=False)
+    copy.fit(*data)
+    return copy
 
 
 def _fit_steps(
@@ -63,15 +82,35 @@ def _fit_steps(
             inner, X = _fit_steps(step.steps, X, Y, targets)
             step = Pipeline(inner)
         elif step is not None and not isinstance(step, str):
-            step = clone(step, safe=False)
-            if _reads_earlier_rows(step):
-                step.fit(X)
-            else:
+            if not _reads_earlier_rows(step):
                 rows, samples = _complete_samples(Y)
-                step.fit(_take(X, rows), _labelled(samples, targets))
-            X = step.transform(X)
+                step = _fitted(step, _take(X, rows), _labelled(samples, targets))
+            if _reads_earlier_rows(step):
+                step = _fitted(step, X, None)
+            X = _transformed(step, X)
         fitted.append((name, step))
     return fitted, X
+
+
+def _transformed(step: Any, X: Any) -> Any:
+    """Return a step's output, having checked that a row in service gets what it got in training."""
+    whole, count = step.transform(X), X.shape[0]
+    for row in sorted({count // 2, count - 1}):
+        window = np.arange(max(row - memory_of(step), 0), row + 1)
+        alone, among = _last_row(step.transform(_take(X, window))), _last_row(_take(whole, np.array([row])))
+        if not np.allclose(
+            alone, among, atol=1e-5 * np.abs(np.nan_to_num(among)).max(initial=0), equal_nan=True
+        ):
+            raise InputError(
+                f"What {type(step).__name__} gives for a row depends on more rows than it states, so in "
+                "service it would give other numbers than in training. Use Lags, or let its fit set "
+                "memory_ to the number of earlier rows that it reads. It must read no later row."
+            )
+    return whole
+
+
+def _last_row(table: Any) -> Array:
+    return np.asarray(table.toarray() if hasattr(table, "toarray") else table, dtype=float)[-1]
 
 
 def _fit_transformed(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) -> Any:
@@ -102,6 +141,7 @@ def _labelled(Y: Array, targets: Sequence[str] | None) -> Any:
 
 
 def _take(X: Any, rows: Array) -> Any:
+    X = X.tocsr() if hasattr(X, "tocsr") else X
     return X.iloc[rows].reset_index(drop=True) if isinstance(X, pd.DataFrame) else X[rows]
 
 
@@ -109,5 +149,11 @@ def _takes_several(estimator: Any) -> bool:
     return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).target_tags.multi_output
 
 
+def _states_memory(piece: Any) -> bool:
+    """Say whether a piece has memory: by its fitted state, or by a class that declares ``memory_``."""
+    declared = any("memory_" in inspect.get_annotations(kind) for kind in type(piece).__mro__)
+    return declared or isinstance(piece, LearnsFromResults) or own_memory(piece) is not None
+
+
 def _reads_earlier_rows(estimator: Any) -> bool:
-    return any(isinstance(piece, BayesianFIR | KalmanEstimator | Lags) for piece in pieces(estimator))
+    return any(map(_states_memory, pieces(estimator)))

@@ -16,7 +16,7 @@ from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, numbered, unknown
 from softsensor.core.pipeline import Steps, linear_model, obstacle
-from softsensor.core.probing import NoSlope, Rows, Slopes, probe
+from softsensor.core.probing import NoSlope, Rows, Slopes, on_arrays, probe
 from softsensor.plants import LinearPlant
 
 
@@ -51,10 +51,10 @@ def linearize(
         exact = LinearSystem.static(np.eye(len(plant.outputs)), plant.outputs, plant.outputs)
         return Linearized(replace(exact, sample_time=step), plant.operating_point[plant.outputs].to_numpy())
     _check_fitted(estimator)
-    steps = Steps.of(estimator)
+    steps = Steps.of(estimator, mixed_targets=True)
     model = linear_model(steps.core)
     labels = _recorded(estimator, steps, "feature_names_in_")
-    if labels is None and model is not None and not steps.before:
+    if labels is None and model is not None and not steps.front:
         names = _features(plant, features, _given_names(model.system.inputs, "xu"), len(model.input_point))
     else:
         names = _features(plant, features, labels, _recorded(estimator, steps, "n_features_in_"))
@@ -132,37 +132,27 @@ def _linearized(
     sizes: Array,
     step: float | None,
 ) -> Linearized:
-    if model is None or (not model.system.n_states and (steps.before or steps.after)):
-        function = _on_arrays(estimator.predict, labels)
+    if model is None or (not model.system.n_states and (steps.front or steps.back)):
+        function = on_arrays(estimator.predict, labels)
         slopes = probe(function, point, sizes)
         system = replace(_realized(slopes, step), sample_time=step)
         return Linearized(system, slopes.value, None if slopes.is_linear else function)
     system, is_linear = model.system, True
     step = step or (system.sample_time if system.n_states else None)
     system = replace(system, sample_time=None) if step is None else tustin(system, step)
-    if steps.before:
-        first = probe(_on_arrays(steps.transform, labels), point, sizes)
+    if steps.front:
+        first = probe(on_arrays(steps.features, labels), point, sizes)
         system, point, is_linear = in_series(_realized(first, step), system), first.value, first.is_linear
     value = model.output_point
     if (point != model.input_point).any():
         value = value + model.gain @ (point - model.input_point)
-    if steps.after:
+    if steps.back:
         reach = np.abs(system.steady_gain()) @ sizes
-        last = probe(_on_arrays(steps.finish, None), value, np.where(reach > 0, reach, 1.0))
+        last = probe(on_arrays(steps.to_units, None), value, np.where(reach > 0, reach, 1.0))
         system, value = in_series(system, _realized(last, step)), last.value
         is_linear &= last.is_linear
-    whole = None if is_linear else _on_arrays(estimator.predict, labels)
+    whole = None if is_linear else on_arrays(estimator.predict, labels)
     return Linearized(replace(system, sample_time=step), value, whole)
-
-
-def _on_arrays(method: Any, labels: Any) -> Rows:
-    def call(rows: Array) -> Array:
-        with np.errstate(all="ignore"):
-            result = method(rows if labels is None else pd.DataFrame(rows, columns=labels))
-        values = np.asarray(result.toarray() if hasattr(result, "toarray") else result, dtype=float)
-        return values.reshape(len(values), -1)
-
-    return call
 
 
 def _realized(slopes: Slopes, step: float | None) -> LinearSystem:
