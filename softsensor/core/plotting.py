@@ -6,16 +6,19 @@ from softsensor.core.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def panels(count: int = 1, *, sharex: bool = True) -> "list[Axes]":
-    """Return ``count`` axes, one above the other, on a new pyplot figure."""
+def panels(count: int = 1, *, sharex: bool = True) -> "tuple[Figure, list[Axes]]":
+    """Return a new pyplot figure and its ``count`` axes, one above the other."""
     from matplotlib import pyplot
 
     size = (8.0, 1.6 + 1.9 * count)
     with pyplot.rc_context({"axes.grid": True, "grid.alpha": 0.3, "axes.formatter.useoffset": False}):
-        _, axes = pyplot.subplots(count, sharex=sharex, squeeze=False, figsize=size, layout="constrained")
-    return list(axes[:, 0])
+        figure, axes = pyplot.subplots(
+            count, sharex=sharex, squeeze=False, figsize=size, layout="constrained"
+        )
+    return figure, list(axes[:, 0])
 
 
 def literal(name: object) -> str:
