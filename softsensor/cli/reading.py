@@ -92,6 +92,7 @@ class Reading:
     preparing: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
     lab: dict[str, Any] = field(default_factory=dict)
+    description: Path | None = None
 
     def prepare(
         self, data: Path | Sequence[Path], lab: Path | Sequence[Path] | None = None, **settings: Any
@@ -100,7 +101,12 @@ class Reading:
         from softsensor.historian import prepare
 
         return prepare(
-            data, lab or None, reading=self.data, lab_reading=self.lab, **settings | self.preparing
+            data,
+            lab or None,
+            reading=self.data,
+            lab_reading=self.lab,
+            description=self.description,
+            **settings | self.preparing,
         )
 
 

@@ -5,13 +5,16 @@ from softsensor.historian.diagnostics.faults import Faults, find_faults
 from softsensor.historian.preparation import PreparedData, prepare
 from softsensor.historian.reading import read_historian, read_lab
 from softsensor.historian.resampling.alignment import align
+from softsensor.historian.resampling.conditions import Condition, parse_condition
 
 __all__ = [
+    "Condition",
     "Faults",
     "PreparedData",
     "align",
     "estimate_dead_times",
     "find_faults",
+    "parse_condition",
     "prepare",
     "read_historian",
     "read_lab",

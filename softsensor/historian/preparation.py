@@ -1,13 +1,14 @@
 """The whole path from files to tables that an estimator can take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from softsensor.core.errors import InputError
+from softsensor.core.files import PathLike
 from softsensor.core.names import as_names, unknown
 from softsensor.core.text import counted
 from softsensor.historian.diagnostics.data_summary import assess
@@ -15,18 +16,25 @@ from softsensor.historian.diagnostics.faults import Limits
 from softsensor.historian.files.sources import Source, fingerprints
 from softsensor.historian.frames import describe
 from softsensor.historian.options import several
+from softsensor.historian.recipe import Recipe
 from softsensor.historian.resampling.alignment import fill, load_both, place_all
-from softsensor.historian.resampling.grid import Grid, choose_grid
+from softsensor.historian.resampling.conditions import parse_condition
+from softsensor.historian.resampling.grid import Grid, between, choose_grid
+from softsensor.historian.resampling.lab_samples import results_table
 from softsensor.historian.resampling.row_filters import (
     Moment,
     Period,
     choose_tags,
     in_period,
+    period_of,
     satisfied,
     trim,
 )
-from softsensor.historian.signals import Export
+from softsensor.historian.signals import Export, Signal
 from softsensor.historian.timestamps.microseconds import Duration, Mask, duration
+
+# The other options choose among the training data.
+_KEPT_IN_SERVICE = ("hold", "where", "limits", "held")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,10 @@ class PreparedData:
     quality: pd.DataFrame
     sources: dict[str, str]
     settings: dict[str, Any]
+    warnings: tuple[str, ...] = ()
+    recipe: dict[str, Any] = field(default_factory=dict)
+    signals: dict[str, Signal] = field(default_factory=dict)
+    held_targets: tuple[str, ...] = ()
 
 
 def prepare(
@@ -93,6 +105,7 @@ def prepare(
     steady_only: bool = False,
     reading: Mapping[str, Any] | None = None,
     lab_reading: Mapping[str, Any] | None = None,
+    description: PathLike | None = None,
 ) -> PreparedData:
     """Read process data and laboratory results, and put them on the same rows.
 
@@ -152,7 +165,7 @@ def prepare(
 
     grid = choose_grid(inputs if process.shared_times() is None else process, step)
     X = fill(inputs, grid, longest, notes)
-    y, arrivals = place_all(origins, process, grid, held, notes)
+    y, arrivals, held_targets = place_all(origins, process, grid, held, notes)
     outputs = {target: source.signals[name] for target, (source, name) in origins.items()}
     kept = _kept_rows(process, grid, longest, several(exclude_periods), several(where), y, notes)
     unusable = {
@@ -184,6 +197,17 @@ def prepare(
         "reading": reading or None,
         "lab_reading": lab_reading or None,
     }
+    found = {given: process.find(given) for given in inputs.signals} | {t: n for t, (_, n) in origins.items()}
+    recipe = Recipe(
+        {name: options[name] for name in _KEPT_IN_SERVICE if options[name] is not None},
+        dict(reading or {}),
+        dict(lab_reading or {}),
+        signals={
+            given: {"name": name, "unit": about["units"].get(given, "")} for given, name in found.items()
+        },
+    )
+    beside = {target: outputs[target] for target, (source, _) in origins.items() if source is process}
+    conditions = [parse_condition(text, process.matches).tag for text in several(where)]
     return PreparedData(
         X=X.loc[rows],
         y=y.loc[rows],
@@ -197,7 +221,63 @@ def prepare(
         quality=assessment.table,
         sources=fingerprints([data] if lab is None else [data, lab]),
         settings={name: value for name, value in options.items() if value is not None},
+        recipe=recipe.to_dict(),
+        signals={tag: process.signals[process.find(tag)] for tag in conditions} | inputs.signals | beside,
+        held_targets=held_targets,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class ServiceData:
+    """An export that was read for a fitted sensor.
+
+    ``results`` has the columns target, sampled, value, arrived and sample_id, with NaN for a rejected value.
+    ``options`` are those of :func:`prepare`: the ones from training, overridden by the ones given now.
+    """
+
+    process: Export
+    results: pd.DataFrame
+    options: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def load_in_service(
+    data: Source,
+    lab: Source | None = None,
+    recipe: Mapping[str, Any] | None = None,
+    *,
+    targets: Sequence[str] = (),
+    tags: Sequence[str] = (),
+    reading: Mapping[str, Any] | None = None,
+    lab_reading: Mapping[str, Any] | None = None,
+    description: PathLike | None = None,
+    **preparing: Any,
+) -> ServiceData:
+    """Read an export as the training files of ``recipe`` were read, however little it holds.
+
+    ``tags`` and the ``targets`` that are in ``data`` get their names from training, and any text in them is
+    error text. ``preparing`` takes the options of :func:`prepare`; the period and limits are applied.
+    """
+    trained = Recipe.from_dict(recipe)
+    options = trained.options | {name: value for name, value in preparing.items() if value is not None}
+    reading, lab_reading = (
+        trained.reading | dict(reading or {}),
+        trained.lab_reading | dict(lab_reading or {}),
+    )
+    process, results = load_both(data, lab, list(targets), reading, lab_reading)
+    process = trained.as_trained(process, list(dict.fromkeys([*tags, *targets, *trained.signals])))
+    results = results and trained.as_trained(results, list(targets))
+    period = period_of(process, options.get("start"), options.get("end"))
+    process = between(process, *period)
+    limits = {
+        name: limit
+        for name, limit in options.get("limits", {}).items()
+        if name in preparing.get("limits", {}) or process.matches(name) or (results and results.matches(name))
+    }
+    process, results = _apply_limits(process, results, limits, [])
+    found = {name: results.signals[name] for name in targets if name in results.signals} if results else {}
+    clock = process if process.signals or results is None else results
+    return ServiceData(process, results_table(found, clock), options, ())
 
 
 def _apply_limits(

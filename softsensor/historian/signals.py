@@ -32,6 +32,7 @@ class Signal:
     description: str = ""
     rejected: Counter[str] = field(default_factory=Counter)
     arrivals: Times | None = None
+    ids: np.ndarray | None = None
 
     def take(self, rows: Any, times: Times | None = None) -> "Signal":
         """Return some rows. Signals of one table pass the same ``times``, and so go on sharing it."""
@@ -53,6 +54,17 @@ class Signal:
             arrivals[rows] = self.arrivals
         return replace(self, times=times, values=values, bad=bad, arrivals=arrivals)
 
+    def as_numbers(self) -> "Signal":
+        """Return a signal that is known to be a measurement, so that any states in it are error text."""
+        if not self.states:
+            return self
+        present = ~np.isnan(self.values)
+        texts = Counter(self.states[int(code)] for code in self.values[present])
+        nothing = np.full(len(present), np.nan)
+        return replace(
+            self, values=nothing, bad=self.bad | present, states=(), rejected=self.rejected + texts
+        )
+
     def column(self) -> Any:
         """Return the values as a DataFrame holds them: floats, or categories for states."""
         if not self.states:
@@ -70,6 +82,8 @@ class Export:
     notes: tuple[str, ...] = ()
     # The order of day and month that the file's dates proved, if any did.
     day_first: bool | None = None
+    warnings: tuple[str, ...] = ()
+    followed: bool = False
 
     def shared_times(self) -> Times | None:
         """Return the times of the signals if all have the same."""

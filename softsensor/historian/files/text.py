@@ -178,3 +178,12 @@ def _blocks(read: Callable[[int], bytes], read_line: Callable[[int], bytes], abo
             block = block.decode().replace("\ufeff", "").encode()
         if block := (block.replace(b"\x00", b"") if 0 in block else block).rstrip(b"\x1a"):
             yield block
+
+
+def text_rows(path: Path, encoding: str) -> list[list[str]]:
+    """Return every row of a small file."""
+    lines = path.read_text(encoding, _WESTERN).replace("\ufeff", "").splitlines(keepends=True)
+    if declared := re.fullmatch(r'"?sep=(.)"?\W*', "".join(lines[:1]), re.IGNORECASE):
+        lines[0] = "\n"
+    separator = find_separator(lines, declared[1] if declared else None, ReadOptions())
+    return [list(map(str.strip, row)) for row in split(lines, separator)[0]]

@@ -60,7 +60,7 @@ def align(
     )
     X = fill(inputs, grid, None if hold is None else duration(hold, "hold", allow_zero=True), notes)
     origins = {name: (results, name) for name in results.numeric()} if results else {}
-    y, _ = place_all(origins, process, grid, held, notes)
+    y, _, _ = place_all(origins, process, grid, held, notes)
     X.attrs = describe(inputs) | {"notes": notes}
     y.attrs = (describe(results) if results else {}) | {"notes": notes}
     return X, y
@@ -108,20 +108,22 @@ def place_all(
     grid: Grid,
     held: bool | None,
     notes: list[str],
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+) -> tuple[pd.DataFrame, pd.DataFrame | None, tuple[str, ...]]:
+    """Return the targets on the grid, when each result became known, and the targets that are held."""
     index = process.index(grid.times)
     one_table = process.shared_times() is not None
-    values, arrivals = {}, {}
+    values, arrivals, analysers = {}, {}, []
     for target, (source, name) in origins.items():
         placed = place(name, source, grid, held=held, beside_tags=one_table and source is process)
         values[target], arrivals[target] = placed.values, placed.arrivals
         notes += placed.notes
+        analysers += [target] * placed.held
     y = pd.DataFrame(values, index=index, dtype=float)
     if all(times is None for times in arrivals.values()):
-        return y, None
+        return y, None, tuple(analysers)
     unknown_times = np.full(len(index), NO_TIME)
     stamps = {
         target: to_index(unknown_times if times is None else times, process.zone).array
         for target, times in arrivals.items()
     }
-    return y, pd.DataFrame(stamps, index=index)
+    return y, pd.DataFrame(stamps, index=index), tuple(analysers)

@@ -1,8 +1,10 @@
 """Placing laboratory and analyser results on the rows of a table."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
@@ -18,6 +20,7 @@ from softsensor.historian.timestamps.microseconds import (
     Times,
     from_index,
     show_time,
+    to_index,
 )
 
 
@@ -28,6 +31,7 @@ class Placed:
     values: Array
     arrivals: Times | None
     notes: list[str]
+    held: bool
 
 
 def check_clocks(tags: Export, lab: Export) -> None:
@@ -98,7 +102,7 @@ def place(name: str, source: Export, grid: Grid, *, held: bool | None, beside_ta
     if signal.arrivals is not None:
         arrivals = np.full(len(grid.times), NO_TIME)
         np.maximum.at(arrivals, rows, signal.arrivals)
-    return Placed(np.where(counts > 0, sums / counts.clip(min=1), np.nan), arrivals, notes)
+    return Placed(np.where(counts > 0, sums / counts.clip(min=1), np.nan), arrivals, notes, held)
 
 
 def _rows(times: Times, grid: Grid, beside_tags: bool) -> tuple[Times, np.ndarray]:
@@ -126,3 +130,24 @@ def _is_held(signal: Signal, grid: Grid) -> bool:
     starts = np.flatnonzero(np.diff(signal.values[present], prepend=np.nan) != 0)
     regular = np.mean(gaps == np.median(gaps)) >= 0.8
     return bool(regular and len(starts) > 2 and np.mean(np.diff(starts) == 1) < 0.1)
+
+
+def results_table(signals: Mapping[str, Signal], clock: Export) -> pd.DataFrame:
+    """Return a row for each result, with NaN for one that was rejected, in order of sampling.
+
+    The columns are target, sampled, value, arrived and sample_id, and the times are on the zone of ``clock``.
+    """
+    none = Signal(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, bool))
+    tables = []
+    for target, signal in (signals or {"": none}).items():
+        signal = signal.take(signal.bad | ~np.isnan(signal.values))
+        arrivals = np.full(len(signal.times), NO_TIME) if signal.arrivals is None else signal.arrivals
+        columns = {
+            "target": target,
+            "sampled": to_index(signal.times, clock.zone) if clock.timed else signal.times,
+            "value": signal.values,
+            "arrived": to_index(arrivals, clock.zone),
+            "sample_id": "" if signal.ids is None else signal.ids,
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables).sort_values("sampled", kind="stable", ignore_index=True)

@@ -157,7 +157,7 @@ def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
         raise InputError(f"{name!r} changes its unit: {units}. Export all in one unit.")
     if any(not part.states and np.isfinite(part.values).any() for part in parts):
         # Where other files have numbers, a file with nothing but text holds errors, not states.
-        parts = [_as_errors(part) if part.states else part for part in parts]
+        parts = [part.as_numbers() for part in parts]
     states = {fold(state): state for part in reversed(parts) for state in part.states}
     values = [
         np.array([*(list(states).index(fold(s)) for s in part.states), np.nan])[
@@ -177,13 +177,4 @@ def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
         next((part.description for part in parts if part.description), ""),
         sum((part.rejected for part in parts), Counter()),
         np.concatenate(arrivals) if len(arrivals) == len(parts) else None,
-    )
-
-
-def _as_errors(signal: Signal) -> Signal:
-    present = ~np.isnan(signal.values)
-    texts = Counter(signal.states[int(code)] for code in signal.values[present])
-    nothing = np.full(len(present), np.nan)
-    return replace(
-        signal, values=nothing, bad=signal.bad | present, states=(), rejected=signal.rejected + texts
     )

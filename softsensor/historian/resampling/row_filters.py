@@ -1,6 +1,5 @@
-"""Choosing tags, periods and rows. Conditions are parsed, never evaluated as code."""
+"""Choosing tags, periods and rows."""
 
-import operator
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +14,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, unknown
 from softsensor.core.text import counted
 from softsensor.historian.options import spell
+from softsensor.historian.resampling.conditions import parse_condition
 from softsensor.historian.resampling.grid import Grid, between, on_grid
 from softsensor.historian.signals import Export, fold
 from softsensor.historian.timestamps.microseconds import DAY, Mask, Times, from_index
@@ -22,22 +22,17 @@ from softsensor.historian.timestamps.microseconds import DAY, Mask, Times, from_
 Moment = str | date | np.datetime64 | int
 Period = str | tuple[Moment | None, Moment | None]
 
-_COMPARISONS = {
-    "==": operator.eq,
-    "=": operator.eq,
-    "!=": operator.ne,
-    "<=": operator.le,
-    ">=": operator.ge,
-    "<": operator.lt,
-    ">": operator.gt,
-}
-_CONDITION = re.compile(r"(.*[^<>=!])(==|!=|<=|>=|<|>|=)([^<>=]+)", re.DOTALL)
+
+def period_of(export: Export, start: Moment | None, end: Moment | None) -> tuple[int | None, int | None]:
+    """Return the ends of the user's period on the export's clock."""
+    return _moment(start, export), _moment(end, export, end=True)
 
 
 def trim(export: Export, start: Moment | None, end: Moment | None, notes: list[str]) -> Export:
+    """Return the part of an export from ``start`` to ``end``, which must not be empty."""
     if start is None and end is None:
         return export
-    trimmed = between(export, _moment(start, export), _moment(end, export, end=True))
+    trimmed = between(export, *period_of(export, start, end))
     before, after = (sum(len(signal.times) for signal in each.signals.values()) for each in (export, trimmed))
     period = f"from {'the start' if start is None else start} to {'the end' if end is None else end}"
     if not after:
@@ -137,35 +132,21 @@ def in_period(period: Period, times: Times, export: Export) -> Mask:
     return (times >= (times[0] if start is None else start)) & (times <= (times[-1] if end is None else end))
 
 
-def satisfied(condition: str, export: Export, grid: Grid, hold: int | None) -> Mask:
+def satisfied(text: str, export: Export, grid: Grid, hold: int | None) -> Mask:
     """Mark the rows on which a condition such as ``"Feed > 10"`` or ``"Pump == RUNNING"`` holds."""
-    parts = _CONDITION.fullmatch(condition.strip())
-    if parts is None or (re.search(r"[<>=]", parts[1]) and not export.matches(_unquoted(parts[1]))):
-        raise InputError(
-            f"{condition!r} is not a condition. Write a tag, one of == != < <= > >=, and a number or a "
-            f"state, as in 'Feed > 10' or 'Pump == RUNNING'; give {spell('where')} once for each."
-        )
-    name, compare, wanted = export.find(_unquoted(parts[1])), _COMPARISONS[parts[2]], _unquoted(parts[3])
+    condition = parse_condition(text, export.matches)
+    name = export.find(condition.tag)
     signal = export.signals[name]
-    if signal.states:
-        states = [fold(state) for state in signal.states]
-        if compare not in (operator.eq, operator.ne):
-            raise InputError(f"{name!r} holds states such as {signal.states[0]!r}; compare with == or !=.")
-        if {"true", "false"} >= set(states):
-            wanted = {"1": "true", "0": "false"}.get(wanted, wanted)
-            states += ["true", "false"]
-        if fold(wanted) not in states:
-            raise InputError(f"{name}: {unknown(wanted, signal.states, 'state')}")
-        level = float(states.index(fold(wanted)))
-    else:
-        try:
-            level = float({"true": "1", "false": "0"}.get(fold(wanted), wanted))
-        except ValueError:
-            raise InputError(f"{name!r} holds numbers, and {wanted!r} in {condition!r} is not one.") from None
     values = on_grid(signal, grid, hold)
-    return compare(values, level) & ~np.isnan(values)
-
-
-def _unquoted(text: str) -> str:
-    text = text.strip()
-    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"`" else text
+    if not signal.states:
+        if condition.level is None:
+            raise InputError(f"{name!r} holds numbers, and {condition.value!r} in {text!r} is not one.")
+        return condition.holds_for(values)
+    if not condition.is_equality:
+        raise InputError(f"{name!r} holds states such as {signal.states[0]!r}; compare with == or !=.")
+    states = set(map(fold, signal.states))
+    if fold(condition.value) not in states and not (
+        states <= {"true", "false"} and condition.level in (0, 1)
+    ):
+        raise InputError(f"{name}: {unknown(condition.value, signal.states, 'state')}")
+    return np.isin(values, np.flatnonzero(list(map(condition.holds, signal.states))))
