@@ -5,5 +5,6 @@ from softsensor.plants.columns.kaibel import KaibelColumn
 from softsensor.plants.linear import LinearPlant
 from softsensor.plants.nonlinear import NonlinearPlant
 from softsensor.plants.simulation import Feedback
+from softsensor.plants.uncertainty import UncertainParameter
 
-__all__ = ["BinaryColumn", "Feedback", "KaibelColumn", "LinearPlant", "NonlinearPlant"]
+__all__ = ["BinaryColumn", "Feedback", "KaibelColumn", "LinearPlant", "NonlinearPlant", "UncertainParameter"]

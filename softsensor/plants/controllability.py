@@ -12,7 +12,7 @@ from softsensor.core.linalg import RANK_TOLERANCE, pinv
 from softsensor.core.lti.system import LinearSystem
 from softsensor.plants.equilibria import equilibrated
 from softsensor.plants.linear import LinearPlant
-from softsensor.plants.modes import continuous_poles, moving_rates
+from softsensor.plants.modes import longest_time
 
 _MOST_TRIED = 12
 _INTERACTION = 5.0
@@ -45,7 +45,7 @@ def controllability(plant: LinearPlant) -> Controllability:
     That includes a steady gain so nearly singular that the plant has a zero ten times slower than its
     slowest mode. The loop whose absence leaves the least delay is then left out.
     """
-    slow = 0.1 / _longest_time(plant.system)
+    slow = 0.1 / longest_time(plant.system)
     whole = plant.system.frequency_response(slow)[0]
     row_factors, column_factors = equilibrated(whole)
     p, m = len(plant.outputs), len(plant.inputs)
@@ -76,12 +76,6 @@ def controllability(plant: LinearPlant) -> Controllability:
     delay = float(found[np.isfinite(found)].sum()) / len(rows) - 2 * (plant.sample_time or 0)
     outputs, inputs = tuple(plant.outputs[i] for i in rows), tuple(plant.inputs[j] for j in columns)
     return Controllability(outputs, inputs, whole[:p, :m], max(delay, 0.0))
-
-
-def _longest_time(system: LinearSystem) -> float:
-    """Return the slowest time constant, or the length of a discrete system's delay lines if that is more."""
-    lines = (system.n_states - len(continuous_poles(system))) * (system.sample_time or 0)
-    return float(max(1 / moving_rates(system).min(initial=np.inf), lines)) or system.sample_time or 1.0
 
 
 def _one_loop_fewer(

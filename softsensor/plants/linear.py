@@ -1,35 +1,58 @@
 """The one plant description that estimators, μ-analysis and sensor selection share."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from softsensor.core.arrays import positive
+from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.errors import InputError
+from softsensor.core.lti.delays import DelayedSystem, merge_integrators
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.text import counted
 from softsensor.plants.columns.specifications import as_cases, require
 from softsensor.plants.equilibria import settle, steady_relations
 from softsensor.plants.identification.record import identify
+from softsensor.plants.modes import longest_time
+from softsensor.plants.step_models.cells import TableLike
+from softsensor.plants.step_models.coefficients import read_step_responses
+from softsensor.plants.step_models.drawing import draw_step_responses, settling_time
+from softsensor.plants.step_models.transfer_table import read_transfer_table
+from softsensor.plants.uncertainty import (
+    UncertainParameter,
+    as_matrix,
+    gain_parameters,
+    own_name,
+    perturbed,
+    unit_responses,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS_DRAWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearPlant:
     """A linear model with named signals, around an operating point.
 
-    Make one with :meth:`from_statespace`, :meth:`from_gains`, :meth:`identify` or a column's
-    ``linearize``.
+    Make one with :meth:`from_transfer_table`, :meth:`from_step_responses`, :meth:`from_statespace`,
+    :meth:`from_gains`, :meth:`identify` or a column's ``linearize``.
 
     Attributes
     ----------
     system : LinearSystem
-        From ``inputs + disturbances`` to ``outputs + measurements``, in deviation variables.
+        From ``inputs + disturbances`` to ``outputs + measurements``, in deviation variables. Any dead
+        times in it are Padé approximants; :meth:`frequency_response` and :meth:`discretize` are exact.
     inputs, disturbances : list of str
-        What moves the plant: the known, manipulated signals and the unknown ones.
+        What moves the plant: the manipulated variables, and the disturbance variables.
     measurements, outputs : list of str
         What responds: the cheap signals, and those to be estimated.
     operating_point : Series
@@ -40,6 +63,30 @@ class LinearPlant:
         The unit of each signal that has one.
     time_unit : str
         The unit of time constants and of the sample time; frequencies are in radians per this unit.
+    uncertainty : tuple of UncertainParameter
+        The errors in the gains and dead times, which an ``EstimatorLoop`` takes into account.
+    delayed, unit_responses : DelayedSystem or None
+        For a plant from a table: the model with its exact dead times, and each element at a gain of 1.
+        Replacing ``system`` with another drops both.
+
+    See Also
+    --------
+    softsensor.robust.EstimatorLoop : Judge an estimator in a loop around the plant.
+
+    Examples
+    --------
+    >>> plant = LinearPlant.from_transfer_table(
+    ...     [
+    ...         {"output": "purity", "input": "steam", "gain": 2.0, "time_constant": 30, "dead_time": 12},
+    ...         {"output": "T8", "input": "steam", "gain": 5.0, "time_constant": 8, "dead_time": 1},
+    ...     ],
+    ...     inputs=["steam"],
+    ...     outputs=["purity"],
+    ... )
+    >>> plant.gain().round(3)
+            steam
+    purity    2.0
+    T8        5.0
     """
 
     system: LinearSystem
@@ -51,6 +98,9 @@ class LinearPlant:
     spans: Mapping[str, float] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     time_unit: str = "min"
+    uncertainty: Sequence[UncertainParameter] = ()
+    delayed: DelayedSystem | None = None
+    unit_responses: DelayedSystem | None = None
 
     def __post_init__(self) -> None:
         for role in ("inputs", "disturbances", "measurements", "outputs"):
@@ -60,8 +110,143 @@ class LinearPlant:
         given = 0.0 if self.operating_point is None else self.operating_point
         point = pd.Series(per_name(given, signals, "operating_point", default=0.0), index=signals)
         positions([*self.spans, *self.units], signals)
+        exact = self.delayed is not None and _stands_for(system, self.delayed)
+        for name in ("delayed", "unit_responses"):
+            part = getattr(self, name) if exact else None
+            object.__setattr__(self, name, part and part.select(system.outputs, system.inputs))
+        object.__setattr__(self, "uncertainty", self._checked_uncertainty(system))
         object.__setattr__(self, "system", system)
         object.__setattr__(self, "operating_point", point)
+
+    def _checked_uncertainty(self, system: LinearSystem) -> tuple[UncertainParameter, ...]:
+        given = [self.uncertainty] if isinstance(self.uncertainty, UncertainParameter) else self.uncertainty
+        if not isinstance(given, Sequence) or not all(isinstance(p, UncertainParameter) for p in given):
+            raise InputError("uncertainty must be a list of UncertainParameter; or use with_gain_errors.")
+        as_names([each.name for each in given], "uncertain parameter")
+        for each in given:
+            # The names are those of the system as given, so that a plant can be narrowed to fewer signals.
+            as_matrix({**each.gains, **each.dead_times}, DelayedSystem.of(self.system))
+        kept = tuple(filter(None, (each.within(system.outputs, system.inputs) for each in given)))
+        timed = Counter(element for each in kept for element in each.dead_times)
+        if repeated := [element for element, count in timed.items() if count > 1]:
+            raise InputError(
+                f"The {own_name('dead time', repeated[0])} is in two parameters; keep it in one."
+            )
+        if timed and self.unit_responses is None and not system.is_stable():
+            raise InputError(
+                "Dead-time errors need a stable plant or a transfer table. Cover them by the loop's "
+                "input_uncertainty instead."
+            )
+        return kept
+
+    @classmethod
+    def from_transfer_table(
+        cls,
+        table: TableLike,
+        *,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        disturbances: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+        operating_point: Mapping[str, float] | None = None,
+        spans: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
+        time_unit: str = "min",
+    ) -> "LinearPlant":
+        """Make a plant from the gains, time constants and dead times that step tests give.
+
+        Each row is an element ``gain (lead s + 1) exp(-dead_time s) / ((τ1 s + 1)(τ2 s + 1))``, divided
+        by ``s`` if it integrates. Elements without a row are zero.
+
+        Parameters
+        ----------
+        table : data frame, or list of dict
+            The columns are ``output``, ``input``, ``gain``, ``time_constant`` and ``dead_time``, and
+            optionally ``time_constant_2``, ``lead``, ``integrating``, ``gain_error``, ``dead_time_error``
+            and ``error_group``. An error is a half-width in the quantity's own unit, or text such as
+            ``"20%"``. The errors of one group move together, with their signs; all others are independent.
+            Times are in ``time_unit``, unless a heading gives another, as in ``"dead time (s)"``.
+        inputs, outputs : list of str
+            The manipulated variables among the ``input`` names, and the variables to estimate among the
+            ``output`` names.
+        disturbances, measurements : list of str, optional
+            By default all the other ``input`` names, and all the other ``output`` names.
+        operating_point, spans, units, time_unit
+            As in the class, which has an example.
+        """
+        model = read_transfer_table(table, time_unit)
+        plant = cls.from_statespace(
+            _approximant(model.system),
+            inputs=inputs,
+            outputs=outputs,
+            disturbances=disturbances,
+            measurements=measurements,
+            operating_point=operating_point,
+            spans=spans,
+            units=units,
+            time_unit=time_unit,
+        )
+        signals = plant.system.outputs, plant.system.inputs
+        errors = [each.within(*signals) for each in model.uncertainty]
+        return plant._with_exact(model.system.select(*signals), model.unit_responses, errors)
+
+    @classmethod
+    def from_step_responses(
+        cls,
+        table: TableLike | Mapping[tuple[str, str], ArrayLike],
+        *,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        sample_time: float | None = None,
+        integrating: Sequence[str] = (),
+        disturbances: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+        operating_point: Mapping[str, float] | None = None,
+        spans: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
+        time_unit: str = "min",
+    ) -> "LinearPlant":
+        """Make a discrete plant from the step-response coefficients of an MPC's model.
+
+        Parameters
+        ----------
+        table : mapping or data frame
+            The response of each element to a unit step. Unless times are given, the first coefficient is
+            that one sample after the step. The last one holds for ever. Four layouts are taken:
+
+            - a mapping ``{(output, input): coefficients}``;
+            - a row for each element: ``output``, ``input``, optionally ``gain_error`` and ``error_group``
+              as in :meth:`from_transfer_table`, and then the coefficients;
+            - a row for each coefficient: ``output``, ``input``, ``time`` or ``step``, and ``value``;
+            - a column for each element, named ``"output/input"``, and optionally ``time`` or ``step``.
+        sample_time : float, optional
+            The time between coefficients, in ``time_unit``. Needed unless the table has times.
+        integrating : list of str, optional
+            The ramp variables: responses that go on at their last slope.
+        inputs, outputs, disturbances, measurements, operating_point, spans, units, time_unit
+            As in :meth:`from_transfer_table`.
+
+        Examples
+        --------
+        >>> steps = {("purity", "steam"): [0, 0.8, 1.4, 1.8, 1.95, 2, 2]}
+        >>> roles = {"inputs": ["steam"], "outputs": ["purity"]}
+        >>> plant = LinearPlant.from_step_responses(steps, sample_time=5, **roles)
+        >>> plant.step_responses([5, 10, 60]).squeeze().round(3).tolist()
+        [0.0, 0.8, 2.0]
+        """
+        system, errors = read_step_responses(table, sample_time, as_names(integrating), time_unit)
+        plant = cls.from_statespace(
+            system,
+            inputs=inputs,
+            outputs=outputs,
+            disturbances=disturbances,
+            measurements=measurements,
+            operating_point=operating_point,
+            spans=spans,
+            units=units,
+            time_unit=time_unit,
+        )
+        return replace(plant, system=system, uncertainty=errors)
 
     @classmethod
     def from_statespace(
@@ -182,9 +367,108 @@ class LinearPlant:
         """Whether the plant has steady gains only."""
         return self.system.n_states == 0
 
+    @cached_property
+    def exact(self) -> DelayedSystem:
+        """The model with exact dead times, whether or not it has any."""
+        return self.delayed or DelayedSystem.of(self.system)
+
+    @cached_property
+    def error_shapes(self) -> DelayedSystem:
+        """How an error of 1 in the steady gain shows in the response of each uncertain element."""
+        return self.unit_responses or unit_responses(self.exact, self.gain_errors().to_numpy() > 0)
+
+    def frequency_response(self, frequencies: ArrayLike) -> Array:
+        """Return the response with exact dead times, of shape (frequencies, responses, causes).
+
+        The responses are ``outputs + measurements``, and the causes ``inputs + disturbances``.
+        """
+        return self.exact.frequency_response(frequencies)
+
+    def step_responses(self, times: ArrayLike) -> pd.DataFrame:
+        """Return the change in each response at ``times`` after a unit step in each cause.
+
+        The columns are ``(response, cause)``. Dead times are exact.
+        """
+        moments = np.atleast_1d(finite(times, "times"))
+        names = pd.MultiIndex.from_product(
+            [self.system.outputs, self.system.inputs], names=["response", "cause"]
+        )
+        values = self.exact.step_response(moments).reshape(len(moments), -1)
+        return pd.DataFrame(values, index=pd.Index(moments, name="time"), columns=names)
+
+    def plot(self, responses: Sequence[str] | None = None, duration: float | None = None) -> "Figure":
+        """Draw the matrix of step responses, and return the matplotlib figure.
+
+        By default it shows the first eight responses, for as long as the slowest takes to settle.
+        """
+        rows = list(self.system.outputs[:_MOST_ROWS_DRAWN]) if responses is None else as_names(responses)
+        positions(rows, self.system.outputs, "output or measurement")
+        end = settling_time(self.exact) if duration is None else positive(duration, "duration")
+        return draw_step_responses(self.step_responses(np.linspace(0, end, 200))[rows], self.time_unit)
+
+    def with_gain_errors(
+        self, errors: pd.DataFrame, groups: Literal["input", "output"] | pd.DataFrame | None = None
+    ) -> "LinearPlant":
+        """Return the plant with further errors in its steady gains.
+
+        An error scales the element's whole response. Where the gain is next to zero, or the plant is
+        unstable, it adds a lag as slow as the plant instead.
+
+        Parameters
+        ----------
+        errors : DataFrame
+            Half-widths in the gains' units, laid out as by :meth:`gain`. Elements may be left out.
+        groups : {"input", "output"} or DataFrame, optional
+            Which errors move together: those of each column, of each row, or with the same label in a
+            table of labels. By default each is independent.
+
+        Examples
+        --------
+        >>> from softsensor.plants import BinaryColumn
+        >>> plant = BinaryColumn().linearize()
+        >>> plant.with_gain_errors(0.1 * plant.gain(causes=["L", "V"]), groups="input").uncertainty
+        (<UncertainParameter 'L': 43 gains>, <UncertainParameter 'V': 43 gains>)
+        """
+        return replace(self, uncertainty=[*self.uncertainty, *gain_parameters(errors, groups)])
+
+    def gain_errors(self) -> pd.DataFrame:
+        """Return how far each steady gain may be off, laid out as by :meth:`gain`."""
+        total = sum((np.abs(as_matrix(p.gains, self.exact)) for p in self.uncertainty), 0 * self.system.D)
+        return pd.DataFrame(np.abs(total), index=list(self.system.outputs), columns=list(self.system.inputs))
+
+    def changes(self, errors: Mapping[str, float]) -> tuple[Array, Array]:
+        """Return the changes in all gains and dead times at given values of the uncertain parameters."""
+        values = per_name(errors, [each.name for each in self.uncertainty], "errors", default=0.0)
+        gains, lateness = np.zeros((2, *self.system.D.shape))
+        for value, each in zip(values, self.uncertainty, strict=True):
+            gains += value * as_matrix(each.gains, self.exact)
+            lateness += value * as_matrix(each.dead_times, self.exact)
+        return gains, lateness
+
+    def perturbed(self, errors: Mapping[str, float]) -> "LinearPlant":
+        """Return the plant at given values of its uncertain parameters, with no uncertainty left.
+
+        ``errors`` gives ``e`` by name, where ±1 is the stated error. Those left out are zero.
+        """
+        gains, lateness = self.changes(errors)
+        if not gains.any() and not lateness.any():
+            return replace(self, uncertainty=())
+        shapes = self.error_shapes if gains.any() else self.exact
+        return self._with_exact(perturbed(self.exact, shapes, gains, lateness), None, ())
+
+    def _with_exact(
+        self, delayed: DelayedSystem, units: DelayedSystem | None, errors: Sequence[UncertainParameter]
+    ) -> "LinearPlant":
+        system = _approximant(delayed)
+        return replace(self, system=system, delayed=delayed, unit_responses=units, uncertainty=errors)
+
     def discretize(self, sample_time: float) -> "LinearPlant":
         """Return the plant sampled with its inputs and disturbances held between samples."""
-        return replace(self, system=self.system.discretize(sample_time))
+        step = positive(sample_time, "sample_time")
+        if self.delayed is None:
+            return replace(self, system=self.system.discretize(step))
+        units = self.unit_responses and self.unit_responses.discretize(step)
+        return self._with_exact(self.delayed.discretize(step), units, self.uncertainty)
 
     def gain(
         self, responses: str | Iterable[str] | None = None, causes: str | Iterable[str] | None = None
@@ -240,8 +524,29 @@ class LinearPlant:
     def __repr__(self) -> str:
         timing = "continuous" if self.sample_time is None else f"sample time {self.sample_time:g}"
         kind = "steady gains" if self.is_static else f"{self.system.n_states} states, {timing}"
+        if self.exact.delays.any():
+            kind = f"dead times up to {self.exact.delays.max():g} {self.time_unit}, {timing}"
+        if self.uncertainty:
+            kind += f", {counted(len(self.uncertainty), 'uncertain parameter')}"
         return (
             f"<LinearPlant: {kind}; inputs {listing(self.inputs)}; disturbances "
             f"{listing(self.disturbances)}; outputs {listing(self.outputs)}; "
             f"measurements {listing(self.measurements, 3)}>"
         )
+
+
+def _approximant(delayed: DelayedSystem) -> LinearSystem:
+    return merge_integrators(delayed.rational())
+
+
+def _stands_for(system: LinearSystem, delayed: DelayedSystem) -> bool:
+    """Say whether ``system`` is still the approximant of ``delayed``, and not one that replaced it."""
+    known = set(system.inputs) <= set(delayed.inputs) and set(system.outputs) <= set(delayed.outputs)
+    if not known or system.sample_time != delayed.sample_time:
+        return False
+    # The approximants are exact to rounding at such low frequencies.
+    probes = np.array([0.01, 0.1]) / (delayed.delays.max(initial=0.0) or longest_time(system))
+    exact = delayed.select(system.outputs, system.inputs).frequency_response(probes)
+    return bool(
+        np.allclose(system.frequency_response(probes), exact, rtol=1e-5, atol=1e-10 * np.abs(exact).max())
+    )

@@ -17,3 +17,9 @@ def moving_rates(system: LinearSystem) -> Array:
     rates, step = np.abs(continuous_poles(system)), system.sample_time
     fastest = rates.max(initial=0.0) if step is None else np.pi / step
     return np.minimum(rates[rates > 1e-9 * fastest], fastest)
+
+
+def longest_time(system: LinearSystem) -> float:
+    """Return the slowest time constant, or the length of a discrete system's delay lines if that is more."""
+    lines = (system.n_states - len(continuous_poles(system))) * (system.sample_time or 0)
+    return float(max(1 / moving_rates(system).min(initial=np.inf), lines)) or system.sample_time or 1.0

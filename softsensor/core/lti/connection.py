@@ -118,12 +118,12 @@ def sampled_with_delays(system: LinearSystem, delays: Array, step: float) -> Lin
         raise InputError(
             f"The plant is discrete, so each dead time must be a whole multiple of its sample time, {own:g}."
         )
-    held = system if system.sample_time is not None else _sampled_late(system, rest, step)
+    held = system if system.sample_time is not None else sampled_late(system, rest, step)
     delayed = in_series(sample_delays(whole, own), held)
     return replace(delayed, inputs=system.inputs, sample_time=own).discretize(step)
 
 
-def _sampled_late(system: LinearSystem, late: Array, step: float) -> LinearSystem:
+def sampled_late(system: LinearSystem, late: Array, step: float) -> LinearSystem:
     """Sample a continuous system whose inputs change part of a sample late; new states keep the old ones."""
     held, columns = system.discretize(step), np.flatnonzero(late)
     B = held.B.copy()

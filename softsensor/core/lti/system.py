@@ -11,16 +11,37 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from softsensor.core.arrays import Array, finite, matrix, positive
-from softsensor.core.errors import InputError
-from softsensor.core.names import as_names, numbered, positions
+from softsensor.core.errors import InfeasibleError, InputError
+from softsensor.core.names import as_names, listing, numbered, positions
+from softsensor.core.text import counted
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LinearSystem:
     """``x' = A x + B u``, ``y = C x + D u``, in deviation variables; a static gain has no states.
 
     ``x'`` is the derivative if ``sample_time`` is None, and the next state otherwise. Unlike
     python-control's systems, this one pickles and needs no slycot.
+
+    Parameters
+    ----------
+    A, B, C, D : array
+    inputs, outputs : list of str, optional
+        By default ``u0, u1, ...`` and ``y0, y1, ...``.
+    sample_time : float, optional
+        The time between samples; by default the system is continuous.
+
+    See Also
+    --------
+    softsensor.plants.LinearPlant : A system whose signals have roles and an operating point.
+
+    Examples
+    --------
+    >>> lag = LinearSystem([[-0.1]], [[0.2]], [[1.0]], [[0.0]], ["steam"], ["T"])
+    >>> lag
+    <LinearSystem: 1 state, continuous; inputs 'steam'; outputs 'T'>
+    >>> lag.steady_gain()
+    array([[2.]])
     """
 
     A: Array
@@ -73,6 +94,11 @@ class LinearSystem:
         if system.dt is True:
             raise InputError("The system is discrete but has no sample time; give it a numeric dt.")
         A, B, C, D = (system.A, system.B, system.C, system.D) if hasattr(system, "A") else _realize(system)
+        if system.dt is None and np.size(A):
+            raise InputError(
+                "The system has dt=None, which leaves open whether it is continuous or discrete. Give it "
+                "dt=0 if it is continuous, or else its sample time."
+            )
         return cls(A, B, C, D, system.input_labels, system.output_labels, system.dt or None)
 
     def to_control(self) -> Any:
@@ -121,7 +147,7 @@ class LinearSystem:
         """The state that each unit input settles at, of shape (states, inputs)."""
         rest = np.eye(self.n_states) * (self.sample_time is not None)
         if self.n_states and all(np.linalg.cond(rest - each.A) > 1e14 for each in (self, self.rescaled())):
-            raise InputError(
+            raise InfeasibleError(
                 "The system integrates, so it has no steady-state gain. Close the loops that hold the "
                 "integrating states (levels, for example) in the model first."
             )
@@ -207,6 +233,11 @@ class LinearSystem:
             states, x = _scan(A, u @ B.T, x)
             y[:] = (states @ C.T + u @ D.T).reshape(y.shape)
         return outputs, x
+
+    def __repr__(self) -> str:
+        timing = "continuous" if self.sample_time is None else f"sample time {self.sample_time:g}"
+        kind = f"{counted(self.n_states, 'state')}, {timing}" if self.n_states else "static gain"
+        return f"<LinearSystem: {kind}; inputs {listing(self.inputs, 4)}; outputs {listing(self.outputs, 4)}>"
 
 
 _ROWS_IN_CACHE, _LARGEST_GROUP = 8192, 8

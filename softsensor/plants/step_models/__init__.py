@@ -1,0 +1,1 @@
+"""Plant models from step tests: tables of gains and time constants, and step-response coefficients."""
