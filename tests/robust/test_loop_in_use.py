@@ -14,7 +14,7 @@ from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.robust import PID, EstimatorLoop
-from softsensor.robust.loop.settings import Terms
+from softsensor.robust.loop.settings import LoopSettings
 from softsensor.robust.loop.tuning import pairings
 
 COLUMN, LOOP = BinaryColumn(), cases.column_a_loop()
@@ -88,7 +88,7 @@ def test_pairing_follows_the_relative_gain_unless_it_is_given():
 def test_a_pairing_that_integral_action_cannot_hold_is_passed_over():
     # The relative gains favour the diagonal, whose Niederlinski index is negative.
     gains = np.array([[2, 2, 0, 2], [2, 1, -3, 1], [-2, -1, -2, 2], [3, 3, 3, -2]])
-    terms = Terms.of(EstimatorLoop(plant_of([[gain / (10 * s + 1) for gain in row] for row in gains])))
+    terms = LoopSettings.of(EstimatorLoop(plant_of([[gain / (10 * s + 1) for gain in row] for row in gains])))
     paired = gains[:, [int(name[1]) - 1 for name in pairings(terms)[0].values()]]
     assert np.linalg.det(paired) / np.diag(paired).prod() > 0
 

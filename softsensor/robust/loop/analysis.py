@@ -15,6 +15,7 @@ from softsensor.core.text import number
 from softsensor.plants.modes import continuous_poles
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.linearization import Linearized
+from softsensor.robust.loop.settings import STEADY_BELOW
 from softsensor.robust.loop.stability import closed_loop_poles, decays
 from softsensor.robust.ssv.bounds import mu
 from softsensor.robust.ssv.peaks import MuPeak, mu_peak
@@ -127,10 +128,15 @@ def peak_of(loop: Interconnection, test: str, poles: Array) -> MuPeak:
     """Return the peak of one test, given the poles of its stable loop."""
     weights = [each for each in vars(loop.terms).values() if isinstance(each, LinearSystem)]
     poles = np.concatenate([poles, *(continuous_poles(each) for each in weights)])
+    grid = loop.grid(_POINTS_PER_DECADE)
+    if loop.terms.to_steady_state:
+        rates = np.abs(poles)
+        grid = np.union1d(
+            grid, min(grid[0], STEADY_BELOW * rates[rates > 1e-6 * grid[0]].min(initial=np.inf))
+        )
     ringing = poles[(poles.imag > np.abs(poles.real)) & (poles.imag < loop.band[1])]
     # A long impulse response has a pole for each lag; only the sharpest can hide a peak.
     sharpest = ringing[np.argsort(np.abs(ringing.real))[:_MOST_RESONANCES]]
-    grid = loop.grid(_POINTS_PER_DECADE)
     return mu_peak(partial(loop.matrix, test), loop.blocks(test), grid, poles=sharpest, tol=_TOLERANCE)
 
 

@@ -12,17 +12,16 @@ from numpy.typing import ArrayLike
 from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import per_name, positions
+from softsensor.core.sizes import Sizes
 from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.robust.loop.analysis import LoopAnalysis, analyze
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.linearization import Linearized, linearize
 from softsensor.robust.loop.pid import PID
-from softsensor.robust.loop.settings import Terms, named_controller
+from softsensor.robust.loop.settings import LoopSettings, named_controller
 from softsensor.robust.loop.simulation import simulate, worst_input_gains
 from softsensor.robust.loop.tuning import tune
 from softsensor.robust.loop.weights import portable
-
-Sizes = float | Mapping[str, float]
 
 _WEIGHTS = ("input_uncertainty", "sensor_uncertainty", "noise", "control_weight", "estimation_weight")
 
@@ -66,6 +65,11 @@ class EstimatorLoop:
         The relative error in each sensor's response to a change, independently.
     band : pair of float, optional
         The frequencies to judge, in radians per time unit: ``0.02/T`` to ``200/T``.
+    allowed_offset : float or mapping, default 0
+        The lasting control error ``A`` that is acceptable, in units of each output's scale. The control
+        weight becomes ``(s/2 + 1/T)/(s + A/T)``, and a given one that integrates levels off at ``1/A``
+        likewise. All tests then run down to steady state, wherever ``band`` starts. With 0, any offset
+        makes the peak grow without bound as the band starts lower.
     """
 
     plant: LinearPlant
@@ -82,6 +86,7 @@ class EstimatorLoop:
     noise: Any = 0.0
     sensor_uncertainty: Any = 0.0
     band: tuple[float, float] | None = None
+    allowed_offset: Sizes = 0.0
 
     def __post_init__(self) -> None:
         for name in _WEIGHTS:
@@ -93,7 +98,7 @@ class EstimatorLoop:
             controller = LinearSystem.from_control(controller)
         object.__setattr__(self, "controller", controller)
         # Joining the parts now shows a mistake in the names or the sample times where it is made.
-        terms, nothing = self._terms, LinearSystem.static(np.zeros((0, 0)))
+        terms, nothing = self.settings, LinearSystem.static(np.zeros((0, 0)))
         Interconnection.of(
             terms, nothing if controller is None else named_controller(controller, terms.plant), nothing
         )
@@ -160,7 +165,7 @@ class EstimatorLoop:
         """
         positions(form, ["PI", "PID"], "controller form")
         system = self._linearized(estimator, **reading).system
-        return replace(self, controller=tune(self._terms, system, pairing, form == "PID"))
+        return replace(self, controller=tune(self.settings, system, pairing, form == "PID"))
 
     def simulate(
         self,
@@ -220,8 +225,9 @@ class EstimatorLoop:
         return worst_input_gains(self._joined(self._linearized(estimator, **reading)))
 
     @cached_property
-    def _terms(self) -> Terms:
-        return Terms.of(self)
+    def settings(self) -> LoopSettings:
+        """The settings for every signal, with their defaults filled in."""
+        return LoopSettings.of(self)
 
     def _linearized(
         self,
@@ -230,11 +236,11 @@ class EstimatorLoop:
         targets: Sequence[str] | None = None,
         sample_time: float | None = None,
     ) -> Linearized:
-        return linearize(estimator, self.plant, self._terms.usual_moves(), features, targets, sample_time)
+        return linearize(estimator, self.plant, self.settings.usual_moves(), features, targets, sample_time)
 
     def _joined(self, estimator: Linearized) -> Interconnection:
         if self.controller is None:
             raise InputError("The loop has no controller; give it one, or use the loop that tune() returns.")
         return Interconnection.of(
-            self._terms, named_controller(self.controller, self.plant), estimator.system
+            self.settings, named_controller(self.controller, self.plant), estimator.system
         )

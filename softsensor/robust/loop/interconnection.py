@@ -11,7 +11,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import sampled_with_delays, tustin
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import positions
-from softsensor.robust.loop.settings import Terms
+from softsensor.robust.loop.settings import LoopSettings
 from softsensor.robust.loop.weights import nonzero_rows, sources_of
 from softsensor.robust.ssv.blocks import FullBlock
 
@@ -71,7 +71,7 @@ class Interconnection:
     uncertain inputs and sensors, then the setpoints, disturbances and noise, each of unit size.
     """
 
-    terms: Terms
+    terms: LoopSettings
     plant: LinearSystem
     controller: LinearSystem
     estimator: LinearSystem
@@ -79,7 +79,7 @@ class Interconnection:
     _opened: dict[bytes, OpenLoop] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, terms: Terms, controller: LinearSystem, estimator: LinearSystem) -> "Interconnection":
+    def of(cls, terms: LoopSettings, controller: LinearSystem, estimator: LinearSystem) -> "Interconnection":
         """Join systems that already carry the plant's names."""
         plant, step = terms.plant.system, _sample_time(terms.plant.system, controller, estimator)
         if estimator.n_states > _MOST_STATES:

@@ -12,7 +12,7 @@ from softsensor.core.names import positions
 from softsensor.plants.controllability import controllability
 from softsensor.robust.loop.estimator_loop import EstimatorLoop
 from softsensor.robust.loop.interconnection import Interconnection
-from softsensor.robust.loop.settings import Terms, named_controller
+from softsensor.robust.loop.settings import named_controller
 from softsensor.robust.loop.stability import closed_loop_poles, decays
 
 
@@ -35,7 +35,7 @@ class Responses:
 
 def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[str]) -> Responses:
     """Return the responses of the named signals to the setpoints, disturbances and noise."""
-    terms = Terms.of(loop)
+    terms = loop.settings
     blind = LinearSystem.static(np.zeros((len(targets), len(sensors))), sensors, targets)
     joined = Interconnection.of(terms, named_controller(loop.controller, loop.plant), blind)
     poles = closed_loop_poles(joined, False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,22 @@ from softsensor.core.arrays import finite, positive
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import pinv
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.names import listing, per_name, positions, unknown
+from softsensor.core.names import listing, positions, unknown
+from softsensor.core.sizes import read_sizes
 from softsensor.plants import LinearPlant
 from softsensor.plants.controllability import controllability
 from softsensor.plants.modes import continuous_poles, moving_rates
 from softsensor.robust.loop.pid import decentralized
-from softsensor.robust.loop.weights import transfer_function, weight_matrix
+from softsensor.robust.loop.weights import allowing_offset, transfer_function, weight_matrix
 
-if TYPE_CHECKING:
-    from softsensor.robust.loop.estimator_loop import EstimatorLoop
+# The default band, in units of one over the response time.
+_BAND = 0.02, 200.0
+# A response is within 0.01% of its steady value at this share of its slowest corner frequency.
+STEADY_BELOW = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class LoopSettings:
     """An ``EstimatorLoop``'s settings for every signal of their role, in engineering units."""
 
     plant: LinearPlant
@@ -38,15 +41,18 @@ class Terms:
     estimation_weight: LinearSystem
     response_time: float
     band: tuple[float, float]
+    to_steady_state: bool = False
+    """Whether the tests go on below the band, down to zero frequency."""
 
     @classmethod
-    def of(cls, loop: "EstimatorLoop") -> "Terms":
-        """Check the settings of ``loop``."""
+    def of(cls, loop: Any) -> "LoopSettings":
+        """Check the settings of an ``EstimatorLoop``."""
         plant = _dynamic(loop.plant)
         spans = {name: plant.spans.get(name, 1.0) for name in plant.outputs}
         scales = _sizes(spans if loop.outputs is None else loop.outputs, plant.outputs, "outputs", None)
         if not scales.all():
             raise InputError("outputs gives each output's scale, so each must be above zero.")
+        offsets = _sizes(loop.allowed_offset, plant.outputs, "allowed_offset", None).to_numpy()
         changes = loop.disturbances
         if changes is None:
             changes = {name: plant.spans[name] for name in plant.disturbances if name in plant.spans} or 1.0
@@ -59,6 +65,9 @@ class Terms:
             value = transfer_function(top, bottom) if value is None else value
             return weight_matrix(value, names, name, complete=name.endswith("weight"))
 
+        low, high = (end / time for end in _BAND) if loop.band is None else _band(loop.band)
+        if offsets.all():
+            low = min(STEADY_BELOW * min(offsets.min(), 1) / time, high / 10)
         return cls(
             plant,
             scales,
@@ -68,10 +77,11 @@ class Terms:
             weight("input_uncertainty", plant.inputs, [time / 20, 0.2], [time / 40, 1]),
             weight("sensor_uncertainty", plant.measurements, [0], [1]),
             weight("noise", plant.measurements, [0], [1]),
-            weight("control_weight", plant.outputs, [0.5, 1 / time], [1, 0]),
+            allowing_offset(weight("control_weight", plant.outputs, [0.5, 1 / time], [1, 0]), offsets),
             weight("estimation_weight", plant.outputs, [10], [time / 5, 1]),
             time,
-            (0.02 / time, 200 / time) if loop.band is None else _band(loop.band),
+            (low, high),
+            bool(offsets.all()),
         )
 
     def usual_moves(self) -> pd.DataFrame:
@@ -79,7 +89,7 @@ class Terms:
         plant, m = self.plant, len(self.plant.inputs)
         held = positions(controllability(plant).outputs, plant.outputs)
         # Just above zero frequency, where a plant that integrates has a gain too.
-        gain = plant.system.frequency_response(1e-4 * self.band[0])[0]
+        gain = plant.frequency_response(1e-4 * self.band[0])[0]
         scaled, sizes = gain[held] / self.scales.to_numpy()[held, None], self.disturbances.to_numpy()
         disturbed = np.hstack([np.zeros((len(sizes), len(held))), np.diag(sizes)])
         wanted = np.eye(len(held), disturbed.shape[1]) - scaled[:, m:] @ disturbed
@@ -136,10 +146,7 @@ def _dynamic(plant: Any) -> LinearPlant:
 
 
 def _sizes(value: Any, names: list[str], what: str, default: float | None = 0.0) -> pd.Series:
-    sizes = per_name(value, names, what, default)
-    if (sizes < 0).any():
-        raise InputError(f"{what} cannot be negative.")
-    return pd.Series(sizes, index=names, dtype=float)
+    return pd.Series(read_sizes(value, what, names, default=default, zero=True), index=names, dtype=float)
 
 
 def _band(band: Any) -> tuple[float, float]:
@@ -153,8 +160,12 @@ def _band(band: Any) -> tuple[float, float]:
 
 def _usual_response_time(plant: LinearPlant, dead_time: pd.Series) -> float:
     """Return a tenth of the slowest time constant, within what delays and unstable poles allow."""
-    rates, growth = moving_rates(plant.system), continuous_poles(plant.system).real.max(initial=1e-300)
+    lags = plant.exact.core
+    rates, growth = moving_rates(lags), continuous_poles(lags).real.max(initial=1e-300)
     delay = dead_time.max() + controllability(plant).delay + (plant.sample_time or 0) / 2
     if not len(rates) and not delay:
         raise InputError("The plant only integrates, so it suggests no speed; give response_time.")
     return float(max(min(0.1 / rates.min(), 1 / growth) if len(rates) else 0, 10 * delay))
+
+
+Terms = LoopSettings

@@ -19,7 +19,7 @@ from softsensor.plants.controllability import controllability
 from softsensor.robust.loop.analysis import peak_of
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.pid import PID, decentralized
-from softsensor.robust.loop.settings import Terms
+from softsensor.robust.loop.settings import LoopSettings
 from softsensor.robust.loop.stability import closed_loop_poles, decays
 from softsensor.robust.ssv.bounds import MuBounds, mu
 
@@ -34,7 +34,7 @@ _LAST_RESORT = 1e6
 
 
 def tune(
-    terms: Terms, estimator: LinearSystem, pairing: Mapping[str, str] | None, derivative: bool
+    terms: LoopSettings, estimator: LinearSystem, pairing: Mapping[str, str] | None, derivative: bool
 ) -> tuple[PID, ...]:
     """Return the best controllers found; ``pairing`` gives the input for each controlled output."""
     if pairing is not None and not (isinstance(pairing, Mapping) and pairing):
@@ -60,7 +60,7 @@ def tune(
     )
 
 
-def _warn_of_outputs_left_free(terms: Terms, pairs: Mapping[str, str]) -> None:
+def _warn_of_outputs_left_free(terms: LoopSettings, pairs: Mapping[str, str]) -> None:
     plant = terms.plant
     if len(pairs) < min(len(plant.outputs), len(plant.inputs)):
         free = [name for name in plant.outputs if name not in pairs]
@@ -72,7 +72,7 @@ def _warn_of_outputs_left_free(terms: Terms, pairs: Mapping[str, str]) -> None:
         )
 
 
-def pairings(terms: Terms) -> list[dict[str, str]]:
+def pairings(terms: LoopSettings) -> list[dict[str, str]]:
     """Return a few pairings of the same outputs and inputs, the most promising first.
 
     The relative gains should be near 1 at the bandwidth and positive at steady state. So should

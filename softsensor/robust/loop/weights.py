@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from softsensor.core.arrays import finite
+from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
-from softsensor.core.lti.connection import side_by_side
+from softsensor.core.lti.connection import in_series, side_by_side, tustin
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions, unknown
+from softsensor.plants.modes import moving_rates
 
 
 def transfer_function(numerator: ArrayLike, denominator: ArrayLike, what: str = "weight") -> LinearSystem:
@@ -61,6 +62,21 @@ def weight_matrix(weight: Any, names: Sequence[str], what: str, *, complete: boo
     if len(steps) > 1:
         raise InputError(f"{what} mixes sample times; make its entries all continuous, or all alike.")
     return LinearSystem(*side_by_side(entries), names, names, steps.pop())
+
+
+def allowing_offset(weight: LinearSystem, offsets: Array) -> LinearSystem:
+    """Level off each row of a weight that integrates, so that its steady value is one over its offset.
+
+    A row that tends to ``c/s`` is multiplied by ``s/(s + offset c)``. The others stay as they are.
+    """
+    if not offsets.any():
+        return weight
+    slow = 1e-6 * moving_rates(weight).min(initial=1.0)
+    first, second = np.linalg.norm(weight.frequency_response([slow, 2 * slow]), axis=2)
+    corners = np.where(first > 1.5 * second, offsets * slow * first, 0.0)
+    leaks = [transfer_function([1, 0], [1, rate]) if rate else LinearSystem.static(1.0) for rate in corners]
+    leak = LinearSystem(*side_by_side(leaks), weight.outputs, weight.outputs)
+    return in_series(weight, leak if weight.sample_time is None else tustin(leak, weight.sample_time))
 
 
 def nonzero_rows(weight: LinearSystem) -> list[str]:
