@@ -39,7 +39,7 @@ def make_calibration_set(
     Parameters
     ----------
     plant : LinearPlant or NonlinearPlant
-    design : {"factorial", "space-filling", "random"}
+    design : {"factorial", "space-filling", "random"}, default "factorial"
         Every combination of ``levels`` values, an optimised Latin hypercube, or uniform draws.
     n_runs : int, optional
         32 by default. A factorial has a size of its own, and is repeated if this is a multiple of it.
@@ -48,12 +48,12 @@ def make_calibration_set(
         ``(low, high)``, in engineering units. By default the plant's ``spans`` (column A: yD and xB
         ± 0.005, zF ± 0.1, F ± 0.2), or if it has none ± 1 in the outputs and disturbances, with
         any spare inputs moved to a like effect.
-    levels : int
+    levels : int, default 2
         Of each signal in a factorial.
-    open_loop : bool
+    open_loop : bool, default False
         Vary the inputs instead of the outputs, as in a step test: by default inputs and disturbances
         move only so far that the outputs stay within their spans.
-    noise : float or mapping
+    noise : float or mapping, default 0
         Standard deviation of the Gaussian noise added to every measurement, or to the named signals.
     random_state : int, Generator or None
         Seeds the design and the noise.
@@ -62,6 +62,22 @@ def make_calibration_set(
     -------
     DataFrame of shape (runs, signals)
         Inputs, disturbances, outputs and measurements.
+
+    See Also
+    --------
+    make_historian : Weeks of operation instead of steady runs.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    Examples
+    --------
+    >>> from softsensor.datasets import make_calibration_set
+    >>> from softsensor.plants import BinaryColumn
+    >>> runs = make_calibration_set(BinaryColumn(), noise=0.1, random_state=0)
+    >>> len(runs), sorted(runs["xB"].round(3).unique().tolist())
+    (16, [0.005, 0.015])
     """
     if not isinstance(plant, LinearPlant | NonlinearPlant):
         raise InputError(f"plant must be a LinearPlant or a column such as BinaryColumn(), not {plant!r}.")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,14 @@ from scipy.signal import lfilter
 
 from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError
+from softsensor.core.plotting import date_axis, panels
 from softsensor.core.progress import progress
+from softsensor.core.text import counted
 from softsensor.historian.timestamps.microseconds import DAY, MINUTE, Duration, duration
 from softsensor.plants import BinaryColumn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _START = pd.Timestamp("2024-03-04")
 _MINUTES_A_DAY = DAY // MINUTE
@@ -25,7 +31,7 @@ _PRESSURE, _KELVIN_PER_KPA = 101.325, 0.3
 _FLOW_NOISE, _PRESSURE_NOISE, _LAB_NOISE = 0.003, 0.03, 0.02
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PlantHistory:
     """A simulated record, with the truth behind it.
 
@@ -50,6 +56,25 @@ class PlantHistory:
     faults: pd.DataFrame
     units: dict[str, str]
 
+    def __repr__(self) -> str:
+        tags, rows = counted(self.tags.shape[1], "tag"), counted(len(self.tags), "row")
+        samples, faults = counted(len(self.lab), "laboratory sample"), counted(len(self.faults), "fault")
+        return f"PlantHistory({tags} in {rows}, {samples}, {faults})"
+
+    def plot(self) -> "Figure":
+        """Draw the temperatures, and each product's true composition with its laboratory results."""
+        products = self.lab.columns.drop("result time")
+        figure, (top, *others) = panels(1 + len(products))
+        top.plot(self.tags.filter(regex="^T"), linewidth=0.6)
+        top.set_ylabel("temperatures, °C")
+        for axes, name in zip(others, products, strict=True):
+            axes.plot(self.truth[name], linewidth=0.8, label="true")
+            axes.plot(self.lab[name], ".", label="laboratory")
+            axes.set_ylabel(f"{name}, {self.units[name]}")
+        others[0].legend(ncols=2)
+        date_axis(others[-1])
+        return figure
+
 
 def make_historian(
     column: BinaryColumn | None = None,
@@ -73,16 +98,16 @@ def make_historian(
     ----------
     column : BinaryColumn, optional
         Column A by default.
-    days : float
+    days : float, default 21
         The length of the record.
-    every : duration
+    every : duration, default "1min"
         The spacing of the rows, in whole minutes.
-    lab_every, lab_delay : duration
+    lab_every, lab_delay : duration, default "4h" and "2h"
         The usual time between samples, and from a sample to its result; both vary from sample to sample.
         A result's error is 2% of its impurity.
-    noise, drift : float
+    noise, drift : float, default 0.05 and 0.1
         Standard deviations in °C: of a thermometer's noise, and of how far it drifts in 30 days.
-    faults : bool
+    faults : bool, default True
         Whether to add a frozen stretch, an outage, an interpolated stretch and a spike for each ten days,
         and one wrong laboratory result early on. They affect the record, not the control.
     random_state : int or Generator, optional
@@ -90,6 +115,16 @@ def make_historian(
     Returns
     -------
     PlantHistory
+
+    See Also
+    --------
+    softsensor.historian.align : Puts tags and samples on one grid, for fitting.
+
+    Examples
+    --------
+    >>> from softsensor.datasets import make_historian
+    >>> make_historian(days=1, every="5min", faults=False, random_state=0)
+    PlantHistory(11 tags in 288 rows, 6 laboratory samples, 0 faults)
     """
     column = BinaryColumn() if column is None else column
     if not isinstance(column, BinaryColumn):

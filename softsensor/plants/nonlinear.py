@@ -22,6 +22,17 @@ class NonlinearPlant(ABC):
 
     A subclass writes ``f`` and ``g`` for any leading axes and for complex arguments, which is how
     they are differentiated exactly.
+
+    See Also
+    --------
+    BinaryColumn, KaibelColumn : The built-in models.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> response = BinaryColumn().simulate([0, 30], {"zF": 0.55})
+    >>> bool(response["xB"].iloc[-1] > response["xB"].iloc[0])
+    True
     """
 
     inputs: list[str]

@@ -29,6 +29,26 @@ def exact_local(problem: LocalProblem, measurements: Iterable[str] | None = None
     -------
     DataFrame of shape (inputs, measurements)
         ``H``, with the rows ``c1``, ``c2`` and so on. Any ``D @ H`` with an invertible ``D`` is as good.
+
+    See Also
+    --------
+    loss : The loss of any combination.
+    best_subsets : Which measurements to combine.
+    rescale : The same combination in a readable form.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables.
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> H = soc.exact_local(problem, ["T10", "T11", "T31", "T32"])
+    >>> H.shape, soc.loss(problem, H).worst_case < soc.loss(problem, ["T12", "T30"]).worst_case
+    ((2, 4), True)
     """
     problem = restricted(problem, measurements)
     return labelled(observing(problem).estimator()[: problem.n_inputs], problem.names)
@@ -40,6 +60,24 @@ def nullspace(problem: LocalProblem, measurements: Iterable[str] | None = None) 
     That takes one measurement for each input and each independent disturbance; with fewer it raises an
     error. With more, it returns the smallest such ``H``. Arguments and result are as in
     :func:`exact_local`.
+
+    See Also
+    --------
+    extended_nullspace : For any number of measurements.
+    exact_local : Weighs disturbances against noise.
+
+    References
+    ----------
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> H = soc.nullspace(problem, ["T9", "T16", "T24", "T33"])
+    >>> round(soc.loss(problem, H).disturbance.worst_case, 9)
+    0.0
     """
     problem = restricted(problem, measurements)
     information = observing(problem)
@@ -58,6 +96,24 @@ def extended_nullspace(problem: LocalProblem, measurements: Iterable[str] | None
     With enough measurements the disturbance loss is zero, and this is Alstad's
     ``[Juu^(1/2), Juu^(-1/2) Jud] (Wn⁻¹ [Gy, Gyd])⁺ Wn⁻¹``, inverted within its rank. Arguments and result
     are as in :func:`exact_local`.
+
+    See Also
+    --------
+    nullspace : Ignores noise.
+    exact_local : Weighs disturbances against noise.
+
+    References
+    ----------
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> loss = soc.loss(problem, soc.extended_nullspace(problem))
+    >>> round(loss.disturbance.average, 9), loss.noise.average > 0
+    (0.0, True)
     """
     problem = restricted(problem, measurements)
     information = observing(problem)

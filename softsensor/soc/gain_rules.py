@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import ModelWarning
 from softsensor.core.names import per_name, positions
 from softsensor.soc.combinations import labelled, restricted
-from softsensor.soc.losses import names_in, read_combination
+from softsensor.soc.losses import Combination, names_in, read_combination
 from softsensor.soc.problem.information import Information, observing
 from softsensor.soc.problem.local import LocalProblem
 from softsensor.soc.problem.steady_model import Scaling
@@ -44,7 +44,7 @@ class GainRule:
 InputScaling = Literal["correct", "simplified", "diagonal"] | Scaling
 
 
-def gain_rule(problem: LocalProblem, H: Any, *, scaling: InputScaling = "correct") -> GainRule:
+def gain_rule(problem: LocalProblem, H: Combination, *, scaling: InputScaling = "correct") -> GainRule:
     """Apply the maximum gain rule, which takes the errors of the controlled variables as independent.
 
     Parameters
@@ -52,9 +52,32 @@ def gain_rule(problem: LocalProblem, H: Any, *, scaling: InputScaling = "correct
     problem : LocalProblem
     H : sequence of str, array of shape (inputs, measurements) or DataFrame
         Single measurements by name, or combinations as in :func:`loss`.
-    scaling : {"correct", "simplified", "diagonal"} or Scaling
+    scaling : {"correct", "simplified", "diagonal"} or Scaling, default "correct"
         ``S2 = Juu^(-1/2)``; ``S2 = I``; Halvorsen's method B, ``S2 = diag(Juu)^(-1/2)``; or his method A.
         All but the first warn if ``S2 Juu S2`` is ill-conditioned, since they then mislead.
+
+    Returns
+    -------
+    GainRule
+
+    See Also
+    --------
+    loss : The exact local loss.
+    best_subsets : Searches by this rule or by the loss.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables.
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> middle, ends = (soc.gain_rule(problem, pair) for pair in (["T12", "T30"], ["T1", "T41"]))
+    >>> middle.singular_value > ends.singular_value
+    True
     """
     if (names := names_in(H)) is not None:
         problem = restricted(problem, names)
@@ -106,6 +129,22 @@ def moore_rule(problem: LocalProblem) -> list[str]:
     """Return Moore's choice: for each left singular vector of ``Gy``, the measurement largest in it.
 
     The rule sees neither disturbances nor noise, and needs all the measurements in one unit.
+
+    See Also
+    --------
+    best_subsets : Takes disturbances and noise into account.
+
+    References
+    ----------
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> len(soc.moore_rule(problem))
+    2
     """
     observing(restricted(problem, None))
     chosen: list[int] = []

@@ -1,19 +1,25 @@
 """What it costs to hold ``c = H y`` constant instead of optimising again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from softsensor.core.arrays import Array, matrix
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import as_names, listing
+from softsensor.core.sizes import Sizes
 from softsensor.soc.combinations import exact_local, labelled, restricted
 from softsensor.soc.problem.local import LocalProblem
 from softsensor.soc.problem.steady_model import SteadyModel, held_loss
+
+# A matrix, a table whose columns name its measurements, or names that stand for their best combination.
+Combination = ArrayLike | pd.DataFrame | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class PartialGains:
     disturbance: pd.DataFrame
 
 
-def loss(problem: LocalProblem, H: Any) -> Loss:
+def loss(problem: LocalProblem, H: Combination) -> Loss:
     """Return the exact local loss of holding ``c = H y`` constant.
 
     Parameters
@@ -69,6 +75,26 @@ def loss(problem: LocalProblem, H: Any) -> Loss:
     H : array of shape (inputs, measurements), DataFrame or sequence of str
         A DataFrame's columns name the measurements that it uses. Names alone stand for those
         measurements, combined by :func:`exact_local` if they outnumber the inputs.
+
+    Returns
+    -------
+    Loss
+
+    See Also
+    --------
+    true_loss : The loss in one case on the nonlinear model.
+    gain_rule : A quick estimate for screening.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> round(soc.loss(problem, ["T12", "T30"]).worst_case ** 0.5, 3)
+    0.53
     """
     problem, combination = read_combination(problem, H)
     scaled = problem.cost_root @ np.linalg.solve(combination @ problem.Gy, combination)
@@ -77,7 +103,12 @@ def loss(problem: LocalProblem, H: Any) -> Loss:
     return Loss(total.worst_case, total.average, _part(Md), _part(Mn))
 
 
-def true_loss(model: SteadyModel, H: Any, disturbances: Any = None, errors: Any = 0.0) -> float:
+def true_loss(
+    model: SteadyModel,
+    H: Combination,
+    disturbances: Sizes | ArrayLike | None = None,
+    errors: Sizes | ArrayLike = 0.0,
+) -> float:
     """Return the loss on the nonlinear model in one case: the cost with ``c`` held, less the least cost.
 
     Parameters
@@ -89,6 +120,23 @@ def true_loss(model: SteadyModel, H: Any, disturbances: Any = None, errors: Any 
         Their absolute values; nominal where left out.
     errors : mapping or sequence, optional
         What each measurement reads too high; zero where left out.
+
+    See Also
+    --------
+    loss : The local loss over all expected cases.
+
+    Examples
+    --------
+    >>> from softsensor import soc
+    >>> model = soc.SteadyModel(
+    ...     cost=lambda u, d: (u[0] - d[0]) ** 2,
+    ...     measure=lambda u, d: [u[0], u[0] - 0.9 * d[0]],
+    ...     inputs={"u": 1.0},
+    ...     disturbances={"d": 0.0},
+    ...     measurements=["flow", "ratio"],
+    ... )
+    >>> [round(soc.true_loss(model, [name], {"d": 1.0}), 4) for name in model.measurements]
+    [1.0, 0.01]
     """
     problem, names = LocalProblem.from_model(model, disturbances=0.0, noise=1.0), names_in(H)
     if names is not None and len(names) > problem.n_inputs:
@@ -96,11 +144,33 @@ def true_loss(model: SteadyModel, H: Any, disturbances: Any = None, errors: Any 
             f"Say how {listing(names)} are combined: pass H, such as exact_local(problem, names)."
         )
     problem, combination = read_combination(problem, H)
-    return held_loss(model, problem.names, combination, {} if disturbances is None else disturbances, errors)
+    case = {} if disturbances is None else disturbances
+    return float(held_loss(model, problem.names, combination, case, errors))
 
 
-def partial_gains(problem: LocalProblem, H: Any) -> PartialGains:
-    """Return the partial control gains of an indirect control problem; ``H`` is as in :func:`loss`."""
+def partial_gains(problem: LocalProblem, H: Combination) -> PartialGains:
+    """Return the partial control gains of an indirect control problem; ``H`` is as in :func:`loss`.
+
+    Returns
+    -------
+    PartialGains
+
+    See Also
+    --------
+    loss : The same effects, summed up as a cost.
+
+    References
+    ----------
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> soc.partial_gains(problem, ["T12", "T30"]).disturbance.columns.tolist()
+    ['F', 'zF', 'qF']
+    """
     problem, combination = read_combination(problem, H)
     if not problem.outputs:
         raise InputError("The problem has no outputs. Give it G1 and Gd1, or make it with from_plant.")

@@ -1,7 +1,7 @@
 """Equivalent forms of a combination: ``D H`` has the loss of ``H`` for any invertible ``D``."""
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, positions
 from softsensor.soc.combinations import labelled
-from softsensor.soc.losses import read_combination
+from softsensor.soc.losses import Combination, read_combination
 from softsensor.soc.problem.information import Information, input_rank
 from softsensor.soc.problem.local import LocalProblem
 
@@ -19,7 +19,7 @@ Form = Literal["readable", "unit", "cost", "inputs", "outputs"]
 
 
 def rescale(
-    problem: LocalProblem, H: Any, form: Form = "readable", *, pivots: Iterable[str] | None = None
+    problem: LocalProblem, H: Combination, form: Form = "readable", *, pivots: Iterable[str] | None = None
 ) -> pd.DataFrame:
     """Return a combination with the same loss as ``H``, in another form.
 
@@ -28,12 +28,29 @@ def rescale(
     problem : LocalProblem
     H : array, DataFrame or sequence of str
         As in :func:`loss`.
-    form : {"readable", "unit", "cost", "inputs", "outputs"}
+    form : {"readable", "unit", "cost", "inputs", "outputs"}, default "readable"
         ``"readable"``: each row is one leading measurement, which no other row uses, plus corrections.
         ``"unit"``: ``‖H‖₂ = 1``. The rest set ``H Gy`` to ``Juu^(1/2)``, to ``I`` and to ``G1``; with
         the last, each controlled variable moves as one output does.
     pivots : sequence of str, optional
         The leading measurements of the readable form; by default those that weigh most.
+
+    Returns
+    -------
+    DataFrame of shape (inputs, measurements)
+
+    See Also
+    --------
+    exact_local : The best combination.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> soc.rescale(problem, ["T10", "T11", "T31", "T32"]).round(3)
+          T10  T11  T31    T32
+    c1  0.948  1.0  0.0  0.050
+    c2  0.043  0.0  1.0  0.952
     """
     positions(form, ["readable", "unit", "cost", "inputs", "outputs"], "form")
     if pivots is not None and form != "readable":

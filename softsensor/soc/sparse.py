@@ -55,6 +55,25 @@ def reweighted_l1(
         The number of measurements wanted, for which λ is searched.
     penalty : float, optional
         λ, which is roughly the loss that one more measurement must save.
+
+    Returns
+    -------
+    SparseCombination
+
+    See Also
+    --------
+    best_subsets : Finds the best set, with proof.
+
+    References
+    ----------
+    Klemets and Hovd (2019), Accounting for dynamics in self-optimizing control.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> soc.reweighted_l1(problem, 5).H.shape
+    (2, 5)
     """
     if (n is None) == (penalty is None):
         raise InputError("Give either n, the number of measurements wanted, or penalty, but not both.")

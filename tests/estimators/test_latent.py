@@ -189,3 +189,36 @@ def test_limits_hold_their_confidence_and_contributions_find_the_fault(kind):
 def test_bad_parameters_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         PLS(**options).fit(*sample())
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_weights_loadings_and_vip_are_those_of_scikit_learns_pls(scale):
+    X, Y = map(np.asarray, sample())
+    ours, theirs = (
+        PLS(3, scale=scale).fit(X, Y),
+        PLSRegression(3, scale=scale, tol=1e-24, max_iter=9999).fit(X, Y),
+    )
+    signs = np.sign((ours.x_weights_.to_numpy() * theirs.x_weights_).sum(axis=0))
+    assert_allclose(ours.x_weights_ * signs, theirs.x_weights_, atol=1e-6)
+    assert_allclose(ours.x_loadings_ * signs, theirs.x_loadings_, atol=1e-6)
+    explained = (theirs.x_scores_**2).sum(axis=0) * (theirs.y_loadings_**2).sum(axis=0)
+    assert_allclose(ours.vip_**2, X.shape[1] * theirs.x_weights_**2 @ explained / explained.sum(), atol=1e-6)
+    assert_allclose(ours.scores(X) @ ours.y_loadings_.T + Y.mean(axis=0), ours.predict(X))
+
+
+def test_explained_variance_is_that_of_pca_and_of_the_fit():
+    X, Y = map(np.asarray, sample())
+    model = PCR(3).fit(X, Y[:, 0])
+    assert_allclose(model.explained_variance_["X"], PCA(3).fit(X).explained_variance_ratio_)
+    assert model.explained_variance_["y"].sum() == pytest.approx(model.score(X, Y[:, 0]))
+
+
+def test_the_plots_show_the_numbers_and_keep_names_as_text():
+    X, Y = map(np.asarray, sample(features=3))
+    X = pd.DataFrame(X, pd.date_range("2024", periods=len(X), freq="h", tz="CET"), ["$a^$", "b", "c"])
+    model = PLS(2).fit(X, Y)
+    loadings, charts = model.plot(), model.diagnose(X).plot()
+    assert_allclose([bar.get_height() for bar in loadings.axes[1].patches], model.vip_)
+    assert_allclose(charts.axes[0].lines[0].get_ydata(), model.diagnose(X).t2)
+    for figure in (loadings, charts):
+        figure.canvas.draw()

@@ -1,6 +1,7 @@
 """Hotelling's T² and the squared prediction error: is a row like those the model was fitted on?"""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,15 @@ from scipy import special
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.moments import Moments
+from softsensor.core.plotting import date_axis, panels
+from softsensor.core.text import counted
 from softsensor.estimators.latent.components import Components
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
     """How unusual each row is, and which tags make it so.
 
@@ -36,6 +42,24 @@ class Diagnostics:
     spe_limit: float
     t2_contributions: pd.DataFrame
     spe_contributions: pd.DataFrame
+
+    def __repr__(self) -> str:
+        t2, spe = (self.t2 > self.t2_limit).sum(), (self.spe > self.spe_limit).sum()
+        return (
+            f"Diagnostics({counted(len(self.t2), 'row')}: {t2} over the T² limit, {spe} over the SPE limit)"
+        )
+
+    def plot(self) -> "Figure":
+        """Draw the control charts of T² and SPE, with their limits."""
+        figure, both = panels(2)
+        charts = {"T²": (self.t2, self.t2_limit), "SPE": (self.spe, self.spe_limit)}
+        for axes, (name, (values, limit)) in zip(both, charts.items(), strict=True):
+            axes.plot(values, linewidth=0.8)
+            axes.axhline(limit, color="tab:red", linestyle="--")
+            axes.set_ylabel(name)
+        if isinstance(self.t2.index, pd.DatetimeIndex):
+            date_axis(both[-1])
+        return figure
 
 
 def diagnose(X: pd.DataFrame, components: Components, moments: Moments, confidence: float) -> Diagnostics:

@@ -1,13 +1,14 @@
 """Principal component regression with second-order terms."""
 
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.utils import Tags
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import SampledRegressor
@@ -30,7 +31,7 @@ class QuadraticPCR(SampledRegressor):
 
     Parameters
     ----------
-    n_components : int
+    n_components : int, default 3
         The plant's degrees of freedom at steady state; never more than the rank of ``X``.
 
     Attributes
@@ -44,6 +45,19 @@ class QuadraticPCR(SampledRegressor):
     Notes
     -----
     NaN in ``y`` means no sample, and NaN in ``X`` is estimated from the rest of the row.
+
+    See Also
+    --------
+    PCR : The linear model.
+    softsensor.preprocessing.LogTemperature : Straightens a column by a transform instead.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from softsensor.estimators import QuadraticPCR
+    >>> X = np.random.default_rng(0).normal(size=(50, 2))
+    >>> QuadraticPCR(2).fit(X, X[:, 0] * X[:, 1]).predict([[2.0, 3.0]]).round(3)
+    array([6.])
     """
 
     components_: Array
@@ -53,7 +67,7 @@ class QuadraticPCR(SampledRegressor):
     def __init__(self, n_components: int = 3) -> None:
         self.n_components = n_components
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Table, y: Table) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows,) or (rows, targets)."""
         if not (isinstance(self.n_components, Integral) and self.n_components > 0):
             raise InputError(f"n_components must be a whole number above 0, not {self.n_components!r}.")
@@ -73,7 +87,7 @@ class QuadraticPCR(SampledRegressor):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """Estimate the targets, with shape (rows, targets), or (rows,) if ``y`` was a vector."""
         estimates = self._terms(read_features(self, X)) @ self._coefficients
         return estimates[:, 0] if self._single_output else estimates

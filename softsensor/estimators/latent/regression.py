@@ -1,21 +1,25 @@
 """Regression on a few latent variables: PCR and PLS."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table, as_pandas
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
 from softsensor.core.names import per_name
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.sizes import Sizes
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_features, read_training, read_weights
 from softsensor.estimators.latent import cross_validation as folds
@@ -26,47 +30,11 @@ from softsensor.estimators.latent.components import (
     pls_directions,
     principal_directions,
 )
+from softsensor.estimators.latent.loadings import Interpretation
 from softsensor.estimators.latent.monitoring import Diagnostics, diagnose
 
-_SHARED_DOC = """
-    Parameters
-    ----------
-    n_components : int or "cv"
-        How many components to keep; never more than the rank of ``X``. ``"cv"`` chooses by validation
-        error, each target counted relative to its variance.
-    scale : bool
-        Whether to divide each feature and target by its standard deviation, as mixed units need.
-        Both are always centred.
-    weights : array of shape (features,) or mapping, optional
-        Multiplies each feature, after any scaling. The inverse of a sensor's noise is a good weight.
-    cv : int, "forward", splitter or iterable of splits
-        A number means that many consecutive stretches of the sampled rows, never shuffled.
-        ``"forward"`` cuts six, and validates each on the earlier ones alone, as suits a time series.
-    max_components : int
-        The most that ``"cv"`` tries.
-    parsimonious : bool
-        Whether ``"cv"`` takes the fewest components whose error is within one standard error of the
-        least, rather than the least. Smaller models last better on a drifting plant.
-    forgetting : float
-        Each new sample multiplies the weight of the earlier ones by this; 1 forgets nothing.
-
-    Attributes
-    ----------
-    coef_, intercept_ : arrays of shape (targets, features) and (targets,)
-        In raw units: ``predict(X)`` is ``X @ coef_.T + intercept_``.
-    n_components_ : int
-        The number kept.
-    components_ : array of shape (components, features)
-        The scores are ``(X - mean) @ components_.T``.
-    validation_curve_ : DataFrame of shape (components tried, targets)
-        The validation RMSE in the targets' units, if ``n_components="cv"``.
-
-    Notes
-    -----
-    NaN in ``y`` means no sample. Targets that are sampled on different rows get separate models with
-    one number of components, and the scores are those of the target with the most samples. NaN in
-    ``X`` is estimated from the rest of the row.
-"""
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class LatentRegression(LinearEstimator):
@@ -77,8 +45,8 @@ class LatentRegression(LinearEstimator):
         n_components: int | Literal["cv"] = "cv",
         *,
         scale: bool = False,
-        weights: Any = None,
-        cv: Any = 10,
+        weights: Sizes | ArrayLike | None = None,
+        cv: int | Literal["forward"] | BaseCrossValidator | Iterable[tuple[Array, Array]] = 10,
         max_components: int = 20,
         parsimonious: bool = True,
         forgetting: float = 1.0,
@@ -95,7 +63,9 @@ class LatentRegression(LinearEstimator):
     def _directions(Z: Array, T: Array, count: int) -> Array:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: Table, sample_weight: ArrayLike | None = None, *, groups: ArrayLike | None = None
+    ) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows,) or (rows, targets).
 
         ``sample_weight`` and ``groups``, which a group splitter needs, have shape (rows,).
@@ -110,7 +80,7 @@ class LatentRegression(LinearEstimator):
         self._solve(data, all_folds)
         return self
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Table, y: Table, sample_weight: ArrayLike | None = None) -> Self:
         """Take in further rows, with memory that does not grow.
 
         On complete rows the result is that of one ``fit`` to all of them with the same number of
@@ -141,6 +111,38 @@ class LatentRegression(LinearEstimator):
         return self._components.rotations.T
 
     @property
+    def x_weights_(self) -> pd.DataFrame:
+        return self._interpretation().weights
+
+    @property
+    def x_loadings_(self) -> pd.DataFrame:
+        return self._interpretation().loadings
+
+    @property
+    def y_loadings_(self) -> pd.DataFrame:
+        return self._interpretation().target_loadings
+
+    @property
+    def vip_(self) -> pd.Series:
+        return self._interpretation().vip
+
+    @property
+    def explained_variance_(self) -> pd.DataFrame:
+        return self._interpretation().explained
+
+    def plot(self) -> "Figure":
+        """Draw the loadings and the VIP scores, feature by feature."""
+        return self._interpretation().plot()
+
+    def _interpretation(self) -> Interpretation:
+        check_is_fitted(self)
+        totals = [folds.total(blocks) for blocks in self._blocks]
+        main = int(np.argmax([moments.count for moments in totals]))
+        features, targets = self.model_.system.inputs, self.model_.system.outputs
+        targets = targets if len(totals) == 1 else [targets[main]]
+        return Interpretation.of(self._components, totals[main], features, targets, self.scale)
+
+    @property
     def validation_curve_(self) -> pd.DataFrame:
         check_is_fitted(self)
         if self._validation_rmse is None:
@@ -148,12 +150,13 @@ class LatentRegression(LinearEstimator):
         counts = pd.RangeIndex(1, len(self._validation_rmse) + 1, name="n_components")
         return pd.DataFrame(self._validation_rmse, counts, self.target_names_)
 
-    def scores(self, X: Any) -> Array:
+    def scores(self, X: Table) -> Array:
         """Return the latent variables of each row, of shape (rows, components)."""
         return (self._complete_rows(X) - self.model_.input_point) @ self.components_.T
 
-    def diagnose(self, X: Any, confidence: float = 0.99) -> Diagnostics:
+    def diagnose(self, X: Table, confidence: float = 0.99) -> Diagnostics:
         """Return each row's T² and SPE, their limits at ``confidence``, and each tag's part in them."""
+        X = as_pandas(X)
         index = X.index if isinstance(X, pd.DataFrame) else None
         rows = pd.DataFrame(self._complete_rows(X), index, self.model_.system.inputs)
         return diagnose(rows, self._components, self.reconstruction_.moments, confidence)
@@ -284,24 +287,109 @@ class LatentRegression(LinearEstimator):
 
 
 class PCR(LatentRegression):
-    __doc__ = (
-        """Principal component regression: least squares on the directions in which ``X`` varies most.
+    """Principal component regression: least squares on the directions in which ``X`` varies most.
 
     It does not scale by default, which suits sensors of one kind, such as a column's temperatures.
+
+    Parameters
+    ----------
+    n_components : int or "cv", default "cv"
+        How many components to keep; never more than the rank of ``X``. ``"cv"`` chooses by the error in
+        cross-validation, each target counted relative to its variance.
+    scale : bool, default False
+        Whether to divide each feature and target by its standard deviation, as mixed units need.
+        Both are always centred.
+    weights : array of shape (features,) or mapping, optional
+        Multiplies each feature, after any scaling. The inverse of a sensor's noise is a good weight.
+    cv : int, "forward", splitter or iterable of splits, default 10
+        A number means that many consecutive stretches of the sampled rows, never shuffled.
+        ``"forward"`` cuts six, and validates each on the earlier ones alone, as suits a time series.
+    max_components : int, default 20
+        The most that ``"cv"`` tries.
+    parsimonious : bool, default True
+        Whether ``"cv"`` takes the fewest components whose error is within one standard error of the
+        least, rather than the least. Smaller models last better on a drifting plant.
+    forgetting : float, default 1
+        Each new sample multiplies the weight of the earlier ones by this; 1 forgets nothing.
+
+    Attributes
+    ----------
+    coef_, intercept_ : arrays of shape (targets, features) and (targets,)
+        In raw units: ``predict(X)`` is ``X @ coef_.T + intercept_``.
+    n_components_ : int
+        The number kept.
+    components_ : array of shape (components, features)
+        The scores are ``(X - mean) @ components_.T``.
+    x_weights_, x_loadings_ : DataFrame of shape (features, components)
+        The weights W and loadings P of chemometrics, for the features as scaled and weighted.
+    y_loadings_ : DataFrame of shape (targets, components)
+        The loadings Q, in the targets' units for one unit of each score.
+    vip_ : Series of shape (features,)
+        Each feature's variable importance in projection. The mean square is 1, so above 1 is important.
+    explained_variance_ : DataFrame of shape (components, 2)
+        The share of the variance of ``X`` and of ``y`` that each component explains: R²X and R²Y.
+    validation_curve_ : DataFrame of shape (components tried, targets)
+        The validation RMSE in the targets' units, if ``n_components="cv"``.
+
+    Notes
+    -----
+    NaN in ``y`` means no sample. Targets that are sampled on different rows get separate models with
+    one number of components, and the scores are those of the target with the most samples. NaN in
+    ``X`` is estimated from the rest of the row.
+
+    See Also
+    --------
+    PLS : Takes the directions that covary most with the targets.
+    QuadraticPCR : Adds second-order terms.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    Examples
+    --------
+    Three components hold all that a binary column's temperatures do at steady state:
+
+    >>> from softsensor import PCR
+    >>> from softsensor.datasets import make_calibration_set
+    >>> from softsensor.plants import BinaryColumn
+    >>> column = BinaryColumn()
+    >>> runs = make_calibration_set(column.linearize())
+    >>> model = PCR(3).fit(runs[column.measurements], runs[["yD", "xB"]])
+    >>> model.explained_variance_.sum().round(6).to_dict()
+    {'X': 1.0, 'y': 1.0}
     """
-        + _SHARED_DOC
-    )
 
     _directions = staticmethod(principal_directions)
 
 
 class PLS(LatentRegression):
-    __doc__ = (
-        """Partial least squares: least squares on the directions of ``X`` that covary most with ``y``.
+    """Partial least squares: least squares on the directions of ``X`` that covary most with ``y``.
 
-    It takes the same arguments as PCR. With ``scale=True`` it is scikit-learn's ``PLSRegression``.
+    With ``scale=True`` it is scikit-learn's ``PLSRegression``. It takes the arguments of :class:`PCR`, with
+    the same defaults: ``n_components="cv"``, ``scale=False``, ``weights=None``, ``cv=10``,
+    ``max_components=20``, ``parsimonious=True`` and ``forgetting=1``. It has the same attributes too, among
+    them the loadings ``x_loadings_`` and the VIP scores ``vip_``.
+
+    See Also
+    --------
+    PCR : Describes the parameters and attributes.
+
+    References
+    ----------
+    For VIP: Mehmood, Liland, Snipen and Sæbø (2012), A review of variable selection methods in partial
+    least squares regression.
+
+    Examples
+    --------
+    >>> from softsensor import PLS
+    >>> from softsensor.datasets import make_calibration_set
+    >>> from softsensor.plants import BinaryColumn
+    >>> column = BinaryColumn()
+    >>> runs = make_calibration_set(column.linearize())
+    >>> model = PLS(3).fit(runs[column.measurements], runs[["yD", "xB"]])
+    >>> model.x_loadings_.shape, bool(model.vip_["T13"] > 1 > model.vip_["T1"])
+    ((41, 3), True)
     """
-        + _SHARED_DOC
-    )
 
     _directions = staticmethod(pls_directions)

@@ -34,25 +34,42 @@ class BinaryColumn(NonlinearPlant):
 
     Parameters
     ----------
-    n_stages : int
+    n_stages : int, default 41
         Including the reboiler and the total condenser, which is no equilibrium stage.
-    feed_stage : int
+    feed_stage : int, default 21
         Counted from the reboiler, which is 1. The feed's vapour joins the vapour leaving it.
-    volatility : float
+    volatility : float, default 1.5
         Of the light component relative to the heavy one; above 1.
-    temperature : {"antoine", "linear"}
+    temperature : {"antoine", "linear"}, default "antoine"
         The bubble point at 760 mmHg, or ``10 (1 - x)``. With another volatility than 1.5, the heavy
         component's boiling point moves to match.
-    flow_dynamics : bool
+    flow_dynamics : bool, default False
         Whether holdups vary, which doubles the states. Otherwise level control is perfect.
-    holdup : float
+    holdup : float, default 0.5
         Of every stage at the operating point, in kmol.
-    liquid_lag, level_gain : float
+    liquid_lag, level_gain : float, default 0.063 and 10
         With flow dynamics, liquid leaves a tray faster by (holdup change) / ``liquid_lag``, and the
         products leave faster by ``level_gain`` times the change of their holdups.
     nominal : mapping, optional
         The operating point, as keywords of :meth:`steady_state`. What is left out is column A's:
         ``yD=0.99, xB=0.01, F=1, zF=0.5, qF=1``.
+
+    See Also
+    --------
+    LinearPlant : What ``linearize`` returns.
+    softsensor.datasets.make_calibration_set : Steady runs to fit estimators to.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> BinaryColumn().linearize().gain(["yD", "xB"], ["L", "V"]).round(3)
+            L      V
+    yD  0.875 -0.862
+    xB  1.085 -1.098
     """
 
     n_stages: int = 41

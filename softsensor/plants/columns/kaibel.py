@@ -44,19 +44,34 @@ class KaibelColumn(NonlinearPlant):
 
     Parameters
     ----------
-    boiling_points : sequence of four floats
+    boiling_points : sequence of four floats, default (64.7, 78.4, 97.2, 117.7)
         Of the pure components, rising, in °C.
-    latent_heat : float
+    latent_heat : float, default 40
         The heat of vaporisation that they share, in kJ/mol. With the boiling points it sets the
         volatilities and the temperatures, by the laws of Clausius-Clapeyron and Raoult.
-    flow_dynamics : bool
+    flow_dynamics : bool, default False
         Whether holdups vary, which takes the states from 195 to 260. Otherwise level control is perfect.
-    holdup, liquid_lag, level_gain : float
+    holdup, liquid_lag, level_gain : float, default 0.5, 0.063 and 10
         As in :class:`BinaryColumn`.
     nominal : mapping, optional
         Inputs and disturbances at the operating point. Disturbances that are left out are
         ``V=3, RV=0.4, F=1, zD=zS1=zS2=0.25, qF=0.9``. Inputs that are left out minimise
         :meth:`impurity_flow`.
+
+    See Also
+    --------
+    softsensor.cases.kaibel_problem : The choice of its temperatures.
+
+    References
+    ----------
+    Klemets and Hovd (2019), Accounting for dynamics in self-optimizing control.
+
+    Examples
+    --------
+    >>> from softsensor.plants import KaibelColumn
+    >>> column = KaibelColumn()
+    >>> column.inputs, len(column.measurements)
+    (['RL', 'L', 'S1', 'S2'], 64)
     """
 
     _: KW_ONLY

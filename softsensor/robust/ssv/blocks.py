@@ -26,6 +26,19 @@ class FullBlock:
     ----------
     rows, columns : int
         The shape of the block in Δ. It feeds ``rows`` columns of M and reads ``columns`` rows of M.
+
+    See Also
+    --------
+    ScalarBlock, RealBlock : The other kinds of block.
+    mu : Takes a list of blocks.
+
+    Examples
+    --------
+    With one full block, μ is the largest singular value:
+
+    >>> from softsensor.robust import FullBlock, mu
+    >>> print(round(mu([[0, 3], [0, 4]], [FullBlock(2, 2)]).upper, 6))
+    5.0
     """
 
     rows: int
@@ -61,6 +74,18 @@ class ScalarBlock(_Repeated):
     ----------
     size : int
         How often the number is repeated.
+
+    See Also
+    --------
+    FullBlock, RealBlock : The other kinds of block.
+
+    Examples
+    --------
+    With one repeated scalar, μ is the spectral radius:
+
+    >>> from softsensor.robust import ScalarBlock, mu
+    >>> print(round(mu([[1, 3], [1, -1]], [ScalarBlock(2)]).upper, 4))
+    2.0
     """
 
 
@@ -72,6 +97,18 @@ class RealBlock(_Repeated):
     ----------
     size : int, default 1
         How often the number is repeated.
+
+    See Also
+    --------
+    FullBlock, ScalarBlock : The other kinds of block.
+
+    Examples
+    --------
+    No real number δ makes ``1 - (3 + 4j) δ`` zero:
+
+    >>> from softsensor.robust import RealBlock, mu
+    >>> print(round(mu([[3 + 4j]], [RealBlock()]).upper, 3))
+    0.0
     """
 
     size: int = 1

@@ -89,6 +89,22 @@ def mu(
     Returns
     -------
     MuBounds
+
+    See Also
+    --------
+    mu_peak : The peak over frequency, for a system.
+    skewed_mu : Holds the uncertainty at its stated size.
+
+    References
+    ----------
+    The upper bound is the one with D and G scalings that SLICOT's AB13MD computes.
+
+    Examples
+    --------
+    >>> from softsensor.robust import FullBlock, mu
+    >>> bounds = mu([[2, 2], [-1, -1]], [FullBlock(1, 1), FullBlock(1, 1)], lower=True)
+    >>> print(f"{bounds.lower:.3f} {bounds.upper:.3f}")
+    3.000 3.000
     """
     structure = Structure.of(blocks)
     M = structure.check(M)

@@ -1,21 +1,29 @@
 """μ over a band of frequencies: its peak, the robust stability margin and the worst-case gain."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError, ModelWarning
+from softsensor.core.lti.system import LinearSystem
+from softsensor.core.plotting import panels
 from softsensor.robust.ssv.blocks import Block, Structure
 from softsensor.robust.ssv.bounds import DEFAULT_TOLERANCE, MuBounds, check_tolerance, mu
 from softsensor.robust.ssv.skewed import GainBounds, skewed_mu, uncertainty_of
 from softsensor.robust.ssv.spikes import find_spike
 from softsensor.robust.ssv.sweep import Sweep, is_system
 from softsensor.robust.ssv.whole_axis import widened
+
+if TYPE_CHECKING:
+    import control
+    from matplotlib.figure import Figure
+
+Response: TypeAlias = "LinearSystem | control.LTI | Callable[[Array], Array]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,10 @@ class MuPeak:
     frequencies: Array = field(repr=False)
     curve: Array = field(repr=False)
     bounds: MuBounds = field(repr=False)
+
+    def plot(self) -> "Figure":
+        """Draw the upper bound on μ against frequency."""
+        return _plot(self.frequencies, self.curve, "μ, upper bound")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +109,20 @@ class GainPeak:
     curve: Array = field(repr=False)
     bounds: GainBounds = field(repr=False)
 
+    def plot(self) -> "Figure":
+        """Draw the upper bound on the worst-case gain against frequency."""
+        return _plot(self.frequencies, self.curve, "worst-case gain, upper bound")
+
+
+def _plot(frequencies: Array, curve: Array, label: str) -> "Figure":
+    figure, (axes,) = panels()
+    axes.semilogx(frequencies[frequencies > 0], curve[frequencies > 0])
+    axes.set(xlabel="frequency, radians per time unit", ylabel=label, ylim=(0, None))
+    return figure
+
 
 def mu_peak(
-    response: Any,
+    response: Response,
     blocks: Iterable[Block],
     frequencies: ArrayLike | None = None,
     *,
@@ -128,6 +151,21 @@ def mu_peak(
     Returns
     -------
     MuPeak
+
+    See Also
+    --------
+    stability_margin : How many times the stated uncertainty a loop survives.
+    mu : The bounds for a matrix.
+
+    Examples
+    --------
+    A resonance with a damping ratio of 0.05 peaks at 10.01:
+
+    >>> from softsensor.robust import FullBlock, mu_peak
+    >>> def resonance(w):
+    ...     return 1 / (1 - w**2 + 0.1j * w)[:, None, None]
+    >>> round(mu_peak(resonance, [FullBlock(1, 1)], [0.1, 0.5, 2, 10]).peak, 2)
+    10.01
     """
     return _peak(Sweep.of(response, Structure.of(blocks), frequencies, poles), lower, check_tolerance(tol))
 
@@ -147,7 +185,7 @@ def _peak(sweep: Sweep, lower: bool, tol: float) -> MuPeak:
 
 
 def stability_margin(
-    response: Any,
+    response: Response,
     blocks: Iterable[Block],
     frequencies: ArrayLike | None = None,
     *,
@@ -212,7 +250,7 @@ def stability_margin(
 
 
 def worst_case_gain(
-    response: Any,
+    response: Response,
     blocks: Iterable[Block],
     frequencies: ArrayLike | None = None,
     *,
@@ -228,6 +266,22 @@ def worst_case_gain(
     Returns
     -------
     GainPeak
+
+    See Also
+    --------
+    skewed_mu : The bounds for a matrix.
+    stability_margin : Stability alone.
+
+    Examples
+    --------
+    A lag ``1 / (s + 1 - 0.5 δ)`` has a gain of 2 at worst:
+
+    >>> import numpy as np
+    >>> from softsensor.robust import FullBlock, RealBlock, worst_case_gain
+    >>> def lag(w):
+    ...     return np.array([[0.5, 1], [0.5, 1]]) / (1j * w[:, None, None] + 1)
+    >>> round(worst_case_gain(lag, [RealBlock(), FullBlock(1, 1)], [0, 1], tol=1e-4).peak, 2)
+    2.0
     """
     structure, tol = Structure.of(blocks), check_tolerance(tol)
     uncertainty = uncertainty_of(structure)

@@ -61,6 +61,18 @@ def skewed_mu(
     Returns
     -------
     GainBounds
+
+    See Also
+    --------
+    worst_case_gain : The peak over frequency, for a system.
+
+    Examples
+    --------
+    The gain ``1 / (1 - 0.5 δ)`` reaches 2 at δ = 1:
+
+    >>> from softsensor.robust import FullBlock, RealBlock, skewed_mu
+    >>> print(round(skewed_mu([[0.5, 1], [0.5, 1]], [RealBlock(), FullBlock(1, 1)]).upper, 3))
+    2.0
     """
     structure = Structure.of(blocks)
     uncertainty = uncertainty_of(structure)

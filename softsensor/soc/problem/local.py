@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, matrix
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table, as_pandas
 from softsensor.core.linalg import RANK_TOLERANCE, symmetric
 from softsensor.core.names import as_names, listing, numbered, per_name, positions
-from softsensor.core.sizes import read_sizes
+from softsensor.core.sizes import Sizes, read_sizes
 from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.soc.problem.from_data import describe_data
 from softsensor.soc.problem.from_plant import describe_plant
@@ -42,6 +44,24 @@ class LocalProblem:
         For indirect control, the steady gains to the outputs that the cost is about.
     nominal : array of shape (measurements,), optional
         The measurements at the optimum; zero by default.
+
+    See Also
+    --------
+    best_subsets : The best measurements for the problem.
+    loss : The loss of a given choice.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables.
+
+    Examples
+    --------
+    The cost is ``(u - d)²``. A sensor that reads ``u - 0.9 d`` nearly follows the optimum:
+
+    >>> from softsensor import soc
+    >>> problem = soc.LocalProblem([[1], [1]], [[0], [-0.9]], [[2]], [[-2]], 1.0, 0.0, ["flow", "ratio"])
+    >>> [round(soc.loss(problem, [name]).worst_case, 4) for name in problem.names]
+    [1.0, 0.01]
     """
 
     Gy: Array
@@ -61,20 +81,20 @@ class LocalProblem:
 
     def __init__(
         self,
-        Gy: Any,
-        Gyd: Any,
-        Juu: Any,
-        Jud: Any,
-        Wd: Any,
-        Wn: Any,
+        Gy: ArrayLike,
+        Gyd: ArrayLike,
+        Juu: ArrayLike,
+        Jud: ArrayLike,
+        Wd: Sizes | ArrayLike,
+        Wn: Sizes | ArrayLike,
         names: Sequence[str] | None = None,
         *,
         inputs: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
-        G1: Any = None,
-        Gd1: Any = None,
-        nominal: Any = 0.0,
+        G1: ArrayLike | None = None,
+        Gd1: ArrayLike | None = None,
+        nominal: Sizes | ArrayLike = 0.0,
     ) -> None:
         ny, nu = _columns(Gy, "Gy").shape
         if not ny or not nu:
@@ -107,7 +127,7 @@ class LocalProblem:
         cls,
         plant: LinearPlant | NonlinearPlant,
         *,
-        noise: Any = None,
+        noise: Sizes | ArrayLike | None = None,
         disturbances: Mapping[str, float] | None = None,
         outputs: Mapping[str, float] | None = None,
         measurements: Iterable[str] | None = None,
@@ -141,7 +161,9 @@ class LocalProblem:
         )
 
     @classmethod
-    def from_model(cls, model: SteadyModel, *, disturbances: Any, noise: Any) -> "LocalProblem":
+    def from_model(
+        cls, model: SteadyModel, *, disturbances: Sizes | ArrayLike, noise: Sizes | ArrayLike
+    ) -> "LocalProblem":
         """Find the optimum of any nonlinear model and cost, and the derivatives there.
 
         ``disturbances`` and ``noise`` are ``Wd`` and ``Wn``. A disturbance that a mapping leaves out does
@@ -152,7 +174,13 @@ class LocalProblem:
 
     @classmethod
     def from_data(
-        cls, X: Any, y: Any, *, disturbances: Any = None, noise: Any = None, outputs: Any = None
+        cls,
+        X: Table,
+        y: Table,
+        *,
+        disturbances: Table | None = None,
+        noise: Sizes | ArrayLike | None = None,
+        outputs: Sizes | ArrayLike | None = None,
     ) -> "LocalProblem":
         """Pose indirect control from steady runs in which the outputs and the disturbances both vary.
 
@@ -170,7 +198,7 @@ class LocalProblem:
         outputs : float, sequence or mapping, optional
             For each output, the deviation that costs 1; by default its standard deviation.
         """
-        return cls(**describe_data(X, y, disturbances, noise, outputs))
+        return cls(**describe_data(as_pandas(X), as_pandas(y), as_pandas(disturbances), noise, outputs))
 
     def subset(self, measurements: str | Iterable[str]) -> "LocalProblem":
         """Return the problem with only the named measurements, in the order given."""

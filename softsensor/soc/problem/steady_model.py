@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, numbered, per_name, positions
+from softsensor.core.sizes import Sizes
 from softsensor.plants import NonlinearPlant
 from softsensor.soc.problem.derivatives import Minimum, gradient, jacobian, minimize
 from softsensor.soc.problem.from_plant import split_ratio
@@ -53,6 +54,24 @@ class SteadyModel:
         By name and in the order of ``u`` and ``d``: a first guess at the optimum, and the nominal values.
     measurements : sequence of str, optional
         Their names; ``y0``, ``y1`` and so on by default.
+
+    See Also
+    --------
+    LocalProblem.from_model : The model's gains and curvature at its optimum.
+    true_loss : The loss of a choice on this model.
+
+    Examples
+    --------
+    >>> from softsensor import soc
+    >>> model = soc.SteadyModel(
+    ...     cost=lambda u, d: (u[0] - d[0]) ** 2,
+    ...     measure=lambda u, d: [u[0], u[0] - 0.9 * d[0]],
+    ...     inputs={"u": 1.0},
+    ...     disturbances={"d": 0.0},
+    ...     measurements=["flow", "ratio"],
+    ... )
+    >>> bool(abs(model.optimum["u"]) < 1e-6)
+    True
     """
 
     cost: Callable[[Array, Array], float]
@@ -121,7 +140,7 @@ class SteadyModel:
         """The inputs that minimise the cost at the nominal disturbances."""
         return pd.Series(self._minimum.point, index=list(self.inputs))
 
-    def scaling(self, disturbances: Any) -> Scaling:
+    def scaling(self, disturbances: Sizes | ArrayLike) -> Scaling:
         """Measure the scaling of the gain rule on this model, by Halvorsen's method A.
 
         ``disturbances`` gives the expected change of each, by name or in order. The model is optimised

@@ -46,13 +46,13 @@ def best_subsets(
     problem : LocalProblem
     n : int
         Measurements in a set; at least one for each input.
-    criterion : {"worst_case", "average", "gain_rule", "simplified_gain_rule"}
+    criterion : {"worst_case", "average", "gain_rule", "simplified_gain_rule"}, default "worst_case"
         The exact local loss of the set's best combination, or the maximum gain rule's upper estimate.
-    top : int
+    top : int, default 1
         How many sets to return. Singular sets are never returned, so there can be fewer.
-    require, exclude : sequence of str
+    require, exclude : sequence of str, optional
         Measurements that every set must hold, and those that none may.
-    survive_failure : bool
+    survive_failure : bool, default False
         Judge a set by the highest loss left when any one of its sensors fails and the rest are combined
         anew. This search is exact too.
     time_limit : float, optional
@@ -64,6 +64,23 @@ def best_subsets(
         A row for each set, best first. ``measurements`` is a list of names and ``loss`` is by the
         criterion. No set outside the table has a loss below ``loss * (1 - gap)``, so a ``gap`` of 0 is
         a proof.
+
+    See Also
+    --------
+    exact_local : Combines the chosen measurements.
+    softsensor.SensorSelector : The same search as a scikit-learn step.
+
+    References
+    ----------
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> soc.best_subsets(problem, 4).measurements[0]
+    ['T10', 'T11', 'T31', 'T32']
     """
     positions(criterion, get_args(Criterion), "criterion")
     problem, required = _candidates(problem, require, exclude)
@@ -112,13 +129,33 @@ def two_step(
     problem : LocalProblem
     n : int, optional
         Measurements to use; by default, and at least, that rank.
-    rule : {"gain", "noise"}
+    rule : {"gain", "noise"}, default "gain"
         The largest least singular value of ``[Gy, Gyd]`` scaled by the measurements' spans; or the least
         worst-case noise loss of the combination that rejects every disturbance.
-    combine : {"nullspace", "exact_local"}
+    combine : {"nullspace", "exact_local"}, default "nullspace"
         The second step: :func:`extended_nullspace` or :func:`exact_local`.
     time_limit : float, optional
         Seconds after which the first step settles for its best set so far.
+
+    Returns
+    -------
+    DataFrame of shape (inputs, n)
+
+    See Also
+    --------
+    best_subsets : Chooses by the loss itself.
+
+    References
+    ----------
+    Hori and Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of
+    measurements.
+
+    Examples
+    --------
+    >>> from softsensor import cases, soc
+    >>> problem = cases.column_a_problem()
+    >>> soc.two_step(problem).shape
+    (2, 3)
     """
     positions(rule, ["gain", "noise"], "rule")
     positions(combine, ["nullspace", "exact_local"], "way to combine")
