@@ -1,12 +1,11 @@
 """Timing and printing shared by the benchmarks."""
 
+import os
 import sys
 import time
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
-
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def timed(work, repeats=3):
@@ -37,7 +36,8 @@ def report_limit(task, value, limit, unit=""):
 
 def shared_file(name):
     """Return the path of a public data file, or stop and say that it is missing."""
-    if not (SHARED_DATA / name).exists():
-        print(f"Skipped: needs ../shared/data/{name}")
+    folder = os.environ.get("SOFTSENSOR_DATA")
+    if not folder or not Path(folder, name).exists():
+        print(f"Skipped: needs {name} in the folder SOFTSENSOR_DATA; see docs/reference/public-data.md")
         sys.exit(0)
-    return SHARED_DATA / name
+    return Path(folder, name)

@@ -1,11 +1,13 @@
 import inspect
+import os
+import sys
 from pathlib import Path
 
 import pytest
 from sklearn.utils import estimator_checks
 from threadpoolctl import threadpool_limits
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+os.environ.setdefault("MPLBACKEND", "agg")
 
 # scikit-learn before 1.8 lacks this keyword; there pytest's own xfail_strict setting does its work.
 _parametrize = estimator_checks.parametrize_with_checks
@@ -15,10 +17,13 @@ if "xfail_strict" not in inspect.signature(_parametrize).parameters:
 
 @pytest.fixture(scope="session")
 def shared_data():
-    """The folder of public plant data, which is kept beside the checkout because of its licences."""
-    if not SHARED_DATA.is_dir():
-        pytest.skip("needs the public plant data in ../shared/data")
-    return SHARED_DATA
+    """The folder of public plant data, which is kept outside the checkout because of its licences."""
+    folder = os.environ.get("SOFTSENSOR_DATA")
+    if not folder:
+        pytest.skip("set SOFTSENSOR_DATA to a folder of public plant data; see docs/reference/public-data.md")
+    # Once the folder is named, no test on it may skip: a missing file fails.
+    assert Path(folder).is_dir(), f"SOFTSENSOR_DATA names {folder}, which is no folder"
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -26,3 +31,10 @@ def _one_thread():
     # The matrices are small, so BLAS threads only fight the other test workers for the cores.
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
