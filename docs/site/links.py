@@ -13,9 +13,13 @@ _ENTRY = re.compile(r"^([\w.]+(?:, [\w.]+)*)(?: : |$)", re.M)
 
 def _public_paths():
     """Return the path under which each public name is documented."""
-    pages = "".join(page.read_text(encoding="utf-8") for page in (Path(__file__).parents[1] / "api").glob("*.md"))
+    pages = "".join(
+        page.read_text(encoding="utf-8") for page in (Path(__file__).parents[1] / "api").glob("*.md")
+    )
     modules = sorted(re.findall(r"^::: (\S+)", pages, re.M), key=len)
-    return {name: f"{module}.{name}" for module in modules for name in importlib.import_module(module).__all__}
+    return {
+        name: f"{module}.{name}" for module in modules for name in importlib.import_module(module).__all__
+    }
 
 
 class Links(griffe.Extension):
