@@ -85,7 +85,8 @@ MOVED = {
     "historian.vocabulary": "historian.layout.vocabulary",
     "historian.zones": "historian.timestamps.zones",
     "online.affine": "online.fitting.affine",
-    "online.anatomy": "online.fitting.pipeline",
+    "online.anatomy": "core.pipeline",
+    "online.anatomy:Anatomy": "core.pipeline:Steps",
     "online.calibration": "online.lab_update.tuning",
     "online.catalogue": "online.persistence.catalogue",
     "online.codec": "online.persistence.codec",
@@ -189,6 +190,11 @@ def _former_name(path: str, name: str) -> Any:
             if name in (names := vars(import_module(f"softsensor.{home}"))):
                 return names[name]
     raise AttributeError(f"module 'softsensor.{path}' has no attribute {name!r}")
+
+
+def migrate_pickle(cls: type, state: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return the present attributes for those in an older pickle. Only such a pickle loads the migrations."""
+    return import_module("softsensor.online.persistence.pickles").current_attributes(cls, state, version)
 
 
 class _Loader:

@@ -13,6 +13,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
+from softsensor.core.pickling import Versioned
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import (
     TrainingData,
@@ -26,7 +27,7 @@ from softsensor.estimators.gaps import check_estimable, last_readings
 from softsensor.plants import LinearPlant
 
 
-class SampledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class SampledRegressor(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A regressor of named targets, for which NaN in ``y`` means no sample."""
 
     target_names_: list[str]

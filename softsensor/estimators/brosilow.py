@@ -117,6 +117,8 @@ class BrosilowEstimator(_Inferential):
         The steady-state relation in raw units.
     """
 
+    reads_inputs = True
+
     def __init__(
         self,
         plant: LinearPlant | None = None,

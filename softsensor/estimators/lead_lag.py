@@ -121,7 +121,7 @@ class LeadLagEstimator(LinearEstimator):
         self.compensation_ = pd.DataFrame(settings, index=data.targets, columns=_SETTINGS)
         parts = side_by_side([_compensator(each, step) for each in settings])
         filters = LinearSystem(*parts, data.targets, data.targets, step if len(parts[0]) else None)
-        self._adopt(
+        self.set_system(
             in_series(LinearSystem.static(gain, data.features, data.targets), filters), data, plant, known
         )
         return self

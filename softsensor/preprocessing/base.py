@@ -6,10 +6,11 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Versioned
 from softsensor.estimators.data import read_columns
 
 
-class TagTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class TagTransformer(Versioned, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """A transformer that passes NaN through, and by default keeps each column's name."""
 
     def _start(self, X: Any) -> tuple[Array, list[str]]:

@@ -70,6 +70,8 @@ class KalmanEstimator(LinearEstimator):
         The steady-state relation in raw units.
     """
 
+    reads_inputs = True
+
     def __init__(
         self,
         plant: LinearPlant | None = None,

@@ -13,6 +13,7 @@ from softsensor import soc
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.names import positions
+from softsensor.core.pickling import Versioned
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import read_features, read_training
 from softsensor.estimators.gaps import check_estimable
@@ -39,7 +40,7 @@ _COMBINING = {
 }
 
 
-class SOCCombination(TransformerMixin, BaseEstimator):
+class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
     """Turns measurements into the variables ``c = H y`` that are best held constant, one for each input.
 
     Parameters

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Versioned
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import column_positions, read_features, read_training
 from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set
@@ -17,7 +18,7 @@ from softsensor.plants import LinearPlant
 from softsensor.soc.subsets.best import Criterion
 
 
-class SensorSelector(SelectorMixin, BaseEstimator):
+class SensorSelector(Versioned, SelectorMixin, BaseEstimator):
     """Keeps the measurements whose best combination has the least loss, found by ``soc.best_subsets``.
 
     Parameters

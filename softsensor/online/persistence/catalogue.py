@@ -1,116 +1,168 @@
-"""The only things that a saved file can name.
+"""The only things that a saved file can name, and the way from an object to its keys and back."""
 
-The names, and the attributes of our classes, are the file format. A class may move or be renamed, but its
-name here stays. Adding, dropping or renaming an attribute, private or not, needs a step in
-``storage.MIGRATIONS``; a test compares what is written with the kept files of the current version.
-"""
-
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-from scipy import special
-from sklearn import linear_model, model_selection, preprocessing
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.cross_decomposition import PLSRegression
-from sklearn.decomposition import PCA
-from sklearn.multioutput import MultiOutputRegressor
-from sklearn.pipeline import Pipeline
+from softsensor.core.errors import InputError
+from softsensor.core.names import listing
+from softsensor.core.pickling import FORMAT_VERSION
+from softsensor.online.persistence.keys import estimators, foreign, learners, sensor, systems
+from softsensor.online.persistence.migration import Node, Saved, Step, each_inside
 
-from softsensor import estimators
-from softsensor import preprocessing as ours
-from softsensor.core.lti.model import LinearModel
-from softsensor.core.lti.system import LinearSystem
-from softsensor.core.moments import Moments
-from softsensor.core.reconstruction import Reconstruction
-from softsensor.estimators.fir.tracker import FIRTracker
-from softsensor.estimators.latent.components import Components
-from softsensor.online.clock import Clock, Span
-from softsensor.online.engine import Engine, Sample
-from softsensor.online.fitting.affine import Taps
-from softsensor.online.lab_update.bias import Correction, Interval
-from softsensor.online.lab_update.issued_estimates import History
-from softsensor.online.runner import Filter, Runner
-from softsensor.online.validation.screen import Screen
-from softsensor.online.validation.tag_limits import Habits
-from softsensor.plants import LinearPlant
-from softsensor.robust import PID, EstimatorLoop
-from softsensor.soc.losses import Loss, LossPart
+OURS = [*sensor.SAVED, *estimators.SAVED, *learners.SAVED, *systems.SAVED]
+BY_NAME = {saved.name: saved for saved in (*OURS, *foreign.SAVED)}
+BY_CLASS = {saved.cls: saved for saved in BY_NAME.values()}
+FUNCTIONS = dict(foreign.FUNCTIONS)
+_BY_FORMER_NAME = {saved.was or saved.name: saved for saved in OURS}
+_BASES = {saved.cls: saved for saved in estimators.BASES}
 
-CLASSES: dict[str, type] = {
-    "BayesianFIR": estimators.BayesianFIR,
-    "BrosilowEstimator": estimators.BrosilowEstimator,
-    "KalmanEstimator": estimators.KalmanEstimator,
-    "MinimaxEstimator": estimators.MinimaxEstimator,
-    "MinimumLossEstimator": estimators.MinimumLossEstimator,
-    "ModifiedBrosilowEstimator": estimators.ModifiedBrosilowEstimator,
-    "PCR": estimators.PCR,
-    "PLS": estimators.PLS,
-    "QuadraticPCR": estimators.QuadraticPCR,
-    "SensorSelector": estimators.SensorSelector,
-    "SOCCombination": estimators.SOCCombination,
-    "Lags": ours.Lags,
-    "LogComposition": ours.LogComposition,
-    "LogTemperature": ours.LogTemperature,
-    "PressureCompensation": ours.PressureCompensation,
-    # What those hold.
-    "Components": Components,
-    "EstimatorLoop": EstimatorLoop,
-    "FIRTracker": FIRTracker,
-    "LinearModel": LinearModel,
-    "LinearPlant": LinearPlant,
-    "LinearSystem": LinearSystem,
-    "Loss": Loss,
-    "LossPart": LossPart,
-    "Moments": Moments,
-    "PID": PID,
-    "Reconstruction": Reconstruction,
-    # The running state.
-    "Clock": Clock,
-    "Correction": Correction,
-    "Engine": Engine,
-    "Filter": Filter,
-    "Habits": Habits,
-    "History": History,
-    "Interval": Interval,
-    "Runner": Runner,
-    "Sample": Sample,
-    "Screen": Screen,
-    "Span": Span,
-    "Taps": Taps,
-    # Those of scikit-learn whose fitted state is plain arrays.
-    "sklearn.BayesianRidge": linear_model.BayesianRidge,
-    "sklearn.ElasticNet": linear_model.ElasticNet,
-    "sklearn.FunctionTransformer": preprocessing.FunctionTransformer,
-    "sklearn.HuberRegressor": linear_model.HuberRegressor,
-    "sklearn.KFold": model_selection.KFold,
-    "sklearn.Lasso": linear_model.Lasso,
-    "sklearn.LeaveOneOut": model_selection.LeaveOneOut,
-    "sklearn.LinearRegression": linear_model.LinearRegression,
-    "sklearn.MaxAbsScaler": preprocessing.MaxAbsScaler,
-    "sklearn.MinMaxScaler": preprocessing.MinMaxScaler,
-    "sklearn.MultiOutputRegressor": MultiOutputRegressor,
-    "sklearn.Normalizer": preprocessing.Normalizer,
-    "sklearn.PCA": PCA,
-    "sklearn.Pipeline": Pipeline,
-    "sklearn.PLSRegression": PLSRegression,
-    "sklearn.PowerTransformer": preprocessing.PowerTransformer,
-    "sklearn.QuantileTransformer": preprocessing.QuantileTransformer,
-    "sklearn.Ridge": linear_model.Ridge,
-    "sklearn.RidgeCV": linear_model.RidgeCV,
-    "sklearn.RobustScaler": preprocessing.RobustScaler,
-    "sklearn.ShuffleSplit": model_selection.ShuffleSplit,
-    "sklearn.StandardScaler": preprocessing.StandardScaler,
-    "sklearn.TimeSeriesSplit": model_selection.TimeSeriesSplit,
-    "sklearn.TransformedTargetRegressor": TransformedTargetRegressor,
-}
 
-FUNCTIONS: dict[str, Any] = {
-    "exp": np.exp,
-    "expit": special.expit,
-    "expm1": np.expm1,
-    "log": np.log,
-    "log1p": np.log1p,
-    "logit": special.logit,
-    "sqrt": np.sqrt,
-    "square": np.square,
-}
+def register(
+    name: str,
+    cls: type | Callable[..., Any],
+    *,
+    keys: Mapping[str, str] | Sequence[str] | None = None,
+    migrations: Sequence[Step | Sequence[Step]] = (),
+) -> None:
+    """Let a sensor that holds a class or function of your own be saved and loaded.
+
+    Call it in every program that saves or loads such a sensor. A file holds only the name and the data:
+    loading imports nothing, and builds the object without calling ``__init__``.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the file, with a prefix of your own and a dot, such as ``"refinery.Model"``.
+    cls : class or function
+        Its attributes may be numbers, text, arrays, lists, dicts and other objects that can be saved.
+    keys : mapping or sequence of str, optional
+        The attribute that each key of the file stands for, or the attributes alone. This lets you rename
+        attributes later, and makes saving one that is not listed an error. By default each attribute is
+        saved under its own name.
+    migrations : sequence, default ()
+        One entry for each change that you have made to the keys, oldest first: a function that changes the
+        dict of saved keys in place, or a list of such. An older file goes through those that it predates.
+
+    See Also
+    --------
+    softsensor.online.persistence.rename, softsensor.online.persistence.add : Steps for ``migrations``.
+    softsensor.SoftSensor.save : Writes the file.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> class SiteRidge(Ridge):
+    ...     pass
+    >>> register("site.Ridge", SiteRidge)
+    """
+    _check_registration(name, cls)
+    if not isinstance(cls, type):
+        FUNCTIONS[name] = cls
+        return
+    base = inherited(cls.__mro__[1:])
+    own = (
+        keys
+        if isinstance(keys, Mapping)
+        else {key: key for key in ([keys] if isinstance(keys, str) else keys or ())}
+    )
+    if odd := [word for pair in own.items() for word in pair if not str(word).isidentifier()]:
+        raise InputError(f"keys holds {listing(odd)}; keys and attributes must be Python names.")
+    words = [] if base is None else [base.keys]
+    BY_NAME[name] = BY_CLASS[cls] = Saved(
+        name,
+        cls,
+        keys=" ".join([*words, *(f"{key}={attribute}" for key, attribute in own.items())]),
+        migrations={k: [steps] if callable(steps) else steps for k, steps in enumerate(migrations, 1)},
+        omitted="" if base is None else base.omitted,
+        any_attribute=keys is None or (base is not None and base.any_attribute),
+        version=len(migrations) + 1,
+    )
+
+
+def _check_registration(name: str, cls: Any) -> None:
+    if not isinstance(name, str) or "." not in name.strip(".") or not callable(cls):
+        raise InputError(
+            f'register takes a name with a dot and then a class or function, as in register("my.Model", '
+            f"MyModel), not {name!r} and {cls!r}."
+        )
+    holder = BY_NAME[name].cls if name in BY_NAME else FUNCTIONS.get(name, cls)
+    # A notebook defines its class anew each time that the cell is run.
+    if getattr(holder, "__qualname__", holder) != getattr(cls, "__qualname__", cls):
+        raise InputError(f"The name {name!r} stands for {holder!r} already; choose another.")
+    if not isinstance(cls, type):
+        return
+    if cls in BY_CLASS and BY_CLASS[cls].version is None:
+        raise InputError(f"{cls.__name__} can be saved already, as {BY_CLASS[cls].name!r}.")
+    if not cls.__dictoffset__ or any(vars(kind).get("__slots__") for kind in cls.__mro__):
+        raise InputError(
+            f"{cls.__name__} keeps its state outside __dict__, so it cannot be saved by its keys."
+        )
+
+
+def inherited(classes: Sequence[type]) -> Saved | None:
+    """Return the entry of the first of ``classes`` that has one."""
+    return next(filter(None, (BY_CLASS.get(cls) or _BASES.get(cls) for cls in classes)), None)
+
+
+def keys_of(instance: Any, saved: Saved) -> dict[str, Any]:
+    """Return an object's values by their keys."""
+    keys, omitted = {attribute: key for key, attribute in saved.attributes.items()}, saved.omitted.split()
+    values = {
+        name: value
+        for name, value in vars(instance).items()
+        if name in keys or not (name in omitted or _is_cache(type(instance), name))
+    }
+    if not saved.any_attribute and (odd := sorted(values.keys() - keys.keys())):
+        raise InputError(
+            f"A sensor file has no key for the attribute {listing(odd)} of {type(instance).__name__}. Keep "
+            "notes of your own in the sensor's metadata, or give register a key for it."
+        )
+    return {keys.get(name, name): value for name, value in values.items()}
+
+
+def _is_cache(cls: type, attribute: str) -> bool:
+    return isinstance(inspect.getattr_static(cls, attribute, None), cached_property)
+
+
+def migrated(value: Any, version: int) -> Any:
+    """Return a value of format ``version`` with each node in it brought up to date, inner ones first."""
+    value = each_inside(value, lambda item: migrated(item, version))
+    if isinstance(value, Node) and (saved := (_BY_FORMER_NAME if version == 1 else BY_NAME).get(value.kind)):
+        saved.migrate(value, version, FORMAT_VERSION)
+    return value
+
+
+def built(value: Any, cls: type | None = None) -> Any:
+    """Return a value with each node in it made into its object, without running that object's code."""
+    value = each_inside(value, built)
+    if not isinstance(value, Node):
+        return value
+    saved = BY_NAME.get(value.kind)
+    if saved is None or (cls := saved.cls or cls) is None:
+        remedy = "; call softsensor.online.register for it first" if "." in value.kind else ""
+        raise InputError(f"it holds a {value.kind!r}, which this release does not know{remedy}")
+    instance: Any = object.__new__(cls)
+    vars(instance).update(default_settings(cls) | _checked_attributes(value, saved))
+    return instance
+
+
+def _checked_attributes(node: Node, saved: Saved) -> dict[str, Any]:
+    odd = node.keys() - saved.attributes.keys()
+    if saved.any_attribute:
+        odd = {key for key in odd if key.startswith("__")}
+    elif dataclasses.is_dataclass(saved.cls):
+        odd |= saved.attributes.keys() - node.keys()
+    if odd:
+        raise InputError(f"its {saved.name} differs from this release's in {listing(sorted(odd))}")
+    return {saved.attributes.get(key, key): value for key, value in node.items()}
+
+
+def default_settings(cls: type) -> dict[str, Any]:
+    """Return an estimator's default settings: later releases add some, with defaults that change nothing."""
+    if dataclasses.is_dataclass(cls) or not (hasattr(cls, "get_params") or hasattr(cls, "get_n_splits")):
+        return {}
+    parameters = inspect.signature(cls).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}

@@ -1,10 +1,11 @@
 """Write the kept files of the current format version: ``python tests/online/saved/make.py``.
 
-Run it when the version is raised, as any change in what a sensor saves requires. Never change the files of
-a version that has been released: they stand for those that users hold. Beside the sensors go further rows,
-and what each sensor made of them.
+Run it whenever the keys of a version that is not yet released change. It refuses to touch the files of a
+released version, which stand for those that users hold. Beside the sensors go further rows, and what each
+sensor made of them. It also brings the table of keys in the manual up to date.
 """
 
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +19,13 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 import softsensor as ss
 from softsensor.estimators import QuadraticPCR
-from softsensor.online.persistence.sensor_file import current_version
+from softsensor.estimators.lead_lag import LeadLagEstimator
 from softsensor.plants import BinaryColumn
 from softsensor.preprocessing import Lags, LogComposition, LogTemperature, PressureCompensation
 from softsensor.robust import PID, EstimatorLoop
 
 TRAINED, SAVED = 150, 170
+LAST_RELEASED = 1
 
 
 def example():
@@ -69,6 +71,7 @@ def example():
         "selector": (make_pipeline(selector, ss.MinimumLossEstimator(plant, **local)), temperatures),
         "combination": (make_pipeline(ss.SOCCombination(plant, **local), ss.PCR(2)), temperatures),
         "foreign": (make_pipeline(MaxAbsScaler(), PCA(2), logarithmic), temperatures),
+        "lead-lag": (LeadLagEstimator(ss.PLS(2), lead=1.0, lag=2.0, delay=0.0), temperatures),
         "wide": (wide, [*temperatures, "P"]),
     }
     return log.round(7), models
@@ -82,8 +85,8 @@ def in_service(log, model, tags):
     return sensor
 
 
-if __name__ == "__main__":
-    folder = Path(__file__).parent / f"version-{current_version()}"
+def write(folder):
+    folder.mkdir(exist_ok=True)
     log, models = example()
     runs = {}
     for name, (model, tags) in models.items():
@@ -92,3 +95,15 @@ if __name__ == "__main__":
         runs[name] = sensor.replay(log[SAVED:], log[SAVED:]).to_frame().drop(columns="reason")
     log[SAVED:].to_csv(folder / "rows.csv", lineterminator="\n")
     pd.concat(runs, names=["sensor"]).to_csv(folder / "estimates.csv", lineterminator="\n")
+
+
+if __name__ == "__main__":
+    from softsensor.core.pickling import FORMAT_VERSION
+
+    if FORMAT_VERSION <= LAST_RELEASED:
+        raise SystemExit(
+            f"Version {FORMAT_VERSION} is released. Raise FORMAT_VERSION to change what is saved."
+        )
+    here = Path(__file__).parent
+    write(here / f"version-{FORMAT_VERSION}")
+    runpy.run_path(str(here / "make_pickles.py"))["write"](here / f"version-{FORMAT_VERSION}" / "pickles")
