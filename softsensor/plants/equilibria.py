@@ -3,6 +3,7 @@
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InfeasibleError
 from softsensor.core.linalg import pinv
 from softsensor.core.lti.system import LinearSystem
 
@@ -17,7 +18,7 @@ def steady_relations(system: LinearSystem) -> tuple[Array, Array]:
     """
     try:
         return system.steady_gain(), np.zeros((0, len(system.inputs)))
-    except ValueError:
+    except InfeasibleError:
         system = system.rescaled()
     U, sizes, Vt = np.linalg.svd(np.eye(system.n_states) * (system.sample_time is not None) - system.A)
     flat = sizes <= _ROUNDING * sizes[0]

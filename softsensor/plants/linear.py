@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table, as_pandas
 from softsensor.core.lti.delays import DelayedSystem, merge_integrators
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
@@ -295,7 +296,7 @@ class LinearPlant:
     @classmethod
     def identify(
         cls,
-        data: pd.DataFrame,
+        data: Table,
         *,
         inputs: Sequence[str],
         outputs: Sequence[str],
@@ -310,6 +311,10 @@ class LinearPlant:
     ) -> "LinearPlant":
         """Identify a discrete plant from logged data, by a predictor-based subspace method.
 
+        The plant carries the uncertainty of its steady gains, which :meth:`gain_errors` shows and μ-analysis
+        includes; it spans each gain's 95% confidence interval. A `DataWarning` names any input that needs
+        a plant test, such as one that moved only by feedback. No loop that relies on such an input passes.
+
         Parameters
         ----------
         data : DataFrame of shape (rows, signals)
@@ -317,26 +322,39 @@ class LinearPlant:
             sampled as sparsely as a laboratory does.
         inputs, outputs, disturbances, measurements : sequence of str
             Columns of ``data``. By default the measurements are all the others.
-        order : int or "auto"
+        order : int or "auto", default "auto"
             The number of states; ``"auto"`` chooses up to 30 by the Bayesian information criterion.
         horizon : int, optional
             The past rows that the states are made of; by default up to 40. It must span any dead time.
-        feedthrough : bool
+        feedthrough : bool, default True
             Whether inputs and disturbances can act within their own row. Turn it off if a controller
             moves the inputs on the same row's measurements, or it will be taken for the plant.
-        noise_model : bool
+        noise_model : bool, default True
             Whether to keep what the logged causes leave unexplained, as further disturbances named
             ``"noise of <response>"``. They are white, independent and of unit variance.
-        sample_time : float
+        sample_time : float, default 1
             The time between rows, in ``time_unit``.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> steam = np.repeat(rng.choice([-1.0, 1.0], 50), 10)
+        >>> log = pd.DataFrame({"steam": steam, "T": 2 * pd.Series(steam).ewm(alpha=0.2).mean()})
+        >>> log["T"] += rng.normal(0, 0.05, len(log))
+        >>> plant = LinearPlant.identify(log, inputs=["steam"], outputs=["T"])
+        >>> plant.gain("T", "steam").round(1)
+           steam
+        T    2.0
         """
+        data = as_pandas(data)
         inputs, outputs, logged = as_names(inputs), as_names(outputs), as_names(disturbances)
         if measurements is None:
             measurements = [n for n in getattr(data, "columns", ()) if n not in inputs + outputs + logged]
         measurements = as_names(measurements)
-        model, names = identify(
+        found = identify(
             data,
-            inputs + logged,
+            inputs,
+            logged,
             measurements,
             outputs,
             order=order,
@@ -344,9 +362,9 @@ class LinearPlant:
             feedthrough=feedthrough,
             sample_time=positive(sample_time, "sample_time"),
         )
-        unknown = list(model.system.inputs[len(inputs) :]) if noise_model else logged
-        point = dict(zip(names, model.point, strict=True))
-        return cls(model.system, inputs, unknown, measurements, outputs, point, time_unit=time_unit)
+        unknown = list(found.system.inputs[len(inputs) :]) if noise_model else logged
+        plant = cls(found.system, inputs, unknown, measurements, outputs, found.point, time_unit=time_unit)
+        return replace(plant, uncertainty=tuple(UncertainParameter(*e) for e in found.gain_errors.items()))
 
     def to_statespace(self) -> Any:
         """Return the python-control system from inputs and disturbances to outputs and measurements."""

@@ -65,6 +65,7 @@ def test_the_noise_model_reproduces_the_variance_of_an_unlogged_disturbance():
     assert_allclose(covariance(plant.system.select(inputs=plant.disturbances)), expected, rtol=0.15, atol=0.2)
 
 
+@pytest.mark.filterwarnings("error")
 def test_an_unstable_plant_under_feedback_is_not_mistaken_for_its_controller():
     rng, state, rows = np.random.default_rng(0), 0.0, []
     for setpoint, noise in rng.normal(size=(6000, 2)):
@@ -127,6 +128,7 @@ def test_bad_input_gets_a_clear_error(data, arguments, message):
         LinearPlant.identify(data, **{**ROLES, **arguments})
 
 
+@pytest.mark.filterwarnings("ignore:The data do not support")
 def test_a_record_too_short_to_choose_the_order_warns():
     u, noise = np.random.default_rng(0).normal(size=(2, 25))
     data = pd.DataFrame({"u": u, "y": np.convolve(u, [0, 0.2, 0.5, 0.3])[:25] + 0.01 * noise})

@@ -11,16 +11,19 @@ import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import DataWarning, InputError
-from softsensor.core.linalg import rank
-from softsensor.core.moments import Moments
+from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.text import counted
-from softsensor.plants.identification.subspace import Realization, Subspace, default_horizon
+from softsensor.plants.identification.excitation import check_independence, untested_inputs
+from softsensor.plants.identification.subspace import Subspace, default_horizon
+from softsensor.plants.identification.uncertainty import Refits
 from softsensor.plants.identification.windows import window_ends
 
 Order = int | Literal["auto"]
 _FEWEST_ROWS, _FEWEST_ORDERS = 20, 3
+# Each pattern of gain errors is one more real block in every μ-analysis of the model.
+_ERROR_PATTERNS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +65,23 @@ def check_order(order: Order) -> None:
         raise InputError(f'order must be "auto" or a whole number of states, not {order!r}.')
 
 
+@dataclass(frozen=True, eq=False)
+class Identified:
+    """A model, its operating point and the uncertainty of its steady gains.
+
+    Each of ``gain_errors`` is a pattern, by response and cause, that may be added to the gains with any
+    weight between -1 and 1. Together they span a 95% confidence interval of each gain.
+    """
+
+    system: LinearSystem
+    point: dict[str, float]
+    gain_errors: dict[str, dict[tuple[str, str], float]]
+
+
 def identify(
     data: pd.DataFrame,
-    causes: Sequence[str],
+    inputs: Sequence[str],
+    disturbances: Sequence[str],
     measurements: Sequence[str],
     outputs: Sequence[str],
     *,
@@ -72,11 +89,12 @@ def identify(
     horizon: int | None,
     feedthrough: bool,
     sample_time: float,
-) -> tuple[Realization, list[str]]:
-    """Return the model that :meth:`LinearPlant.identify` describes, and the names of its ``point``."""
+) -> Identified:
+    """Return the model that :meth:`LinearPlant.identify` describes."""
     check_order(order)
-    log = _read(data, causes, [*measurements, *outputs])
-    if horizon is not None and not (isinstance(horizon, Integral) and 0 < horizon <= len(data) // 3):
+    log = _read(data, [*inputs, *disturbances], [*measurements, *outputs])
+    rows = len(log.values)
+    if horizon is not None and not (isinstance(horizon, Integral) and 0 < horizon <= rows // 3):
         raise InputError(f"horizon must be a whole number from 1 to a third of the rows, not {horizon!r}.")
     subspace, names = log.regress(log.sparse_among(outputs), horizon, feedthrough)
     states = subspace.states()
@@ -85,7 +103,7 @@ def identify(
         order = min(tried, key=lambda n: subspace.criterion(states[:n]))
         if tried[-1] < min(len(states), _FEWEST_ORDERS):
             warnings.warn(
-                f"{len(data)} rows can show no more than {counted(tried[-1], 'state')}, so the model's "
+                f"{rows} rows can show no more than {counted(tried[-1], 'state')}, so the model's "
                 "gains may be far off. Give a longer record, or the order if you know it.",
                 DataWarning,
                 stacklevel=3,
@@ -94,7 +112,42 @@ def identify(
         raise InputError(
             f"The data show at most {len(states)} states, not {order}; lower the order or raise the horizon."
         )
-    return subspace.realize(states[:order], names, sample_time), names
+    model = subspace.realize(states[:order], names, sample_time)
+    refits = Refits.of(subspace, order, names)
+    untested = untested_inputs(subspace, refits, len(inputs))
+    if untested:
+        reasons = "; ".join(f"{inputs[i]!r} {reason}" for i, reason in untested.items())
+        needed = listing([inputs[i] for i in untested])
+        warnings.warn(
+            f"The data do not support a model: {reasons}. The gains may be wrong in size and sign, and no "
+            f"loop that relies on them will pass. Run a plant test that steps {needed}.",
+            DataWarning,
+            stacklevel=3,
+        )
+    point = dict(zip(names, model.point, strict=True))
+    return Identified(model.system, point, _gain_errors(subspace, refits, untested))
+
+
+def _gain_errors(
+    subspace: Subspace, refits: Refits, untested: Collection[int]
+) -> dict[str, dict[tuple[str, str], float]]:
+    responses, causes = refits.model.outputs, refits.model.inputs
+    if not causes:
+        return {}
+    scatter = refits.steady_scatter()
+    spread = np.where(subspace.scale > 0, subspace.scale, 1.0)
+    patterns = scatter.patterns(spread[len(causes) :, None] / spread[: len(causes)], _ERROR_PATTERNS)
+    errors = {f"identification error {k}": pattern for k, pattern in enumerate(patterns, 1)}
+    # More states remove only a part of the bias, which is taken to be half.
+    errors["error of the model's order"] = 2 * scatter.bias
+    for i in untested:
+        # The scatter does not show the bias that feedback leaves, so not even the sign is known.
+        errors[f"untested gains of {causes[i]}"] = 2 * scatter.gains * (np.arange(len(causes)) == i)
+    return {
+        name: {(responses[i], causes[j]): float(error[i, j]) for i, j in np.argwhere(error)}
+        for name, error in errors.items()
+        if error.any()
+    }
 
 
 def _read(data: pd.DataFrame, causes: Sequence[str], responses: Sequence[str]) -> Log:
@@ -116,18 +169,5 @@ def _read(data: pd.DataFrame, causes: Sequence[str], responses: Sequence[str]) -
     unusable = np.isinf(values).any(axis=0) | np.isnan(values).all(axis=0)
     if unusable.any():
         raise InputError(f"{listing(table.columns[unusable])} is empty or holds infinity; use NaN for gaps.")
-    _check_excitation(values[:, : len(causes)], causes)
+    check_independence(values[:, : len(causes)], causes)
     return Log(values, names, len(causes))
-
-
-def _check_excitation(values: Array, causes: Sequence[str]) -> None:
-    for count, name in enumerate(causes, 1):
-        rows = values[~np.isnan(values[:, :count]).any(axis=1), :count]
-        if len(rows) <= count:
-            continue
-        moments = Moments.of(rows)
-        if not moments.deviation.all() or rank((rows - moments.mean) / moments.deviation, 1e-6) < count:
-            raise InputError(
-                f"{name!r} never moves independently of the other inputs, so its effect cannot be "
-                "identified. Leave it out, or use a period in which it was moved."
-            )

@@ -6,6 +6,7 @@ A sparse response joins the Hankel matrix through its own regression, but is nev
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ _LONGEST_HORIZON, _LONGEST_PAST, _ROWS_PER_LAG = 40, 600, 10
 _ORDERS, _ROWS_PER_STATE = (*range(11), 12, 14, 17, 20, 25, 30), 15
 # The least noise that a signal is taken to have, as a share of its variance.
 NOISE_FLOOR = 1e-9
+# The rows in which the past is taken to fade. The regressions choose among them.
+DECAY_ROWS = (0.7, 2, 6, 20)
 
 
 def default_horizon(rows: int, signals: int) -> int:
@@ -55,10 +58,20 @@ class Subspace:
         spreads = [Moments.of(dense), *(Moments.of(y[~np.isnan(y), None]) for y in sparse.T)]
         self.centre = np.concatenate([spread.mean for spread in spreads])
         self.scale = np.concatenate([spread.deviation for spread in spreads])
-        self.width, self.causes, self.ends, self.horizon = dense.shape[1], causes, ends, horizon
+        self.width, self.causes, self.horizon = dense.shape[1], causes, horizon
         self.direct = causes if feedthrough else 0
         table = (np.hstack([dense, sparse]) - self.centre) / np.where(self.scale > 0, self.scale, np.inf)
         self.dense, self.sparse = table[:, : self.width], table[:, self.width :]
+        self._regress(ends)
+
+    def without(self, left_out: Array) -> "Subspace":
+        """Return the regressions without some of the ``ends``, given by position."""
+        rest = copy(self)
+        rest._regress(np.delete(self.ends, left_out))
+        return rest
+
+    def _regress(self, ends: Array) -> None:
+        self.ends, horizon = ends, self.horizon
         # The columns of these moments are the past, newest first, then the present, then any sample.
         self.moments = window_moments(self.dense, ends, horizon)
         self.sampled = [sampled_moments(self.dense, ends, horizon, y) for y in self.sparse.T]
@@ -127,7 +140,7 @@ class Subspace:
         """Return the dense and the sparse responses' coefficients on the past, in units of their noise."""
         past, width = self.past, self.width
         lags = np.repeat(window_lags(self.horizon), width)
-        decays = [np.exp(-lags / time) for time in (0.7, 2, 6, 20)]
+        decays = [np.exp(-lags / time) for time in DECAY_ROWS]
         columns = [*range(past + self.direct), *range(past + self.causes, past + width)]
         gain, errors = shrunk_regression(
             self.moments.select(columns), [decay[: past + self.direct] for decay in decays]
