@@ -12,10 +12,11 @@ from scipy import linalg, optimize
 
 from softsensor.core.arrays import Array
 from softsensor.estimators.fir.drift import Drift, Whitener
+from softsensor.estimators.fir.samples import first_settled, tuning_samples, usual_spacing
 
 _MEMORIES = (40, 160, 640, 2560)
 _KNOTS, _FINE_KNOTS = 17, 41
-_ENOUGH_SAMPLES, _FEWEST_SPACED = 200, 50
+# A few settings need no more samples than this.
 _STRETCHES, _STRETCH = 10, 300
 # A longer memory must raise the log likelihood by more than chance would.
 _MARGIN = 2.0
@@ -50,39 +51,13 @@ def filtered(Z: Array, rows: Array, basis: Array) -> Iterator[Array]:
         yield Z[np.maximum(rows[start : start + size, None] - lags, 0)].transpose(0, 2, 1) @ basis
 
 
-def first_settled(rows: Array, memory: int) -> int:
-    """Count the first samples, whose past was not logged, if there are enough without them."""
-    count = int(np.searchsorted(rows, memory))
-    return count if len(rows) - count >= max(_ENOUGH_SAMPLES, 2 * count) else 0
-
-
-def one_delay_apart(rows: Array, lab_delay: float) -> Array:
-    """Return the positions of samples at least ``lab_delay`` rows apart, or less if that leaves too few.
-
-    The likelihood judges each sample by the one before, which in service is still in the laboratory.
-    On closer samples it would reward settings that copy the last result.
-    """
-    gap = lab_delay
-    while gap > 1:
-        earlier, kept = np.searchsorted(rows, rows - gap, side="right") - 1, [len(rows) - 1]
-        while earlier[kept[-1]] >= 0:
-            kept.append(earlier[kept[-1]])
-        if len(kept) >= min(_FEWEST_SPACED, len(rows)):
-            return np.array(kept[::-1])
-        gap *= 0.8
-    return np.arange(len(rows))
-
-
 def choose_prior(Z: Array, rows: Array, y: Array, memory: int | None, lab_delay: float = 1) -> Prior:
     """Return the most likely prior for samples ``y`` at ``rows`` of the standardised tags ``Z``.
 
     With no ``memory`` given, it grows from zero for as long as that pays.
     """
     chosen = np.arange(first_settled(rows, _MEMORIES[0] if memory is None else memory), len(rows))
-    chosen = chosen[one_delay_apart(rows[chosen], lab_delay)]
-    if len(chosen) > _STRETCHES * _STRETCH:
-        # A few settings need no more samples than this. Stretches keep both the fast and the slow drift.
-        chosen = np.concatenate([part[-_STRETCH:] for part in np.array_split(chosen, _STRETCHES)])
+    chosen = chosen[tuning_samples(rows[chosen], lab_delay, _STRETCHES, _STRETCH)]
     rows, y = rows[chosen], y[chosen]
     if memory is None:
         memory, cost, settings = _grow_memory(Z, rows, y)
@@ -128,7 +103,7 @@ class Evidence:
         self.hats = np.column_stack([np.interp(lags, self.knots, one) for one in np.eye(len(self.knots))])
         self.features = np.concatenate(list(filtered(Z, rows, self.hats)))
         self.rows, self.y, self.tags = rows, y, Z.shape[1]
-        self.spacing = float(np.median(np.diff(rows))) if len(rows) > 1 else 1.0
+        self.spacing = usual_spacing(rows)
         share, reach = -np.log(self.tags), np.log(max(memory, 1) / 4)
         self.centre = np.array([-2.0, np.log(10.0), share, share + 1, reach, reach, *np.zeros(self.tags)])
         self.spread = np.array([*np.full(6, _VAGUE), *np.full(self.tags, _TAG_SPREAD)])

@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,13 +13,15 @@ from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.progress import progress
+from softsensor.core.protocols import LinearMember
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import read_features, read_training, warn_if_shuffled
 from softsensor.estimators.fir.evidence import choose_prior, filtered
+from softsensor.estimators.fir.rows import row_spacing, standardized
+from softsensor.estimators.fir.samples import read_delay, usable_samples
 from softsensor.estimators.fir.signs import Signs, read_signs
 from softsensor.estimators.fir.tracker import FIRTracker, start_tracker
-from softsensor.estimators.gaps import last_readings
 
 
 class BayesianFIR(LinearEstimator):
@@ -45,6 +47,8 @@ class BayesianFIR(LinearEstimator):
     ----------
     memory_ : int
         How many past rows an estimate reads.
+    row_spacing_ : Timedelta or None
+        The time between the training rows, if they had times.
     impulse_response_ : array of shape (memory_ + 1, targets, features)
         The posterior mean in raw units, from lag 0.
     coef_, intercept_ : arrays of shape (targets, features) and (targets,)
@@ -103,7 +107,7 @@ class BayesianFIR(LinearEstimator):
         signs = read_signs(self.signs, data.features, data.targets)
         warn_if_shuffled(X)
         self.reconstruction_ = known = Reconstruction.of(data.X)
-        Z, blank = self._standardized(data.X)
+        Z, blank = standardized(data.X, known)
         samples = [usable_samples(values, blank) for values in data.Y.T]
         priors = []
         with progress("Fitting impulse responses", len(samples)) as bar:
@@ -115,6 +119,7 @@ class BayesianFIR(LinearEstimator):
         self._tracker = state = start_tracker(Z, samples, priors, known.moments.mean, known.scale)
         state.signs = signs if signs.any() else None
         self._features, self._step = data.features, step
+        self.row_spacing_ = row_spacing(X)
         self.memory_ = len(state.recent) - 1
         self.noise_std_, self.drift_std_ = np.sqrt(state.noise), np.sqrt(state.drift_variance)
         self.drift_time_ = state.drift_time * step
@@ -130,7 +135,7 @@ class BayesianFIR(LinearEstimator):
         deviation of a sample about each estimate. The offset is that expected on average over a period
         that follows the training rows and is as long. A row with no measurement gets NaN.
         """
-        Z, blank = self._standardized(read_features(self, X))
+        Z, blank = standardized(read_features(self, X), self.reconstruction_)
         results = [self._means(Z), self._deviations(Z)] if return_std else [self._means(Z)]
         for result in results:
             result[blank] = np.nan
@@ -147,10 +152,22 @@ class BayesianFIR(LinearEstimator):
         check_is_fitted(self)
         return deepcopy(replace(self._tracker, row=self._tracker.row - rewind))
 
+    def linear_member(self, tracker: FIRTracker | None = None) -> LinearMember:
+        """Return the impulse responses and the constant, as fitted or as they stand in ``tracker``."""
+        check_is_fitted(self)
+        state = self._tracker if tracker is None else tracker
+        taps = _responses(state) * state.inverse_scale
+        if tracker is None:
+            offset = self._offset()
+        else:
+            at_centre = np.append(np.zeros(len(state.centre) * state.basis[:, 0].size), state.row)
+            offset = state.estimate(at_centre)[0]
+        return LinearMember(taps, offset - taps.sum(axis=0) @ state.centre)
+
     @property
     def impulse_response_(self) -> Array:
         check_is_fitted(self)
-        return self._responses() * self._tracker.inverse_scale
+        return _responses(self._tracker) * self._tracker.inverse_scale
 
     @property
     def model_(self) -> LinearModel:  # type: ignore[override]
@@ -169,22 +186,6 @@ class BayesianFIR(LinearEstimator):
         )
         return LinearModel(system, self._tracker.centre, self._offset())
 
-    def _standardized(self, X: Array) -> tuple[Array, Array]:
-        """Return the rows complete and in standard deviations, and which of them had no measurement."""
-        known, missing = self.reconstruction_, np.isnan(X)
-        varied = np.isfinite(known.scale)
-        blank = np.asarray(missing[:, varied].all(axis=1) & varied.any())
-        Z = known.fill(last_readings(X, blank)) - known.moments.mean
-        Z /= known.scale
-        return Z, blank
-
-    def _responses(self) -> Array:
-        """Return the impulse responses to the standardised tags: (lags, targets, features)."""
-        state = self._tracker
-        targets, _, functions = state.basis.shape
-        weights = state.likeliest[:, : self.n_features_in_ * functions].reshape(targets, -1, functions)
-        return np.einsum("tkf,tjf->ktj", state.basis, weights)
-
     def _persistence(self) -> Array:
         """Return the share of the latest drift that lasts, on average, through another training period."""
         periods = (self._tracker.row + 1) / self._tracker.drift_time
@@ -195,7 +196,7 @@ class BayesianFIR(LinearEstimator):
         return mean[:, constant] + self._persistence() * mean[:, -1]
 
     def _means(self, Z: Array) -> Array:
-        responses, means = self._responses(), np.tile(self._offset(), (len(Z), 1))
+        responses, means = _responses(self._tracker), np.tile(self._offset(), (len(Z), 1))
         for tag, column in enumerate(Z.T):
             held = np.pad(column, (self.memory_, 0), mode="edge")
             for target in range(means.shape[1]):
@@ -216,16 +217,8 @@ class BayesianFIR(LinearEstimator):
         return np.column_stack(columns)
 
 
-def read_delay(lab_delay: float) -> float:
-    """Check the laboratory delay given to ``fit``; no result can be used before the next row."""
-    if not (isinstance(lab_delay, Real) and 0 <= float(lab_delay) < np.inf):
-        raise InputError(f"lab_delay must be a number of rows here, not {lab_delay!r}.")
-    return max(float(lab_delay), 1.0)
-
-
-def usable_samples(values: Array, blank: Array) -> tuple[Array, Array]:
-    """Return the row numbers and values of one target's usable samples."""
-    rows = np.flatnonzero(~np.isnan(values) & ~blank)
-    if not len(rows):
-        raise InputError("No row has both a sample and a measurement; check that X and y line up.")
-    return rows, values[rows]
+def _responses(state: FIRTracker) -> Array:
+    """Return the impulse responses to the standardised tags: (lags, targets, features)."""
+    targets, _, functions = state.basis.shape
+    weights = state.likeliest[:, : len(state.centre) * functions].reshape(targets, -1, functions)
+    return np.einsum("tkf,tjf->ktj", state.basis, weights)

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric
+from softsensor.core.pickling import Versioned
 from softsensor.estimators.fir.drift import Whitener
-from softsensor.estimators.fir.evidence import Prior, filtered, first_settled
+from softsensor.estimators.fir.evidence import Prior, filtered
+from softsensor.estimators.fir.rows import slide
+from softsensor.estimators.fir.samples import first_settled
 from softsensor.estimators.fir.signs import multipliers
 
 # The drift is remembered at this many sampling times. A result that fewer later ones have overtaken
@@ -22,7 +24,7 @@ _LEARNT = ("mean", "covariance", "anchors")
 
 
 @dataclass(eq=False)
-class FIRTracker:
+class FIRTracker(Versioned):
     """The running state of a :class:`~softsensor.BayesianFIR`; see :class:`~softsensor.Tracker`.
 
     For each target, ``mean`` and ``covariance`` describe the weights of the basis functions of every
@@ -131,20 +133,6 @@ class FIRTracker:
         drifts[each, nearest[0]] = before
         drifts[each, nearest[1]] += after
         return loading, self.drift_variance[target] * lost[0] * lost[1] / lost_between
-
-
-def slide(rows: Array, recent: Array) -> tuple[Array, Array]:
-    """Return each new row's past (rows, tags, lags) from lag 0, and what ``recent`` then becomes.
-
-    ``recent`` (lags, tags) holds the rows before ``rows``, newest first.
-    """
-    if not math.isfinite(rows.sum()):
-        raise InputError("The row holds NaN or infinity; fill it first, as SoftSensor does.")
-    lags, tags = recent.shape
-    newest_first = np.ascontiguousarray(np.concatenate([rows[::-1], recent]))
-    strides = (8 * tags, 8, 8 * tags)
-    windows = np.ndarray((len(rows), tags, lags), float, newest_first, strides=strides)
-    return windows[::-1], newest_first[:lags].copy()
 
 
 def start_tracker(

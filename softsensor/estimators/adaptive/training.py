@@ -1,0 +1,134 @@
+"""From the training rows of one target to its filters, its tags and its ensemble."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+from softsensor.estimators.adaptive.ensemble import CAPACITY, RECENT, Ensemble
+from softsensor.estimators.adaptive.evidence import SCALARS, Evidence
+from softsensor.estimators.adaptive.kernel import MEMBERS, Kernel
+from softsensor.estimators.adaptive.scales import Scales
+from softsensor.estimators.adaptive.tracker import TargetModel
+from softsensor.estimators.fir.evidence import Prior, choose_prior, filtered
+from softsensor.estimators.fir.samples import first_settled, gross_errors, tuning_samples, usual_spacing
+from softsensor.estimators.sparse.screen import relatedness
+
+_STRETCHES, _STRETCH = 4, 100
+# The time constants of the tags' averages, in rows. A plant with a long memory gets longer ones.
+_AVERAGES = np.array([2.0, 6.0, 18.0])
+# An average is cut off after this many time constants.
+_AVERAGE_LENGTH = 3
+# The filters are the tag itself, its averages, and then the impulse-response model's basis functions.
+_FIRST_FUNCTION, _LEADING_FUNCTIONS = 1 + len(_AVERAGES), 5
+# Time and file size go with the number of features, so many tags get fewer basis functions.
+_USUAL_FEATURES, _FEWEST_FUNCTIONS = 320, 6
+# A tag helps if the log likelihood of some member falls by this without it. By chance it falls by about 0.5.
+_HELPS = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """The ``filters`` (lags, filters), and how each member reads the tags through them.
+
+    ``linear`` (tags, filters) gives Φ. For each member, ``reads`` lists the filters in its distance, and
+    ``inputs`` (tags, filters) scales them.
+    """
+
+    prior: Prior
+    filters: Array
+    linear: Array
+    inputs: Array
+    reads: list[list[int]]
+    features: Array
+
+    @classmethod
+    def of(cls, Z: Array, rows: Array, y: Array, free: Array) -> "_Design":
+        prior = choose_prior(Z, rows, y, None)
+        most = max(_USUAL_FEATURES // Z.shape[1] - _FIRST_FUNCTION, _FEWEST_FUNCTIONS)
+        basis = prior.basis[:, ::-1][:, :most]
+        times = _AVERAGES * max(len(basis) / _AVERAGE_LENGTH / _AVERAGES[-1], 1.0)
+        lags = np.arange(round(_AVERAGE_LENGTH * times[-1]))[:, None]
+        averages = np.exp(-lags / times) * (lags < _AVERAGE_LENGTH * times)
+        padded = np.pad(basis, [(0, len(lags) - len(basis)), (0, 0)])
+        filters = np.hstack([lags == 0, averages / averages.sum(axis=0), padded])
+        features = np.concatenate(list(filtered(Z, rows, filters)))
+        linear = np.outer(prior.relevance, np.arange(filters.shape[1]) >= _FIRST_FUNCTION)
+        spread = np.sqrt(features.var(axis=0).mean(axis=0))
+        # A tag whose gain has a fixed sign stays out of the nonlinear term, which could turn it anywhere.
+        inputs = np.outer(free, 1 / np.where(spread > 1e-9, spread, np.inf))
+        leading = range(_FIRST_FUNCTION, _FIRST_FUNCTION + min(basis.shape[1], _LEADING_FUNCTIONS))
+        return cls(prior, filters, linear, inputs, [[], [*range(_FIRST_FUNCTION)], [0, *leading]], features)
+
+    def evidence(self, member: int, rows: Array, seen: Array) -> Evidence:
+        linear = (self.features * self.linear)[..., _FIRST_FUNCTION:]
+        return Evidence(linear, (self.features * self.inputs)[..., self.reads[member]], rows, seen[:, member])
+
+
+def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_delay: float) -> TargetModel:
+    """Fit to the samples ``y`` at ``rows`` of the standardised tags ``Z``, which are ``columns`` of X."""
+    tuning = tuning_samples(rows, lab_delay, _STRETCHES, _STRETCH)
+    wrong = gross_errors(y[tuning])
+    # The settings are chosen without results that look wrong. The ensemble then judges all for itself.
+    for last_round in (False, True):
+        tuning = tuning[~wrong]
+        scales = Scales.of(y[tuning])
+        seen = scales.forward(y[tuning])
+        design = _Design.of(Z, rows[tuning], seen[:, 0], signs == 0)
+        evidences = [design.evidence(member, rows[tuning], seen) for member in range(len(MEMBERS))]
+        settings = [evidences[0].maximize(design.prior.drift)]
+        if last_round or not (wrong := gross_errors(evidences[0].leave_one_out(settings[0]))).any():
+            break
+    settings += [evidence.maximize(design.prior.drift) for evidence in evidences[1:]]
+    kept = _helpful_tags(Z, evidences, settings, design.prior.relevance)
+
+    closeness = np.zeros((len(MEMBERS), *design.linear.shape))
+    for member, reads in enumerate(design.reads):
+        closeness[member][:, reads] = (
+            evidences[member].closeness(settings[member]) * design.inputs[:, reads] ** 2
+        )
+    gain, gain_drift, gain_time, drift, drift_time, curvature, noise = np.exp(
+        [s[:SCALARS] for s in settings]
+    ).T.copy()
+    curvature[0] = 0.0
+    relevance, closeness = design.linear[kept].ravel() ** 2, closeness[:, kept].reshape(len(MEMBERS), -1)
+    kernel = Kernel(gain, gain_drift, gain_time, drift, drift_time, curvature, noise, relevance, closeness)
+    signed = np.kron(np.diag(signs[kept])[signs[kept] != 0], design.filters.sum(axis=0))
+    ensemble = Ensemble(kernel, scales, signed, lab_delay)
+    remembered = _remembered(rows, len(design.prior.basis) - 1)
+    features = np.concatenate(list(filtered(Z[:, kept], rows[remembered], design.filters)))
+    for each, row, value in zip(features, rows[remembered].tolist(), y[remembered].tolist(), strict=True):
+        ensemble.learn(each.ravel(), float(row), value)
+    ensemble.remember(ensemble.results, len(ensemble.results["rows"]))
+    return TargetModel(columns[kept], design.filters, ensemble)
+
+
+def _helpful_tags(Z: Array, evidences: list[Evidence], settings: list[Array], relevance: Array) -> Array:
+    """Return which tags help some member, or move with one that does; all, if none helps."""
+
+    def costs(tags: Array) -> Array:
+        return np.array(
+            [evidence.cost_with(each, tags) for evidence, each in zip(evidences, settings, strict=True)]
+        )
+
+    kept = np.ones(len(relevance), dtype=bool)
+    current = costs(kept)
+    for tag in np.argsort(relevance):
+        kept[tag] = False
+        without = costs(kept)
+        if (without - current).max() > _HELPS:
+            kept[tag] = True
+        else:
+            current = without
+    if not kept.any():
+        return ~kept
+    return kept | (relatedness(Z, kept, usual_spacing(evidences[0].rows)) > 0)
+
+
+def _remembered(rows: Array, memory: int) -> Array:
+    """Return the positions of as many samples as an ensemble holds: the latest, and others evenly spread."""
+    first = first_settled(rows, memory)
+    if len(rows) - first < CAPACITY:
+        return np.arange(first, len(rows))
+    older = np.linspace(first, len(rows) - RECENT - 1, CAPACITY - RECENT - 1).round().astype(int)
+    return np.concatenate([older, np.arange(len(rows) - RECENT, len(rows))])
