@@ -1,5 +1,6 @@
 """Estimating missing measurements from the others."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,55 @@ from softsensor.core.moments import Moments
 _RIDGES = np.logspace(-10, 1, 34)
 _EM_ITERATIONS = 20
 _EM_ROWS = 5000
+_CELLS_AT_ONCE = 2**21
+# A plant shows a few patterns of dead tags at a time.
+_KEPT_PATTERNS = 64
+
+
+class Imputer:
+    """Regresses the lost tags of standardised rows on the others, given the inverse of their correlation.
+
+    ``product`` multiplies rows by a matrix. If it gives a row the same bits in any block, so does ``fill``.
+    """
+
+    def __init__(self, precision: Array, product: Callable[[Array, Array], Array] = np.matmul) -> None:
+        self._precision, self._product = precision, product
+        self._kept: dict[bytes, tuple[Array, Array, Array]] = {}
+
+    def fill(self, Z: Array, lost: Array) -> Array:
+        """Return ``Z`` (rows, tags) with the cells that ``lost`` marks estimated from the rest of the row."""
+        filled = np.where(lost, 0.0, Z)
+        pull = self._product(filled, self._precision)
+        for rows, tags, covariance in self.groups(lost):
+            filled[rows, tags] = -np.vecdot(covariance, pull[rows, tags][:, None])
+        return filled
+
+    def groups(self, lost: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rows that lost equally many tags, with those tags and the covariance of their estimates.
+
+        The shapes are (rows, 1), (rows, lost tags) and (rows, lost tags, lost tags).
+        """
+        if len(lost) == 1:
+            yield self._of_one_row(lost[0])
+            return
+        sizes = lost.sum(axis=1)
+        for size in np.unique(sizes[sizes > 0]):
+            alike = np.flatnonzero(sizes == size)
+            for rows in np.array_split(alike, min(len(alike) * size**2 // _CELLS_AT_ONCE + 1, len(alike))):
+                tags = np.nonzero(lost[rows])[1].reshape(len(rows), size)
+                patterns, which = np.unique(tags, axis=0, return_inverse=True)
+                yield rows[:, None], tags, self._covariances(patterns)[which.ravel()]
+
+    def _of_one_row(self, lost: Array) -> tuple[Array, Array, Array]:
+        if (pattern := lost.tobytes()) not in self._kept:
+            if len(self._kept) >= _KEPT_PATTERNS:
+                self._kept.clear()
+            tags = np.flatnonzero(lost)[None]
+            self._kept[pattern] = np.zeros((1, 1), dtype=np.intp), tags, self._covariances(tags)
+        return self._kept[pattern]
+
+    def _covariances(self, patterns: Array) -> Array:
+        return np.linalg.inv(self._precision[patterns[:, :, None], patterns[:, None, :]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +93,9 @@ class Reconstruction:
         filled = np.where(seen, sample, means)
         current = cls(Moments.of(filled))
         for _ in range(_EM_ITERATIONS):
-            previous, (filled, unexplained) = filled, current._expect(sample)
+            previous, filled = filled, current.fill(sample)
             moments = Moments.of(filled)
-            current = cls(replace(moments, scatter=moments.scatter + unexplained))
+            current = cls(replace(moments, scatter=moments.scatter + current._unexplained(~seen)))
             if (np.abs(filled - previous) <= 1e-3 * moments.deviation).all():
                 break
         return current
@@ -84,25 +134,22 @@ class Reconstruction:
 
     def fill(self, X: Array) -> Array:
         """Return ``X`` (rows, tags) with each NaN replaced by its estimate from the same row."""
-        return self._expect(X)[0] if np.isnan(X).any() else X
+        missing = np.isnan(X)
+        rows = np.flatnonzero(missing.any(axis=1))
+        if not len(rows):
+            return X
+        mean, filled = self.moments.mean, np.array(X, dtype=float)
+        scores = Imputer(self.precision).fill((filled[rows] - mean) / self.scale, missing[rows])
+        filled[missing] = (mean + self.moments.deviation * scores)[missing[rows]]
+        return filled
 
-    def _expect(self, X: Array) -> tuple[Array, Array]:
-        """Return the filled table, and the scatter that the filled values leave unexplained."""
-        missing, mean, deviation = np.isnan(X), self.moments.mean, self.moments.deviation
-        filled, unexplained = np.array(X, dtype=float), np.zeros_like(self.precision)
-        sizes = missing.sum(axis=1)
-        # Rows that miss equally many tags solve as one batch, whichever tags those are.
-        for size in np.unique(sizes[sizes > 0]):
-            alike = np.flatnonzero(sizes == size)
-            for rows in np.array_split(alike, len(alike) * size**2 // 2**21 + 1):
-                lost = np.nonzero(missing[rows])[1].reshape(len(rows), size)
-                pull = np.nan_to_num((filled[rows] - mean) / self.scale) @ self.precision
-                patterns, which = np.unique(lost, axis=0, return_inverse=True)
-                pairs = patterns[:, :, None], patterns[:, None, :]
-                spread = np.linalg.inv(self.precision[pairs])
-                scores = np.einsum("rij,rj->ri", spread[which.ravel()], np.take_along_axis(pull, lost, 1))
-                filled[rows[:, None], lost] = mean[lost] - deviation[lost] * scores
-                # The ridge is no real variance: counted as such, it would call for a larger one each round.
-                spread -= self._regularised[1] * np.eye(size)
-                np.add.at(unexplained, pairs, spread * np.bincount(which.ravel())[:, None, None])
-        return filled, unexplained * np.outer(deviation, deviation)
+    def _unexplained(self, missing: Array) -> Array:
+        """Return the scatter that filling the ``missing`` cells leaves out."""
+        scatter, deviation = np.zeros_like(self.precision), self.moments.deviation
+        patterns, counts = np.unique(np.packbits(missing, axis=1), axis=0, return_counts=True)
+        lost = np.unpackbits(patterns, axis=1, count=missing.shape[1]).astype(bool)
+        for rows, tags, covariance in Imputer(self.precision).groups(lost):
+            # The ridge is no real variance: counted as such, it would call for a larger one each round.
+            real = covariance - self._regularised[1] * np.eye(tags.shape[1])
+            np.add.at(scatter, (tags[:, :, None], tags[:, None, :]), real * counts[rows][..., None])
+        return scatter * np.outer(deviation, deviation)

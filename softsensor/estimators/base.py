@@ -11,13 +11,16 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
+from softsensor.core.names import listing
 from softsensor.core.pickling import Versioned
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.data import (
     TrainingData,
     in_fitted_order,
+    on_rows_of,
     read_features,
     read_numbers,
     read_weights,
@@ -33,8 +36,9 @@ class SampledRegressor(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimato
     target_names_: list[str]
     _single_output: bool
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Table, y: Table, sample_weight: Any = None) -> float:
         """Return R² over the rows that have a sample and an estimate, averaged over the targets."""
+        y = on_rows_of(X, y)
         estimates, Y = np.reshape(self.predict(X), (-1, len(self.target_names_))), read_numbers(y, "y")
         check_consistent_length(estimates, Y)
         Y = in_fitted_order(Y.reshape(len(Y), -1), target_labels(y), self.target_names_)
@@ -67,6 +71,23 @@ class LinearEstimator(SampledRegressor):
     reconstruction_ : Reconstruction
         Estimates a missing measurement from the others.
     target_names_ : list of str
+
+    See Also
+    --------
+    read_training : Checks the arguments of ``fit``.
+    softsensor.online.register : Lets a sensor that holds the subclass be saved.
+
+    Examples
+    --------
+    >>> from softsensor.estimators.data import read_training
+    >>> class MeanOfTags(LinearEstimator):
+    ...     def fit(self, X, y):
+    ...         data = read_training(self, X, y)
+    ...         gain = np.full((len(data.targets), len(data.features)), 1 / len(data.features))
+    ...         self.set_system(LinearSystem.static(gain, data.features, data.targets), data)
+    ...         return self
+    >>> MeanOfTags().fit([[1.0, 3.0], [3.0, 5.0]], [12.0, 14.0]).predict([[5.0, 7.0]])
+    array([16.])
     """
 
     accepts_sparse_samples: ClassVar[bool] = True
@@ -80,7 +101,29 @@ class LinearEstimator(SampledRegressor):
         plant: LinearPlant | None = None,
         reconstruction: Reconstruction | None = None,
     ) -> None:
-        """Keep ``system``, with the offset that makes its mean error zero, or else the plant's."""
+        """Finish a ``fit``: keep ``system`` as ``model_``, with the offset that makes its mean error zero.
+
+        Parameters
+        ----------
+        system : LinearSystem
+            From changes of ``data.features`` to changes of ``data.targets``. If its signals have those
+            names, they may stand in any order.
+        data : TrainingData
+            What :func:`read_training` returned.
+        plant : LinearPlant, optional
+            Its operating point gives the offset when there are no samples.
+        reconstruction : Reconstruction, optional
+            By default it is learnt from ``data.X``.
+        """
+        if (len(system.inputs), len(system.outputs)) != (len(data.features), len(data.targets)):
+            raise InputError(
+                f"The system goes from {listing(system.inputs)} to {listing(system.outputs)}, but it must go "
+                f"from {listing(data.features)} to {listing(data.targets)}."
+            )
+        if list(system.inputs) != data.features and set(system.inputs) == set(data.features):
+            system = system.select(inputs=data.features)
+        if list(system.outputs) != data.targets and set(system.outputs) == set(data.targets):
+            system = system.select(outputs=data.targets)
         self.reconstruction_ = reconstruction or Reconstruction.of(data.X)
         if plant is None:
             points = self.reconstruction_.moments.mean, np.zeros(len(data.targets))
@@ -115,7 +158,7 @@ class LinearEstimator(SampledRegressor):
         check_is_fitted(self)
         return self.model_.intercept[0] if self._single_output else self.model_.intercept
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """Estimate the targets, with shape (rows, targets), or (rows,) if ``y`` was a vector.
 
         For a static estimator this is ``X @ coef_.T + intercept_``. A filter takes the rows as

@@ -9,13 +9,20 @@ import numpy as np
 
 from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
-from softsensor.estimators.data import TrainingData, column_positions, read_disturbances, read_training
+from softsensor.estimators.data import (
+    TrainingData,
+    column_positions,
+    on_rows_of,
+    read_disturbances,
+    read_training,
+)
 from softsensor.estimators.gains import calibration_rows, regress, resolved_inverse
 from softsensor.estimators.latent.regression import PCR
 from softsensor.plants import LinearPlant
@@ -136,13 +143,14 @@ class BrosilowEstimator(_Inferential):
         self.input_lag = input_lag
         self.sample_time = sample_time
 
-    def fit(self, X: Any, y: Any = None, disturbances: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None, disturbances: Table | None = None) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows, targets), which a plant makes optional.
 
         Without a plant, ``disturbances`` (rows, disturbances) are their logged values. If none were
         logged, the leading directions that the inputs leave unexplained stand in for them.
         """
         data, plant = read_training(self, X, y, plant=self.plant), self.plant
+        disturbances = on_rows_of(X, disturbances)
         measured, known = self._split_columns(data)
         gain, reconstruction = np.zeros((len(data.targets), len(data.features))), Reconstruction.of(data.X)
         if plant is None:
@@ -216,7 +224,7 @@ class ModifiedBrosilowEstimator(_Inferential):
         self.inputs = inputs
         self.n_components = n_components
 
-    def fit(self, X: Any, y: Any = None, disturbances: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None, disturbances: Table | None = None) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows, targets), which a plant makes optional.
 
         Without a plant, ``disturbances`` (rows, causes) are the logged values of all the causes to
@@ -224,6 +232,7 @@ class ModifiedBrosilowEstimator(_Inferential):
         the measurements stand in for them.
         """
         data, plant = read_training(self, X, y, plant=self.plant), self.plant
+        disturbances = on_rows_of(X, disturbances)
         measured, known = self._split_columns(data)
         gain, reconstruction = np.zeros((len(data.targets), len(data.features))), Reconstruction.of(data.X)
         if plant is None:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array, check_consistent_length, check
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import DataWarning, InputError
+from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import as_names, listing, numbered, positions
 from softsensor.plants import LinearPlant
 
@@ -37,25 +38,47 @@ class TrainingData:
 
 def read_training(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Table | None,
     *,
     plant: LinearPlant | None = None,
     reset: bool = True,
     require_samples: bool = True,
 ) -> TrainingData:
-    """Check the arguments of ``fit``, and record their names and shape on ``estimator``.
+    """Check the arguments of an estimator's ``fit``, and record their names and shape on it.
 
-    With a plant, named columns must be its signals, in any order. Unnamed columns are its
-    measurements, then optionally its inputs; and ``y`` may be None. ``reset=False`` is for a further
-    chunk of the same table.
+    Parameters
+    ----------
+    estimator : estimator
+        It gets ``n_features_in_``, ``target_names_`` and, if ``X`` has names, ``feature_names_in_``.
+    X, y : data frames of any library, or arrays
+        NaN is a missing reading in ``X``, and no sample in ``y``.
+    plant : LinearPlant, optional
+        Named columns must then be its signals, in any order. Unnamed columns are its measurements, then
+        optionally its inputs. ``y`` may be None.
+    reset : bool, default True
+        False is for a further chunk of the same table.
+    require_samples : bool, default True
+        Whether a target without any sample is an error.
+
+    See Also
+    --------
+    LinearEstimator : Shows a ``fit`` that calls this.
+
+    Examples
+    --------
+    >>> from softsensor import PLS
+    >>> data = read_training(PLS(), [[1.0, 2.0], [2.0, 5.0]], [0.5, np.nan])
+    >>> data.features, data.sampled
+    (['x0', 'x1'], array([ True, False]))
     """
     if plant is not None and not isinstance(plant, LinearPlant):
         raise InputError(
             f"plant must be a LinearPlant, such as column.linearize(), not {type(plant).__name__}."
         )
-    values = read_columns(estimator, X, reset)
-    resolution = float(np.finfo(np.float32 if _holds_float32(X) else float).eps)
+    given, X = X, as_pandas(X)
+    values, y = read_columns(estimator, X, reset), on_rows_of(X, y)
+    resolution = float(np.finfo(np.float32 if _holds_float32(given) or _holds_float32(X) else float).eps)
     features = _feature_names(estimator, plant)
     labels: list[str] | None
     if y is None:
@@ -99,14 +122,26 @@ def read_features(estimator: Any, X: Any) -> Array:
     return read_columns(estimator, X, reset=False)
 
 
+def on_rows_of(X: Table, table: Table | None) -> Any:
+    """Return ``table`` in the row order of ``X`` if both have the same times; others pair by position."""
+    X, table = as_pandas(X), as_pandas(table)
+    times, own = getattr(X, "index", None), getattr(table, "index", None)
+    if not (isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.DatetimeIndex)) or own.equals(times):
+        return table
+    same_times = len(own) == len(times) and own.is_unique and times.is_unique and own.isin(times).all()
+    return table.loc[times] if same_times else table
+
+
 def read_numbers(table: Any, what: str) -> Array:
     """Return a vector or a table as float64, with NaN for each missing value."""
+    table = as_pandas(table)
     _refuse_text(table, what)
     return check_array(table, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name=what)
 
 
 def warn_if_shuffled(X: Any) -> None:
     """Warn a model with memory of rows whose times, or row numbers, are out of order."""
+    X = as_pandas(X)
     index = X.index if isinstance(X, pd.DataFrame) else None
     if index is None or index.is_monotonic_increasing:
         return
@@ -133,7 +168,7 @@ def read_weights(sample_weight: Any, rows: int) -> Array | None:
     return weights
 
 
-def read_disturbances(disturbances: Any, rows: int) -> Array:
+def read_disturbances(disturbances: Table, rows: int) -> Array:
     """Check the logged disturbances given to ``fit``; return them with shape (rows, disturbances)."""
     values = read_numbers(disturbances, "disturbances")
     if len(values) != rows:
@@ -153,6 +188,7 @@ def column_positions(columns: str | Sequence[str | int] | None, features: Sequen
 
 def target_labels(y: Any) -> list[str] | None:
     """Return the names that a DataFrame or Series gives its targets, if any."""
+    y = as_pandas(y)
     labels: list[Any] = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
     return as_names(labels, "target") if all(isinstance(label, str) for label in labels) else None
 
@@ -172,6 +208,7 @@ def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
         # If this fit fails, the last one must not live on under the new column names.
         for name in [name for name in vars(estimator) if name.endswith("_")]:
             delattr(estimator, name)
+    X = as_pandas(X)
     _refuse_text(X, "X")
     values = validate_data(estimator, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
     # scikit-learn checks the order of columns only when their labels are strings.
@@ -215,7 +252,7 @@ def _without_values(table: Array, names: Sequence[str]) -> list[str]:
 
 
 def _holds_float32(X: Any) -> bool:
-    dtypes = X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)]
+    dtypes = X.dtypes if isinstance(X, pd.DataFrame) else [getattr(X, "dtype", None)]
     return any(str(dtype).lower() == "float32" for dtype in dtypes)
 
 

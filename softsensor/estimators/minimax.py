@@ -2,18 +2,20 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError, ModelWarning
+from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv, truncated_svd
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
-from softsensor.core.names import listing, per_name
+from softsensor.core.names import listing
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.sizes import read_sizes
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_training
 from softsensor.estimators.gains import calibration_rows
@@ -67,7 +69,7 @@ class MinimaxEstimator(LinearEstimator):
         self.noise = noise
         self.n_components = n_components
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows, targets), which a plant makes optional."""
         if positive(self.max_noise_gain, "max_noise_gain") < 1:
             raise InputError(
@@ -98,10 +100,7 @@ class MinimaxEstimator(LinearEstimator):
         given = self.noise
         if isinstance(given, Mapping) and plant is not None:
             given = {n: size for n, size in given.items() if n in sensors or n not in plant.measurements}
-        noise = per_name(given, sensors, "noise")
-        if (noise <= 0).any():
-            raise InputError("noise must be above zero for every measurement.")
-        return noise
+        return np.array([*read_sizes(given, "noise", sensors).values()])
 
     def _from_plant(self, plant: LinearPlant, sensors: list[str], targets: list[str]) -> Responses:
         if plant.is_static:

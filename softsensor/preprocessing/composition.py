@@ -1,6 +1,6 @@
 """Compositions on a logarithmic scale."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.estimators.data import read_features
 from softsensor.preprocessing.base import TagTransformer
 
@@ -31,7 +32,7 @@ class LogComposition(TagTransformer):
         self.total = total
         self.floor = floor
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None) -> Self:
         """Record the columns of ``X`` (rows, compositions)."""
         self._total = positive(self.total, "total")
         if self.floor is not None and positive(self.floor, "floor") >= self._total / 2:
@@ -39,7 +40,7 @@ class LogComposition(TagTransformer):
         self._start(X)
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Table) -> Array:
         """Return the logarithmic compositions, in the shape of ``X``."""
         values = read_features(self, X)
         if self.floor is not None:
@@ -53,7 +54,7 @@ class LogComposition(TagTransformer):
             )
         return logit(values / self._total)
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: Table) -> Array:
         """Return the compositions whose logarithmic form is ``X`` (rows, compositions)."""
         check_is_fitted(self)
         return self._total * expit(check_array(X, dtype=float, ensure_all_finite="allow-nan"))

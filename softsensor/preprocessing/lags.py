@@ -8,6 +8,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.names import as_names
 from softsensor.estimators.data import read_features, warn_if_shuffled
 from softsensor.preprocessing.base import TagTransformer
@@ -36,7 +37,7 @@ class Lags(TagTransformer):
     def __init__(self, lags: int | Sequence[int] = 1) -> None:
         self.lags = lags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None) -> Self:
         """Record the columns of ``X`` (rows, features)."""
         given: Any = self.lags
         lags = list(range(int(given) + 1) if isinstance(given, Integral) else np.ravel(given))
@@ -49,7 +50,7 @@ class Lags(TagTransformer):
         self.lags_, self.memory_ = [int(lag) for lag in lags], int(max(lags))
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Table) -> Array:
         """Return the lagged table."""
         values = read_features(self, X)
         return values[np.maximum(np.arange(len(values))[:, None] - self.lags_, 0)].reshape(len(values), -1)

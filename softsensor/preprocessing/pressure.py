@@ -1,12 +1,13 @@
 """Boiling temperatures referred to one pressure."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
 from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.estimators.data import column_positions, read_features
 from softsensor.preprocessing.base import TagTransformer
 
@@ -60,7 +61,7 @@ class PressureCompensation(TagTransformer):
         self.sensitivity = sensitivity
         self.columns = columns
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None) -> Self:
         """Find the columns in ``X`` (rows, features), and the reference pressure."""
         self._zero = self._vacuum()
         self._check_vapour_pressure()
@@ -80,7 +81,7 @@ class PressureCompensation(TagTransformer):
         positive(self.reference_ - self._zero, "The absolute reference pressure")
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Table) -> Array:
         """Return ``X`` with its temperatures compensated."""
         values = read_features(self, X).copy()
         ratio = (values[:, [self._pressure]] - self._zero) / (self.reference_ - self._zero)

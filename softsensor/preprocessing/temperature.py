@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
 
 from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
-from softsensor.core.names import listing, per_name
+from softsensor.core.frames import Table
+from softsensor.core.names import listing
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.sizes import read_sizes
 from softsensor.estimators.data import column_positions, read_features
 from softsensor.preprocessing.base import TagTransformer
 
@@ -65,7 +67,7 @@ class LogTemperature(TagTransformer):
         self.n_components = n_components
         self.columns = columns
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None) -> Self:
         """Learn the weights from ``X`` (rows, features)."""
         if np.diff(finite([self.light, self.heavy], "The boiling points"))[0] <= 0:
             raise InputError(f"light ({self.light}) must boil below heavy ({self.heavy}).")
@@ -77,9 +79,7 @@ class LogTemperature(TagTransformer):
         if not self._chosen:
             raise InputError("columns names no temperature; leave it out to transform every column.")
         T, names = values[:, self._chosen], [names[k] for k in self._chosen]
-        self._noise = per_name(self.noise, names, "noise")
-        if (self._noise <= 0).any():
-            raise InputError("noise is a standard deviation, and must be above zero.")
+        self._noise = np.array([*read_sizes(self.noise, "noise", names).values()])
         self._check_range(T, names)
         logarithms, noise = self._logarithms(T)
         seen = (~np.isnan(T)).sum(axis=0)
@@ -92,7 +92,7 @@ class LogTemperature(TagTransformer):
         self.weights_ = weights if self.weighted else np.ones(len(names))
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Table) -> Array:
         """Return ``X`` with its temperatures replaced."""
         values = read_features(self, X).copy()
         T = values[:, self._chosen]

@@ -183,7 +183,7 @@ def test_identification_takes_gaps_and_targets_on_different_rows():
         ({"process_noise": {"dd": 1}}, "Did you mean 'd'"),
         ({"process_noise": {"d": -1}}, "negative for 'd'"),
         ({"measurement_noise": {"m1": 1}}, "no value for 'm2'"),
-        ({"measurement_noise": {"m1": 1, "m2": 0}}, "above zero for 'm2'"),
+        ({"measurement_noise": {"m1": 1, "m2": 0}}, "for 'm2'; a size must be above zero"),
         ({"integrating": ["m1"]}, "no input or disturbance named 'm1'"),
         ({"integrating": ["u"], "process_noise": {"d": 1}}, "'u' is integrating"),
         ({"sample_time": 1.5}, "whole multiple"),

@@ -8,9 +8,11 @@ import numpy as np
 
 from softsensor.core.arrays import positive
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.names import as_names, listing, positions
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.sizes import read_sizes
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, column_positions, read_training, warn_if_shuffled
 from softsensor.estimators.kalman.design import kalman_filter, settled_samples, with_drifts
@@ -93,7 +95,7 @@ class KalmanEstimator(LinearEstimator):
         self.inputs = inputs
         self.order = order
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None) -> Self:
         """Design the filter for the columns of ``X`` (rows, features); set its offset from ``y``."""
         self._refuse_idle_arguments()
         data = read_training(self, X, y, plant=self.plant)
@@ -147,29 +149,23 @@ class KalmanEstimator(LinearEstimator):
 
     def _process_variances(self, causes: list[str]) -> tuple[dict[str, float], dict[str, float]]:
         """Return the variance of each cause's white noise, and of each integrating one's rate."""
-        variances = per_name(self.process_noise, causes, "process_noise", 0.0)
-        process = dict(zip(causes, variances.tolist(), strict=True))
-        if negative := [name for name in causes if process[name] < 0]:
-            raise InputError(
-                f"process_noise is a variance, so it cannot be negative for {listing(negative)}."
-            )
+        process = read_sizes(self.process_noise, "process_noise", causes, default=0.0, zero=True)
         given = () if self.integrating is None else self.integrating
         names = as_names(given.keys() if hasattr(given, "keys") else given)
-        chosen = positions(names, causes, "input or disturbance")
-        rates = per_name(given, names, "integrating") if hasattr(given, "keys") else variances[chosen]
-        if still := [name for name, rate in zip(names, rates, strict=True) if rate <= 0]:
+        positions(names, causes, "input or disturbance")
+        rates = {name: process[name] for name in names}
+        if hasattr(given, "keys"):
+            rates = read_sizes(given, "integrating", names, zero=True)
+        if still := [name for name, rate in rates.items() if not rate]:
             raise InputError(
                 f"{listing(still)} is integrating, so it needs a variance above zero; give one in "
                 "process_noise, or give integrating as a mapping."
             )
-        return process, dict(zip(names, rates.tolist(), strict=True))
+        return process, rates
 
     def _sensor_variances(self, plant: LinearPlant, sensors: list[str]) -> dict[str, float]:
         given = self.measurement_noise
         if hasattr(given, "items"):
             unused = set(plant.measurements) - set(sensors)
             given = {name: value for name, value in given.items() if name not in unused}
-        noise = dict(zip(sensors, per_name(given, sensors, "measurement_noise").tolist(), strict=True))
-        if exact := [name for name in sensors if noise[name] <= 0]:
-            raise InputError(f"measurement_noise is a variance, and must be above zero for {listing(exact)}.")
-        return noise
+        return read_sizes(given, "measurement_noise", sensors)

@@ -12,10 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from softsensor import soc
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.names import positions
 from softsensor.core.pickling import Versioned
 from softsensor.core.reconstruction import Reconstruction
-from softsensor.estimators.data import read_features, read_training
+from softsensor.estimators.data import on_rows_of, read_features, read_training
 from softsensor.estimators.gaps import check_estimable
 from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set
 from softsensor.plants import LinearPlant
@@ -93,13 +94,14 @@ class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
         self.outputs = outputs
         self.time_limit = time_limit
 
-    def fit(self, X: Any, y: Any = None, disturbances: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None, disturbances: Table | None = None) -> Self:
         """Fit to ``X`` (rows, features) and the outputs ``y`` (rows, outputs), which a plant makes optional.
 
         Without a plant, ``disturbances`` (rows, disturbances) are the logged values of any that are known.
         """
         positions(self.method, get_args(Method), "method")
         data = read_training(self, X, y, plant=self.plant)
+        disturbances = on_rows_of(X, disturbances)
         reconstruction = Reconstruction.of(data.X)
         problem = ProblemSettings.of(self).pose(data, reconstruction, disturbances)
         H = soc.rescale(problem, self._combine(problem), self.form)
@@ -141,7 +143,7 @@ class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return labelled(self.components_, self._features).loc[:, self.components_.any(axis=0)]
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Table) -> Array:
         """Return ``c = X @ components_.T``, of shape (rows, variables).
 
         A missing measurement is estimated from the rest of its row; a row with none gets NaN.

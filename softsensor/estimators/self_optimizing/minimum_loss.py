@@ -7,13 +7,14 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table
 from softsensor.core.linalg import symmetric_power
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.moments import Moments
 from softsensor.core.names import listing, positions
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
-from softsensor.estimators.data import TrainingData, read_training
+from softsensor.estimators.data import TrainingData, on_rows_of, read_training
 from softsensor.estimators.gains import calibration_rows
 from softsensor.estimators.self_optimizing.settings import ProblemSettings
 from softsensor.plants import LinearPlant
@@ -64,12 +65,13 @@ class MinimumLossEstimator(LinearEstimator):
         self.outputs = outputs
         self.unbiased = unbiased
 
-    def fit(self, X: Any, y: Any = None, disturbances: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None, disturbances: Table | None = None) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows, targets), which a plant makes optional.
 
         Without a plant, ``disturbances`` (rows, disturbances) are the logged values of any that are known.
         """
         data = read_training(self, X, y, plant=self.plant)
+        disturbances = on_rows_of(X, disturbances)
         reconstruction = Reconstruction.of(data.X)
         if self.plant is None and not _anything_varies(data, reconstruction):
             gain = np.zeros((len(data.targets), len(data.features)))

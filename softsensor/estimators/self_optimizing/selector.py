@@ -10,9 +10,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array
+from softsensor.core.frames import Table, as_pandas
 from softsensor.core.pickling import Versioned
 from softsensor.core.reconstruction import Reconstruction
-from softsensor.estimators.data import column_positions, read_features, read_training
+from softsensor.estimators.data import column_positions, on_rows_of, read_features, read_training
 from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set
 from softsensor.plants import LinearPlant
 from softsensor.soc.subsets.best import Criterion
@@ -71,12 +72,13 @@ class SensorSelector(Versioned, SelectorMixin, BaseEstimator):
         self.outputs = outputs
         self.time_limit = time_limit
 
-    def fit(self, X: Any, y: Any = None, disturbances: Any = None) -> Self:
+    def fit(self, X: Table, y: Table | None = None, disturbances: Table | None = None) -> Self:
         """Fit to ``X`` (rows, features) and the outputs ``y`` (rows, outputs), which a plant makes optional.
 
         Without a plant, ``disturbances`` (rows, disturbances) are the logged values of any that are known.
         """
         data = read_training(self, X, y, plant=self.plant)
+        disturbances = on_rows_of(X, disturbances)
         require, exclude = (
             [data.features[i] for i in column_positions(columns, data.features)]
             for columns in (self.require, self.exclude)
@@ -103,8 +105,9 @@ class SensorSelector(Versioned, SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         return self.support_
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Table) -> Any:
         """Return the chosen columns of ``X``, gaps and all."""
+        X = as_pandas(X)
         read_features(self, X)
         return super().transform(X)
 

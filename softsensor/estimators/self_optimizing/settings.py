@@ -12,15 +12,17 @@ from sklearn.exceptions import ConvergenceWarning
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import as_pandas
 from softsensor.core.linalg import rank
 from softsensor.core.names import listing
 from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.sizes import read_sizes
 from softsensor.estimators.data import TrainingData, read_disturbances
 from softsensor.estimators.gains import calibration_rows
 from softsensor.plants import LinearPlant
 from softsensor.soc import LocalProblem, best_subsets
 from softsensor.soc.problem.from_data import independent_columns, unexplained_variation
-from softsensor.soc.problem.from_plant import allowed_deviations, expected_changes, read_sizes
+from softsensor.soc.problem.from_plant import allowed_deviations, expected_changes
 from softsensor.soc.problem.information import input_rank
 
 
@@ -56,7 +58,7 @@ class ProblemSettings:
             )
         tables = [] if logged is None else [read_disturbances(logged, len(data.X))]
         X, Y, *tables = calibration_rows(data, reconstruction, *tables)
-        labels = getattr(logged, "columns", None)
+        labels = getattr(as_pandas(logged), "columns", None)
         return LocalProblem.from_data(
             # Going back to the precision that X came in tells the identification what is only rounding.
             pd.DataFrame(X.astype(np.float32 if data.resolution > 1e-9 else float), columns=data.features),
@@ -73,7 +75,9 @@ class ProblemSettings:
             {} if self.outputs is None else self.outputs, "outputs"
         )
         changes = read_sizes(
-            expected_changes(plant) if self.disturbances is None else self.disturbances, "disturbances"
+            expected_changes(plant) if self.disturbances is None else self.disturbances,
+            "disturbances",
+            zero=True,
         )
         spare = _spare_inputs(plant, sizes)
         if spare:

@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
@@ -20,20 +21,22 @@ from softsensor.core.pipeline import memory_of, own_memory, pieces, transform_ta
 from softsensor.core.protocols import LearnsFromResults
 
 
-def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) -> Any:
+def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None, lab_delay: int = 0) -> Any:
     """Return a fitted copy of ``estimator``, for complete rows ``X`` and ``Y`` with NaN between samples.
 
     Dropping the unsampled rows first would make ``Lags`` reach back to earlier samples instead of
     earlier rows. So every row is transformed, and rows are dropped only for a piece that needs it.
+    ``lab_delay``, in rows, is passed to a regressor whose ``fit`` has such a parameter.
     """
     if isinstance(estimator, Pipeline):
         *front, (name, last) = estimator.steps
         steps, X = _fit_steps(front, X, Y, targets)
-        return Pipeline([*steps, (name, fit_sparse(last, X, Y, targets))])
+        return Pipeline([*steps, (name, fit_sparse(last, X, Y, targets, lab_delay))])
     if isinstance(estimator, TransformedTargetRegressor):
-        return _fit_transformed(estimator, X, Y, targets)
+        return _fit_transformed(estimator, X, Y, targets, lab_delay)
     if getattr(estimator, "accepts_sparse_samples", False) or isinstance(estimator, LearnsFromResults):
-        return _fitted(estimator, X, _labelled(Y, targets))
+        options = {"lab_delay": lab_delay} if lab_delay and has_fit_parameter(estimator, "lab_delay") else {}
+        return _fitted(estimator, X, _labelled(Y, targets), **options)
     known = ~np.isnan(Y)
     if Y.shape[1] > 1 and not (_takes_several(estimator) and (known == known[:, :1]).all()):
         single = estimator.estimator if isinstance(estimator, MultiOutputRegressor) else estimator
@@ -67,9 +70,9 @@ def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) 
         ) from error
 
 
-def _fitted(estimator: Any, *data: Any) -> Any:
+def _fitted(estimator: Any, *data: Any, **options: int) -> Any:
     copy = clone(estimator, safe=False)
-    copy.fit(*data)
+    copy.fit(*data, **options)
     return copy
 
 
@@ -113,7 +116,7 @@ def _last_row(table: Any) -> Array:
     return np.asarray(table.toarray() if hasattr(table, "toarray") else table, dtype=float)[-1]
 
 
-def _fit_transformed(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None) -> Any:
+def _fit_transformed(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None, lab_delay: int) -> Any:
     # scikit-learn's own fit refuses NaN, so let it fit the transformer alone.
     rows, samples = _complete_samples(Y)
     fitted = clone(estimator).set_params(regressor=DummyRegressor())
@@ -122,7 +125,7 @@ def _fit_transformed(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | 
     if np.isnan(transformed).all(axis=0).any():
         raise InputError("The target transformer gives no finite value for a target; check its range.")
     regressor = LinearRegression() if estimator.regressor is None else estimator.regressor
-    fitted.regressor_ = fit_sparse(regressor, X, transformed, targets)
+    fitted.regressor_ = fit_sparse(regressor, X, transformed, targets, lab_delay)
     return fitted.set_params(regressor=clone(estimator).regressor)
 
 
