@@ -1,6 +1,7 @@
 """Every example, and every code block in the manual, runs as printed."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -9,41 +10,34 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-def program(page):
-    """Return a page's Python blocks and softsensor commands as one script, in their order."""
-    lines = ["import shlex as _shlex", "from softsensor.cli.app import app as _app"]
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S):
-        if language == "python":
-            lines += block.splitlines()
-        elif language == "sh":
-            for command in re.findall(r"^softsensor (.*)", block.replace("\\\n", " "), re.M):
-                lines.append(
-                    f"assert not _app(_shlex.split({command!r}, comments=True), standalone_mode=False)"
-                )
-    return "\n".join(lines) if len(lines) > 2 else ""
+RUNNER = ROOT / "docs/site/examples.py"
+steps = runpy.run_path(RUNNER)["steps"]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run(folder, *arguments):
-    shutil.copytree(ROOT / "datasets", folder / "datasets")
     done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=lambda page: page.name)
-def test_code_blocks(page, tmp_path):
-    if "distributed" in program(page):
-        pytest.importorskip("distributed", reason="needs dask[distributed]")
-    run(tmp_path, "-c", program(page))
+@pytest.mark.parametrize("page", list(filter(steps, PAGES)), ids=lambda page: page.name)
+def test_code_blocks(page):
+    run(ROOT, RUNNER, page)
+
+
+@pytest.mark.slow
+def test_output_that_differs_from_the_page_is_caught(tmp_path):
+    (tmp_path / "page.md").write_text("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n")
+    with pytest.raises(AssertionError, match="but prints"):
+        run(ROOT, RUNNER, tmp_path / "page.md")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_examples(script, tmp_path):
+    shutil.copytree(ROOT / "datasets", tmp_path / "datasets")
     assert run(tmp_path, script).strip()
 
 
