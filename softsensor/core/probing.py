@@ -51,8 +51,10 @@ def on_arrays(method: Callable[[Any], Any], columns: Any = None) -> Rows:
 def linear_slopes(function: Rows, point: Array, moves: Array, memory: int) -> Slopes | None:
     """Return the slopes of a function that is linear both near ``point`` and far from it, or else None.
 
-    The arguments are as for :func:`probe`, and ``memory`` is the most earlier rows that it reads.
+    The arguments are as for :func:`probe`, and ``memory`` is the most earlier rows that it reads. An
+    infinite move stands for an input that never varied.
     """
+    moves = np.where(np.isfinite(moves), moves, np.maximum(np.abs(point), 1.0))
     value = function(np.tile(point, (memory + 1, 1)))[-1]
     steps = (point + _FAR * moves) - point
     # A first look along one direction spares a nonlinear function a call for every input.

@@ -101,15 +101,20 @@ class LearnsFromResults(Protocol):
 
 
 class LinearMember(NamedTuple):
-    """``y[t] = intercept + Σ taps[k] @ x[t - k]``: the part of a learning model that can be exported.
+    """``y[t] = intercept + Σ taps[k] @ x[t - k]``: the part of a nonlinear model that can be exported.
 
     A regressor offers it by a method ``linear_member(tracker=None)``, which gives it as fitted, or as it
-    stands in the tracker. ``taps`` (lags, targets, features) and ``intercept`` (targets,) are in raw units.
-    A nonlinear model adds the root-mean-square errors (targets,) of the member and of the whole, on
-    samples that neither had seen; a linear one leaves them out.
+    stands in the regressor's :class:`Tracker`.
+
+    Attributes
+    ----------
+    taps, intercept : arrays of shape (lags, targets, features) and (targets,)
+        In the units of the regressor's own columns, from lag 0.
+    rmse_linear, rmse_whole : arrays of shape (targets,)
+        The errors of this member and of the whole model, on samples that neither had seen; NaN if unknown.
     """
 
     taps: Array
     intercept: Array
-    rmse_linear: Array | None = None
-    rmse_whole: Array | None = None
+    rmse_linear: Array
+    rmse_whole: Array

@@ -7,6 +7,7 @@ import itertools
 import operator
 import re
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,17 @@ import pytest
 from blark import transform as st
 from blark.parse import parse_source_code
 from numpy.testing import assert_allclose
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import PoissonRegressor, Ridge
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVR
 
-from softsensor import PCR, PLS, BayesianFIR, SoftSensor
+from softsensor import PCR, PLS, BayesianFIR, InputError, SoftSensor
 from softsensor.core.spreadsheet import as_text
+from softsensor.estimators.lead_lag import LeadLagEstimator
 from softsensor.preprocessing import Lags, LogComposition
 
 MODELS = {
@@ -33,6 +37,11 @@ MODELS = {
 AWKWARD = ["=1+1", "AT", "at", "41-TI 7.PV", "x *) y := 0; (* {z} //", "a'b\nEND_VAR", "温度", "-0012"]
 
 
+@cache
+def parsed(source):
+    return parse_source_code(source).transform().items
+
+
 class Block:
     """Runs the syntax tree that blark makes of a function block."""
 
@@ -42,7 +51,7 @@ class Block:
     }  # fmt: skip
 
     def __init__(self, source):
-        (self.tree,) = parse_source_code(source).transform().items
+        (self.tree,) = parsed(source)
         self.values = {}
         for item in (item for section in self.tree.declarations for item in section.items):
             for declared in item.variables:
@@ -239,3 +248,133 @@ def test_a_nonlinear_sensor_is_refused(plant_log, model):
     X, y, _ = plant_log()
     with pytest.raises(ValueError, match="Only a linear sensor can be exported"):
         SoftSensor(model).fit(X - 49, y.top).export()
+
+
+class SiteRidge(Ridge):
+    pass
+
+
+class NeverNegative(Ridge):
+    def predict(self, X):
+        return np.maximum(super().predict(X), 0.0)
+
+
+class PreviousRow(TransformerMixin, BaseEstimator):
+    def fit(self, X, y=None):
+        self.memory_ = 1
+        return self
+
+    def transform(self, X):
+        return np.asarray(X)[np.maximum(np.arange(len(X)) - 1, 0)]
+
+
+class Bent(Ridge):
+    """A nonlinear model that offers a linear member."""
+
+    def predict(self, X):
+        return super().predict(X) + np.tanh(np.asarray(X)[:, 0])
+
+    def linear_member(self, tracker=None):
+        taps = np.array([[0.25 * self.coef_], [0.75 * self.coef_]])
+        return taps, np.array([self.intercept_]), np.array([0.3]), np.array([0.2])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [GridSearchCV(PLS(), {"n_components": [2, 3]}, cv=2), SiteRidge(), make_pipeline(PreviousRow(), Ridge())],
+)
+def test_searches_subclasses_and_own_transformers_are_exported(plant_log, model):
+    X, y, _ = plant_log(300)
+    sensor = SoftSensor(model, max_bias=0).fit(X, y)
+    assert_allclose(by_formula(sensor.export(), X[:5]), sensor.estimator_.predict(X[:5]), rtol=1e-10)
+
+
+def test_a_subclass_that_bends_on_one_side_only_is_refused(plant_log):
+    X, _, _ = plant_log(300)
+    with pytest.raises(InputError, match="Only a linear sensor"):
+        SoftSensor(NeverNegative()).fit(X[["T0"]], X.T0.rename("top")).export()
+
+
+def test_a_nonlinear_model_exports_its_linear_member_and_says_what_that_costs(plant_log):
+    X, y, _ = plant_log(300)
+    model = TransformedTargetRegressor(make_pipeline(StandardScaler(), Bent()), transformer=StandardScaler())
+    sensor = SoftSensor(model, max_bias=0).fit(X, y.top)
+    (scaler, bent), target = sensor.estimator_.regressor_, sensor.estimator_.transformer_
+    linear = Ridge.predict(bent, scaler.transform(X[:2])) * target.scale_ + target.mean_
+    block = Block(sensor.export("st"))
+    assert [block(row) for row in X[:2].to_numpy()][1] == pytest.approx([0.75 * linear[0] + 0.25 * linear[1]])
+    for form in ("formula", "csv", "st"):
+        assert "only the linear member of Bent" in sensor.export(form)
+        assert f"{0.3 * target.scale_[0]:.3g}, against {0.2 * target.scale_[0]:.3g}" in sensor.export(form)
+        assert "(+50%)" in sensor.export(form)
+
+
+@pytest.mark.parametrize(
+    ("tags", "lags"),
+    [(1, 1), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(1, 2), (2, 1), (1, None)])],
+)
+def test_no_loop_has_a_single_pass(plant_log, tags, lags):
+    X, y, _ = plant_log(300)
+    X = X.iloc[:, :tags]
+    model = make_pipeline(Lags(lags), Ridge()) if lags else LeadLagEstimator(Ridge(), lead=0, lag=3, delay=0)
+    sensor = SoftSensor(model, max_bias=0).fit(X, y.top)
+    source = sensor.export("st")
+    assert not re.search(r"FOR \w+ := (\d+) TO \1\b", source)
+    block = Block(source)
+    assert_allclose(np.ravel([block(row) for row in X[:6].to_numpy()]), sensor.estimator_.predict(X[:6]))
+
+
+@pytest.fixture(scope="module")
+def source(plant_log):
+    X, y, _ = plant_log(300)
+    return SoftSensor(PLS(3), bias_gain=0.5).fit(X, y.top).export("st")
+
+
+def enter(block, row, value, age=0):
+    """Enter a result as an operator would, and return how far it moved the bias."""
+    before = block.values["correction_top"]
+    block.values.update(lab_top=value, age_top=age, update_top=True)
+    block(row), block(row)
+    block.values["update_top"] = False
+    block(row)
+    return block.values["correction_top"] - before
+
+
+def test_a_result_is_compared_with_the_estimate_when_it_was_sampled(plant_log, source):
+    rows, block = plant_log(300)[0].to_numpy(), Block(source)
+    # Near the end of the ring, so that it wraps round.
+    block.values["newest"] = len(block.values["past_top"]) - 6
+    estimates = [block(row)[0] for row in rows[:10]]
+    assert enter(block, rows[9], estimates[3] + 0.2, age=7) == pytest.approx(0.1)
+    assert block(rows[9]) == pytest.approx([estimates[9] + 0.1])
+    assert not block.values["rejected_top"]
+
+
+def test_the_bias_update_is_limited(plant_log, source):
+    row, block = plant_log(300)[0].to_numpy()[0], Block(source)
+    (estimate,), settings = block(row), block.values
+    block([np.nan, *row[1:]])
+    settings["high_top"] = estimate + settings["max_error_top"] / 2
+    wrong = [(estimate + 0.1, 1), (np.nan, 0), (estimate, -1), (estimate, 500)]
+    for value, age in [
+        *wrong,
+        (estimate - 2 * settings["max_error_top"], 0),
+        (settings["high_top"] + 0.1, 0),
+    ]:
+        assert enter(block, row, value, age) == 0
+        assert settings["rejected_top"]
+    far = estimate - 0.9 * settings["max_error_top"]
+    assert enter(block, row, far) == pytest.approx(-settings["max_step_top"])
+    settings["max_bias_top"] = 2 * settings["max_step_top"]
+    for _ in range(4):
+        enter(block, row, far)
+    assert settings["bias_top"] + settings["correction_top"] == pytest.approx(-settings["max_bias_top"])
+
+
+@pytest.mark.skipif("bounds" not in SoftSensor(None).get_params(), reason="interim")
+def test_the_block_keeps_to_the_bounds(plant_log):
+    X, y, _ = plant_log(300)
+    sensor = SoftSensor(PLS(3), bounds={"top": (5, 35)}).fit(X, y.top)
+    block, away = Block(sensor.export("st")), 1000 * sensor.estimator_.coef_
+    assert block(50 + away) + block(50 - away) == [35, 5]
+    assert "at least 5.0 and at most 35.0" in sensor.export()

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from softsensor.core.arrays import Array
 from softsensor.core.spreadsheet import as_text
 from softsensor.core.text import printable
@@ -33,7 +35,7 @@ class _Equation(NamedTuple):
 
 def as_formula(relation: Relation) -> str:
     """Write the equations, a term on each line, and then the tags with their gains and ranges."""
-    lines = ["# Soft sensor, in engineering units.", *(f"# {note}" for note in relation.notes)]
+    lines = ["# Soft sensor, in engineering units.", *(f"# {note}" for note in _notes(relation))]
     if relation.states is not None:
         lines.append("# k counts the rows. Start the states s(i) as given for k = 0, from the first row.")
     elif relation.has_memory:
@@ -59,8 +61,23 @@ def as_table(relation: Relation) -> str:
             writer.writerow(
                 [as_text(name), term.kind, as_text(term.name), term.lag, term.coefficient, as_text(unit)]
             )
-    writer.writerows(["", "note", note, "", "", ""] for note in relation.notes)
+    writer.writerows(["", "note", as_text(note), "", "", ""] for note in _notes(relation))
     return text.getvalue()
+
+
+def _notes(relation: Relation) -> list[str]:
+    notes = list(relation.notes)
+    for target, (low, high) in zip(relation.targets, relation.bounds.T.tolist(), strict=True):
+        limits = [f"{word} {x!r}" for word, x in (("at least", low), ("at most", high)) if np.isfinite(x)]
+        if limits:
+            notes.append(
+                f"The equation has no limits. The sensor keeps {_quoted(target)} {' and '.join(limits)}."
+            )
+    return [
+        *map(printable, notes),
+        "Left out: the laboratory update (the bias stays at its value at export until you change it),",
+        "the intervals, the status, and the detection and replacement of dead, frozen and faulty sensors.",
+    ]
 
 
 def _equations(relation: Relation) -> Iterator[_Equation]:

@@ -1,25 +1,25 @@
 """A linear sensor as an IEC 61131-3 Structured Text function block."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.online.export import bias_update
 from softsensor.online.export.relation import Relation, States
+from softsensor.online.export.syntax import HUGE, comment, identifiers, limited, loop, real, section, when
 
-_LONGEST_NAME = 24
 _TERMS_IN_A_STATEMENT = 20
 _STARTED = "started : BOOL := FALSE;"
-_SPECIAL = re.compile(r"""[*{}'"$]|/(?=/)""")
+_LEFT_OUT = (
+    "Left out: the laboratory update of the full sensor (this block has a simpler one), the intervals,",
+    "the status, and the detection and replacement of dead, frozen and faulty sensors.",
+)
 
 
 @dataclass(frozen=True)
 class _Code:
-    """The part of a block that depends on the kind of model. ``body`` computes the outputs."""
+    """The part of a block that depends on the kind of model. ``body`` computes the estimates without bias."""
 
     variables: list[str]
     body: list[str]
@@ -28,46 +28,57 @@ class _Code:
 def as_structured_text(relation: Relation, name: str) -> str:
     """Write a function block ``FB_<name>`` with an input for each tag and an output for each target."""
     # The prefixes keep every name clear of the language's many reserved words, such as AT and TIME.
-    inputs = [f"in_{word}" for word in _identifiers(relation.tags)]
-    targets = _identifiers(relation.targets)
-    outputs, biases = [f"out_{word}" for word in targets], [f"bias_{word}" for word in targets]
-    starts = {v: f"{_real(c)} + {b}" for v, c, b in zip(outputs, relation.constant, biases, strict=True)}
+    inputs = [f"in_{word}" for word in identifiers(relation.tags)]
+    words = identifiers(relation.targets)
+    starts = {
+        f"model_{word}": real(constant) for word, constant in zip(words, relation.constant, strict=True)
+    }
     if relation.states is not None:
         code = _filter(relation, relation.states, inputs, starts)
     else:
         code = (_lagged if relation.has_memory else _static)(relation, inputs, starts)
 
     given = [f"{v} : LREAL; {_about(relation, tag)}" for v, tag in zip(inputs, relation.tags, strict=True)]
-    given += [f"{v} : LREAL := {_real(b)};" for v, b in zip(biases, relation.bias, strict=True)]
     if relation.has_memory:
         given.append("restart : BOOL; (* start again, as if these inputs had always held *)")
-    found = [f"{v} : LREAL; {_about(relation, t)}" for v, t in zip(outputs, relation.targets, strict=True)]
+    found = [f"out_{w} : LREAL; {_about(relation, t)}" for w, t in zip(words, relation.targets, strict=True)]
     found += [
         "valid : BOOL; (* FALSE while an input is not a number; the outputs then hold *)",
         "covered : BOOL; (* FALSE while an input is outside the range that training covers *)",
     ]
+    outputs = []
+    for word, (low, high) in zip(words, relation.bounds.clip(-HUGE, HUGE).T, strict=True):
+        given += [
+            f"low_{word} : LREAL := {real(low)}; (* the bounds of the estimate *)",
+            f"high_{word} : LREAL := {real(high)};",
+        ]
+        outputs += [
+            f"out_{word} := model_{word} + bias_{word} + correction_{word};",
+            *limited(f"out_{word}", f"low_{word}", f"high_{word}"),
+        ]
+    update = bias_update.write(relation, words)
     lines = [
-        *(_comment(note) for note in ("Soft sensor, in engineering units.", *relation.notes)),
-        f"FUNCTION_BLOCK FB_{_identifiers([name])[0]}",
-        *_section("VAR_INPUT", given),
-        *_section("VAR_OUTPUT", found),
-        *_section("VAR", code.variables),
+        *map(comment, ("Soft sensor, in engineering units.", *relation.notes, *update.notes, *_LEFT_OUT)),
+        f"FUNCTION_BLOCK FB_{identifiers([name])[0]}",
+        *section("VAR_INPUT", given + update.inputs),
+        *section("VAR_OUTPUT", found + update.outputs),
+        *section("VAR", [*(f"{model} : LREAL;" for model in starts), *code.variables, *update.variables]),
         "",
         *_checks(relation, inputs),
-        "IF valid THEN",
-        *_indented(code.body),
-        "END_IF;",
+        *when("valid", code.body),
+        *update.body,
+        *when("valid", outputs),
         "END_FUNCTION_BLOCK",
     ]
     return "\n".join(lines) + "\n"
 
 
 def _checks(relation: Relation, inputs: list[str]) -> list[str]:
-    lines = ["valid := TRUE;", *(f"valid := valid AND (ABS({name}) < 1.0E+30);" for name in inputs)]
+    lines = ["valid := TRUE;", *(f"valid := valid AND (ABS({name}) < {real(HUGE)});" for name in inputs)]
     lines.append("covered := valid;")
     for name, low, high in zip(inputs, relation.low, relation.high, strict=True):
         if np.isfinite(low):
-            lines.append(f"covered := covered AND ({name} >= {_real(low)}) AND ({name} <= {_real(high)});")
+            lines.append(f"covered := covered AND ({name} >= {real(low)}) AND ({name} <= {real(high)});")
     return lines
 
 
@@ -78,11 +89,15 @@ def _static(relation: Relation, inputs: list[str], starts: dict[str, str]) -> _C
 
 def _lagged(relation: Relation, inputs: list[str], starts: dict[str, str]) -> _Code:
     _, lags, tags = relation.weights.shape
+
+    def copy_row(to: str, source: str) -> list[str]:
+        return loop("i", range(1, tags + 1), lambda i: [f"x[{to}, {i}] := x[{source}, {i}];"])
+
     body = [
         "(* x[k, i] is input i as it was k rows ago *)",
-        *_loop("k", f"{lags - 1} TO 1 BY -1", _loop("i", f"1 TO {tags}", ["x[k, i] := x[k - 1, i];"])),
+        *loop("k", range(lags - 1, 0, -1), lambda k: copy_row(k, "k - 1" if k == "k" else "0")),
         *(f"x[0, {i}] := {name};" for i, name in enumerate(inputs, 1)),
-        *_on_start(_loop("k", f"1 TO {lags - 1}", _loop("i", f"1 TO {tags}", ["x[k, i] := x[0, i];"]))),
+        *_on_start(loop("k", range(1, lags), lambda k: copy_row(k, "0"))),
     ]
     past = [f"x[{k}, {i + 1}]" for k in range(lags) for i in range(tags)]
     for start, weights in zip(starts.items(), relation.weights, strict=True):
@@ -95,19 +110,20 @@ def _filter(relation: Relation, states: States, inputs: list[str], starts: dict[
     now, coming = ([f"{name}[{i + 1}]" for i in range(size)] for name in ("state", "coming"))
     rest, outputs, update = [], [], []
     for i in range(size):
-        rest += _sum(coming[i], _real(states.rest_constant[i]), states.rest[i], inputs)
+        rest += _sum(coming[i], real(states.rest_constant[i]), states.rest[i], inputs)
         weights = np.concatenate([states.drive[i], states.transition[i]])
-        update += _sum(coming[i], _real(states.constant[i]), weights, inputs + now)
+        update += _sum(coming[i], real(states.constant[i]), weights, inputs + now)
     for j, start in enumerate(starts.items()):
         outputs += _sum(*start, np.concatenate([relation.weights[j, 0], states.readout[j]]), inputs + now)
-    body = [*_on_start(rest), *_loop("i", f"1 TO {size}", ["state[i] := coming[i];"]), *outputs, *update]
+    advance = loop("i", range(1, size + 1), lambda i: [f"state[{i}] := coming[{i}];"])
+    body = [*_on_start(rest), *advance, *outputs, *update]
     return _Code([f"state, coming : ARRAY[1..{size}] OF LREAL;", "i : DINT;", _STARTED], body)
 
 
 def _sum(result: str, start: str, weights: Array, names: list[str]) -> list[str]:
     """Write ``result := start + Σ weight * name``, in statements short enough for any compiler."""
     pairs = zip(weights.tolist(), names, strict=True)
-    terms = [f"    {'-' if w < 0 else '+'} {_real(abs(w))} * {name}" for w, name in pairs if w]
+    terms = [f"    {'-' if w < 0 else '+'} {real(abs(w))} * {name}" for w, name in pairs if w]
     lines = []
     for first in range(0, len(terms) or 1, _TERMS_IN_A_STATEMENT):
         lines += [f"{result} := {result if first else start}", *terms[first : first + _TERMS_IN_A_STATEMENT]]
@@ -116,44 +132,8 @@ def _sum(result: str, start: str, weights: Array, names: list[str]) -> list[str]
 
 
 def _on_start(body: list[str]) -> list[str]:
-    return ["IF restart OR NOT started THEN", *_indented([*body, "started := TRUE;"]), "END_IF;"]
-
-
-def _loop(counter: str, span: str, body: list[str]) -> list[str]:
-    return [f"FOR {counter} := {span} DO", *_indented(body), "END_FOR;"]
-
-
-def _section(keyword: str, lines: list[str]) -> list[str]:
-    return [keyword, *_indented(lines), "END_VAR"] if lines else []
-
-
-def _indented(lines: list[str]) -> list[str]:
-    return [f"    {line}" for line in lines]
-
-
-def _real(value: float) -> str:
-    """Write the shortest literal that gives the same double. The standard demands a decimal point."""
-    digits, _, exponent = repr(float(value)).partition("e")
-    return digits + ("" if "." in digits else ".0") + (f"E{exponent}" if exponent else "")
-
-
-def _identifiers(names: Sequence[str]) -> list[str]:
-    """Return a legal word for each name. They differ in more than case, which the language ignores."""
-    words: list[str] = []
-    for name in names:
-        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-        stem = "_".join(re.findall("[A-Za-z0-9]+", plain))[:_LONGEST_NAME].rstrip("_") or "tag"
-        taken = {word.lower() for word in words}
-        candidates = (stem if k == 1 else f"{stem}_{k}" for k in count(1))
-        words.append(next(word for word in candidates if word.lower() not in taken))
-    return words
+    return when("restart OR NOT started", [*body, "started := TRUE;"])
 
 
 def _about(relation: Relation, name: str) -> str:
-    return _comment(f"{name} [{relation.units[name]}]" if name in relation.units else name)
-
-
-def _comment(text: str) -> str:
-    """Write ASCII in which nothing can end the comment, or open another, a pragma or a string."""
-    plain = text.replace("°", "deg").encode("unicode_escape").decode()
-    return "(* " + _SPECIAL.sub(lambda found: rf"\x{ord(found[0]):02x}", plain) + " *)"
+    return comment(f"{name} [{relation.units[name]}]" if name in relation.units else name)

@@ -40,8 +40,7 @@ def find_taps(function: Rows, centre: Array, scale: Array, memory: int) -> Taps 
     outputs = function(np.tile(centre, (memory + 1, 1))).shape[1]
     if (memory + 1) * len(centre) * outputs > _MOST_WEIGHTS:
         return None
-    moves = np.where(np.isfinite(scale), scale, np.maximum(np.abs(centre), 1.0))
-    slopes = linear_slopes(function, centre, moves, memory)
+    slopes = linear_slopes(function, centre, scale, memory)
     if slopes is None:
         return None
     return Taps(centre.copy(), slopes.taps[::-1].transpose(0, 2, 1).copy(), slopes.value.copy())
