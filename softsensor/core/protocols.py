@@ -5,6 +5,8 @@ A class follows a protocol by having its members; it need not inherit from anyth
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from softsensor.core.arrays import Array
 
 
@@ -116,5 +118,5 @@ class LinearMember(NamedTuple):
 
     taps: Array
     intercept: Array
-    rmse_linear: Array
-    rmse_whole: Array
+    rmse_linear: Array = np.array(np.nan)
+    rmse_whole: Array = np.array(np.nan)

@@ -6,7 +6,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.pipeline import Steps, linear_model, memory_of, obstacle
+from softsensor.core.pipeline import Steps, linear_model, memory_of
 from softsensor.core.probing import Rows, linear_slopes, on_arrays
 from softsensor.core.protocols import LinearMember
 from softsensor.historian.timestamps.microseconds import show_duration
@@ -109,7 +109,7 @@ class _Model:
 
     def member(self) -> LinearMember | None:
         """Return the linear member that a nonlinear core offers in its place."""
-        if not hasattr(self.steps.core, "linear_member"):
+        if not hasattr(self.steps.core, "linear_member") or linear_model(self.steps.core) is not None:
             return None
         return LinearMember(*self.steps.core.linear_member(self.engine.runner.tracker))
 
@@ -121,8 +121,6 @@ class _Model:
             return taps.transpose(1, 0, 2), constant, None
         if self.engine.runner.filter is not None:
             return self._state_space()
-        if obstacle(estimator, self.steps.core) and linear_model(self.steps.core) is None:
-            raise self._not_linear()
         taps, constant = self._of_tags(estimator.predict, memory_of(estimator))
         return taps.transpose(1, 0, 2), constant, None
 
