@@ -13,6 +13,7 @@ from softsensor.core.text import number
 from softsensor.estimators import PCR
 from softsensor.papers.finding import Curves, Finding, agreement
 from softsensor.papers.mejdell_trials import (
+    ALLOWED_OFFSET,
     CONTROL,
     DRAWS,
     INFERRED,
@@ -24,6 +25,7 @@ from softsensor.papers.mejdell_trials import (
     mu_plots,
     peak_table,
 )
+from softsensor.robust import EstimatorLoop
 
 # What the paper's words are taken to mean, as ratios of μ.
 _ALIKE, _CLEARLY, _DRASTICALLY = 1.1, 2.0, 3.0
@@ -60,13 +62,13 @@ def _listed(values: list[float]) -> str:
     return ", ".join(number(value) for value in values)
 
 
-def _rivals(trials: Trials, noise: bool) -> dict[str, Score]:
+def _rivals(trials: Trials, loop: EstimatorLoop) -> dict[str, Score]:
     rivals = {"Exact measurements": None, "PCR": trials.pcr, "Kalman K1": trials.kalman("K1")}
-    return {name: trials.score(estimator, noise=noise) for name, estimator in rivals.items()}
+    return {name: Score.of([loop.analyze(estimator)]) for name, estimator in rivals.items()}
 
 
 def _pcr_and_kalman(trials: Trials) -> Finding:
-    scores = _rivals(trials, noise=False)
+    scores = _rivals(trials, trials.loop)
     exact, pcr, kalman = scores.values()
     lead = pcr.at(NOMINAL, 1) / kalman.at(NOMINAL, 1)
     control = [score.peaks[CONTROL] for score in (pcr, kalman, exact)]
@@ -86,20 +88,21 @@ def _pcr_and_kalman(trials: Trials) -> Finding:
 
 
 def _pcr_and_kalman_with_noise(trials: Trials) -> Finding:
-    scores = _rivals(trials, noise=True)
+    scores = _rivals(trials, trials.lenient_loop)
     exact, pcr, kalman = scores.values()
     lead = pcr.at(NOMINAL, 1) / kalman.at(NOMINAL, 1)
     control = [score.peaks[CONTROL] for score in (pcr, kalman, exact)]
-    faster = [score.curves[CONTROL].loc[0.01:].max() for score in (pcr, kalman, exact)]
+    integrating = trials.score(trials.pcr, noise=True).peaks[CONTROL]
     return Finding(
         "Figure 4, lower: the same with 0.2 °C of noise",
         "The paper draws one conclusion from both parts: the Kalman filter estimates better at higher "
         "frequencies, and in feedback the two do about as well as each other and as exact measurements.",
         f"At 1 rad/min PCR's estimation error is {number(lead, 2)} times the filter's. Robust control peaks "
-        f"at {_listed(control)} for PCR, the filter and exact measurements, and above 0.01 rad/min at "
-        f"{_listed(faster)}. Noise that lasts is an offset, which our integrating weight magnifies at the "
-        "lowest frequencies.",
-        agreement(lead > _CLEARLY, _alike(*control[:2]), _alike(*control)),
+        f"at {_listed(control)} for PCR, the filter and exact measurements. Noise that lasts is an offset, "
+        f"so the control weight here allows one of {ALLOWED_OFFSET:.0%} of each output's scale, which is "
+        f"our choice. A weight that allows none puts PCR at {number(integrating)}, and higher if the band "
+        "starts lower.",
+        agreement(lead > _CLEARLY, _alike(*control)),
         peak_table(scores),
         mu_plots(scores),
     )
@@ -148,20 +151,23 @@ def _time_responses(trials: Trials) -> Finding:
 
 def _pcr_with_inputs(trials: Trials) -> Finding:
     scores = {}
-    for count in (41, 3):
+    for count in (3, 41):
         scores[f"{count} temperatures"] = trials.by_count[count]
-        scores[f"{count} temperatures, L and V"] = trials.noisy_pcr(SENSORS[count] + trials.plant.inputs, 4)
-    many, many_inputs, few, few_inputs = scores.values()
-    harm = [many_inputs.peaks[NOMINAL] / many.peaks[NOMINAL], few_inputs.peaks[NOMINAL] / few.peaks[NOMINAL]]
+        scores[f"{count} temperatures, L and V"] = trials.noisy_pcr(SENSORS[count] + trials.plant.inputs, 5)
+    few, few_inputs, many, many_inputs = scores.values()
     return Finding(
         "Section 5.1: PCR that also reads the inputs",
         "Adding the inputs improves PCR very little even at steady state, and makes its dynamic behaviour "
         "much worse.",
-        f"With 41 temperatures, adding L and V and a fourth component takes the steady error from "
-        f"{number(many.steady)} to {number(many_inputs.steady)}, and multiplies the nominal peak by "
-        f"{number(harm[0])}; with 3 temperatures, by {number(harm[1])}. How much weight the inputs get "
-        "depends on their scaling, which the paper does not give; ours are unscaled.",
-        agreement(many_inputs.steady > many.steady / _CLEARLY, harm[0] > _CLEARLY),
+        "With 3 temperatures, adding L and V and a component for each takes the steady error from "
+        f"{number(few.steady)} to {number(few_inputs.steady)}, and the nominal peak from "
+        f"{number(few.peaks[NOMINAL])} to {number(few_inputs.peaks[NOMINAL])}. The paper does not give its "
+        "set-up. Among 41 temperatures the unscaled inputs get next to no weight, so they neither help nor "
+        f"harm: the peak goes from {number(many.peaks[NOMINAL])} to {number(many_inputs.peaks[NOMINAL])}.",
+        agreement(
+            few_inputs.steady > few.steady / _CLEARLY,
+            few_inputs.peaks[NOMINAL] > _DRASTICALLY * few.peaks[NOMINAL],
+        ),
         peak_table(scores, "PCR on"),
         mu_plots(scores),
     )

@@ -17,6 +17,9 @@ from softsensor.robust import LoopAnalysis
 
 NOMINAL, ROBUST, CONTROL = "nominal_estimation", "robust_estimation", "robust_control"
 DRAWS = 9
+# Noise that lasts is an offset, so the paper's control weight cannot have integrated. This share of each
+# output's scale is our guess at what it allowed.
+ALLOWED_OFFSET = 0.1
 _TITLES = {NOMINAL: "Nominal estimation", ROBUST: "Robust estimation", CONTROL: "Robust control"}
 # The paper does not say which stages its smaller sets use.
 _STAGES = {2: (10, 32), 3: (10, 21, 32), 5: (5, 13, 21, 29, 37), 41: range(1, 42)}
@@ -45,8 +48,8 @@ class Score:
 
     @property
     def steady(self) -> float:
-        """The weighted nominal estimation error at the lowest frequency, 0.001 rad/min."""
-        return float(self.curves[NOMINAL].iloc[0])
+        """The weighted nominal estimation error at 0.001 rad/min."""
+        return self.at(NOMINAL, 0.001)
 
 
 def peak_table(scores: Mapping[Any, Score], label: str = "Estimator") -> pd.DataFrame:
@@ -74,6 +77,7 @@ class Trials:
 
     def __init__(self) -> None:
         self.study, self.loop, self.noisy_loop = column_a_study(), column_a_loop(), column_a_loop(noise=0.2)
+        self.lenient_loop = column_a_loop(noise=0.2, allowed_offset=ALLOWED_OFFSET)
         self.plant = self.study.plant
         self.runs = make_calibration_set(self.plant)
 

@@ -32,12 +32,11 @@ def test_kalman_estimates_better_but_pcr_controls_as_well(found):
     assert finding.agreement == "agrees"
 
 
-def test_with_noise_the_two_are_alike_but_fall_behind_exact_measurements(found):
+def test_with_noise_the_two_still_control_as_well_as_exact_measurements(found):
     finding = found("Figure 4, lower")
-    exact, pcr, kalman = finding.table[CONTROL]
-    assert pcr == pytest.approx(kalman, rel=0.1) and pcr > 2 * exact
+    assert_allclose(finding.table[CONTROL][["PCR", "Kalman K1"]], [0.957, 0.964], atol=0.002)
     assert finding.table[NOMINAL]["Kalman K1"] < finding.table[NOMINAL]["PCR"] / 2
-    assert finding.agreement == "partly"
+    assert finding.agreement == "agrees"
 
 
 def test_the_estimate_follows_except_for_an_inverse_response(found):
@@ -46,11 +45,11 @@ def test_the_estimate_follows_except_for_an_inverse_response(found):
     assert finding.agreement == "agrees"
 
 
-def test_inputs_do_not_help_pcr_and_unscaled_do_no_harm(found):
+def test_inputs_hardly_help_pcr_and_ruin_its_dynamics(found):
     finding = found("also reads the inputs")
-    without, with_inputs = finding.table[[STEADY, NOMINAL]].to_numpy()[:2]
-    assert_allclose(with_inputs, without, rtol=0.1)
-    assert finding.agreement == "partly"
+    without, with_inputs = finding.table[NOMINAL].iloc[:2]
+    assert without == pytest.approx(1.7, abs=0.05) and 15.5 < with_inputs < 19.5
+    assert finding.agreement == "agrees"
 
 
 def test_the_less_a_filter_trusts_the_inputs_the_better(found):
