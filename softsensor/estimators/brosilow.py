@@ -107,14 +107,14 @@ class BrosilowEstimator(_Inferential):
     plant : LinearPlant, optional
         Gives the gains; ``fit`` then only sets the offset. Without it ``fit`` identifies them.
     disturbances : sequence of str, optional
-        The plant's disturbances to infer; by default all that ``X`` does not hold.
+        The plant's disturbances to infer, by name; by default all that ``X`` does not hold.
     inputs : sequence of str or int, optional
         Without a plant, which columns of ``X`` are inputs. The others are measurements.
     n_components : int, optional
         The most directions of ``Fd`` to invert. By default its rank; if no disturbances were logged,
         the number with the least validation error.
     input_lag : float, optional
-        Time constant of a first-order lag on the inputs' term, in the plant's time unit.
+        Time constant of a first-order lag on the inputs' term, in the plant's time unit. By default none.
     sample_time : float, optional
         Time between rows, for the lag. None is continuous time, where each row is a steady state.
 
@@ -122,6 +122,23 @@ class BrosilowEstimator(_Inferential):
     ----------
     coef_, intercept_ : arrays of shape (targets, features) and (targets,)
         The steady-state relation in raw units.
+
+    See Also
+    --------
+    ModifiedBrosilowEstimator : The same without the inputs.
+    KalmanEstimator : Weighs the inputs against the measurements.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> plant = BinaryColumn(n_stages=5, feed_stage=3, volatility=12).linearize(yD=0.95, xB=0.05)
+    >>> X = plant.operating_point[plant.measurements + plant.inputs].to_frame().T
+    >>> BrosilowEstimator(plant, ["zF"]).fit(X).predict(X).round(3)
+    array([[0.95, 0.05]])
     """
 
     reads_inputs = True
@@ -197,7 +214,7 @@ class ModifiedBrosilowEstimator(_Inferential):
     plant : LinearPlant, optional
         Gives the gains; ``fit`` then only sets the offset. Without it ``fit`` identifies them.
     disturbances : sequence of str, optional
-        The plant's disturbances to infer besides its inputs; by default all.
+        The plant's disturbances to infer, by name, besides its inputs; by default all.
     inputs : sequence of str or int, optional
         Without a plant, which columns of ``X`` are inputs. They serve to identify the gains, and their
         coefficients are zero.
@@ -209,6 +226,23 @@ class ModifiedBrosilowEstimator(_Inferential):
     ----------
     coef_, intercept_ : arrays of shape (targets, features) and (targets,)
         In raw units: ``predict(X)`` is ``X @ coef_.T + intercept_``.
+
+    See Also
+    --------
+    BrosilowEstimator : Also reads the inputs.
+    PCR : The same estimator, fitted to data.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> plant = BinaryColumn(n_stages=5, feed_stage=3, volatility=12).linearize(yD=0.95, xB=0.05)
+    >>> X = plant.operating_point[plant.measurements].to_frame().T
+    >>> ModifiedBrosilowEstimator(plant, ["zF"]).fit(X).predict(X).round(3)
+    array([[0.95, 0.05]])
     """
 
     def __init__(

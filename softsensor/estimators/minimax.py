@@ -40,12 +40,13 @@ class MinimaxEstimator(LinearEstimator):
         controller, is tuned first. Columns of ``X`` that are not measurements get no weight. Without
         it, the leading principal components of the data stand for the steady state and keep PCR's
         gains, and the peak is the largest error on any training row.
-    max_noise_gain : float
+    max_noise_gain : float, default 1.5
         The limit on the gain's Frobenius norm, as a multiple of the least that is exact; 1 or more.
         In the norm each output is divided by its scale, or without a plant its standard deviation.
-    noise : float or mapping
-        The noise on each measurement, by which the norm multiplies its gains. Only the ratios matter.
-    n_components : int or "cv"
+    noise : float or mapping, default 1.0
+        The standard deviation of each measurement's noise, by which the norm multiplies its gains. Only
+        the ratios matter.
+    n_components : int or "cv", default "cv"
         Without a plant, the number of steady directions, as for :class:`PCR`.
 
     Attributes
@@ -54,6 +55,22 @@ class MinimaxEstimator(LinearEstimator):
         In raw units: ``predict(X)`` is ``X @ coef_.T + intercept_``.
     peak_ : float
         The peak that was minimised, in scaled units.
+
+    See Also
+    --------
+    PCR : The exact gain with the least noise.
+    softsensor.robust.EstimatorLoop : The loop whose peak is minimised.
+
+    References
+    ----------
+    The criterion is the estimation test of Mejdell and Skogestad, Estimators for ill-conditioned plants:
+    high-purity distillation.
+
+    Examples
+    --------
+    >>> X = np.array([[0.0, 0.0], [1.0, 1.0], [2.0, 2.0], [3.0, 3.0]])
+    >>> MinimaxEstimator(n_components=1).fit(X, 2 * X[:, 0]).predict([[5.0, 5.0]]).round(3)
+    array([10.])
     """
 
     def __init__(

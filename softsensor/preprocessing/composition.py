@@ -21,11 +21,20 @@ class LogComposition(TagTransformer):
 
     Parameters
     ----------
-    total : float
+    total : float, default 1.0
         The value of a pure product: 1 for fractions, 100 for percentages, 1e6 for ppm.
     floor : float, optional
         The least impurity, such as half the detection limit, in the same unit. A purer result, zero
         for example, counts as this. Without it such a result is an error.
+
+    See Also
+    --------
+    LogTemperature : The matching transform of the temperatures.
+
+    Examples
+    --------
+    >>> LogComposition(total=100).fit_transform([[1.0], [50.0], [99.0]]).ravel().round(2)
+    array([-4.6,  0. ,  4.6])
     """
 
     def __init__(self, total: float = 1.0, *, floor: float | None = None) -> None:

@@ -22,7 +22,7 @@ class Lags(TagTransformer):
 
     Parameters
     ----------
-    lags : int or sequence of int
+    lags : int or sequence of int, default 1
         In rows. One number means every lag from 0 to that.
 
     Attributes
@@ -30,6 +30,18 @@ class Lags(TagTransformer):
     lags_ : list of int
     memory_ : int
         How many past rows a row needs.
+
+    See Also
+    --------
+    softsensor.BayesianFIR : Finds the lags itself.
+    softsensor.HasMemory : The protocol for a transformer of your own.
+
+    Examples
+    --------
+    >>> Lags(1).fit_transform([[1.0], [2.0], [3.0]])
+    array([[1., 1.],
+           [2., 1.],
+           [3., 2.]])
     """
 
     memory_: int

@@ -40,6 +40,16 @@ class PressureCompensation(TagTransformer):
     ----------
     reference_ : float
         The reference pressure, in the column's unit and basis.
+
+    See Also
+    --------
+    LogTemperature : Makes the compensated temperatures more linear in composition.
+
+    Examples
+    --------
+    >>> compensation = PressureCompensation(1, "absolute", reference=1.0, sensitivity=30.0)
+    >>> compensation.fit_transform([[80.0, 1.0], [82.86, 1.1]])[:, 0].round(1)
+    array([80., 80.])
     """
 
     def __init__(

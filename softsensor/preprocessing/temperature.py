@@ -31,9 +31,9 @@ class LogTemperature(TagTransformer):
     ----------
     light, heavy : float
         The boiling points of the pure components, in the temperatures' unit.
-    noise : float or mapping
+    noise : float or mapping, default 0.1
         The standard deviation of each sensor's noise, in the same unit.
-    weighted : bool
+    weighted : bool, default True
         Whether to divide by the noise. Do not scale the result again, which would undo this.
     n_components : int, optional
         If given, each row is replaced by the most probable profile with this many degrees of freedom.
@@ -45,6 +45,16 @@ class LogTemperature(TagTransformer):
     ----------
     weights_ : array of shape (temperatures,)
         What each logarithm is multiplied by.
+
+    See Also
+    --------
+    LogComposition : The matching transform of the targets.
+    PressureCompensation : Goes in front of it where the pressure varies.
+
+    Examples
+    --------
+    >>> LogTemperature(60, 80, weighted=False).fit_transform([[65.0], [70.0], [75.0]]).ravel().round(1)
+    array([-1.1,  0. ,  1.1])
     """
 
     _mean: Array

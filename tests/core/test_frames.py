@@ -8,8 +8,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
+from softsensor import PLS, BayesianFIR, SensorSelector
 from softsensor.core.frames import as_pandas
+from softsensor.preprocessing import Lags
 
 TIMES = pd.date_range("2025-03-30", periods=4, freq="h", tz="Europe/Oslo", name="time", unit="us")
 FRAME = pd.DataFrame({"T5": [1.0, np.nan, 3.0, 4.0], "F": [5.0, 6.0, 7.0, 8.0]}, TIMES)
@@ -45,3 +49,17 @@ def test_series_dates_and_decimals():
 def test_what_is_no_frame_passes_through():
     for value in (np.ones((2, 2)), [[1.0]], {"a": 1}, None, FRAME, object()):
         assert as_pandas(value) is value
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    "model",
+    [PLS(1), BayesianFIR(memory=1), make_pipeline(Lags(1), PLS(1)), make_pipeline(SensorSelector(), PLS(1))],
+)
+def test_estimators_read_every_form_and_pair_rows_by_time(form, model):
+    times = pd.date_range("2025-01-01", periods=30, freq="h", name="time", unit="us")
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 3)), times, ["a", "b", "c"])
+    y = (X.a + 0.1 * X.b + 0.01 * np.sin(np.arange(30))).rename("q").to_frame()
+    given = FORMS[form](y if hasattr(model, "steps") else y[::-1])
+    found = clone(model).fit(FORMS[form](X), given).predict(FORMS[form](X))
+    np.testing.assert_allclose(found, clone(model).fit(X, y).predict(X), atol=1e-9)

@@ -7,6 +7,7 @@ from math import isqrt
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, positions
 from softsensor.core.reconstruction import Reconstruction
@@ -100,7 +101,7 @@ def identify_filter(
     for recipe in _ranked_recipes(data, known, inputs, order, sample_time):
         try:
             return whole.build(recipe)
-        except ValueError:
+        except (InputError, np.linalg.LinAlgError):
             continue
     return whole.build(Recipe(0 if order == "auto" else order, tuple(data.targets), 1.0))
 
@@ -119,7 +120,7 @@ def _ranked_recipes(
     for recipe in trial.recipes(order):
         try:
             estimator = trial.build(recipe).estimator
-        except ValueError:
+        except (InputError, np.linalg.LinAlgError):
             continue
         errors = Y - outputs_at(estimator, X, rows)
         errors = errors[~early] - np.nanmean(settled_samples(errors[early], rows[early], estimator), axis=0)

@@ -40,10 +40,11 @@ class KalmanEstimator(LinearEstimator):
     Parameters
     ----------
     plant : LinearPlant, optional
-    process_noise : float or mapping
+        Gives the model; ``fit`` then only sets the offset. Without it ``fit`` identifies one.
+    process_noise : float or mapping, default 1.0
         Variance of the white noise on each input and disturbance, in its unit squared; zero for those
         that a mapping leaves out. A large variance on an input says not to trust it.
-    measurement_noise : float or mapping
+    measurement_noise : float or mapping, default 1.0
         Variance of the noise on each measurement, in its unit squared.
     sample_time : float, optional
         Time between rows, in the plant's time unit. None is the plant's own, or 1 without a plant. In
@@ -51,12 +52,12 @@ class KalmanEstimator(LinearEstimator):
     integrating : sequence of str or mapping, optional
         Inputs and disturbances that also drift, which removes the offset after a lasting change in
         them. A mapping gives the variance of each one's rate; names alone use ``process_noise``.
-    tune : bool
+    tune : bool, default False
         Whether to start from the given variances and find those under which the rows of ``X``, taken
         as consecutive, are most likely. A variance of zero stays zero.
     inputs : sequence of str or int, optional
         Without a plant: the columns of ``X`` that are inputs. The others are measurements.
-    order : int or "auto"
+    order : int or "auto", default "auto"
         Without a plant: the most states to identify. ``"auto"`` chooses up to 30, by the error on the
         last quarter of the samples.
 
@@ -70,6 +71,24 @@ class KalmanEstimator(LinearEstimator):
         The variances used; that of an integrating disturbance's rate is named ``"drift of <name>"``.
     coef_, intercept_ : arrays of shape (targets, features) and (targets,)
         The steady-state relation in raw units.
+
+    See Also
+    --------
+    BayesianFIR : A dynamic model from data that also learns in service.
+    BrosilowEstimator : A static estimator from the same model.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> plant = BinaryColumn(n_stages=5, feed_stage=3, volatility=12).linearize(yD=0.95, xB=0.05)
+    >>> X = plant.operating_point[plant.measurements + plant.inputs].to_frame().T
+    >>> kalman = KalmanEstimator(plant, process_noise=1e-4, measurement_noise=0.01, sample_time=1.0)
+    >>> kalman.fit(X).predict(X).round(3)
+    array([[0.95, 0.05]])
     """
 
     reads_inputs = True

@@ -48,7 +48,7 @@ class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
     ----------
     plant : LinearPlant, optional
         Gives the gains. Without it ``fit`` identifies them, and there is one variable for each output.
-    method : str
+    method : str, default "exact_local"
         ``"exact_local"``, ``"nullspace"`` or ``"extended_nullspace"``; ``"two_step_gain"`` or
         ``"two_step_noise"``; ``"reweighted_l1"``; or single measurements by ``"gain_rule"``,
         ``"simplified_gain_rule"`` or ``"moore"``. The functions in ``softsensor.soc`` describe them.
@@ -56,11 +56,11 @@ class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
         How many measurements to use. By default all for the first three methods, which otherwise take
         the best set of that size; two for each input for ``"reweighted_l1"``; and as few as the method
         can work with for the rest.
-    form : {"cost", "readable", "unit", "inputs", "outputs"}
+    form : {"cost", "readable", "unit", "inputs", "outputs"}, default "cost"
         The scaling of ``H``, as in ``soc.rescale``. It does not change the loss.
     noise, disturbances, outputs
         As in :class:`MinimumLossEstimator`; ``outputs`` weights the cost.
-    time_limit : float or None
+    time_limit : float or None, default 60
         Seconds after which a search for measurements settles for its best set so far.
 
     Attributes
@@ -71,6 +71,24 @@ class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
         ``c`` at the plant's operating point, or at the mean of the data.
     loss_ : Loss
         Of holding ``c`` there.
+
+    See Also
+    --------
+    MinimumLossEstimator : The same combination, scaled to estimate the outputs.
+    softsensor.soc.LocalProblem : The problem behind it.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables. Hori and
+    Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of measurements.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> plant = BinaryColumn(n_stages=5, feed_stage=3, volatility=12).linearize(yD=0.95, xB=0.05)
+    >>> X = plant.operating_point[plant.measurements].to_frame().T
+    >>> SOCCombination(plant, noise=0.1, disturbances={"zF": 0.05}).fit(X).components_.shape
+    (2, 5)
     """
 
     def __init__(

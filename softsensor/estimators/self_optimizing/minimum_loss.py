@@ -37,10 +37,11 @@ class MinimumLossEstimator(LinearEstimator):
         The standard deviation of each measurement's error. By default it is estimated from ``X``.
     disturbances : mapping, optional
         With a plant, the expected change of each disturbance that counts; by default its ``spans``.
+        These are sizes: the logged values are an argument of ``fit``.
         Inputs beyond those that the outputs need count as disturbances too.
     outputs : mapping, optional
         How far each output is expected to move; by default the plant's ``spans``, or as in the data.
-    unbiased : bool
+    unbiased : bool, default True
         False gives the least mean-square error instead, for outputs that move that far. It shrinks the
         estimates towards the mean, which suits monitoring better than control.
 
@@ -48,6 +49,23 @@ class MinimumLossEstimator(LinearEstimator):
     ----------
     coef_, intercept_ : arrays of shape (targets, features) and (targets,)
         In raw units: ``predict(X)`` is ``X @ coef_.T + intercept_``.
+
+    See Also
+    --------
+    SOCCombination : The same combination, as controlled variables.
+    SensorSelector : Chooses the measurements for it.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> plant = BinaryColumn(n_stages=5, feed_stage=3, volatility=12).linearize(yD=0.95, xB=0.05)
+    >>> X = plant.operating_point[plant.measurements].to_frame().T
+    >>> MinimumLossEstimator(plant, noise=0.1, disturbances={"zF": 0.05}).fit(X).predict(X).round(3)
+    array([[0.95, 0.05]])
     """
 
     def __init__(

@@ -28,14 +28,14 @@ class SensorSelector(Versioned, SelectorMixin, BaseEstimator):
         Gives the gains, and the cost covers all its outputs. Without it ``fit`` identifies them.
     n_sensors : int, optional
         How many to keep. By default two for each output, or all if there are fewer.
-    criterion : {"worst_case", "average", "gain_rule", "simplified_gain_rule"}
+    criterion : {"worst_case", "average", "gain_rule", "simplified_gain_rule"}, default "worst_case"
     require, exclude : sequence of str or int, optional
         Columns of ``X`` that must be kept, and that must not.
-    survive_failure : bool
+    survive_failure : bool, default False
         Keep the set that is best after any one of its sensors has failed.
     noise, disturbances, outputs
         As in :class:`MinimumLossEstimator`; ``outputs`` weights the cost.
-    time_limit : float or None
+    time_limit : float or None, default 60
         Seconds after which to settle for the best set so far.
 
     Attributes
@@ -45,6 +45,25 @@ class SensorSelector(Versioned, SelectorMixin, BaseEstimator):
         Of the set, by the criterion.
     gap_ : float
         The share by which another set could still be better; 0 once the set is proven best.
+
+    See Also
+    --------
+    softsensor.soc.best_subsets : Ranks the best sets.
+    MinimumLossEstimator : Combines the chosen measurements.
+
+    References
+    ----------
+    Halvorsen, Skogestad, Morud and Alstad (2003), Optimal selection of controlled variables. Hori and
+    Skogestad (2008), Selection of controlled variables: maximum gain rule and combination of measurements.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> plant = BinaryColumn(n_stages=5, feed_stage=3, volatility=12).linearize(yD=0.95, xB=0.05)
+    >>> X = plant.operating_point[plant.measurements].to_frame().T
+    >>> selector = SensorSelector(plant, n_sensors=2, noise=0.1, disturbances={"zF": 0.05}).fit(X)
+    >>> list(selector.get_feature_names_out())
+    ['T1', 'T4']
     """
 
     def __init__(

@@ -33,7 +33,7 @@ def write(relation: Relation, words: list[str]) -> BiasUpdate:
         ],
         inputs=[],
         outputs=[],
-        variables=["newest, stored, slot : DINT;", "miss, move : LREAL;", "usable : BOOL;"],
+        variables=["newest, stored, slot : DINT;", "miss, change : LREAL;", "usable : BOOL;"],
         body=[
             "(* past_ is a ring of the estimates without bias, of which the newest is from this call *)",
             "newest := newest + 1;",
@@ -85,9 +85,9 @@ def _statements(w: str, rows: int) -> list[str]:
         f"usable := (ABS(miss) <= max_error_{w}) AND (ABS(past_{w}[slot]) < {real(HUGE)});",
     ]
     correct = [
-        f"move := gain_{w} * miss;",
-        *limited("move", f"-max_step_{w}", f"max_step_{w}"),
-        f"correction_{w} := correction_{w} + move;",
+        f"change := gain_{w} * miss;",
+        *limited("change", f"-max_step_{w}", f"max_step_{w}"),
+        f"correction_{w} := correction_{w} + change;",
         *limited(f"correction_{w}", f"-max_bias_{w} - bias_{w}", f"max_bias_{w} - bias_{w}"),
     ]
     take = [
