@@ -46,21 +46,22 @@ class Steps:
     back: tuple[Any, ...]
 
     @classmethod
-    def of(cls, estimator: Any, *, mixed_targets: bool = False) -> "Steps":
+    def of(cls, estimator: Any, *, mixed_targets: bool = False, searches: bool = True) -> "Steps":
         """Open searches, pipelines and target transforms, however they are nested.
 
         A transform that mixes the targets stays inside ``core`` unless ``mixed_targets`` is set, because
-        a laboratory result for one target cannot be passed through it.
+        a laboratory result for one target cannot be passed through it. ``searches=False`` leaves a
+        search closed, as the sensors of format 1 ran it.
         """
-        if hasattr(estimator, "best_estimator_"):
-            return cls.of(estimator.best_estimator_, mixed_targets=mixed_targets)
+        if searches and hasattr(estimator, "best_estimator_"):
+            return cls.of(estimator.best_estimator_, mixed_targets=mixed_targets, searches=searches)
         if hasattr(estimator, "named_steps"):
             *first, last = _opened(estimator.steps)
-            inner = cls.of(last, mixed_targets=mixed_targets)
+            inner = cls.of(last, mixed_targets=mixed_targets, searches=searches)
             return cls((*first, *inner.front), inner.core, inner.back)
         transforms_targets = hasattr(estimator, "regressor_") and hasattr(estimator, "transformer_")
         if transforms_targets and (mixed_targets or _by_column(estimator.transformer_)):
-            inner = cls.of(estimator.regressor_, mixed_targets=mixed_targets)
+            inner = cls.of(estimator.regressor_, mixed_targets=mixed_targets, searches=searches)
             return cls(inner.front, inner.core, (*inner.back, estimator.transformer_))
         return cls((), estimator, ())
 

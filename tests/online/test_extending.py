@@ -116,7 +116,7 @@ def test_registered_classes_and_functions_are_saved(late, tmp_path):
     X, y = late
     model = make_pipeline(FunctionTransformer(halved), Delay(), FirstTag())
     sensor = SoftSensor(model).fit(X[:280], y[:280])
-    with pytest.raises(InputError, match="cannot hold halved.*register"):
+    with pytest.raises(InputError, match=r"cannot hold halved.*register"):
         sensor.save(tmp_path / "s.json")
     for name, own in {"my.halved": halved, "my.Delay": Delay, "my.FirstTag": FirstTag}.items():
         register(name, own)

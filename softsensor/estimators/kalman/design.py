@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
+from softsensor.core.errors import InfeasibleError
 from softsensor.core.linalg import symmetric
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
@@ -38,7 +38,10 @@ def steady_gains(A: Array, C: Array, E: Array, F: Array, continuous: bool) -> tu
     cross = E @ direct.T
     left, rest = A - cross @ seen, E - cross @ direct
     solve = linalg.solve_continuous_are if continuous else linalg.solve_discrete_are
-    P = solve(left.T, seen.T, symmetric(rest @ rest.T), np.eye(len(C))) if len(A) else A
+    try:
+        P = solve(left.T, seen.T, symmetric(rest @ rest.T), np.eye(len(C))) if len(A) else A
+    except ValueError as error:  # scipy also reports an ill-conditioned pencil so.
+        raise np.linalg.LinAlgError(*error.args) from error
     innovation = symmetric(F @ F.T + (0.0 if continuous else C @ P @ C.T))
     shared = (P if continuous else A @ P) @ C.T + E @ F.T
     return P, innovation, np.linalg.solve(innovation, shared.T).T
@@ -72,7 +75,7 @@ def kalman_filter(
     G = system.select(targets, process_noise).D * np.sqrt(list(process_noise.values()))
     try:
         P, innovation, update = steady_gains(A, C, E, F, continuous)
-    except (np.linalg.LinAlgError, ValueError):
+    except np.linalg.LinAlgError:
         raise _no_stable_filter(sensors) from None
     gain, direct = update, np.linalg.solve(innovation, F[:, : len(process_noise)] @ G.T).T
     if not continuous:
@@ -104,8 +107,8 @@ def settled_samples(Y: Array, rows: Array, estimator: LinearSystem) -> Array:
     return np.where((left[:, None] > 1e-4) & (counts <= counts[-1] // 4), np.nan, Y)
 
 
-def _no_stable_filter(sensors: Sequence[str]) -> ValueError:
-    return InputError(
+def _no_stable_filter(sensors: Sequence[str]) -> InfeasibleError:
+    return InfeasibleError(
         "No stable Kalman filter exists: a drifting or unstable part of the plant does not show in "
         f"{listing(sensors)}, or no noise drives it. Add measurements, or use fewer integrating disturbances."
     )

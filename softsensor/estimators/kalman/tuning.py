@@ -39,7 +39,7 @@ def tune_variances(
         size = np.exp((centre + tying @ logs) / 2)
         try:
             cost, gradient = innovations_cost(seen, E * size, F * size, rows, settling)
-        except (np.linalg.LinAlgError, ValueError):
+        except (np.linalg.LinAlgError, InputError):
             return 1e10, np.zeros(len(logs))
         bar.advance()
         cost, gradient = cost + logs @ logs / (2 * _VAGUE**2), gradient @ tying + logs / _VAGUE**2
