@@ -107,3 +107,5 @@ if __name__ == "__main__":
     here = Path(__file__).parent
     write(here / f"version-{FORMAT_VERSION}")
     runpy.run_path(str(here / "make_pickles.py"))["write"](here / f"version-{FORMAT_VERSION}" / "pickles")
+    manual = runpy.run_path(str(here / "key_table.py"))
+    manual["PAGE"].write_text(manual["current_page"](), encoding="utf-8")
