@@ -126,9 +126,9 @@ def _used_by_regressor(core: Any) -> Array | None:
     if isinstance(core, LearnsFromResults):
         return None
     if (model := linear_model(core)) is not None:
-        return model.system.D.any(axis=0) | model.system.B.any(axis=0)
+        return np.asarray(np.vstack([model.system.D, model.system.B]).any(axis=0))
     if _home(core, "predict").startswith("sklearn.linear_model.") and hasattr(core, "coef_"):
-        return np.atleast_2d(core.coef_).any(axis=0)
+        return np.asarray(np.atleast_2d(core.coef_).any(axis=0))
     return None
 
 

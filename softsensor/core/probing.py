@@ -19,8 +19,15 @@ _CELLS_AT_ONCE = 4_000_000
 _FAR = 1024
 # Steps for a nonlinear function, as shares of each signal's usual move. The two that agree best count.
 _SHARES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
-_ROUNDING = 1e-9
+# The share of an effect that rounding in a long pipeline can reach, and of a value in one operation.
+_ROUNDING, _LAST_DIGITS = 1e-9, 1e-14
+# A slope is usable if it changes by less than this share between two steps, and between its two sides.
 _USABLE = 1e-2
+# A slope below this share of that over a whole move is the tread of a staircase.
+_FLAT = 1e-6
+# An effect below this share of the value is lost in rounding at the smallest step.
+_UNRESOLVED = 1e-7
+_TRIAL_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,32 +67,32 @@ def linear_slopes(function: Rows, point: Array, moves: Array, memory: int) -> Sl
     # A first look along one direction spares a nonlinear function a call for every input.
     mixed = moves * np.random.default_rng(0).normal(size=len(point))
     near, far = _echoes(function, point, np.array([mixed, _FAR * mixed]), memory).T
-    if not np.allclose(
-        _FAR * near, far, rtol=1e-6, atol=1e-6 * np.abs(far).max() + 1e-9 * np.abs(value).max()
-    ):
+    coarse = _FAR * _ROUNDING * np.abs(far).max() + _ROUNDING * np.abs(value).max()
+    if not (np.abs(_FAR * near - far) <= coarse).all():
         return None
     echoes = _all_echoes(function, point, np.diag(steps), memory)
-    taps = np.where(np.abs(echoes) <= 1e-14 * np.abs(value)[:, None], 0.0, echoes) / steps
-    changes = moves * np.random.default_rng(1).normal(size=(memory + 20, len(point)))
-    expected = sum(changes[memory - lag :][:20] @ taps[lag].T for lag in range(memory + 1))
+    taps = np.where(np.abs(echoes) <= _LAST_DIGITS * np.abs(value)[:, None], 0.0, echoes) / steps
+    changes = moves * np.random.default_rng(1).normal(size=(memory + _TRIAL_ROWS, len(point)))
+    expected = sum(changes[memory - lag :][:_TRIAL_ROWS] @ taps[lag].T for lag in range(memory + 1))
     for size in (1, _FAR, -_FAR):
         if (found := _called(function, point + size * changes)) is None:
             return None
         found = found[memory:] - value
-        rounding = 1e-8 * np.abs(found).max(axis=0) + 1e-11 * np.abs(value)
+        rounding = 10 * _ROUNDING * np.abs(found).max(axis=0) + _FAR * _LAST_DIGITS * np.abs(value)
         if not (np.abs(found - size * expected) <= rounding).all():
             return None
     return Slopes(value, taps, True)
 
 
-def probe(function: Rows, point: Array, moves: Array) -> Slopes:
+def probe(function: Rows, point: Array, moves: Array, stated_memory: int = 0) -> Slopes:
     """Linearise ``function``, from (rows, inputs) to (rows, outputs), where ``point`` has always held.
 
-    ``moves`` is how far each input usually strays from ``point``.
+    ``moves`` is how far each input usually strays from ``point``. The memory is traced for
+    ``LONGEST_MEMORY`` rows, or for ``stated_memory`` if that is longer.
     """
     # Uneven shares, so that the effects of the inputs cannot cancel.
     nudge = 1e-3 * moves * np.random.default_rng(0).uniform(0.5, 1, len(point))
-    value, memory = _value_and_memory(function, point, nudge)
+    value, memory = _value_and_memory(function, point, nudge, max(stated_memory, LONGEST_MEMORY))
     whole, gap = _differences(function, point, moves, memory)
     if _is_linear(function, point, moves, value, whole, gap):
         return Slopes(value, whole, True)
@@ -97,8 +104,8 @@ def probe(function: Rows, point: Array, moves: Array) -> Slopes:
 def _most_trusted(effects: Array, gaps: Array, value: Array) -> int:
     """Return the step whose slopes agree best with the larger one before: (steps, lags, outputs, inputs)."""
     sizes = np.nan_to_num(np.abs(effects)).max(axis=(1, 3), keepdims=True)
-    flat = (sizes[1:] < 1e-6 * sizes.max(axis=0)).any(axis=(1, 2, 3))
-    scale = sizes[1:] + 1e-7 * np.abs(value)[:, None] + np.finfo(float).tiny
+    flat = (sizes[1:] < _FLAT * sizes.max(axis=0)).any(axis=(1, 2, 3))
+    scale = sizes[1:] + _UNRESOLVED * np.abs(value)[:, None] + np.finfo(float).tiny
     with np.errstate(over="ignore"):
         changes, bends = (
             np.abs(each / scale).max(axis=(1, 2, 3)) for each in (np.diff(effects, axis=0), gaps[1:])
@@ -111,21 +118,21 @@ def _most_trusted(effects: Array, gaps: Array, value: Array) -> int:
     raise NoSlope("it has a corner or a jump at the operating point")
 
 
-def _value_and_memory(function: Rows, point: Array, nudge: Array) -> tuple[Array, int]:
+def _value_and_memory(function: Rows, point: Array, nudge: Array, longest: int) -> tuple[Array, int]:
     """Return the settled value, and how many rows a step takes to have its full effect."""
-    rows, middle = np.tile(point, (2 * LONGEST_MEMORY + 1, 1)), LONGEST_MEMORY
+    rows, middle = np.tile(point, (2 * longest + 1, 1)), longest
     still, lasting = function(rows.copy()), function(rows + nudge)
     if len(still) != len(rows) or not np.isfinite((still + lasting)[middle:]).all():
         raise NoSlope("it does not give a finite estimate for every row near the operating point")
     rows[middle:] += nudge
     stepped = function(rows)
-    noise = _ROUNDING * np.abs(stepped - still)[middle:].max(axis=0) + 1e-14 * np.abs(still[-1])
+    noise = _ROUNDING * np.abs(stepped - still)[middle:].max(axis=0) + _LAST_DIGITS * np.abs(still[-1])
     if (np.abs(stepped - still)[:middle] > noise).any():
         raise NoSlope("its estimate depends on later rows, or on chance, so it cannot run in a loop")
     unsettled = np.flatnonzero((np.abs(stepped - lasting)[middle:] > noise).any(axis=1))
     memory = int(unsettled.max(initial=-1)) + 1
-    if memory > LONGEST_MEMORY:
-        raise NoSlope(f"it remembers more than {LONGEST_MEMORY:,} rows, which is too long to trace")
+    if memory > longest:
+        raise NoSlope(f"it remembers more than {longest:,} rows, which is too long to trace")
     return still[-1], memory
 
 

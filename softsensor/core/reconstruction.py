@@ -12,6 +12,12 @@ from softsensor.core.moments import Moments
 _RIDGES = np.logspace(-10, 1, 34)
 _EM_ITERATIONS = 20
 _EM_ROWS = 5000
+# A tag with fewer readings than this in the thinned table keeps all its rows.
+_FEWEST_READINGS = 20
+# Filling stops when no cell moves by more than this many standard deviations.
+_SETTLED = 1e-3
+# Cross-validation is unreliable once a regression leaves less than this share of the degrees of freedom.
+_LEAST_SPARE = 0.1
 _CELLS_AT_ONCE = 2**21
 # A plant shows a few patterns of dead tags at a time.
 _KEPT_PATTERNS = 64
@@ -86,7 +92,7 @@ class Reconstruction:
         kept = np.zeros(len(sample), dtype=bool)
         kept[:: len(sample) // _EM_ROWS + 1] = True
         seen = ~np.isnan(sample)
-        sample = sample[kept | seen[:, seen[kept].sum(axis=0) < 20].any(axis=1)]
+        sample = sample[kept | seen[:, seen[kept].sum(axis=0) < _FEWEST_READINGS].any(axis=1)]
         seen = ~np.isnan(sample)
         first = np.nan_to_num(sample[seen.argmax(axis=0), np.arange(X.shape[1])])
         means = first + np.nansum(sample - first, axis=0) / np.maximum(seen.sum(axis=0), 1)
@@ -96,7 +102,7 @@ class Reconstruction:
             previous, filled = filled, current.fill(sample)
             moments = Moments.of(filled)
             current = cls(replace(moments, scatter=moments.scatter + current._unexplained(~seen)))
-            if (np.abs(filled - previous) <= 1e-3 * moments.deviation).all():
+            if (np.abs(filled - previous) <= _SETTLED * moments.deviation).all():
                 break
         return current
 
@@ -128,7 +134,7 @@ class Reconstruction:
         residual = shares @ (values[:, None] * inverse**2) / diagonal**2
         freedom = values @ inverse - 1 + _RIDGES * (shares @ inverse**2) / diagonal
         spare = 1 - freedom / max(self.moments.count - 1, 1)
-        score = np.where(spare > 0.1, residual / np.maximum(spare, 0.1) ** 2, np.inf)
+        score = np.where(spare > _LEAST_SPARE, residual / np.maximum(spare, _LEAST_SPARE) ** 2, np.inf)
         best = np.where(np.isfinite(score).any(axis=1), score.argmin(axis=1), len(_RIDGES) - 1)
         return float(_RIDGES[int(np.median(best))])
 

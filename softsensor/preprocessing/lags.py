@@ -69,7 +69,7 @@ class Lags(TagTransformer):
 
     def inputs_behind(self, outputs: Array) -> Array:
         """Return which tags make the lagged columns that the mask ``outputs`` marks."""
-        return outputs.reshape(len(self.lags_), -1).any(axis=0)
+        return np.asarray(outputs.reshape(len(self.lags_), -1).any(axis=0))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the lagged columns."""

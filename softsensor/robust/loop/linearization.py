@@ -15,7 +15,7 @@ from softsensor.core.lti.connection import from_impulse_response, in_series, tus
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, numbered, unknown
-from softsensor.core.pipeline import Steps, linear_model, obstacle
+from softsensor.core.pipeline import Steps, linear_model, memory_of, obstacle
 from softsensor.core.probing import NoSlope, Rows, Slopes, on_arrays, probe
 from softsensor.plants import LinearPlant
 
@@ -134,7 +134,9 @@ def _linearized(
 ) -> Linearized:
     if model is None or (not model.system.n_states and (steps.front or steps.back)):
         function = on_arrays(estimator.predict, labels)
-        slopes = probe(function, point, sizes)
+        slopes = probe(
+            function, point, sizes, getattr(steps.core, "memory_", 0) + sum(map(memory_of, steps.front))
+        )
         system = replace(_realized(slopes, step), sample_time=step)
         return Linearized(system, slopes.value, None if slopes.is_linear else function)
     system, is_linear = model.system, True
