@@ -3,6 +3,7 @@
 from softsensor.core.lti.hinf import HinfNorm, hinf_norm
 from softsensor.core.lti.reduction import Reduction, balanced_reduction
 from softsensor.robust.loop.analysis import LoopAnalysis
+from softsensor.robust.loop.bias_update import BiasUpdate
 from softsensor.robust.loop.estimator_loop import EstimatorLoop
 from softsensor.robust.loop.pid import PID
 from softsensor.robust.ssv.blocks import FullBlock, RealBlock, ScalarBlock
@@ -19,6 +20,7 @@ from softsensor.robust.ssv.skewed import GainBounds, skewed_mu
 
 __all__ = [
     "PID",
+    "BiasUpdate",
     "EstimatorLoop",
     "FullBlock",
     "GainBounds",

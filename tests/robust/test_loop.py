@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from softsensor import PCR, BrosilowEstimator, KalmanEstimator, ModifiedBrosilowEstimator, cases
-from softsensor.core.lti.connection import pade, sampled_with_delays
+from softsensor.core.lti.connection import pade
+from softsensor.core.lti.delays import sampled_with_delays
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set

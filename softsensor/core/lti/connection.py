@@ -110,19 +110,6 @@ def sample_delays(samples: Array, step: float) -> LinearSystem:
     return LinearSystem(*side_by_side(lines), sample_time=step)
 
 
-def sampled_with_delays(system: LinearSystem, delays: Array, step: float) -> LinearSystem:
-    """Sample a system whose inputs are held between samples and then delayed, each by its own time."""
-    own = system.sample_time or step
-    whole, rest = whole_samples(delays, own)
-    if system.sample_time is not None and rest.any():
-        raise InputError(
-            f"The plant is discrete, so each dead time must be a whole multiple of its sample time, {own:g}."
-        )
-    held = system if system.sample_time is not None else sampled_late(system, rest, step)
-    delayed = in_series(sample_delays(whole, own), held)
-    return replace(delayed, inputs=system.inputs, sample_time=own).discretize(step)
-
-
 def sampled_late(system: LinearSystem, late: Array, step: float) -> LinearSystem:
     """Sample a continuous system whose inputs change part of a sample late; new states keep the old ones."""
     held, columns = system.discretize(step), np.flatnonzero(late)

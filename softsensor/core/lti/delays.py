@@ -66,6 +66,15 @@ class DelayedSystem:
         core = LinearSystem(A, B, C, D, (), core.outputs, core.sample_time)
         return DelayedSystem(core, inputs, place[self.sources[paths]], self.delays[paths])
 
+    def elements(self) -> Array:
+        """Mark the elements (outputs, inputs) that have any response."""
+        core, marks = self.core, np.zeros((len(self.outputs), len(self.inputs)), dtype=bool)
+        for j in range(len(self.inputs)):
+            paths = self.sources == j
+            states = _spread(core.A, core.B[:, paths].any(axis=1))
+            marks[:, j] = core.C[:, states].any(axis=1) | core.D[:, paths].any(axis=1)
+        return marks
+
     def frequency_response(self, frequencies: ArrayLike) -> Array:
         """Return the exact response, of shape (frequencies, outputs, inputs)."""
         omega = np.atleast_1d(finite(frequencies, "frequencies"))
@@ -131,6 +140,11 @@ class DelayedSystem:
         return (
             f"<DelayedSystem: {len(self.delays)} paths with dead times up to {self.delays.max(initial=0):g}>"
         )
+
+
+def sampled_with_delays(system: LinearSystem, delays: Array, step: float) -> LinearSystem:
+    """Sample a system whose inputs are held between samples and then delayed, each by its own time."""
+    return DelayedSystem.of(system).later(delays).discretize(step).rational()
 
 
 def pade_order(lag: float, phase_error: float) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,27 @@ from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import per_name, positions
 from softsensor.core.sizes import Sizes
 from softsensor.plants import LinearPlant, NonlinearPlant
-from softsensor.robust.loop.analysis import LoopAnalysis, analyze
+from softsensor.robust.loop.analysis import LoopAnalysis, analyze, peak_of
+from softsensor.robust.loop.bias_update import BiasUpdate
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.linearization import Linearized, linearize
 from softsensor.robust.loop.pid import PID
+from softsensor.robust.loop.sensors import is_sensor, linearize_sensor, row_spacing
 from softsensor.robust.loop.settings import LoopSettings, named_controller
 from softsensor.robust.loop.simulation import simulate, worst_input_gains
+from softsensor.robust.loop.stability import closed_loop_poles, decays
 from softsensor.robust.loop.tuning import tune
 from softsensor.robust.loop.weights import portable
 
 _WEIGHTS = ("input_uncertainty", "sensor_uncertainty", "noise", "control_weight", "estimation_weight")
+
+
+class Reading(TypedDict, total=False):
+    """How an estimator is fed; see :meth:`EstimatorLoop.analyze`."""
+
+    features: Sequence[str] | None
+    targets: Sequence[str] | None
+    sample_time: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +98,7 @@ class EstimatorLoop:
     sensor_uncertainty: Any = 0.0
     band: tuple[float, float] | None = None
     allowed_offset: Sizes = 0.0
+    bias_update: BiasUpdate | Mapping[str, BiasUpdate] | None = None
 
     def __post_init__(self) -> None:
         for name in _WEIGHTS:
@@ -98,9 +110,9 @@ class EstimatorLoop:
             controller = LinearSystem.from_control(controller)
         object.__setattr__(self, "controller", controller)
         # Joining the parts now shows a mistake in the names or the sample times where it is made.
-        terms, nothing = self.settings, LinearSystem.static(np.zeros((0, 0)))
+        settings, nothing = self.settings, LinearSystem.static(np.zeros((0, 0)))
         Interconnection.of(
-            terms, nothing if controller is None else named_controller(controller, terms.plant), nothing
+            settings, nothing if controller is None else named_controller(controller, settings.plant), nothing
         )
 
     def analyze(
@@ -133,13 +145,24 @@ class EstimatorLoop:
         linear = self._linearized(estimator, features, targets, sample_time)
         return analyze(self._joined(linear), linear)
 
+    def control_peak(self, estimator: Any = None, **reading: Unpack[Reading]) -> float:
+        """Return the peak of ``"robust_control"`` alone, to three digits; infinite if the loop is unstable.
+
+        It is several times quicker than :meth:`analyze`, whose arguments it takes, and suits scans of a
+        setting. It does not look outside the band, so confirm the final choice with :meth:`analyze`.
+        """
+        loop = self._joined(self._linearized(estimator, **reading))
+        poles = closed_loop_poles(loop, True)
+        return peak_of(loop, "robust_control", poles, 1e-3).peak if decays(poles, loop) else np.inf
+
     def tune(
         self,
         estimator: Any = None,
         *,
         form: Literal["PI", "PID"] = "PID",
         pairing: Mapping[str, str] | None = None,
-        **reading: Any,
+        start: Sequence[PID] | None = None,
+        **reading: Unpack[Reading],
     ) -> Self:
         """Return the loop with single-loop controllers that minimise the peak of ``"robust_control"``.
 
@@ -155,6 +178,9 @@ class EstimatorLoop:
         pairing : mapping, optional
             The input for each output to control. By default by the relative gain array; an output that
             the inputs cannot hold together with the others is left out, with a warning.
+        start : list of PID, optional
+            Controllers to start from as well, such as those tuned for another estimator. They also
+            suggest the pairing.
         **reading
             ``features``, ``targets`` and ``sample_time``, as for :meth:`analyze`.
 
@@ -165,7 +191,7 @@ class EstimatorLoop:
         """
         positions(form, ["PI", "PID"], "controller form")
         system = self._linearized(estimator, **reading).system
-        return replace(self, controller=tune(self.settings, system, pairing, form == "PID"))
+        return replace(self, controller=tune(self.settings, system, pairing, form == "PID", start or ()))
 
     def simulate(
         self,
@@ -174,10 +200,11 @@ class EstimatorLoop:
         changes: Mapping[str, float | Mapping[float, float]] | None = None,
         *,
         model: NonlinearPlant | None = None,
+        errors: Mapping[str, float] | None = None,
         input_gains: Sizes = 1.0,
         setpoint_lag: float = 0.0,
         feedback: Literal["estimates", "outputs"] = "estimates",
-        **reading: Any,
+        **reading: Unpack[Reading],
     ) -> pd.DataFrame:
         """Return the loop's response to steps, from the operating point and without noise.
 
@@ -192,7 +219,9 @@ class EstimatorLoop:
             number that holds from the start, or steps as ``{time: value}``.
         model : NonlinearPlant, optional
             The model that the plant was linearised from. By default the linear plant is simulated.
-        input_gains : float or mapping
+        errors : mapping, optional
+            Values of the plant's uncertain parameters, such as an analysis's ``worst_errors``.
+        input_gains : float or mapping, default 1
             What each input's change is multiplied by on its way to the plant, such as
             :meth:`worst_input_gains`.
         setpoint_lag : float
@@ -206,17 +235,20 @@ class EstimatorLoop:
         -------
         DataFrame
             Indexed by time: the plant's signals, ``"<output> estimate"``, ``"<output> setpoint"`` and
-            ``"<input> command"``. In a continuous loop, dead time is a Padé approximant of order 10.
+            ``"<input> command"``. In a continuous loop, dead times are Padé approximants of high order.
+            A bias update shows as its average over all sampling phases.
         """
         positions(feedback, ["estimates", "outputs"], "feedback")
         linear = self._linearized(estimator, **reading)
-        loop = self._joined(linear)
+        if errors is not None and model is not None:
+            raise InputError("errors are those of the linear plant; leave them or the nonlinear model out.")
+        loop = self._joined(linear, self.plant.perturbed({} if errors is None else errors))
         gains = per_name(input_gains, loop.controller.outputs, "input_gains", default=1.0)
         return simulate(
             loop, linear, times, changes or {}, model, gains, setpoint_lag, feedback == "estimates"
         )
 
-    def worst_input_gains(self, estimator: Any = None, **reading: Any) -> dict[str, float]:
+    def worst_input_gains(self, estimator: Any = None, **reading: Unpack[Reading]) -> dict[str, float]:
         """Return the constant gain errors, at the limits of the steady input uncertainty, that do most harm.
 
         That is the combination that makes the loop unstable, or else gives the highest weighted control
@@ -236,11 +268,17 @@ class EstimatorLoop:
         targets: Sequence[str] | None = None,
         sample_time: float | None = None,
     ) -> Linearized:
-        return linearize(estimator, self.plant, self.settings.usual_moves(), features, targets, sample_time)
+        moves = self.settings.usual_moves()
+        if not is_sensor(estimator):
+            sample_time = row_spacing(estimator, self.plant) if sample_time is None else sample_time
+            return linearize(estimator, self.plant, moves, features, targets, sample_time)
+        return linearize_sensor(estimator, self.plant, moves, features, targets, sample_time)
 
-    def _joined(self, estimator: Linearized) -> Interconnection:
+    def _joined(self, estimator: Linearized, plant: LinearPlant | None = None) -> Interconnection:
         if self.controller is None:
             raise InputError("The loop has no controller; give it one, or use the loop that tune() returns.")
         return Interconnection.of(
-            self.settings, named_controller(self.controller, self.plant), estimator.system
+            replace(self.settings, plant=plant or self.plant),
+            named_controller(self.controller, self.plant),
+            estimator.system,
         )

@@ -1,5 +1,6 @@
 """A plant, a controller and an estimator joined in a loop, and its weighted frequency responses."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isclose
@@ -8,14 +9,21 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.lti.connection import sampled_with_delays, tustin
+from softsensor.core.lti.connection import tustin
+from softsensor.core.lti.delays import DelayedSystem
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import positions
-from softsensor.robust.loop.settings import LoopSettings
+from softsensor.robust.loop.bias_update import BiasUpdate, bias_response
+from softsensor.robust.loop.plant_errors import PlantErrors
+from softsensor.robust.loop.settings import STEADY_BELOW, LoopSettings
 from softsensor.robust.loop.weights import nonzero_rows, sources_of
-from softsensor.robust.ssv.blocks import FullBlock
+from softsensor.robust.ssv.blocks import Block, FullBlock
+from softsensor.robust.ssv.bounds import mu
 
 _MOST_STATES = 3000
+_MOST_RESONANCES = 40
+# Dead times put ripples in μ. They are sampled this often in each turn of phase, over so many turns.
+_POINTS_A_TURN, _TURNS, _RIPPLES_KEPT = 8, 40, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +53,13 @@ class OpenLoop:
     estimates: Array
     setpoints: Array
 
+    def around(self, controller: Array, held: list[int], on_estimate: bool) -> Array:
+        """Return the commands of a controller (frequencies, inputs, held outputs) while the loop is open."""
+        return controller @ (self.setpoints - (self.estimates if on_estimate else self.outputs))[:, held]
+
     def close(self, controller: Array, held: list[int], on_estimate: bool) -> Signals:
-        """Close it with a response (frequencies, inputs, held outputs), on the estimates or the outputs."""
-        m = controller.shape[1]
-        drive = controller @ (self.setpoints - (self.estimates if on_estimate else self.outputs))[:, held]
+        """Close it with a controller's response, on the estimates or the outputs."""
+        m, drive = controller.shape[1], self.around(controller, held, on_estimate)
         return self._driven(np.linalg.solve(np.eye(m) - drive[..., :m], drive[..., m:]))
 
     def hold(self, held: list[int]) -> Signals:
@@ -68,51 +79,90 @@ class Interconnection:
 
     If any part is discrete, all are: the plant is sampled with its dead times, and a continuous
     controller or estimator is converted by the trapezoidal rule. The channels are the errors of the
-    uncertain inputs and sensors, then the setpoints, disturbances and noise, each of unit size.
+    uncertain inputs and sensors and of the plant, then the setpoints, disturbances and noise, each of
+    unit size.
+
+    ``plant`` holds the inputs' dead times too, and ``error_shapes`` is None if no gain is uncertain.
+    ``fixed`` gives values to the plant's uncertain parameters, in place of ``errors``. ``settled`` is as
+    in ``bias_response``.
     """
 
-    terms: LoopSettings
-    plant: LinearSystem
+    settings: LoopSettings
+    plant: DelayedSystem
     controller: LinearSystem
     estimator: LinearSystem
     sample_time: float | None
+    errors: PlantErrors
+    error_shapes: DelayedSystem | None = None
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    settled: bool = False
     _opened: dict[bytes, OpenLoop] = field(default_factory=dict, repr=False)
+    _responses: dict[tuple[object, bytes], Array] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, terms: LoopSettings, controller: LinearSystem, estimator: LinearSystem) -> "Interconnection":
+    def of(
+        cls, settings: LoopSettings, controller: LinearSystem, estimator: LinearSystem
+    ) -> "Interconnection":
         """Join systems that already carry the plant's names."""
-        plant, step = terms.plant.system, _sample_time(terms.plant.system, controller, estimator)
+        plant, step = settings.plant, _sample_time(settings.plant.system, controller, estimator)
         if estimator.n_states > _MOST_STATES:
             raise InputError(
                 f"The estimator has {estimator.n_states:,} states, and stability is proved for at most "
                 f"{_MOST_STATES:,}. Fit it with a shorter memory, or on rows that are further apart."
             )
-        if step is None:
-            return cls(terms, plant, controller, estimator, None)
-        if np.pi / step <= terms.band[0]:
-            raise InputError(
-                f"A sample time of {step:g} {terms.plant.time_unit} is too slow for the band, which starts "
-                f"at {terms.band[0]:g} rad/{terms.plant.time_unit}. Check its unit, or lower the band."
-            )
-        delays = terms.dead_time.reindex(plant.inputs, fill_value=0.0).to_numpy()
-        plant = sampled_with_delays(plant, delays, step)
-        return cls(terms, plant, tustin(controller, step), tustin(estimator, step), step)
+        if step is not None:
+            _check_sample_time(step, settings)
+            controller, estimator = tustin(controller, step), tustin(estimator, step)
+
+        def timed(system: DelayedSystem) -> DelayedSystem:
+            late = system.later(settings.dead_time.reindex(system.inputs, fill_value=0.0).to_numpy())
+            return late if step is None else late.discretize(step)
+
+        shapes = timed(plant.error_shapes) if any(each.gains for each in plant.uncertainty) else None
+        loop = cls(
+            settings,
+            timed(plant.exact),
+            controller,
+            estimator,
+            step,
+            PlantErrors(plant.system.inputs),
+            shapes,
+        )
+        if not plant.uncertainty:
+            return loop
+        causes = [*controller.outputs, *loop.channels["disturbance"]]
+        return loop.with_errors(PlantErrors.of(plant, loop.responses, causes, loop._effects))
 
     def with_controller(self, controller: LinearSystem) -> "Interconnection":
         """Return the loop with another continuous controller between the same signals."""
         step = self.sample_time
         return replace(self, controller=controller if step is None else tustin(controller, step))
 
+    def with_errors(self, errors: PlantErrors) -> "Interconnection":
+        """Return the loop with other blocks for the plant's errors."""
+        return replace(self, errors=errors, _opened={})
+
+    def at(self, values: Mapping[str, float]) -> "Interconnection":
+        """Return the loop whose frequency responses are those at given values of the plant's errors."""
+        return replace(self.with_errors(PlantErrors(self.errors.causes)), fixed=values)
+
     @property
     def band(self) -> tuple[float, float]:
         """The frequencies that are judged, which end at the Nyquist frequency in a digital loop."""
-        low, high = self.terms.band
+        low, high = self.settings.band
         return low, high if self.sample_time is None else min(high, np.pi / self.sample_time)
 
-    def grid(self, per_decade: int) -> Array:
-        """Return frequencies spread evenly over the band's decades."""
+    def grid(self, per_decade: int, poles: Array | None = None) -> Array:
+        """Return frequencies spread evenly over the band's decades; with ``poles``, from below them all."""
         low, high = self.band
-        return np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low) - 1e-6))
+        grid = np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low) - 1e-6))
+        rates = np.abs([] if poles is None else poles)
+        steady = STEADY_BELOW * rates[rates > 1e-6 * low].min(initial=np.inf)
+        return (
+            np.union1d(np.geomspace(steady, low, 2 + int(6 * np.log10(low / steady))), grid)
+            if steady < low
+            else grid
+        )
 
     def above_band(self, decades: float) -> Array:
         """Return frequencies from the end of the band upwards, short of the Nyquist frequency."""
@@ -120,39 +170,88 @@ class Interconnection:
         highest = min(high * 10**decades, np.pi / self.sample_time if self.sample_time else np.inf)
         return np.unique(np.geomspace(high, highest, 1 + int(6 * decades)))
 
+    def resonances(self, poles: Array, highest: float) -> Array:
+        """Return the poles below ``highest`` that can hide a peak between the points of a grid."""
+        ringing = poles[(poles.imag > np.abs(poles.real)) & (poles.imag < highest)]
+        # A long impulse response has a pole for each lag; only the sharpest matter.
+        return ringing[np.argsort(np.abs(ringing.real))[:_MOST_RESONANCES]]
+
+    def with_ripples(self, grid: Array, matrices: Callable[[Array], Array], blocks: Sequence[Block]) -> Array:
+        """Add to a grid the highest of the ripples that dead times put between its points."""
+        times = {self.longest_delay, *(each.every + each.delay for each in self.updates.values())} - {0.0}
+        turns = 2 * np.pi * np.arange(_POINTS_A_TURN, _POINTS_A_TURN * _TURNS) / _POINTS_A_TURN
+        for time in times:
+            probes = turns[(turns > grid[0] * time) & (turns < grid[-1] * time)] / time
+            if len(probes) > 2:
+                heights = mu(matrices(probes), _independent(blocks), tol=0.1).upper
+                crests = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+                highest = crests[np.argsort(-heights[crests + 1])[:_RIPPLES_KEPT]]
+                grid = np.union1d(grid, probes[highest[:, None] + np.arange(3)])
+        return grid
+
     @cached_property
-    def delays(self) -> Array:
-        """The dead time of each moved input that ``plant`` does not hold already."""
-        return self.terms.dead_time[list(self.controller.outputs)].to_numpy() * (self.sample_time is None)
+    def longest_delay(self) -> float:
+        """The longest dead time of the plant and its inputs."""
+        return float(self.plant.delays.max(initial=0.0))
+
+    @cached_property
+    def updates(self) -> dict[str, BiasUpdate]:
+        """The bias update of each estimate that has one."""
+        return {
+            name: each for name, each in self.settings.bias_updates.items() if name in self.estimator.outputs
+        }
 
     @cached_property
     def held(self) -> list[int]:
         """Where the controlled outputs stand among the plant's."""
-        return positions(self.controller.inputs, self.terms.plant.outputs)
+        return positions(self.controller.inputs, self.settings.plant.outputs)
+
+    @cached_property
+    def sensors(self) -> list[str]:
+        """The measurements that the estimates depend on."""
+        system = self.estimator
+        used = dict(zip(system.inputs, system.B.any(axis=0) | system.D.any(axis=0), strict=True))
+        return [name for name in self.settings.plant.measurements if used.get(name)]
+
+    @property
+    def responses(self) -> list[str]:
+        """The plant's responses that matter to the loop."""
+        return self.settings.plant.outputs + self.sensors
 
     @cached_property
     def channels(self) -> dict[str, list[str]]:
         """The signals of each kind of channel, in order."""
-        terms, read = self.terms, self.estimator.inputs
+        settings, read = self.settings, self.estimator.inputs
         return {
             "uncertainty in": [
-                n for n in nonzero_rows(terms.input_uncertainty) if n in self.controller.outputs
+                n for n in nonzero_rows(settings.input_uncertainty) if n in self.controller.outputs
             ],
-            "gain of": [name for name in nonzero_rows(terms.sensor_uncertainty) if name in read],
+            "gain of": [name for name in nonzero_rows(settings.sensor_uncertainty) if name in read],
+            "": self.errors.labels,
             "setpoint of": list(self.controller.inputs),
-            "disturbance": list(terms.disturbances.index[terms.disturbances > 0]),
-            "noise on": sources_of(terms.noise, [name for name in read if name in terms.noise.outputs]),
+            "disturbance": list(settings.disturbances.index[settings.disturbances > 0]),
+            "noise on": sources_of(settings.noise, [name for name in read if name in settings.noise.outputs]),
         }
 
     @cached_property
     def labels(self) -> list[str]:
-        """A name for each channel."""
-        return [f"{kind} {name}" for kind, names in self.channels.items() for name in names]
+        """A name for each channel. Those of one error of the plant have the same."""
+        return [f"{kind} {name}" if kind else name for kind, names in self.channels.items() for name in names]
+
+    @property
+    def n_complex(self) -> int:
+        """The number of uncertain inputs and sensors."""
+        return len(self.channels["uncertainty in"] + self.channels["gain of"])
 
     @property
     def n_uncertain(self) -> int:
-        """The number of uncertainty blocks."""
-        return len(self.channels["uncertainty in"] + self.channels["gain of"])
+        """The number of channels that the uncertainty blocks feed."""
+        return self.n_complex + len(self.errors.labels)
+
+    @property
+    def uncertainty_blocks(self) -> list[Block]:
+        """The structure of the uncertainty."""
+        return [*[FullBlock(1, 1)] * self.n_complex, *self.errors.blocks]
 
     @property
     def lasting(self) -> slice:
@@ -180,15 +279,16 @@ class Interconnection:
 
     def matrix(self, test: str, frequencies: Array) -> Array:
         """Return the matrices whose μ is the named test."""
-        return self._weighted(test, self.closed(frequencies, test == "robust_control"), frequencies)
+        return self.weighted(test, self.closed(frequencies, test == "robust_control"), frequencies)
 
     def offset_matrix(self, frequencies: Array) -> Array:
         """Return the control test's matrices for the steady offset alone, which no tuning can change."""
         steady = self.opened(np.array([1e-4 * self.band[0]])).hold(self.held)
         repeated = (np.repeat(part, len(frequencies), axis=0) for part in vars(steady).values())
-        return self._weighted("robust_control", Signals(*repeated), frequencies)
+        return self.weighted("robust_control", Signals(*repeated), frequencies)
 
-    def _weighted(self, test: str, signals: Signals, frequencies: Array) -> Array:
+    def weighted(self, test: str, signals: Signals, frequencies: Array) -> Array:
+        """Return a test's matrices, given the closed loop."""
         errors = signals.control_error if test == "robust_control" else signals.estimation_error
         weighted = self.error_weight(test, frequencies) @ errors
         if test == "nominal_estimation":
@@ -197,51 +297,101 @@ class Interconnection:
 
     def error_weight(self, test: str, frequencies: Array) -> Array:
         """Return the weight from the errors in engineering units to the test's unit errors."""
-        terms = self.terms
+        settings = self.settings
         if test != "robust_control":
-            return terms.estimation_weight.frequency_response(frequencies) / terms.scales.to_numpy()
-        counted = np.isin(np.arange(len(terms.scales)), self.held)
-        weight = terms.control_weight.frequency_response(frequencies)[:, self.held]
-        return weight * counted / terms.scales.to_numpy()
+            return self._response(settings.estimation_weight, frequencies) / settings.scales.to_numpy()
+        counted = np.isin(np.arange(len(settings.scales)), self.held)
+        weight = self._response(settings.control_weight, frequencies)[:, self.held]
+        return weight * counted / settings.scales.to_numpy()
 
-    def blocks(self, test: str) -> list[FullBlock]:
+    def blocks(self, test: str) -> list[Block]:
         """Return the structure that goes with :meth:`matrix`."""
-        errors = len(self.held) if test == "robust_control" else len(self.terms.scales)
+        errors = len(self.held) if test == "robust_control" else len(self.settings.scales)
         performance = FullBlock(len(self.labels) - self.n_uncertain, errors)
-        return [FullBlock(1, 1)] * (0 if test == "nominal_estimation" else self.n_uncertain) + [performance]
+        return [performance] if test == "nominal_estimation" else [*self.uncertainty_blocks, performance]
+
+    def _response(self, system: LinearSystem | DelayedSystem, frequencies: Array) -> Array:
+        """Return a frequency response that every variant of this loop shares; it must not be changed."""
+        key = system, frequencies.tobytes()
+        if key not in self._responses:
+            self._responses[key] = system.frequency_response(frequencies)
+        return self._responses[key]
 
     def _open(self, frequencies: Array) -> OpenLoop:
-        terms, plant, moved = self.terms, self.terms.plant, list(self.controller.outputs)
+        settings, plant = self.settings, self.settings.plant
         inputs, sensors = self.channels["uncertainty in"], self.channels["gain of"]
         commands = self._entry("command", plant.inputs)
-        disturbances = self._entry("disturbance", plant.disturbances) * terms.disturbances.to_numpy()[:, None]
-        setpoints = self._entry("setpoint of", plant.outputs) * terms.setpoints.to_numpy()[:, None]
-
-        gain = self.plant.frequency_response(frequencies)
-        gain[..., positions(moved, plant.inputs)] *= np.exp(-1j * frequencies[:, None, None] * self.delays)
-        responses = gain @ np.vstack([commands + self._entry("uncertainty in", plant.inputs), disturbances])
-        outputs, measurements = np.split(responses, [len(plant.outputs)], axis=1)
-        noise = terms.noise.frequency_response(frequencies) @ self._entry("noise on", plant.measurements)
-        readings = measurements + self._entry("gain of", plant.measurements) + noise
-        known = np.broadcast_to(
-            np.vstack([commands, disturbances]), (len(gain), gain.shape[2], commands.shape[1])
+        disturbances = (
+            self._entry("disturbance", plant.disturbances) * settings.disturbances.to_numpy()[:, None]
         )
+        setpoints = self._entry("setpoint of", plant.outputs) * settings.setpoints.to_numpy()[:, None]
+
+        causes = np.vstack([commands + self._entry("uncertainty in", plant.inputs), disturbances])
+        responses, read_by_errors = self._plant_responses(frequencies, causes)
+        outputs, measurements = np.split(responses, [len(plant.outputs)], axis=1)
+        noise = self._response(settings.noise, frequencies) @ self._entry("noise on", plant.measurements)
+        readings = measurements + self._entry("gain of", plant.measurements) + noise
+        known = np.broadcast_to(np.vstack([commands, disturbances]), (len(frequencies), *causes.shape))
         seen = np.concatenate([known, outputs, readings], axis=1)
 
         estimates = outputs.copy()
         estimates[:, positions(self.estimator.outputs, plant.outputs)] = (
-            self.estimator.frequency_response(frequencies)
+            self._response(self.estimator, frequencies)
             @ seen[:, positions(self.estimator.inputs, plant.signals)]
         )
+        for i, update in zip(positions(self.updates, plant.outputs), self.updates.values(), strict=True):
+            share = bias_response(update, frequencies, settled=self.settled)
+            estimates[:, i] += share[:, None] * (outputs[:, i] - estimates[:, i])
+        input_weights = self._response(settings.input_uncertainty, frequencies)
+        sensor_weights = self._response(settings.sensor_uncertainty, frequencies)
         uncertain = [
-            terms.input_uncertainty.frequency_response(frequencies)[:, positions(inputs, plant.inputs)]
-            @ commands,
-            terms.sensor_uncertainty.frequency_response(frequencies)[
-                :, positions(sensors, plant.measurements)
-            ]
-            @ measurements,
+            input_weights[:, positions(inputs, plant.inputs)] @ commands,
+            sensor_weights[:, positions(sensors, plant.measurements)] @ measurements,
+            read_by_errors,
         ]
         return OpenLoop(np.concatenate(uncertain, axis=1), outputs, readings, estimates, setpoints)
+
+    def _plant_responses(self, frequencies: Array, causes: Array) -> tuple[Array, Array]:
+        """Return the outputs and measurements, and what the blocks of the plant's errors read."""
+        gain = self._response(self.plant, frequencies)
+        if self.fixed:
+            changes, lateness = self.settings.plant.changes(self.fixed)
+            gain = (gain + changes * self._shapes(frequencies)) * np.exp(
+                -1j * frequencies[:, None, None] * lateness
+            )
+        if not self.errors.labels:
+            return gain @ causes, np.zeros((len(gain), 0, causes.shape[1]))
+        first = len(self.controller.outputs) + self.n_complex
+        fed = np.eye(len(self.errors.labels), causes.shape[1], first)
+        shapes, importance = self._shapes(frequencies), self._importance(frequencies)
+        return self.errors.respond(frequencies, gain, shapes, causes, fed, importance)
+
+    def _shapes(self, frequencies: Array) -> Array:
+        if self.error_shapes is None:
+            return np.zeros_like(self._response(self.plant, frequencies))
+        return self._response(self.error_shapes, frequencies)
+
+    def _importance(self, frequencies: Array) -> Array:
+        """Return how far a unit of each response moves the scaled outputs or estimates; never zero."""
+        scales, responses, system = self.settings.scales, list(self.plant.outputs), self.estimator
+        reach = np.linalg.norm(
+            self._response(system, frequencies) / scales[list(system.outputs)].to_numpy()[:, None], axis=1
+        )
+        importance = reach @ (np.array(system.inputs)[:, None] == np.array(responses))
+        importance[:, : len(scales)] = 1 / scales.to_numpy()
+        return np.maximum(importance, 1e-12 * importance.max())
+
+    def _effects(self) -> Array:
+        """Return the share of its column's response that a unit error in a gain or a dead time changes."""
+        frequencies = np.array([0.1, 1.0]) / self.settings.response_time
+        importance = (
+            self._importance(frequencies)[..., None] * np.isin(self.plant.outputs, self.responses)[:, None]
+        )
+        sizes = np.abs(self._response(self.plant, frequencies)) * importance
+        changes = np.array(
+            [np.abs(self._shapes(frequencies)) * importance, frequencies[:, None, None] * sizes]
+        )
+        return (changes / np.maximum(np.linalg.norm(sizes, axis=1, keepdims=True), 1e-100)).max(axis=1)
 
     def _entry(self, kind: str, names: list[str]) -> Array:
         """Return the matrix that puts the open loop's columns of one kind on the named signals."""
@@ -249,6 +399,26 @@ class Interconnection:
         columns += [(each, name) for each, signals in self.channels.items() for name in signals]
         marks = [[column == (kind, name) for column in columns] for name in names]
         return np.array(marks, dtype=float).reshape(len(names), len(columns))
+
+
+def _independent(blocks: Sequence[Block]) -> list[Block]:
+    """Return the structure with each repeat of a real block complex and independent: quick to bound."""
+    return [
+        part
+        for each in blocks
+        for part in ([each] if isinstance(each, FullBlock) else [FullBlock(1, 1)] * each.size)
+    ]
+
+
+def _check_sample_time(step: float, settings: LoopSettings) -> None:
+    unit = settings.plant.time_unit
+    if np.pi / step <= settings.band[0]:
+        raise InputError(
+            f"A sample time of {step:g} {unit} is too slow for the band, which starts "
+            f"at {settings.band[0]:g} rad/{unit}. Check its unit, or lower the band."
+        )
+    if any(each.every < step for each in settings.bias_updates.values()):
+        raise InputError(f"The bias cannot be updated more often than the loop runs, every {step:g} {unit}.")
 
 
 def _sample_time(plant: LinearSystem, controller: LinearSystem, estimator: LinearSystem) -> float | None:

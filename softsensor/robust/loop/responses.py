@@ -35,9 +35,9 @@ class Responses:
 
 def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[str]) -> Responses:
     """Return the responses of the named signals to the setpoints, disturbances and noise."""
-    terms = loop.settings
+    settings = loop.settings
     blind = LinearSystem.static(np.zeros((len(targets), len(sensors))), sensors, targets)
-    joined = Interconnection.of(terms, named_controller(loop.controller, loop.plant), blind)
+    joined = Interconnection.of(settings, named_controller(loop.controller, loop.plant), blind).at({})
     poles = closed_loop_poles(joined, False)
     if not decays(poles, joined):
         raise InputError("The loop is unstable even with exact measurements; retune it first.")
@@ -59,14 +59,14 @@ def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[s
         readings[1:, :, signals],
         np.hstack([outputs[0, :, joined.lasting].real, idle[targets].T]),
         np.hstack([readings[0, :, joined.lasting].real, idle[sensors].T]),
-        terms.scales[targets].to_numpy(),
+        settings.scales[targets].to_numpy(),
     )
 
 
 def _idle_directions(loop: Interconnection) -> pd.DataFrame:
     """Return the steady change of every signal, a row for a step in each input that no loop moves."""
-    plant, point = loop.terms.plant, loop.terms.plant.operating_point
-    steps = dict(zip(plant.inputs, controllability(plant).steps(loop.terms.scales), strict=True))
+    plant, point = loop.settings.plant, loop.settings.plant.operating_point
+    steps = dict(zip(plant.inputs, controllability(plant).steps(loop.settings.scales), strict=True))
     idle = [name for name in plant.inputs if name not in loop.controller.outputs]
     still = point[[*loop.controller.inputs, *idle]].to_dict()
     runs = [plant.steady_state(**still | {name: point[name] + steps[name]}).iloc[0] - point for name in idle]

@@ -1,6 +1,6 @@
 """The settings of an estimator loop, checked, with their defaults filled in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from softsensor.core.sizes import read_sizes
 from softsensor.plants import LinearPlant
 from softsensor.plants.controllability import controllability
 from softsensor.plants.modes import continuous_poles, moving_rates
+from softsensor.robust.loop.bias_update import BiasUpdate
 from softsensor.robust.loop.pid import decentralized
 from softsensor.robust.loop.weights import allowing_offset, transfer_function, weight_matrix
 
@@ -27,7 +28,10 @@ STEADY_BELOW = 0.01
 
 @dataclass(frozen=True, eq=False)
 class LoopSettings:
-    """An ``EstimatorLoop``'s settings for every signal of their role, in engineering units."""
+    """An ``EstimatorLoop``'s settings for every signal of their role, in engineering units.
+
+    With ``to_steady_state``, the tests go on below the band until every response has levelled off.
+    """
 
     plant: LinearPlant
     scales: pd.Series
@@ -41,8 +45,8 @@ class LoopSettings:
     estimation_weight: LinearSystem
     response_time: float
     band: tuple[float, float]
-    to_steady_state: bool = False
-    """Whether the tests go on below the band, down to zero frequency."""
+    to_steady_state: bool
+    bias_updates: Mapping[str, BiasUpdate]
 
     @classmethod
     def of(cls, loop: Any) -> "LoopSettings":
@@ -82,6 +86,7 @@ class LoopSettings:
             time,
             (low, high),
             bool(offsets.all()),
+            _bias_updates(loop.bias_update, plant.outputs),
         )
 
     def usual_moves(self) -> pd.DataFrame:
@@ -147,6 +152,19 @@ def _dynamic(plant: Any) -> LinearPlant:
 
 def _sizes(value: Any, names: list[str], what: str, default: float | None = 0.0) -> pd.Series:
     return pd.Series(read_sizes(value, what, names, default=default, zero=True), index=names, dtype=float)
+
+
+def _bias_updates(given: object, outputs: list[str]) -> dict[str, BiasUpdate]:
+    updates = (
+        dict.fromkeys(outputs, given) if isinstance(given, BiasUpdate) else {} if given is None else given
+    )
+    if not isinstance(updates, Mapping) or not all(isinstance(each, BiasUpdate) for each in updates.values()):
+        raise InputError(
+            f"bias_update must be a BiasUpdate, such as BiasUpdate(every=480, delay=60), or a mapping of "
+            f"those by output, not {given!r}."
+        )
+    positions(updates, outputs, "output")
+    return dict(updates)
 
 
 def _band(band: Any) -> tuple[float, float]:

@@ -12,19 +12,31 @@ from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.errors import InputError, ModelWarning
-from softsensor.core.lti.connection import connect, in_series, sample_delays, tustin, whole_samples
+from softsensor.core.lti.connection import (
+    connect,
+    in_series,
+    pade,
+    sample_delays,
+    side_by_side,
+    tustin,
+    whole_samples,
+)
+from softsensor.core.lti.delays import merge_integrators
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
 from softsensor.plants import Feedback, NonlinearPlant
 from softsensor.plants.simulation import time_grid
+from softsensor.robust.loop.bias_update import bias_filter
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.linearization import Linearized
-from softsensor.robust.loop.stability import actuators, closed_loop_poles, control_law, decays
+from softsensor.robust.loop.stability import bias_junctions, closed_loop_poles, control_law, decays
 
 Steps = dict[str, dict[float, float]]
 
 _PADE_ORDER = 10
+# The plant's own dead times are followed up to where the longest lags by this many radians.
+_LAG_FOLLOWED = 30.0
 _MOST_CORNER_INPUTS = 10
 # An input that is always 1 carries the estimator's error at the operating point.
 _UNIT = "constant input"
@@ -41,7 +53,7 @@ def simulate(
     on_estimate: bool,
 ) -> pd.DataFrame:
     """See :meth:`EstimatorLoop.simulate`; ``gains`` is for the moved inputs."""
-    grid, plant = time_grid(times), loop.terms.plant
+    grid, plant = time_grid(times), loop.settings.plant
     steps = _steps(changes, loop) | {_UNIT: {grid[0] - 1: 1.0}}
     if not decays(closed_loop_poles(loop, on_estimate, gains), loop):
         warnings.warn("The loop is unstable, so its responses do not settle.", ModelWarning, stacklevel=3)
@@ -55,16 +67,17 @@ def simulate(
         D=np.column_stack([linear.D, bias]),
         inputs=[*linear.inputs, _UNIT],
     )
-    valves = actuators(loop, _PADE_ORDER, gains)
+    valves = _actuators(loop, gains)
     setpoints = list(controller.inputs[: len(loop.held)])
-    shown = [*plant.signals, *linear.outputs, *setpoints, *controller.outputs]
+    estimates, updating = [f"{name} estimate" for name in loop.estimator.outputs], _bias_updates(loop)
+    shown = [*plant.signals, *estimates, *setpoints, *controller.outputs]
     point = _operating_point(loop)
     if model is None:
-        closed = _closed_loop(loop, [controller, linear], valves, setpoints, shown)
+        closed = _closed_loop(loop, [controller, linear, *updating], valves, setpoints, shown)
         values = _respond(closed, grid, steps, point)
         return pd.DataFrame(values, index=pd.Index(grid, name="time"), columns=shown) + point[shown]
     _check_model(model, loop)
-    feedback = _feedback(loop, estimator, model, controller, linear, _delayed(loop, valves))
+    feedback = _feedback(loop, estimator, model, [controller, *updating, _delayed(loop, valves)], linear)
     if _UNIT not in feedback.controller.system.inputs:
         del steps[_UNIT]
     return model.simulate(grid, steps, feedback=feedback)[shown]
@@ -75,7 +88,7 @@ def worst_input_gains(loop: Interconnection) -> dict[str, float]:
     moved, grid = list(loop.controller.outputs), loop.grid(20)
     if len(moved) > _MOST_CORNER_INPUTS:
         raise InputError(f"The corners of at most {_MOST_CORNER_INPUTS} inputs are searched; choose gains.")
-    weight = loop.terms.input_uncertainty.select(moved).frequency_response(1e-6 * grid[0])[0]
+    weight = loop.settings.input_uncertainty.select(moved).frequency_response(1e-6 * grid[0])[0]
     sizes = np.round(np.abs(weight).sum(axis=1), 9)
     signals = loop.closed(grid, True)
     errors = loop.error_weight("robust_control", grid) @ signals.control_error
@@ -91,6 +104,31 @@ def worst_input_gains(loop: Interconnection) -> dict[str, float]:
     return dict(zip(moved, max(corners, key=harm).tolist(), strict=True))
 
 
+def _actuators(loop: Interconnection, gains: Array) -> LinearSystem:
+    """Return the system from the commands to the inputs. A digital loop has its dead times in the plant."""
+    moved = list(loop.controller.outputs)
+    delays = loop.settings.dead_time[moved] * (loop.sample_time is None)
+    A, B, C, D = side_by_side([pade(delay, _PADE_ORDER) for delay in delays])
+    return LinearSystem(A, B * gains, C, D * gains, [f"{name} command" for name in moved], moved)
+
+
+def _bias_updates(loop: Interconnection) -> list[LinearSystem]:
+    """Return the systems that correct the estimates."""
+    filters = [
+        replace(bias_filter(update), inputs=[f"{name} sampled error"], outputs=[f"{name} bias"])
+        for name, update in loop.updates.items()
+    ]
+    step = loop.sample_time
+    return [*bias_junctions(loop), *(each if step is None else tustin(each, step) for each in filters)]
+
+
+def _plant(loop: Interconnection) -> LinearSystem:
+    plant = loop.settings.plant
+    exact = plant.exact if loop.sample_time is None else loop.plant
+    system = exact.rational(_LAG_FOLLOWED / (exact.delays.max(initial=0.0) or 1.0))
+    return system if plant.delayed is None else merge_integrators(system)
+
+
 def _with_gains(loop: Interconnection, M: Array, gains: Array) -> Array:
     """Close the input error channels of ``M``, whose first rows are the commands, on fixed gains."""
     uncertain = positions(loop.channels["uncertainty in"], loop.controller.outputs)
@@ -102,7 +140,7 @@ def _with_gains(loop: Interconnection, M: Array, gains: Array) -> Array:
 
 def _steps(changes: Mapping[str, Any], loop: Interconnection) -> Steps:
     held, steps = list(loop.controller.inputs), {}
-    positions(changes, held + loop.terms.plant.disturbances, "controlled output or disturbance")
+    positions(changes, held + loop.settings.plant.disturbances, "controlled output or disturbance")
     for name, change in changes.items():
         pairs = sorted(change.items()) if hasattr(change, "items") else [(-np.finfo(float).max, change)]
         table = finite(pairs, f"The change of {name}, a number or {{time: value}},").reshape(-1, 2)
@@ -119,8 +157,9 @@ def _lagged(controller: LinearSystem, lag: float, loop: Interconnection) -> Line
 
 
 def _operating_point(loop: Interconnection) -> pd.Series:
-    point = loop.terms.plant.operating_point
-    copies = [point.add_suffix(f" {role}") for role in ("estimate", "setpoint", "command")]
+    point = loop.settings.plant.operating_point
+    copies = [point.add_suffix(f" {role}") for role in ("estimate", "uncorrected", "setpoint", "command")]
+    copies += [0 * point.add_suffix(f" {role}") for role in ("bias", "sampled error")]
     return pd.concat([point, *copies, pd.Series({_UNIT: 0.0})])
 
 
@@ -131,10 +170,10 @@ def _closed_loop(
     setpoints: list[str],
     shown: list[str],
 ) -> LinearSystem:
-    plant, parts, step = loop.terms.plant, [loop.plant, *law, valves], loop.sample_time
+    plant, parts, step = loop.settings.plant, [_plant(loop), *law, valves], loop.sample_time
     if step is not None:
         # The sampled plant holds the dead times, so the inputs are delayed once more for display.
-        whole, rest = whole_samples(loop.terms.dead_time.to_numpy(), step)
+        whole, rest = whole_samples(loop.settings.dead_time.to_numpy(), step)
         arrived = [f"{name} arrived" for name in plant.inputs]
         parts.append(replace(sample_delays(whole + (rest > 0), step), inputs=plant.inputs, outputs=arrived))
         shown = [f"{name} arrived" if name in plant.inputs else name for name in shown]
@@ -172,7 +211,7 @@ def _check_model(model: Any, loop: Interconnection) -> None:
         raise InputError(
             f"model must be a nonlinear plant, such as BinaryColumn(), not {type(model).__name__}."
         )
-    point = loop.terms.plant.operating_point
+    point = loop.settings.plant.operating_point
     positions(point.index, model.signals, "signal of the model")
     own = model.linearize().operating_point[point.index]
     if apart := list(point.index[~np.isclose(own, point, rtol=1e-6, atol=1e-9)]):
@@ -186,7 +225,7 @@ def _delayed(loop: Interconnection, valves: LinearSystem) -> LinearSystem:
     """Add the dead times that a digital loop keeps in its sampled plant."""
     if loop.sample_time is None:
         return valves
-    whole, rest = whole_samples(loop.terms.dead_time[list(valves.outputs)].to_numpy(), loop.sample_time)
+    whole, rest = whole_samples(loop.settings.dead_time[list(valves.outputs)].to_numpy(), loop.sample_time)
     if rest.any():
         raise InputError(
             f"To simulate a digital loop on a nonlinear model, make each dead time a whole multiple of "
@@ -199,21 +238,20 @@ def _feedback(
     loop: Interconnection,
     estimator: Linearized,
     model: NonlinearPlant,
-    controller: LinearSystem,
+    law: list[LinearSystem],
     linear: LinearSystem,
-    valves: LinearSystem,
 ) -> Feedback:
     function, read = estimator.function, list(loop.estimator.inputs)
     if function is not None and (linear.n_states or not set(read) <= set(model.measurements)):
         message = "A nonlinear estimator that has memory or reads inputs is simulated by its linearisation."
         warnings.warn(message, ModelWarning, stacklevel=4)
         function = None
-    parts = [controller, valves, *([linear] if function is None else [])]
+    parts = [*law, *([linear] if function is None else [])]
     made = [name for part in parts for name in part.outputs]
     wanted = dict.fromkeys(name for part in parts for name in part.inputs)
     given = [name for name in wanted if name not in made and not name.endswith(" command")]
-    law, point = replace(connect(parts, given, made), sample_time=loop.sample_time), _operating_point(loop)
-    joined = LinearModel(law, point[given].to_numpy(), point[made].to_numpy())
+    whole, point = replace(connect(parts, given, made), sample_time=loop.sample_time), _operating_point(loop)
+    joined = LinearModel(whole, point[given].to_numpy(), point[made].to_numpy())
     if function is None:
         return Feedback(joined)
     columns = positions(read, model.measurements)

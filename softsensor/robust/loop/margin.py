@@ -1,0 +1,170 @@
+"""How many times its stated uncertainty a loop surely survives, and which errors end it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from softsensor.core.arrays import Array
+from softsensor.core.text import joined, number
+from softsensor.plants import LinearPlant, UncertainParameter
+from softsensor.robust.loop.interconnection import Interconnection
+from softsensor.robust.ssv.bounds import mu
+from softsensor.robust.ssv.peaks import MuPeak, mu_peak
+
+_TOLERANCE, _ROUGH = 1e-4, 1e-2
+_POINTS_PER_DECADE = 10
+_DECADES_ABOVE_BAND = 4
+# Real μ may be zero on a whole grid. The search then ends where complex μ is this far below its peak.
+_ROLLED_OFF = 1e-3
+# Beyond this phase lag of the dead times, in radians, real μ is a thicket of spikes as high as complex μ.
+_MOST_LAG = 60.0
+_REACH_ROUNDS, _REACH_TOLERANCE, _LONGEST_REACH = 8, 3e-3, 100.0
+# An error that is below this share of the largest in the worst combination is not named.
+_MINOR = 0.25
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A guaranteed margin, and the frequency and parameter values at which the loop is nearest its end."""
+
+    guaranteed: float
+    frequency: float = np.nan
+    errors: dict[str, float] = field(default_factory=dict)
+
+
+def margin_of(loop: Interconnection, poles: Array) -> Margin:
+    """Return the margin of a loop that is stable on its estimates, over all frequencies."""
+    loop = loop.with_errors(loop.errors.on(loop.controller.outputs))
+    if not loop.n_uncertain:
+        return Margin(np.inf)
+    # A slow bias update can destabilise at its own sampling rate, which its average response hides.
+    views = [loop, replace(loop, settled=True, _opened={})] if loop.updates else [loop]
+    return min((_consistent_margin(view, poles) for view in views), key=lambda each: each.guaranteed)
+
+
+def _consistent_margin(loop: Interconnection, poles: Array) -> Margin:
+    """Find the multiple of the errors that is also the one at which the dead times' blocks are exact."""
+    found = _margin(loop, poles)
+    if not loop.errors.has_dead_times:
+        return found
+    proved, tried, reach = Margin(0.0), [], 1.0
+    for _ in range(_REACH_ROUNDS):
+        gap = np.log(np.clip(found.guaranteed, 1e-300, _LONGEST_REACH) / reach)
+        if gap > -_REACH_TOLERANCE or not any(part.is_dead_time for part in loop.errors.covered):
+            sure = replace(found, guaranteed=min(found.guaranteed, reach))
+            proved = max(sure, proved, key=lambda each: each.guaranteed)
+        if abs(gap) < _REACH_TOLERANCE:
+            break
+        # The gap falls as the reach grows: interpolate between the nearest tries on either side of zero.
+        tried.append((np.log(reach), gap))
+        short, long = ([each for each in tried if (each[1] > 0) == side] for side in (True, False))
+        if short and long:
+            (x0, gap0), (x1, gap1) = max(short), min(long)
+            reach = np.exp(x0 + (x1 - x0) * gap0 / (gap0 - gap1))
+        else:
+            reach *= np.exp(gap)
+        found = _margin(loop.with_errors(replace(loop.errors, reach=reach)), poles)
+    return proved
+
+
+def _margin(loop: Interconnection, poles: Array) -> Margin:
+    near_zero = loop.near_zero(poles)[0]
+    grid = np.union1d(loop.grid(_POINTS_PER_DECADE, poles), loop.above_band(_DECADES_ABOVE_BAND))
+    if loop.settled:
+        nyquist = min(np.pi / max(each.every for each in loop.updates.values()), grid[-1])
+        grid = np.union1d(grid[grid < nyquist], np.linspace(0, nyquist, 13)[1:])
+    grid = np.append(0.0, grid)
+
+    def seen_by_errors(view: Interconnection, frequencies: Array) -> Array:
+        M = view.closed(np.maximum(frequencies, near_zero), True).uncertain[..., : view.n_uncertain]
+        # At zero this is the steady gain, or for an entry that integrates, a very large number.
+        return np.where(frequencies[:, None, None] > 0, M, M.real - M.imag)
+
+    def peak(view: Interconnection, frequencies: Array, lower: bool = False) -> MuPeak:
+        start = view.with_ripples(frequencies, lambda w: seen_by_errors(view, w), view.uncertainty_blocks)
+        hints = view.resonances(poles, frequencies[-1])
+        return mu_peak(
+            lambda w: seen_by_errors(view, w),
+            view.uncertainty_blocks,
+            start,
+            poles=hints,
+            lower=lower,
+            tol=_TOLERANCE,
+        )
+
+    if not loop.errors.real:
+        whole = peak(loop, grid)
+        return Margin(_inverse(whole.peak), whole.frequency)
+    # Real μ is dear and spiky, so it is searched only up to where a complex cover no longer exceeds it.
+    cover = peak(loop.with_errors(loop.errors.all_covered()), grid)
+    rough = mu(
+        seen_by_errors(loop, grid[grid <= loop.band[1]][::4]), loop.uncertainty_blocks, tol=_ROUGH
+    ).upper
+    high = np.flatnonzero(cover.curve >= max(rough.max(), _ROLLED_OFF * cover.peak) / (1 + 10 * _ROUGH))
+    top = cover.frequencies[min(high.max(initial=0) + 1, len(cover.curve) - 1)]
+    top = min(top, _MOST_LAG / (loop.longest_delay or 1e-300))
+    exact = peak(loop, np.append(grid[grid < top], top), lower=True)
+    beyond = cover.curve[cover.frequencies > top].max(initial=0.0)
+    if beyond > exact.peak:
+        return Margin(_inverse(beyond), float(cover.frequencies[cover.curve == beyond][-1]))
+    sizes, values = loop.errors.real_sizes, np.diagonal(np.asarray(exact.bounds.perturbation)).real
+    places = loop.n_complex + np.cumsum([0, *sizes.values()])[:-1]
+    errors = dict(zip(sizes, values[places].tolist(), strict=True)) if exact.bounds.lower else {}
+    return Margin(_inverse(exact.peak), exact.frequency if exact.frequency > 1e3 * near_zero else 0.0, errors)
+
+
+def _inverse(peak: float) -> float:
+    return float(1 / peak) if peak else np.inf
+
+
+def describe(margin: Margin, loop: Interconnection) -> str:
+    """Say in the plant's words which errors bring the loop nearest to instability, and how it then fails."""
+    if np.isnan(margin.frequency) or np.isinf(margin.guaranteed):
+        return ""
+    plant, largest = loop.settings.plant, max(map(abs, margin.errors.values()), default=0.0)
+    touched = {each.name: each.within(loop.responses, loop.controller.outputs) for each in plant.uncertainty}
+    words = [
+        phrase
+        for name, value in margin.errors.items()
+        if abs(value) > _MINOR * largest
+        for phrase in _phrases(touched[name], value, plant)
+    ]
+    if not words and loop.errors.on(loop.controller.outputs).names:
+        words.append("errors in the model's elements")
+    for kind, noun in (("uncertainty in", "input"), ("gain of", "sensor")):
+        if names := loop.channels[kind]:
+            words.append(f"the {noun} uncertainty of {joined(names, 4)}")
+    period = f"{number(2 * np.pi / margin.frequency, 2)} {plant.time_unit}" if margin.frequency else ""
+    failure = f"oscillates with a period of about {period}" if period else "drifts away without oscillating"
+    return f"The worst combination is {joined(words, 8)}: the loop then {failure}."
+
+
+def _phrases(parameter: UncertainParameter, value: float, plant: LinearPlant) -> list[str]:
+    """Say which way a parameter moves its gains and its dead times."""
+    # Just above zero frequency this has the sign of the steady gain, or of an integrator's slope.
+    slow = plant.frequency_response(1e-9 / (plant.exact.delays.max(initial=0.0) or 1.0))[0]
+    signs = np.where(slow.real - slow.imag < 0, -1, 1)
+    rows, columns = plant.system.outputs, plant.system.inputs
+    gains = {
+        (i, j): size * signs[rows.index(i), columns.index(j)] for (i, j), size in parameter.gains.items()
+    }
+    phrases = []
+    for noun, changes, ways in (
+        ("gain", gains, ("weaker", "stronger")),
+        ("dead time", parameter.dead_times, ("shorter", "longer")),
+    ):
+        for way, wanted in zip(ways, (False, True), strict=True):
+            if elements := [key for key, size in changes.items() if (size * value > 0) == wanted]:
+                phrases.append(f"{_named(noun, elements, len(elements) == len(changes), way)}")
+    return phrases
+
+
+def _named(noun: str, elements: list[tuple[str, str]], is_all: bool, way: str) -> str:
+    responses, causes = (list(dict.fromkeys(names)) for names in zip(*elements, strict=True))
+    if len(elements) == 1:
+        return f"a {way} {noun} from {causes[0]} to {responses[0]}"
+    if len(causes) == 1 and is_all and len(responses) > 2:
+        return f"{way} {noun}s from {causes[0]}"
+    if len(elements) == len(causes) * len(responses):
+        return f"{way} {noun}s from {joined(causes, 3)} to {joined(responses, 3)}"
+    return f"{way} {noun}s from {joined((f'{j} to {i}' for i, j in elements), 3)}"

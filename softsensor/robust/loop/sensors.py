@@ -1,0 +1,53 @@
+"""A ``SoftSensor`` in a loop: its model, under its own names and at its own row spacing."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from softsensor.core.errors import InputError
+from softsensor.core.lti.system import LinearSystem
+from softsensor.core.pipeline import Steps, linear_model
+from softsensor.plants import LinearPlant
+from softsensor.plants.time_units import time_factor
+from softsensor.robust.loop.linearization import Linearized, linearize
+
+
+def is_sensor(estimator: object) -> bool:
+    """Say whether this is a ``SoftSensor``, which this layer cannot import."""
+    return all(hasattr(type(estimator), name) for name in ("estimator_", "tags_", "targets_", "every_"))
+
+
+def row_spacing(estimator: object, plant: LinearPlant) -> float | None:
+    """Return the time between the rows that an estimator was fitted on, in the plant's unit, if known."""
+    spacing = getattr(estimator, "every_" if is_sensor(estimator) else "row_spacing_", None)
+    return None if spacing is None else spacing.total_seconds() * time_factor("s", plant.time_unit)
+
+
+def linearize_sensor(
+    sensor: Any,
+    plant: LinearPlant,
+    moves: pd.DataFrame,
+    features: Sequence[str] | None,
+    targets: Sequence[str] | None,
+    sample_time: float | None,
+) -> Linearized:
+    """As ``linearize``, for the model inside a sensor."""
+    estimator = sensor.estimator_
+    step = row_spacing(sensor, plant) if sample_time is None else sample_time
+    model = linear_model(Steps.of(estimator, mixed_targets=True).core)
+    has_states = model is not None and model.system.n_states > 0
+    if step is None and has_states and model.has_memory and model.system.sample_time == 1:
+        raise InputError(
+            "The sensor has memory, but was fitted on rows without evenly spaced times. Give the time "
+            "between its rows, in the plant's time unit, as sample_time=."
+        )
+    names = sensor.tags_ if features is None else features, sensor.targets_ if targets is None else targets
+    found = linearize(estimator, plant, moves, *names, step)
+    if has_states and not model.has_memory:
+        # A sensor runs a continuous filter as its steady gain, since the filter has no row spacing.
+        system = found.system
+        static = LinearSystem.static(system.steady_gain(), system.inputs, system.outputs)
+        return replace(found, system=replace(static, sample_time=step))
+    return found
