@@ -1,4 +1,4 @@
-"""Write the sample study's model: a cooled tubular reactor in which A -> B -> C, linearised.
+"""Write the sample studies' linear models: column A, and a cooled tubular reactor in which A -> B -> C.
 
 The tube is eight stirred cells. The parameters are invented, and describe no real plant.
 """
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.integrate import solve_ivp
 
 from softsensor.core.lti.system import LinearSystem
+from softsensor.plants import BinaryColumn
 
 CELLS = 8
 CELL_VOLUME = 1.5  # m³
@@ -46,10 +47,10 @@ def linearized():
     return system, CAUSES | dict(zip(RESPONSES, C @ state, strict=True))
 
 
-def write(name, values, rows, columns):
+def write(name, values, rows, columns, digits=6):
     path = Path(__file__).with_name("study") / name
     table = pd.DataFrame(values + 0.0, index=rows, columns=columns)
-    table.to_csv(path, float_format="%.6g", lineterminator="\n")
+    table.to_csv(path, float_format=f"%.{digits}g", lineterminator="\n")
 
 
 if __name__ == "__main__":
@@ -57,4 +58,9 @@ if __name__ == "__main__":
     whole = np.block([[system.A, system.B], [system.C, system.D]])
     write("reactor.csv", whole, [*STATES, *RESPONSES], [*STATES, *CAUSES])
     write("reactor_gains.csv", system.steady_gain(), [*RESPONSES], [*CAUSES])
+    tags = ["T4", "T8", "T12", "T17", "T25", "T30", "T35"]
+    column = BinaryColumn().linearize().system.select(["yD", "xB", *tags], ["L", "V", "F", "zF"])
+    stages = [f"x{stage}" for stage in range(1, column.n_states + 1)]
+    whole = np.block([[column.A, column.B], [column.C, column.D]])
+    write("column_a.csv", whole, [*stages, *column.outputs], [*stages, *column.inputs], digits=10)
     print("Operating point:", ", ".join(f"{name} = {value:.4g}" for name, value in point.items()))

@@ -6,6 +6,7 @@ Mejdell and Skogestad print neither their weights nor their tunings, so those he
 from typing import Any
 
 from softsensor.cases.study.definition import Scenario, Study
+from softsensor.cases.wide_range import column_a_regressor
 from softsensor.plants import BinaryColumn
 from softsensor.robust import PID, EstimatorLoop
 
@@ -62,6 +63,7 @@ def column_a_study() -> Study:
         scenario=Scenario(
             200.0, {"F": {0.0: 1.2}, "zF": {80.0: 0.6}, "yD": {120.0: 0.995}}, setpoint_lag=2.0
         ),
+        extra_candidates={"Log-temperature PCR": column_a_regressor()},
     )
 
 

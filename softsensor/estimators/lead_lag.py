@@ -20,7 +20,7 @@ from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_training, warn_if_shuffled
 from softsensor.estimators.latent.regression import PLS
 from softsensor.plants import LinearPlant
-from softsensor.plants.modes import moving_rates
+from softsensor.plants.modes import longest_time
 
 Times = float | Mapping[str, float] | None
 
@@ -208,11 +208,10 @@ def _best_settings(error: Callable[[Array], float], given: Array, shortest: floa
 
 def _from_plant(plant: LinearPlant, static: LinearSystem, given: Array) -> list[Array]:
     """Minimise the integral of the squared error after steps, in the frequency domain."""
-    rates = moving_rates(plant.system)
-    slowest = rates.min() if len(rates) else 1.0
+    slowest = 1 / max(longest_time(plant.exact.core), plant.exact.delays.max(initial=0.0))
     highest = 100 * slowest if plant.sample_time is None else min(100 * slowest, np.pi / plant.sample_time)
     frequencies = np.geomspace(0.05 * slowest, highest, 150)
-    responses = plant.system.frequency_response(frequencies)
+    responses = plant.frequency_response(frequencies)
     causes = np.broadcast_to(np.eye(responses.shape[2]), (len(frequencies), *[responses.shape[2]] * 2))
     signals, place = np.concatenate([causes, responses], axis=1), plant.signals.index
     estimates = static.D @ signals[:, [place(name) for name in static.inputs]]

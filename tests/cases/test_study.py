@@ -17,7 +17,7 @@ from scipy import io, sparse
 
 from softsensor import KalmanEstimator, MinimaxEstimator, cases
 from softsensor.datasets import make_calibration_set
-from softsensor.robust import PID, EstimatorLoop
+from softsensor.robust import PID, BiasUpdate, EstimatorLoop
 from softsensor.soc import LocalProblem
 
 FORMAT_1 = Path(__file__).with_name("format1")
@@ -132,7 +132,7 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
         ("name =", "name", "not valid TOML.*line 3"),
         ('"hot", "cold"', '"hot", "cold", "quality"', "signals: .* 'quality' is used more than once"),
         ('inputs = .*"cold"]', 'inputs = "hot"', "signals.inputs: Expected a list"),
-        ('"model.csv"', '"model.xlsx"', "model.file: .* not a .mat"),
+        ('"model.csv"', '"model.docx"', "model.file: .* not a .mat"),
         ('"model.csv"', '"model.csv"\nsample_time = -1', "model.sample_time: Expected a non-negative"),
         ('"hot", "cold"', '"hot", "cool"', "signals.inputs: The model has no column named 'cool'|'cold'"),
         ("outputs = 0.5", "outputs = true", "magnitudes.outputs: Expected a number"),
@@ -259,7 +259,7 @@ def test_a_study_from_python_has_the_defaults_of_a_file(edited):
     ("settings", "message"),
     [
         ({"plant": "plant.mat"}, "must be a LinearPlant"),
-        ({"outputs": 0}, "outputs gives sizes"),
+        ({"outputs": 0}, "outputs is zero or negative"),
         ({"noise": {"TI01": 1}}, "noise has no value for 'TI02'"),
         ({"loop": {"deadtime": 1}}, "Did you mean 'dead_time'"),
         ({"tuning": {"pairing": {"hot": "quality"}}}, "no output named 'hot'"),
@@ -275,3 +275,19 @@ def test_a_study_with_python_control_systems_can_go_to_other_processes():
     loop = {"controller": controller, "input_uncertainty": control.ss(-1, 1, 0.1, 0.1)}
     study = cases.Study.from_plant(STUDY.plant, outputs=1, noise=1, loop=loop)
     assert pickle.loads(pickle.dumps(study)).loop.analyze().stable
+
+
+def test_the_allowed_offset_the_model_error_and_the_bias_update_are_read(edited):
+    assert (STUDY.model_error, STUDY.loop.bias_update) == (0.01, None)
+    study = edited(
+        r"\[loop]",
+        "[bias_update]\nevery = 600\ndelay = 60\n[loop]\nallowed_offset = 0.1",
+        r"\[model]",
+        "[model]\nerror = 0.05",
+    )
+    assert (study.model_error, study.loop.allowed_offset) == (0.05, {"quality": 0.1})
+    assert study.loop.bias_update == BiasUpdate(600, 60)
+    by_output = edited(r"\[loop]", "[bias_update.quality]\nevery = 600\ngain = 0.5\n[loop]")
+    assert by_output.loop.bias_update == {"quality": BiasUpdate(600, 0, 0.5)}
+    with pytest.raises(ValueError, match=r"model: model_error is a share"):
+        edited(r"\[model]", "[model]\nerror = 5")

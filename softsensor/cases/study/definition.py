@@ -3,22 +3,26 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from softsensor.core.errors import InputError
-from softsensor.core.names import listing, per_name, positions
+from softsensor.core.names import listing, positions
+from softsensor.core.sizes import Sizes, read_sizes
 from softsensor.datasets.calibration import covering_spans
 from softsensor.plants import LinearPlant, NonlinearPlant
+from softsensor.plants.controllability import controllability
 from softsensor.robust import EstimatorLoop
-from softsensor.robust.loop.estimator_loop import Sizes
-from softsensor.robust.loop.settings import Terms, named_controller
+from softsensor.robust.loop.settings import named_controller
 from softsensor.robust.loop.tuning import pairings
 
 # The default filters: each input's standard deviation, as a multiple of its usual move.
 _INPUT_DOUBT = {"K1": 10.0, "K2": 0.01}
+# Mejdell and Skogestad's error in the gains: small, yet enough to expose an estimator that needs them exact.
+MODEL_ERROR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,22 @@ class Study:
         What :meth:`responses` simulates; None for steady gains alone.
     sources : dict
         The SHA-256 hash of each file that was read, by name.
+    model_error : float
+        The standard deviation of the relative error in each gain of the model; 0.01 by default. A
+        comparison also builds the model-based estimators from models that are wrong by this much.
+    extra_candidates : dict or None
+        Unfitted regressors by name, which a comparison adds to its default ones.
+
+    See Also
+    --------
+    softsensor.compare : Judges estimators on a study.
+
+    Examples
+    --------
+    >>> from softsensor.plants import BinaryColumn
+    >>> study = Study.from_plant(BinaryColumn(), outputs=0.01, noise=0.1)
+    >>> study.disturbances, study.pairing
+    ({'F': 0.2, 'zF': 0.1}, {'yD': 'L', 'xB': 'V'})
     """
 
     name: str
@@ -83,6 +103,15 @@ class Study:
     tuning: Mapping[str, Any] = field(default_factory=dict, repr=False)
     scenario: Scenario | None = None
     sources: Mapping[str, str] = field(default_factory=dict, repr=False)
+    model_error: float = MODEL_ERROR
+    extra_candidates: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.model_error, Real) and 0 < self.model_error < 1):
+            raise InputError(
+                "model_error is a share of each gain, so it must be above 0 and below 1 (0.05 for 5%), not "
+                f"{self.model_error!r}."
+            )
 
     @classmethod
     def from_plant(
@@ -96,6 +125,8 @@ class Study:
         name: str = "Study",
         loop: Mapping[str, Any] | None = None,
         tuning: Mapping[str, Any] | None = None,
+        model_error: float = MODEL_ERROR,
+        extra_candidates: Mapping[str, Any] | None = None,
     ) -> Self:
         """Make a study with the filters, scenario and selection problem that a study file has by default.
 
@@ -113,9 +144,12 @@ class Study:
             of the outputs and disturbances.
         name : str
         loop : mapping, optional
-            Further keywords of :class:`EstimatorLoop`, such as ``controller`` and ``response_time``.
+            Further keywords of :class:`EstimatorLoop`, such as ``controller``, ``response_time``,
+            ``allowed_offset`` and ``bias_update``.
         tuning : mapping, optional
             ``form`` and ``pairing`` for :meth:`EstimatorLoop.tune`, if there is no controller.
+        model_error, extra_candidates
+            As in the class.
         """
         if not isinstance(plant, LinearPlant | NonlinearPlant):
             raise InputError(
@@ -127,11 +161,12 @@ class Study:
             disturbances = {each: linear.spans[each] for each in linear.disturbances if each in linear.spans}
             if linear.disturbances and not disturbances:
                 raise InputError(f"disturbances needs the expected change of {listing(linear.disturbances)}.")
+        changes = read_sizes(disturbances, "disturbances", linear.disturbances, default=0.0, zero=True)
         sizes = {
-            "outputs": _sizes(outputs, linear.outputs, "outputs"),
-            "disturbances": _sizes(disturbances, linear.disturbances, "disturbances", optional=True),
+            "outputs": read_sizes(outputs, "outputs", linear.outputs),
+            "disturbances": {each: size for each, size in changes.items() if size},
         }
-        noise = _sizes(noise, linear.measurements, "noise")
+        noise = read_sizes(noise, "noise", linear.measurements)
         linear = replace(linear, spans=dict(spans or linear.spans or covering_spans(linear, **sizes)))
         study = cls(
             name=name,
@@ -144,6 +179,8 @@ class Study:
             loop_settings={},
             outputs=sizes["outputs"],
             disturbances=sizes["disturbances"],
+            model_error=model_error,
+            extra_candidates=extra_candidates,
         )
         if linear.is_static and not (loop or tuning):
             return study
@@ -152,10 +189,10 @@ class Study:
         settings = {**sizes, **(loop or {})}
         checked = EstimatorLoop(linear, **settings)
         # The loop's own copies, because python-control's systems could not be sent to other processes.
-        settings, terms = {key: getattr(checked, key) for key in settings}, Terms.of(checked)
+        settings = {key: getattr(checked, key) for key in settings}
         study = replace(study, loop_settings=settings, tuning=dict(tuning or {}))
         return replace(
-            study, kalman=_usual_filters(terms, noise), scenario=_usual_scenario(terms, study.held)
+            study, kalman=_usual_filters(checked, noise), scenario=_usual_scenario(checked, study.held)
         )
 
     @property
@@ -166,9 +203,20 @@ class Study:
         loop = EstimatorLoop(self.plant, **self.loop_settings)
         if loop.controller is not None:
             return list(named_controller(loop.controller, self.plant).inputs)
-        held = list(self.tuning.get("pairing") or pairings(Terms.of(loop))[0])
-        positions(held, self.plant.outputs, "output")
-        return held
+        return list(self.pairing)
+
+    @property
+    def pairing(self) -> dict[str, str]:
+        """The input that holds each output where the study gives no controller."""
+        if self.plant.is_static:
+            able = controllability(self.plant)
+            return dict(zip(able.outputs, able.inputs, strict=True))
+        pairs = (
+            self.tuning.get("pairing")
+            or pairings(EstimatorLoop(self.plant, **self.loop_settings).settings)[0]
+        )
+        positions(pairs, self.plant.outputs, "output")
+        return dict(pairs)
 
     @cached_property
     def loop(self) -> EstimatorLoop | None:
@@ -192,28 +240,22 @@ class Study:
         return self.loop.simulate(estimator, times, self.scenario.steps, **options)
 
 
-def _sizes(given: Sizes, names: list[str], what: str, optional: bool = False) -> dict[str, float]:
-    """Return a size by name. If they are ``optional``, those that are zero or absent are left out."""
-    values = per_name(given, names, what, 0.0 if optional else None)
-    if (values < 0).any() or not (optional or values.all()):
-        raise InputError(f"{what} gives sizes, so each must be {'zero or ' * optional}above zero.")
-    return {name: float(value) for name, value in zip(names, values, strict=True) if value}
-
-
-def _usual_filters(terms: Terms, noise: Mapping[str, float]) -> dict[str, dict[str, Any]]:
-    moves = terms.usual_moves()[terms.plant.inputs].abs().max()
+def _usual_filters(loop: EstimatorLoop, noise: Mapping[str, float]) -> dict[str, dict[str, Any]]:
+    settings = loop.settings
+    moves = settings.usual_moves()[settings.plant.inputs].abs().max()
     return {
         name: {
-            "process_noise": {**((doubt * moves) ** 2).to_dict(), **(terms.disturbances**2).to_dict()},
+            "process_noise": {**((doubt * moves) ** 2).to_dict(), **(settings.disturbances**2).to_dict()},
             "measurement_noise": {sensor: size**2 for sensor, size in noise.items()},
         }
         for name, doubt in _INPUT_DOUBT.items()
     }
 
 
-def _usual_scenario(terms: Terms, held: Sequence[str]) -> Scenario:
+def _usual_scenario(loop: EstimatorLoop, held: Sequence[str]) -> Scenario:
     """Step each disturbance, then each setpoint, by its size, five response times apart."""
-    sizes = pd.concat([terms.disturbances, terms.setpoints[list(held)]])
-    ends, gap = (terms.plant.operating_point + sizes)[sizes.index[sizes > 0]], 5 * terms.response_time
+    settings = loop.settings
+    sizes = pd.concat([settings.disturbances, settings.setpoints[list(held)]])
+    ends, gap = (settings.plant.operating_point + sizes)[sizes.index[sizes > 0]], 5 * settings.response_time
     steps = {str(name): {gap * i: float(value)} for i, (name, value) in enumerate(ends.items())}
-    return Scenario(gap * max(len(steps), 1), steps, terms.response_time / 10)
+    return Scenario(gap * max(len(steps), 1), steps, settings.response_time / 10)

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from softsensor.cases.study.definition import Study
+from softsensor.cases.study.definition import MODEL_ERROR, Study
 from softsensor.cases.study.loop import DYNAMIC_TABLES, read_filters, read_loop, read_scenario
-from softsensor.cases.study.models import Files, read_system
-from softsensor.cases.study.toml_table import Table
+from softsensor.cases.study.models import Files, read_model
+from softsensor.cases.study.toml_table import TomlTable
 from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike
 from softsensor.core.names import as_names, listing
@@ -24,7 +24,7 @@ _KEYS = ("format", "name", "time_unit", "model", "signals", "operating_point", "
 def load_study(path: PathLike) -> Study:
     """Read a study file, and the model files that it names.
 
-    The format is described in ``docs/your-own-plant.md``.
+    The format is described in ``docs/reference/study-files.md``.
 
     Parameters
     ----------
@@ -37,17 +37,26 @@ def load_study(path: PathLike) -> Study:
 
     Raises
     ------
-    ValueError
+    InputError
         For a mistake in the file; the message names its key.
     OSError
         If a file cannot be read.
+
+    See Also
+    --------
+    Study.from_plant : The same from Python.
+
+    Examples
+    --------
+    >>> load_study("datasets/study/shell.toml").plant.outputs
+    ['top_end_point', 'side_end_point']
     """
     file = Path(path)
     files = Files(file.parent)
     content = files.read(file.name)
     try:
-        return _study(Table(_parsed(content)), files, file.stem)
-    except (ValueError, FileNotFoundError) as error:
+        return _study(TomlTable(_parsed(content)), files, file.stem)
+    except (InputError, FileNotFoundError) as error:
         raise (OSError if isinstance(error, OSError) else InputError)(f"{file}: {error}") from None
 
 
@@ -60,7 +69,7 @@ def _parsed(content: bytes) -> dict[str, Any]:
         raise InputError(f"This is not valid TOML: {error}.") from None
 
 
-def _study(root: Table, files: Files, stem: str) -> Study:
+def _study(root: TomlTable, files: Files, stem: str) -> Study:
     version = root.get("format", int, f"format = {_FORMAT} on the first line")
     if version != _FORMAT:
         raise root.error("format", f"This version reads format {_FORMAT}, not {version}; upgrade softsensor.")
@@ -76,9 +85,10 @@ def _study(root: Table, files: Files, stem: str) -> Study:
     if not plant.is_static:
         loop, tuning = read_loop(root, files, plant)
         loop["setpoints"] = setpoints
+    error = root.table("model").number("error", MODEL_ERROR)
     with root.about("model"):
         study = Study.from_plant(
-            plant, noise=noise, spans=spans, name=name, loop=loop, tuning=tuning, **sizes
+            plant, noise=noise, spans=spans, name=name, loop=loop, tuning=tuning, model_error=error, **sizes
         )
     return replace(
         study,
@@ -89,7 +99,7 @@ def _study(root: Table, files: Files, stem: str) -> Study:
     )
 
 
-def _roles(table: Table) -> dict[str, list[str]]:
+def _roles(table: TomlTable) -> dict[str, list[str]]:
     table.allow(_ROLES)
     roles = {role: table.names(role, [] if role == "disturbances" else ...) for role in _ROLES}
     for role, names in roles.items():
@@ -104,7 +114,7 @@ def _signals(roles: Mapping[str, list[str]]) -> list[str]:
     return [name for names in roles.values() for name in names]
 
 
-def _magnitudes(table: Table, roles: Mapping[str, list[str]]) -> tuple[dict[str, Any], dict[str, float]]:
+def _magnitudes(table: TomlTable, roles: Mapping[str, list[str]]) -> tuple[dict[str, Any], dict[str, float]]:
     """Return the sizes of the outputs, disturbances and setpoints; and those of the noise."""
     table.allow(["outputs", "disturbances", "setpoints", "noise"])
     sizes = {"outputs": table.sizes("outputs", roles["outputs"], "output", complete=True), "disturbances": {}}
@@ -119,7 +129,7 @@ def _magnitudes(table: Table, roles: Mapping[str, list[str]]) -> tuple[dict[str,
     return sizes, table.sizes("noise", roles["measurements"], "measurement", complete=True)
 
 
-def _spans(table: Table, plant: LinearPlant) -> dict[str, float] | None:
+def _spans(table: TomlTable, plant: LinearPlant) -> dict[str, float] | None:
     if "spans" not in table.allow(["spans"]):
         return None
     if not table.table("spans").values:
@@ -130,26 +140,17 @@ def _spans(table: Table, plant: LinearPlant) -> dict[str, float] | None:
     return spans
 
 
-def _plant(root: Table, files: Files, roles: Mapping[str, list[str]]) -> LinearPlant:
-    inputs, disturbances, measurements, outputs = (roles[role] for role in _ROLES)
-    system = read_system(root.table("model"), files, inputs + disturbances, outputs + measurements)
-    for role, names in roles.items():
-        side, known = ("column", system.inputs) if role in _ROLES[:2] else ("row", system.outputs)
-        if absent := [name for name in names if name not in known]:
-            problem = (
-                f"The model has no {side} named {listing(absent)}; its {side}s are {listing(known, 12)}."
-            )
-            raise root.table("signals").error(role, problem)
+def _plant(root: TomlTable, files: Files, roles: Mapping[str, list[str]]) -> LinearPlant:
+    plant = read_model(root.table("model"), files, roles, root.text("time_unit", "min"))
     signals, point = _signals(roles), {}
     if root.table("operating_point", {}).values:
         point = root.sizes("operating_point", signals, "signal", sign="any")
     labels = root.table("units", {}).spread().allow(signals, "signal")
     units = {name: labels.text(name) for name in labels.values}
-    time_unit = root.text("time_unit", "min")
-    return LinearPlant(system, inputs, disturbances, measurements, outputs, point, {}, units, time_unit)
+    return replace(plant, operating_point=point, units=units)
 
 
-def _selection(table: Table, study: Study) -> dict[str, Any]:
+def _selection(table: TomlTable, study: Study) -> dict[str, Any]:
     plant = study.plant
     table.allow(["measurements", "noise", "relative_noise", "disturbances", "outputs", "inputs"])
     candidates = table.names("measurements", plant.measurements)

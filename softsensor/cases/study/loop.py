@@ -5,20 +5,24 @@ from typing import Any
 
 from softsensor.cases.study.definition import Scenario, Study
 from softsensor.cases.study.models import Files, read_system
-from softsensor.cases.study.toml_table import Table
+from softsensor.cases.study.toml_table import TomlTable
 from softsensor.plants import LinearPlant
-from softsensor.robust import PID, EstimatorLoop
+from softsensor.robust import PID, BiasUpdate, EstimatorLoop
 from softsensor.robust.loop.weights import transfer_function
 
-DYNAMIC_TABLES = ("loop", "controller", "tuning", "kalman", "scenario")
+DYNAMIC_TABLES = ("loop", "controller", "tuning", "bias_update", "kalman", "scenario")
 _COEFFICIENTS = ("numerator", "denominator")
 
 
-def read_loop(root: Table, files: Files, plant: LinearPlant) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_loop(root: TomlTable, files: Files, plant: LinearPlant) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the ``loop`` and the ``tuning`` of ``Study.from_plant``."""
     settings = _loop_settings(root.table("loop", {}), plant)
     with root.about("loop"):
         EstimatorLoop(plant, **settings)
+    if "bias_update" in root:
+        settings["bias_update"] = _bias_updates(root.table("bias_update"), plant)
+        with root.about("bias_update"):
+            EstimatorLoop(plant, **settings)
     if "controller" not in root:
         return settings, _tuning(root.table("tuning", {}), plant)
     if "tuning" in root:
@@ -29,7 +33,7 @@ def read_loop(root: Table, files: Files, plant: LinearPlant) -> tuple[dict[str, 
     return settings | {"controller": controller}, {}
 
 
-def _loop_settings(table: Table, plant: LinearPlant) -> dict[str, Any]:
+def _loop_settings(table: TomlTable, plant: LinearPlant) -> dict[str, Any]:
     weights = {
         "input_uncertainty": (plant.inputs, "input"),
         "sensor_uncertainty": (plant.measurements, "measurement"),
@@ -37,16 +41,36 @@ def _loop_settings(table: Table, plant: LinearPlant) -> dict[str, Any]:
         "control_weight": (plant.outputs, "output"),
         "estimation_weight": (plant.outputs, "output"),
     }
-    table.allow(["response_time", "band", "dead_time", *weights])
+    table.allow(["response_time", "band", "dead_time", "allowed_offset", *weights])
     settings = {key: _weights(table, key, *signals) for key, signals in weights.items() if key in table}
     if "dead_time" in table:
         settings["dead_time"] = table.sizes("dead_time", plant.inputs, "input", sign="non-negative")
+    if "allowed_offset" in table:
+        settings["allowed_offset"] = table.sizes("allowed_offset", plant.outputs, "output", complete=True)
     if "band" in table:
         settings["band"] = tuple(table.numbers("band"))
     return settings | {"response_time": table.number("response_time", None)}
 
 
-def _weights(table: Table, key: str, names: Sequence[str], role: str) -> Any:
+def _bias_updates(table: TomlTable, plant: LinearPlant) -> BiasUpdate | dict[str, BiasUpdate]:
+    """Read one update for all outputs, or a table for each output that has one."""
+    if table.values and all(isinstance(value, dict) for value in table.values.values()):
+        return {name: _bias_update(table.table(name)) for name in table.allow(plant.outputs, "output").values}
+    return _bias_update(table)
+
+
+def _bias_update(table: TomlTable) -> BiasUpdate:
+    table.allow(["every", "delay", "gain"])
+    settings = (
+        table.number("every"),
+        table.number("delay", 0.0, sign="non-negative"),
+        table.number("gain", 1.0),
+    )
+    with table.about():
+        return BiasUpdate(*settings)
+
+
+def _weights(table: TomlTable, key: str, names: Sequence[str], role: str) -> Any:
     value = table.values[key]
     if not isinstance(value, dict) or any(part in value for part in _COEFFICIENTS):
         return _weight(table, key)
@@ -54,7 +78,7 @@ def _weights(table: Table, key: str, names: Sequence[str], role: str) -> Any:
     return {name: _weight(by_name, name) for name in by_name.values}
 
 
-def _weight(table: Table, key: str) -> Any:
+def _weight(table: TomlTable, key: str) -> Any:
     if not isinstance(table.get(key, int | float | dict, "a number or {numerator, denominator}"), dict):
         return table.number(key, sign="non-negative")
     parts = table.table(key).allow(_COEFFICIENTS)
@@ -63,7 +87,7 @@ def _weight(table: Table, key: str) -> Any:
         return transfer_function(numerator, denominator, "A weight")
 
 
-def _controller(root: Table, files: Files, plant: LinearPlant) -> Any:
+def _controller(root: TomlTable, files: Files, plant: LinearPlant) -> Any:
     if isinstance(root.values["controller"], dict):
         if "gain" in root.values["controller"]:
             raise root.error("controller", "Write each PID controller under double brackets, [[controller]].")
@@ -83,7 +107,7 @@ def _controller(root: Table, files: Files, plant: LinearPlant) -> Any:
     return tuple(loops)
 
 
-def _tuning(table: Table, plant: LinearPlant) -> dict[str, Any]:
+def _tuning(table: TomlTable, plant: LinearPlant) -> dict[str, Any]:
     table.allow(["form", "pairing"])
     tuning: dict[str, Any] = {"form": table.text("form", "PID", ["PI", "PID"])}
     if "pairing" in table:
@@ -96,7 +120,7 @@ def _tuning(table: Table, plant: LinearPlant) -> dict[str, Any]:
     return tuning
 
 
-def read_filters(table: Table, study: Study) -> Mapping[str, Mapping[str, Any]]:
+def read_filters(table: TomlTable, study: Study) -> Mapping[str, Mapping[str, Any]]:
     """Return the Kalman filters of the file; without any, those that the study has already."""
     noise, causes, role = study.noise, study.plant.inputs + study.plant.disturbances, "input or disturbance"
     filters = {}
@@ -117,7 +141,7 @@ def read_filters(table: Table, study: Study) -> Mapping[str, Mapping[str, Any]]:
     return filters or study.kalman
 
 
-def read_scenario(table: Table, study: Study) -> Scenario | None:
+def read_scenario(table: TomlTable, study: Study) -> Scenario | None:
     """Return the study's scenario with the file's changes."""
     table.allow(["duration", "setpoint_lag", "steps"])
     if (usual := study.scenario) is None:

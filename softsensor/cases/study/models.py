@@ -1,8 +1,8 @@
-"""The model files that a study names: matrices in .mat or .npz, or a labelled table in CSV."""
+"""The model files that a study names: matrices in .mat or .npz, or a table in a spreadsheet."""
 
-import csv
 import hashlib
 import io
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from softsensor.cases.study.toml_table import Table
+from softsensor.cases.study.sheets import Sheet
+from softsensor.cases.study.toml_table import TomlTable
 from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.names import as_names, listing, unknown
+from softsensor.core.names import listing, unknown
+from softsensor.historian.files.tables import read_rows
+from softsensor.plants import LinearPlant
+from softsensor.plants.step_models.transfer_table import is_transfer_table
 
-_KEYS = ("file", "sample_time", "columns", "rows", "matrices")
+_MATRIX_KEYS = ("columns", "rows", "matrices")
+_KEYS = ("file", "sheet", "sample_time", *_MATRIX_KEYS)
+_ARRAYS = (".mat", ".npz")
+_SHEETS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 
 
 @dataclass
@@ -40,10 +47,77 @@ class Files:
         return content
 
 
-def read_system(table: Table, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
-    """Return the system that a table names. ``columns`` and ``rows`` name unlabelled matrices by default."""
-    step = table.allow(_KEYS).number("sample_time", None, sign="non-negative")
-    system = _read(table, files, columns, rows)
+def read_model(table: TomlTable, files: Files, roles: Mapping[str, list[str]], time_unit: str) -> LinearPlant:
+    """Return the plant that ``[model]`` names, with the signals in ``roles``."""
+    table.allow([*_KEYS, "integrating", "error"])
+    causes, responses = roles["inputs"] + roles["disturbances"], roles["outputs"] + roles["measurements"]
+    sheet = _sheet(table, files, causes, responses)
+    with table.about("file"):
+        elements = None if sheet is None else sheet.element_table()
+    is_steps = elements is not None and not is_transfer_table(elements.columns)
+    if "integrating" in table and not is_steps:
+        raise table.error("integrating", "This key is for step-response coefficients; remove it.")
+    if elements is None:
+        system = _system(table, files, sheet, causes, responses)
+        _require_signals(roles, system.inputs, system.outputs)
+        return LinearPlant(system, **roles, time_unit=time_unit)  # type: ignore[arg-type]
+    step, ramps = (
+        table.number("sample_time", None, sign="non-negative"),
+        table.names("integrating", [], responses),
+    )
+    with table.about("file"):
+        if is_steps:
+            return LinearPlant.from_step_responses(
+                elements, **roles, sample_time=step, integrating=ramps, time_unit=time_unit
+            )
+        plant = LinearPlant.from_transfer_table(elements, **roles, time_unit=time_unit)
+    return plant.discretize(step) if step else plant
+
+
+def read_system(table: TomlTable, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
+    """Return the matrices that a table names. ``columns`` and ``rows`` name unlabelled ones by default."""
+    return _system(table.allow(_KEYS), files, _sheet(table, files, columns, rows), columns, rows)
+
+
+def _require_signals(roles: Mapping[str, list[str]], causes: Sequence[str], responses: Sequence[str]) -> None:
+    for role, names in roles.items():
+        side, known = ("column", causes) if role in ("inputs", "disturbances") else ("row", responses)
+        if absent := [name for name in names if name not in known]:
+            raise InputError(
+                f"signals.{role}: The model has no {side} named {listing(absent)}; its {side}s are "
+                f"{listing(known, 12)}."
+            )
+
+
+def _sheet(table: TomlTable, files: Files, causes: list[str], responses: list[str]) -> Sheet | None:
+    """Return the cells of a spreadsheet; None for a file of arrays."""
+    name = table.text("file")
+    suffix = Path(name).suffix.lower()
+    if suffix not in _ARRAYS + _SHEETS:
+        raise table.error(
+            "file", f"{name!r} is not a .mat, .npz, .csv or workbook file; save the model as one."
+        )
+    for key in ["sheet"] if suffix in _ARRAYS else _MATRIX_KEYS:
+        if key in table:
+            problem = "Only a workbook has sheets" if key == "sheet" else "A table carries its own names"
+            raise table.error(key, f"{problem}; remove this key.")
+    if suffix in _ARRAYS:
+        return None
+    files.read(name, table.key("file"))
+    sheet = table.get("sheet", str | int, "a sheet's name, or its number from 1", None)
+    with table.about("file"):
+        return Sheet(read_rows(files.folder / name, sheet), causes, responses)
+
+
+def _system(
+    table: TomlTable, files: Files, sheet: Sheet | None, columns: list[str], rows: list[str]
+) -> LinearSystem:
+    step = table.number("sample_time", None, sign="non-negative")
+    if sheet is None:
+        system = _from_arrays(table, files, columns, rows)
+    else:
+        with table.about("file"):
+            system = sheet.matrix()
     if step is None and np.trace(system.A) > 0 and np.abs(system.poles()).max() <= 1 + 1e-9:
         raise table.error(
             "sample_time",
@@ -53,20 +127,11 @@ def read_system(table: Table, files: Files, columns: list[str], rows: list[str])
     return replace(system, sample_time=step) if step and system.n_states else system
 
 
-def _read(table: Table, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
+def _from_arrays(table: TomlTable, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
     name = table.text("file")
-    suffix = Path(name).suffix.lower()
-    if suffix not in (".mat", ".npz", ".csv"):
-        raise table.error("file", f"{name!r} is not a .mat, .npz or .csv file; save the model as one.")
     content = files.read(name, table.key("file"))
-    if suffix == ".csv":
-        for key in ("columns", "rows", "matrices"):
-            if key in table:
-                raise table.error(key, "A CSV file carries its own names; remove this key.")
-        with table.about("file"):
-            return _from_labelled(content, columns + rows)
     with table.about("file"):
-        variables = _variables(content, suffix)
+        variables = _variables(content, Path(name).suffix.lower())
     A, B, C, D = _matrices(table, variables)
     labels = table.names("columns", columns), table.names("rows", rows)
     for key, names, count, parts in zip(
@@ -101,7 +166,7 @@ def _variables(content: bytes, suffix: str) -> dict[str, Any]:
     return found
 
 
-def _matrices(table: Table, variables: dict[str, Any]) -> list[Array]:
+def _matrices(table: TomlTable, variables: dict[str, Any]) -> list[Array]:
     chosen, found = table.table("matrices", {}).allow(list("ABCD")), {}
     for part in "ABCD":
         name = chosen.text(part, part)
@@ -124,45 +189,3 @@ def _matrices(table: Table, variables: dict[str, Any]) -> list[Array]:
     if D.shape != (len(C), B.shape[1]):
         raise table.error("file", f"D is {D.shape}, but C and B make it {(len(C), B.shape[1])}.")
     return [A, B, C, D]
-
-
-def _from_labelled(content: bytes, signals: list[str]) -> LinearSystem:
-    """Read ``[A B; C D]``, in which a name that labels both a row and a column is a state."""
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-    try:
-        lines = [
-            [cell.strip() for cell in line] for line in csv.reader(text.splitlines(), delimiter=delimiter)
-        ]
-    except csv.Error as error:
-        raise InputError(f"It cannot be read as CSV: {error}.") from None
-    lines = [line for line in lines if any(line)]
-    if len(lines) < 2 or len(lines[0]) < 2:
-        raise InputError("It needs a header that names the causes, then a named row for each response.")
-    columns, rows = as_names(lines[0][1:], "column"), as_names([line[0] for line in lines[1:]], "row")
-    values = np.array([_row(line, columns, decimal_comma=delimiter == ";") for line in lines[1:]])
-    states = [name for name in rows if name in columns]
-    if both := [name for name in states if name in signals]:
-        raise InputError(
-            f"{listing(both)} labels both a row and a column, which makes it a state and not a signal. "
-            "Give the signal a row or a column of its own, under a name that no state has."
-        )
-    causes, responses = ([name for name in names if name not in states] for names in (columns, rows))
-    whole = LinearSystem.static(values, columns, rows)
-    A, B, C, D = (whole.select(r, c).D for r in (states, responses) for c in (states, causes))
-    return LinearSystem(A, B, C, D, causes, responses)
-
-
-def _row(line: list[str], columns: list[str], decimal_comma: bool) -> list[float]:
-    if len(line) != len(columns) + 1:
-        raise InputError(f"The row {line[0]!r} has {len(line) - 1} values for {len(columns)} columns.")
-    values = []
-    for column, cell in zip(columns, line[1:], strict=True):
-        try:
-            values.append(float(finite(cell.replace(",", ".") if decimal_comma else cell, column)))
-        except ValueError:
-            raise InputError(f"Row {line[0]!r}, column {column!r} holds {cell!r}; give a number.") from None
-    return values

@@ -14,7 +14,7 @@ _RANGE = re.compile(r"(.*?)(\d{1,5})\.\.\1(\d{1,5})")
 
 
 @dataclass(frozen=True)
-class Table:
+class TomlTable:
     """The ``values`` of a TOML table, and the dotted ``path`` that leads to it."""
 
     values: dict[str, Any]
@@ -27,19 +27,19 @@ class Table:
         """Return the full dotted name of a key; that of the table for an empty one."""
         return ".".join(part for part in (self.path, key) if part)
 
-    def error(self, key: str, problem: str) -> ValueError:
+    def error(self, key: str, problem: str) -> InputError:
         """Return the error to raise about a key."""
         return InputError(f"{self.key(key)}: {problem}")
 
     @contextmanager
     def about(self, key: str = "") -> Iterator[None]:
-        """Put the key's name before the message of a ValueError from the library."""
+        """Put the key's name before the message of an InputError from the library."""
         try:
             yield
-        except ValueError as error:
+        except InputError as error:
             raise self.error(key, str(error)) from None
 
-    def allow(self, keys: Sequence[str], what: str = "key") -> "Table":
+    def allow(self, keys: Sequence[str], what: str = "key") -> "TomlTable":
         """Refuse any other key."""
         for key, value in self.values.items():
             if key in keys:
@@ -61,16 +61,16 @@ class Table:
             raise self.error(key, f"Expected {expected}, not {value!r}.")
         return value
 
-    def table(self, key: str, default: Any = ...) -> "Table":
+    def table(self, key: str, default: Any = ...) -> "TomlTable":
         """Return a table within this one."""
-        return Table(self.get(key, dict, f"a table, as [{self.key(key)}]", default), self.key(key))
+        return TomlTable(self.get(key, dict, f"a table, as [{self.key(key)}]", default), self.key(key))
 
-    def tables(self, key: str) -> list["Table"]:
+    def tables(self, key: str) -> list["TomlTable"]:
         """Return an array of tables, each named by its place from 1."""
         rows = {f"{key}[{i}]": row for i, row in enumerate(self.get(key, list, "a list of tables"), 1)}
         if not rows:
             raise self.error(key, "The list is empty; add an entry or remove the key.")
-        return [Table(rows, self.path).table(name) for name in rows]
+        return [TomlTable(rows, self.path).table(name) for name in rows]
 
     def text(self, key: str, default: Any = ..., among: Sequence[str] | None = None, what: str = "") -> str:
         """Return a string, which must be one of ``among`` if that is given."""
@@ -92,13 +92,13 @@ class Table:
     def numbers(self, key: str) -> list[float]:
         """Return a list of finite numbers."""
         items = self.get(key, list, "a list of numbers, as [1, 0.5]")
-        return [Table({key: item}, self.path).number(key, sign="any") for item in items]
+        return [TomlTable({key: item}, self.path).number(key, sign="any") for item in items]
 
     def names(self, key: str, default: Any = ..., among: Sequence[str] | None = None) -> list[str]:
         """Return a list of names, in which ``"T1..T9"`` stands for a numbered range."""
         names = []
         for item in self.get(key, list, 'a list of names, as ["a", "b"]', default):
-            names += _expanded(Table({key: item}, self.path).text(key))
+            names += _expanded(TomlTable({key: item}, self.path).text(key))
         if among is not None and (strangers := [name for name in names if name not in among]):
             raise self.error(key, unknown(strangers[0], among))
         with self.about(key):
@@ -115,10 +115,10 @@ class Table:
             raise self.error(key, f"There is no value for {listing(missing)}; give one for each {role}.")
         return {name: table.number(name, sign=sign) for name in names if name in table}
 
-    def spread(self) -> "Table":
+    def spread(self) -> "TomlTable":
         """Return the table with a key for each name in a range. A name on its own overrides its range."""
         ranged = {name: value for key, value in self.values.items() for name in _expanded(key)}
-        return Table({name: self.values.get(name, value) for name, value in ranged.items()}, self.path)
+        return TomlTable({name: self.values.get(name, value) for name, value in ranged.items()}, self.path)
 
 
 def _expanded(name: str) -> list[str]:
