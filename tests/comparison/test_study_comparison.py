@@ -12,6 +12,7 @@ from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
 from softsensor import PCR, ModifiedBrosilowEstimator, cases, compare
+from softsensor.comparison.on_model.candidates import for_study
 from softsensor.comparison.on_model.verdict import study_verdict
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import LinearPlant
@@ -26,24 +27,61 @@ def default():
     return compare()
 
 
-def test_the_default_job_holds_the_reference_peaks(default):
-    expected = {
-        "Modified Brosilow": [1.736, 1.775, 0.959],
-        "Brosilow": [14.10, 14.47, 9.68],
-        "Kalman K1": [0.182, 0.530, 1.037],
-        "Kalman K2": [0.645, 0.859, 3.495],
-        "Kalman K3": [0.826, 1.197, 4.395],
-        "Kalman K4": [0.909, 4.269, 10.25],
-    }
-    assert_allclose(default.table.loc[list(expected), TESTS], list(expected.values()), rtol=0.01)
-    assert {"PCR", "PLS", "Minimum loss", "SOC combination", "Best 5 sensors"} < set(default.table.index)
-    assert default.table.stable.all()
+def test_the_default_job_holds_the_reference_peaks():
+    """The reference values are without sensor noise."""
+    study = cases.column_a_study()
+    quiet = replace(study, loop_settings={**study.loop_settings, "noise": 0.0}, model=None, scenario=None)
+    expected = {"Modified Brosilow": 0.948, "Kalman K1": 0.958, "Kalman K4": 3.3, "Brosilow": 3.2}
+    chosen = {name: for_study(study)[name] for name in expected}
+    table = compare(chosen, study=quiet).table
+    assert_allclose(table.robust_control[list(expected)], list(expected.values()), rtol=0.01)
+    assert_allclose(table.loc["Brosilow", TESTS[:2]].astype(float), [14.10, 14.47], rtol=0.01)
 
 
-def test_the_leader_passes_every_test_and_is_as_accurate_as_it_says(default):
+def test_the_default_ranking_agrees_with_the_closed_loop_and_with_the_paper(default):
+    table = default.table
+    assert {"PCR", "PLS", "Minimum loss", "SOC combination", "Best 5 sensors"} < set(table.index)
+    assert table.index[0] == "Log-temperature PCR"
+    ideal = np.hypot(table.lasting_ideal_yD, table.lasting_ideal_xB) / np.sqrt(2)
+    # An independent calculation, on a grid of conditions and another draw of the calibration noise.
+    assert_allclose(
+        ideal[["Log-temperature PCR", "PCR", "Modified Brosilow"]], [12e-5, 59e-5, 65e-5], rtol=0.3
+    )
+    peak = table.robust_control
+    assert peak["PCR"] < 1.15 * peak["Kalman K1"] and peak["Brosilow"] > 2 * peak["PCR"]
+    assert (table.standing["PCR"], table.standing["Brosilow"]) == ("marginal", "misses")
+    assert "too close to call" in " ".join(default.verdicts[0].cautions)
+
+
+def test_nothing_is_recommended_on_the_strength_of_its_own_model(default):
+    row = default.table.loc["Modified Brosilow"]
+    assert row.robust_control < 1 < row.robust_control_wrong_model and row.standing == "misses"
+    assert row.lasting_wrong_model_yD > row.lasting_yD
+    assert default.table.loc["PCR"].filter(like="wrong_model").isna().all()
+    assert any("exact model" in each and "Modified Brosilow" in each for each in default.verdicts[0].cautions)
+
+
+def test_the_results_keep_the_released_keys_and_the_summary_is_narrow(default):
+    results = json.loads(json.dumps(default.to_dict(), allow_nan=False))
+    assert {"units", "exact_measurements", "loops", "estimators", "settings", "sources"} < set(results)
+    assert {"rmse_yD", *TESTS, "stable", "standing", "notes", "stability_margin"} < set(results["table"][0])
+    assert {"offset", "control_offset", "curves", "worst_combination"} < set(results["loops"]["PCR"])
+    assert max(map(len, repr(default).splitlines())) <= 100
+
+
+@pytest.mark.parametrize("weight", [None, control.tf([0.5, 0.05], [1, 0])], ids=["default", "integrating"])
+def test_no_figure_depends_on_where_the_band_starts(weight):
+    study = replace(cases.column_a_study(), model=None, scenario=None)
+    settings = [{**study.loop_settings, "control_weight": weight, "band": (low, 10)} for low in (1e-5, 0.1)]
+    one, other = (compare([PCR(3)], study=replace(study, loop_settings=each)).table for each in settings)
+    assert_allclose(one[TESTS], other[TESTS], rtol=1e-3)
+    assert one.robust_control.item() < 1.1
+
+
+def test_the_leader_passes_and_is_as_accurate_as_it_says(default):
     leader = default.table.iloc[0]
-    assert leader.name in default.verdicts[0].headline
-    assert (leader[TESTS] < 1).all()
+    assert default.verdicts[0].headline.startswith(f"Use {leader.name}")
+    assert leader.robust_control < 1 < leader.stability_margin
     runs = make_calibration_set(
         cases.column_a_study().model, "random", n_runs=2000, noise=0.1, random_state=9
     )

@@ -5,7 +5,8 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
-from softsensor.cases import Study, column_a_regressor
+from softsensor.cases import Study
+from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank
 from softsensor.estimators import (
     PCR,
@@ -18,11 +19,13 @@ from softsensor.estimators import (
     SensorSelector,
     SOCCombination,
 )
-from softsensor.plants import BinaryColumn
+from softsensor.estimators.lead_lag import LeadLagEstimator
+from softsensor.plants.controllability import controllability
+from softsensor.robust import EstimatorLoop
 
 
-def for_study(study: Study) -> dict[str, Any]:
-    """Return the default candidates for a plant model."""
+def for_study(study: Study, loop: EstimatorLoop | None = None) -> dict[str, Any]:
+    """Return the default candidates for a plant model; ``loop`` is the one to design for, if not its own."""
     plant, noise, sizes = study.plant, dict(study.noise), dict(study.disturbances)
     mixed_units = len({plant.units.get(name) for name in plant.measurements}) > 1
     weights = {name: 1 / size for name, size in noise.items()} if min(noise.values(), default=0) > 0 else None
@@ -38,17 +41,17 @@ def for_study(study: Study) -> dict[str, Any]:
         **_kalman_filters(study),
         "Minimum loss": MinimumLossEstimator(plant, **local),
     }
-    if study.loop is not None:
-        candidates["Minimax"] = MinimaxEstimator(study.loop, noise=noise if weights else 1.0)
+    if not plant.is_static:
+        candidates["Minimax"] = MinimaxEstimator(loop or study.loop, noise=noise if weights else 1.0)
+    if not plant.is_static and controllability(plant).delay > 0:
+        candidates["PCR + lead-lag"] = LeadLagEstimator(PCR(**latent), plant)
     # The combinations c = Hy estimate the outputs only if there are as many as there are outputs.
     if len(plant.inputs) >= len(plant.outputs):
         candidates["SOC combination"] = make_pipeline(SOCCombination(plant, **local), PCR(len(plant.inputs)))
     if (few := 2 * len(plant.outputs) + 1) < len(plant.measurements):
         selector = SensorSelector(plant, n_sensors=few, **local).set_output(transform="pandas")
         candidates[f"Best {few} sensors"] = make_pipeline(selector, MinimumLossEstimator(plant, **local))
-    if study.model == BinaryColumn():
-        candidates["Log-temperature PCR"] = column_a_regressor()
-    return candidates
+    return candidates | dict(study.extra_candidates or {})
 
 
 def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
@@ -63,7 +66,7 @@ def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
     name, first = next(iter(filters.items()))
     try:
         gains = plant.gain(plant.measurements, [*plant.inputs, *study.disturbances])
-    except ValueError:  # An integrating plant has no steady gains.
+    except InputError:  # An integrating plant has no steady gains.
         return filters
     gains = gains.div([study.noise[name] or 1.0 for name in plant.measurements], axis=0)
     drifting: list[str] = []

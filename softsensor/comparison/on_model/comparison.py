@@ -1,6 +1,6 @@
-"""Comparing estimators on a plant model: on fresh steady states, and by μ."""
+"""Comparing estimators on a plant model: by the error that lasts in closed loop, and by μ."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,204 +11,206 @@ import pandas as pd
 from softsensor.cases import Study
 from softsensor.comparison import candidates
 from softsensor.comparison.on_data.influence import influence
+from softsensor.comparison.on_model import lasting_error, sampling
+from softsensor.comparison.on_model.bench import Bench
 from softsensor.comparison.on_model.candidates import for_study
+from softsensor.comparison.on_model.entry import (
+    DRAWS,
+    StudyEntry,
+    features_of,
+    steady_estimates,
+    try_estimator,
+)
+from softsensor.comparison.on_model.standing import EXACT, TONES
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
+from softsensor.core.sizes import Sizes
 from softsensor.datasets import make_calibration_set
-from softsensor.estimators import BrosilowEstimator, KalmanEstimator
-from softsensor.estimators.base import LinearEstimator
-from softsensor.online.fitting.pipeline import memory_of, pieces
-from softsensor.online.fitting.sparse_samples import fit_sparse
-from softsensor.robust import LoopAnalysis
+from softsensor.robust import EstimatorLoop, LoopAnalysis
 from softsensor.robust.loop.analysis import TESTS
 
-EXACT = "Exact measurements"
-PASSES, CONTROLS, MISSES = "passes all", "passes control", "misses"
-UNSTABLE, UNTESTED, FAILED = "unstable", "not analysed", "failed"
-_ORDER = [PASSES, CONTROLS, MISSES, UNTESTED, UNSTABLE, FAILED]
 _FRESH_RUNS, _LARGEST_FACTORIAL, _SIMULATED = 200, 64, 3
-
-
-@dataclass(frozen=True, eq=False)
-class StudyEntry:
-    """One estimator's results. What could not be computed is None, and ``notes`` says why.
-
-    ``estimates`` has a row for each fresh run and a column for each output, and ``rmse`` is in the
-    outputs' units. ``error`` is the root mean square of those in units of the outputs' scales.
-    """
-
-    name: str
-    estimator: Any = None
-    estimates: pd.DataFrame | None = None
-    rmse: pd.Series | None = None
-    error: float = np.nan
-    analysis: LoopAnalysis | None = None
-    notes: tuple[str, ...] = ()
-
-    def peak(self, test: str) -> float:
-        """Return the peak μ of one test; NaN if there was no analysis."""
-        return np.nan if self.analysis is None else self.analysis.peaks[test]
-
-    @property
-    def standing(self) -> str:
-        """How the estimator did in the μ tests, in a word or two."""
-        if self.analysis is None:
-            return FAILED if self.rmse is None else UNTESTED
-        if not self.analysis.stable:
-            return UNSTABLE
-        if self.peak("robust_control") >= 1:
-            return MISSES
-        return PASSES if max(self.analysis.peaks.values()) < 1 else CONTROLS
+# Besides the leader, the sampling period is scanned for this many that do not pass.
+_RESCUED = 2
 
 
 @dataclass(frozen=True, eq=False)
 class StudyComparison:
     """Estimators compared on a study, best first.
 
-    ``exact`` is the analysis with the outputs measured exactly, or None if the plant has no dynamics.
-    ``responses`` holds the scenario for that and for the leaders, and ``influence`` is the leader's.
+    ``responses`` holds the scenario for exact measurements and for the leaders, and ``influence`` is the
+    leader's. ``sampling`` has the control peaks of a few (rows) by the time between bias updates (columns).
     """
 
-    study: Study
+    bench: Bench
     entries: tuple[StudyEntry, ...]
     calibration: pd.DataFrame
     fresh: pd.DataFrame
-    exact: LoopAnalysis | None
     responses: Mapping[str, Outcome[pd.DataFrame]]
+    sampling: pd.DataFrame
     influence: pd.DataFrame | None
     calls: Mapping[str, str]
     provenance: Provenance
 
     @property
+    def study(self) -> Study:
+        """The plant and its settings."""
+        return self.bench.study
+
+    @property
+    def exact(self) -> LoopAnalysis | None:
+        """The analysis with the outputs measured exactly; None without dynamics or a controller."""
+        return self.bench.exact.analysis
+
+    @property
     def table(self) -> pd.DataFrame:
         """A row for each estimator, best first."""
-        outputs, rows = self.study.plant.outputs, {}
-        for entry in self.entries:
-            rmse = pd.Series(entry.rmse, index=outputs, dtype=float)
-            rows[entry.name] = {
-                **{f"rmse_{name}": rmse[name] for name in outputs},
-                **{test: entry.peak(test) for test in TESTS},
-                "stable": None if entry.analysis is None else entry.analysis.stable,
-                "standing": entry.standing,
-                "notes": " ".join(entry.notes),
-            }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+        return table_of(self.entries, self.study.plant.outputs)
 
     def scaled_errors(self, entry: StudyEntry | None) -> Array:
         """Return each fresh run's error in units of the outputs' scales; for None, that of the mean."""
         outputs = self.study.plant.outputs
         estimates = self.calibration[outputs].mean() if entry is None else entry.estimates
-        return _scaled_errors(self.fresh[outputs] - estimates, self.study)
+        return self.scaled_runs(self.fresh[outputs] - estimates)
+
+    def scaled_runs(self, errors: pd.DataFrame) -> Array:
+        """Return the root mean square of each row of errors, in units of the outputs' scales."""
+        return np.sqrt(((errors / pd.Series(self.study.outputs)) ** 2).mean(axis=1).to_numpy())
+
+
+def table_of(entries: Sequence[StudyEntry], outputs: list[str]) -> pd.DataFrame:
+    """Return a row of results for each entry; errors are in the outputs' units."""
+
+    def by_output(prefix: str, errors: pd.Series | None) -> dict[str, float]:
+        return dict(pd.Series(errors, index=outputs, dtype=float).add_prefix(f"{prefix}_"))
+
+    rows = {}
+    for entry in entries:
+        analysis, uses_model = entry.analysis, entry.wrong_model_runs is not None
+        rows[entry.name] = {
+            **by_output("rmse", entry.rmse),
+            **by_output("lasting", entry.lasting),
+            **by_output("lasting_ideal", entry.lasting_ideal),
+            **by_output("lasting_wrong_model", entry.judged_lasting if uses_model else None),
+            **{test: entry.peak(test) for test in TESTS},
+            "robust_control_wrong_model": entry.wrong_model_peak,
+            "stability_margin": np.nan if analysis is None else analysis.stability_margin,
+            "worst_combination": "" if analysis is None else analysis.worst_combination,
+            "stable": None if analysis is None else analysis.stable,
+            "standing": entry.standing,
+            "notes": " ".join(entry.notes),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
 
 
 def compare_on_study(
-    estimators: candidates.Estimators | None, study: Study, n_jobs: int | None, seed: int
+    estimators: candidates.Estimators | None,
+    study: Study,
+    n_jobs: int | None,
+    seed: int,
+    allowed_offset: Sizes | None = None,
 ) -> StudyComparison:
-    """Fit each estimator to a calibration set, then score it on fresh runs and by μ."""
-    chosen = candidates.named(for_study(study) if estimators is None else estimators, [EXACT], seed)
-    draw = partial(make_calibration_set, study.model or study.plant, spans=study.spans, noise=study.noise)
-    streams = np.random.default_rng(seed).spawn(2)
-    factorial = 2 ** len(study.spans)
-    if factorial <= _LARGEST_FACTORIAL:
-        design, count = "factorial", max(factorial, 16)
-    else:
-        design, count = "space-filling", max(_LARGEST_FACTORIAL, 4 * len(study.spans))
-    calibration = draw(design, n_runs=count, random_state=streams[0])  # type: ignore[arg-type]
-    fresh = draw("random", n_runs=_FRESH_RUNS, random_state=streams[1])
-    # Tuning, if the study needs it, happens here once and travels to the workers with the study.
-    exact = None if study.loop is None else study.loop.analyze(None)
-    trials = {name: (name, estimator, study, calibration, fresh) for name, estimator in chosen.items()}
-    outcomes = run_trials(_trial, trials, n_jobs, "Comparing estimators")
+    """Fit each estimator to a calibration set, then score it on fresh runs and in the study's loop."""
+    given = None if estimators is None else candidates.named(estimators, [EXACT], seed)
+    bench = Bench.of(study, allowed_offset, seed)
+    chosen = given or candidates.named(for_study(study, bench.loop), [EXACT], seed)
+    design, calibration, fresh = _steady_runs(study, seed)
+    trials = {name: (name, each, bench, calibration, fresh, seed) for name, each in chosen.items()}
+    outcomes = run_trials(try_estimator, trials, n_jobs, "Comparing estimators")
     require_one(outcomes)
-    entries = sorted((_entry(name, outcome) for name, outcome in outcomes.items()), key=_rank)
-    leaders = {entry.name: entry.estimator for entry in entries if entry.analysis and entry.analysis.stable}
-    runs = {EXACT: None, **dict(list(leaders.items())[:_SIMULATED])} if exact and exact.stable else {}
-    scenarios = {name: (study, estimator) for name, estimator in runs.items() if study.scenario}
+    entries = ranked(outcomes, bench)
+    stable = [entry for entry in entries if entry.closed.is_stable]
+    runs = {EXACT: (bench.exact.loop, None)} if bench.exact.is_stable else {}
+    runs |= {entry.name: (entry.closed.loop, entry.estimator) for entry in stable[:_SIMULATED]}
+    scenarios = {name: (study, *run) for name, run in runs.items() if study.scenario}
     best = entries[0].estimator
-    inputs = fresh[_features(best, study)]
-    weighed = attempt(influence, partial(_steady_estimates, best), inputs.head(20), inputs.std()).value
+    inputs = fresh[features_of(best, study)]
+    weighed = attempt(
+        influence, partial(steady_estimates, best, list(inputs)), inputs.head(20), inputs.std()
+    ).value
     settings = {
         "study": study.name,
-        "calibration": f"{count} runs, {design}",
+        "calibration": f"{len(calibration)} runs, {design}",
         "fresh_runs": _FRESH_RUNS,
-        "model": "linear" if study.model is None else "nonlinear",
         "spans": study.spans,
-        "noise": candidates.describe(study.noise),
-        "output_scales": study.outputs,
-        "disturbance_sizes": study.disturbances,
-        **({} if study.loop is None else {"controller": candidates.describe(study.loop.controller)}),
+        "model_error": study.model_error,
+        "wrong_models": DRAWS,
+        **bench_settings(bench),
         "seed": seed,
     }
     return StudyComparison(
-        study,
-        tuple(entries),
+        bench,
+        entries,
         calibration,
         fresh,
-        exact,
-        run_trials(Study.responses, scenarios, n_jobs, "Simulating the leaders"),
+        run_trials(_responses, scenarios, n_jobs, "Simulating the leaders"),
+        _sampling(stable, study, n_jobs),
         None if weighed is None else weighed.set_axis(study.plant.outputs, axis=1),
         {name: candidates.describe(estimator) for name, estimator in chosen.items()},
         Provenance(settings, study.sources),
     )
 
 
-def _trial(
-    name: str, estimator: Any, study: Study, calibration: pd.DataFrame, fresh: pd.DataFrame
-) -> StudyEntry:
-    features, outputs = _features(estimator, study), study.plant.outputs
-    fitted = _fit(estimator, calibration[features], calibration[outputs])
-    values = np.reshape(_steady_estimates(fitted, fresh[features]), (len(fresh), len(outputs)))
-    if not np.isfinite(values).all():
-        raise InputError("It gives NaN or infinity on some fresh runs.")
-    estimates = pd.DataFrame(values, columns=outputs)
-    errors = fresh[outputs] - estimates
-    error = float(np.sqrt(np.mean(_scaled_errors(errors, study) ** 2)))
-    entry = StudyEntry(name, fitted, estimates, (errors**2).mean() ** 0.5, error)
-    if study.loop is None:
-        return entry
-    analysed = attempt(partial(study.loop.analyze, features=features, targets=outputs), fitted)
-    notes = (f"No μ-analysis: {analysed.error}",) if analysed.error else analysed.warnings
-    return replace(entry, analysis=analysed.value, notes=notes)
+def ranked(outcomes: Mapping[str, Outcome[StudyEntry]], bench: Bench) -> tuple[StudyEntry, ...]:
+    """Return an entry for each trial, failed ones too, best first."""
+    entries = []
+    for name, outcome in outcomes.items():
+        entry = outcome.value or StudyEntry(name, notes=(outcome.error,))
+        entries.append(replace(entry, notes=entry.notes + outcome.warnings))
+    return tuple(sorted(entries, key=lambda entry: entry.rank(bench)))
 
 
-def _features(estimator: Any, study: Study) -> list[str]:
-    reads_inputs = any(
-        isinstance(piece, BrosilowEstimator | KalmanEstimator)
-        and (piece.plant or getattr(piece, "inputs", None))
-        for piece in pieces(estimator)
-    )
-    return study.plant.measurements + (study.plant.inputs if reads_inputs else [])
+def bench_settings(bench: Bench) -> dict[str, Any]:
+    """Return what a record of the run needs to say of the loop."""
+    study, loop = bench.study, bench.loop
+    settings = {
+        "model": "linear" if study.model is None else "nonlinear",
+        "noise": candidates.describe(study.noise),
+        "output_scales": study.outputs,
+        "disturbance_sizes": study.disturbances,
+        "closed_loop_runs": lasting_error.RUNS,
+        "allowed_lasting_error": bench.allowed.round(12).to_dict(),
+    }
+    if loop is None:
+        return settings
+    return settings | {
+        "controller": candidates.describe(loop.controller),
+        "tuned_for_each_estimator": bench.tuning is not None,
+        "response_time": loop.settings.response_time,
+        "bias_update": None if loop.bias_update is None else candidates.describe(loop.bias_update),
+    }
 
 
-def _fit(estimator: Any, X: pd.DataFrame, y: pd.DataFrame) -> Any:
-    fitted = fit_sparse(estimator, X, y.to_numpy(), list(y))
-    if memory_of(fitted) and getattr(fitted, "plant", None) is None:
-        raise InputError(
-            "It learns dynamics from consecutive rows, and a calibration set has only steady states. "
-            "Compare it on logged data instead."
-        )
-    return fitted
+def _steady_runs(study: Study, seed: int) -> tuple[str, pd.DataFrame, pd.DataFrame]:
+    """Return the name of the calibration's design, its runs, and the fresh runs."""
+    draw = partial(make_calibration_set, study.model or study.plant, spans=study.spans, noise=study.noise)
+    first, second = np.random.default_rng(seed).spawn(2)
+    fresh, factorial = draw("random", n_runs=_FRESH_RUNS, random_state=second), 2 ** len(study.spans)
+    if factorial <= _LARGEST_FACTORIAL:
+        return "factorial", draw("factorial", n_runs=max(factorial, 16), random_state=first), fresh
+    count = max(_LARGEST_FACTORIAL, 4 * len(study.spans))
+    return "space-filling", draw("space-filling", n_runs=count, random_state=first), fresh
 
 
-def _steady_estimates(estimator: Any, X: pd.DataFrame) -> Any:
-    if isinstance(estimator, LinearEstimator) and estimator.model_.has_memory:
-        return X.to_numpy() @ estimator.coef_.T + estimator.intercept_
-    return estimator.predict(X)
+def _responses(study: Study, loop: EstimatorLoop, estimator: Any) -> pd.DataFrame:
+    settings = {**study.loop_settings, "controller": loop.controller}
+    reading = {} if estimator is None else _reading(estimator, study)
+    return replace(study, loop_settings=settings).responses(estimator, **reading)
 
 
-def _scaled_errors(errors: pd.DataFrame, study: Study) -> Array:
-    return np.sqrt(((errors / pd.Series(study.outputs)) ** 2).mean(axis=1).to_numpy())
+def _reading(estimator: Any, study: Study) -> dict[str, list[str]]:
+    return {"features": features_of(estimator, study), "targets": study.plant.outputs}
 
 
-def _entry(name: str, outcome: Outcome[StudyEntry]) -> StudyEntry:
-    entry = outcome.value or StudyEntry(name, notes=(outcome.error,))
-    return replace(entry, notes=entry.notes + outcome.warnings)
-
-
-def _rank(entry: StudyEntry) -> tuple[int, float]:
-    """Order by standing; then by robust control among those that miss it, and otherwise by error."""
-    measure = entry.peak("robust_control") if entry.standing == MISSES else entry.error
-    # Estimators that differ only by rounding keep the order in which they were given.
-    return _ORDER.index(entry.standing), float(f"{np.nan_to_num(measure):.6g}")
+def _sampling(stable: list[StudyEntry], study: Study, n_jobs: int | None) -> pd.DataFrame:
+    """Scan the leader, also with a tighter allowance, and the best of those that an update might rescue."""
+    rescued = [each for each in stable[1:] if TONES[each.standing] != "good" and not each.wrong_model_peaks]
+    scans: dict[str, tuple[Any, ...]] = {}
+    for entry in stable[:1] + rescued[:_RESCUED]:
+        loop, given = entry.closed.loop, (entry.estimator, _reading(entry.estimator, study))
+        scans[entry.name] = (loop, *given)
+        if loop is not None and entry is stable[0]:
+            scans[f"{entry.name}, 1/{sampling.TIGHTER} of the offset"] = (sampling.tightened(loop), *given)
+    found = run_trials(sampling.peaks_by_period, scans, n_jobs, "Trying sampling periods")
+    return pd.DataFrame({name: each.value for name, each in found.items() if each.value is not None}).T

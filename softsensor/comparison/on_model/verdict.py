@@ -1,32 +1,31 @@
 """The conclusion of a comparison on a plant model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from softsensor.comparison.on_data.bootstrap import improvement
-from softsensor.comparison.on_model.comparison import (
-    CONTROLS,
-    EXACT,
-    FAILED,
-    MISSES,
-    PASSES,
-    UNSTABLE,
-    UNTESTED,
-    StudyComparison,
-    StudyEntry,
-)
-from softsensor.comparison.verdict import Tone, Verdict
+from softsensor.comparison.on_model import standing as standings
+from softsensor.comparison.on_model.bench import Bench
+from softsensor.comparison.on_model.comparison import StudyComparison
+from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
+from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK, TONES, order_of
+from softsensor.comparison.verdict import Verdict
 from softsensor.core.text import joined, number, with_unit
-from softsensor.online.fitting.pipeline import pieces
 from softsensor.robust import LoopAnalysis
+
+# An estimator with less than this share of the leader's lasting error deserves a mention.
+_CLEARLY_LESS = 0.8
 
 
 def study_verdict(result: StudyComparison) -> Verdict:
     """Say which estimator to use on the study's plant, why, and what to watch."""
-    best, seed = result.entries[0], result.provenance.settings["seed"]
+    best, bench, seed = result.entries[0], result.bench, result.provenance.settings["seed"]
     gain = improvement(result.scaled_errors(best), result.scaled_errors(None), seed)
-    headline, tone = _headline(best, result.exact)
+    headline, tone = loop_headline(best, bench), TONES[best.standing]
+    if bench.exact.analysis is not None and not any(each.closed.is_stable for each in result.entries):
+        tone = tone if bench.exact.is_stable else "bad"
     if gain.low <= 0 and tone != "bad":
         others = [result.scaled_errors(each) for each in result.entries[1:] if each.estimates is not None]
         headline, tone = "No estimator clearly beats taking the outputs as constant.", "bad"
@@ -34,93 +33,203 @@ def study_verdict(result: StudyComparison) -> Verdict:
             headline = (
                 f"{best.name} ranks first by μ, but does not clearly beat taking the outputs as constant."
             )
-    units, rmse = result.study.plant.units, {} if best.rmse is None else best.rmse
-    errors = joined(f"{with_unit(value, units.get(name))} in {name}" for name, value in rmse.items())
     reasons = [
-        f"On {len(result.fresh)} fresh runs the RMSE of {best.name} is {errors}: {gain} taking the "
-        "outputs as constant.",
-        *_loop_reasons(best, result.exact),
+        *loop_reasons(best, bench),
+        f"On {len(result.fresh)} fresh steady states its RMSE is {_amounts(best.rmse, bench)}: {gain} taking "
+        "the outputs as constant.",
     ]
-    peers = [entry for entry in result.entries[1:] if entry.standing == best.standing != MISSES]
-    errors_of = result.scaled_errors
-    ties = [each.name for each in peers if not improvement(errors_of(best), errors_of(each), seed).is_clear]
-    if ties and tone != "bad":
-        reasons.append(f"Its error cannot be told apart from that of {joined(ties)}; take the simplest.")
+    if tone != "bad" and (ties := _ties(result, seed)):
+        reasons.append(
+            f"Its lasting error cannot be told apart from that of {joined(ties)}; take the simplest."
+        )
     return Verdict(headline, tone, tuple(reasons), tuple(_cautions(result)))
 
 
-def _headline(best: StudyEntry, exact: LoopAnalysis | None) -> tuple[str, Tone]:
-    if exact is not None and not exact.stable:
-        return "The loop is unstable even with exact measurements; retune the controller first.", "bad"
-    headlines: dict[str, tuple[str, Tone]] = {
-        PASSES: (
-            f"Use {best.name}: it is the most accurate estimator that passes all three μ tests.",
-            "good",
+def loop_headline(best: StudyEntry, bench: Bench) -> str:
+    """Say in a sentence what the first of a ranking is good for."""
+    exact, name = bench.exact.analysis, best.name
+    if exact is not None and not exact.stable and not best.closed.is_stable:
+        return "The loop is unstable even with exact measurements; retune the controller first."
+    if best.standing == standings.MISSES and best.analysis and best.analysis.stability_margin <= 1:
+        return (
+            f"No estimator passes; even on {name}, which comes closest, the stated errors may destabilise "
+            "the loop."
+        )
+    use = f"Use {name}: it has the least lasting error of those that pass the control test."
+    return {
+        standings.PASSES: use,
+        standings.CONTROLS: use,
+        standings.INCOMPLETE: (
+            f"{name} passes as far as the study's model goes, but that leaves out part of it."
         ),
-        CONTROLS: (
-            f"Use {best.name}: it is the most accurate estimator that passes the control test.",
-            "good",
-        ),
-        MISSES: (f"No estimator passes the robust control test; {best.name} comes closest.", "caution"),
-        UNTESTED: (f"{best.name} is the most accurate at steady state; it is untested in a loop.", "caution"),
-        UNSTABLE: ("Do not close this loop on any of these estimators: each makes it unstable.", "bad"),
-    }
-    return headlines[best.standing]
+        standings.MARGINAL: f"No estimator clearly passes the control test; {name} is marginal.",
+        standings.OFFSET: f"{name} copes with the dynamics, but leaves more lasting error than is allowed.",
+        standings.MISSES: f"No estimator passes the robust control test; {name} comes closest.",
+        standings.UNTESTED: f"{name} is the most accurate at steady state; it is untested in a loop.",
+        standings.UNSTABLE: "Do not close this loop on any of these estimators: each makes it unstable.",
+        standings.FAILED: "No estimator could be put in this loop.",
+    }[best.standing]
 
 
-def _loop_reasons(best: StudyEntry, exact: LoopAnalysis | None) -> Iterator[str]:
-    if exact is not None and best.analysis is not None and best.analysis.stable and exact.stable:
+def loop_reasons(best: StudyEntry, bench: Bench) -> Iterator[str]:
+    """Give the figures behind an estimator's standing."""
+    analysis, exact, study = best.analysis, bench.exact.analysis, bench.study
+    if best.lasting is not None:
+        model = "linear" if study.model is None else "nonlinear"
         yield (
-            f"With the loop closed on it, the worst-case control error peaks at μ = "
-            f"{number(best.peak('robust_control'))}, against {number(exact.peaks['robust_control'])} with "
-            "exact measurements. Below 1 passes."
+            f"With the loop closed on {best.name}, the {model} model settles with an error of "
+            f"{_amounts(best.lasting, bench)} (RMS, with sensor noise). Allowed: "
+            f"{_amounts(bench.allowed, bench)}."
+        )
+    if analysis is not None and analysis.stable:
+        beside = (
+            f", against {number(exact.peaks[CONTROL])} with exact measurements"
+            if exact and exact.stable
+            else ""
+        )
+        yield f"Robust control peaks at μ = {number(best.peak(CONTROL))}{beside}. Below 1 passes."
+        if np.isfinite(analysis.stability_margin):
+            yield (
+                f"The loop stays stable with {number(analysis.stability_margin)} times the stated "
+                f"uncertainty. {analysis.worst_combination}"
+            ).strip()
+    if best.wrong_model_runs is not None:
+        peaks = best.wrong_model_peaks
+        yield (
+            f"Built from {DRAWS} models with {100 * study.model_error:g}% error in each gain, its median "
+            f"lasting error is {_amounts(best.judged_lasting, bench)}"
+            + (f", and μ is {number(min(peaks))} to {number(max(peaks))}." if peaks else ".")
         )
 
 
-def _cautions(result: StudyComparison) -> Iterator[str]:
-    best, exact, study = result.entries[0], result.exact, result.study
-    if exact is None:
+def loop_cautions(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
+    """Say what limits the ranking's first entry, and how the others fall short."""
+    best, exact, study = entries[0], bench.exact.analysis, bench.study
+    if bench.loop is None:
         yield "The plant has steady gains only. μ-analysis needs a model with dynamics."
-    elif exact.stable and exact.peaks["robust_control"] >= 1:
-        yield "Even exact measurements miss the control test, so the controller or the weights set the limit."
-    if exact is not None and (free := [name for name in study.plant.outputs if name not in study.held]):
+    elif exact is None:
+        yield f"{EXACT}: {' '.join(bench.exact.notes)}"
+    elif exact.stable and not exact.passes and TONES[best.standing] != "good":
+        yield (
+            "Even exact measurements miss the control test, so the plant, the controller or the weights set "
+            "the limit. Try a longer response time."
+        )
+    if bench.conditions.error:
+        yield f"The lasting error could not be computed: {bench.conditions.error}"
+    if bench.loop is not None and (free := [name for name in study.plant.outputs if name not in study.held]):
         yield f"The loop leaves {joined(free)} uncontrolled, so the control test says nothing of that."
     if best.analysis is not None and best.analysis.stable:
-        yield from _loop_cautions(best, best.analysis, result)
-    for name, outcome in result.responses.items():
-        if name in (EXACT, best.name) and (trouble := outcome.error or " ".join(outcome.warnings)):
-            yield f"Look at the closed-loop responses. {name}: {trouble}"
-    if any(getattr(piece, "plant", None) is not None for piece in pieces(best.estimator)):
-        yield (
-            f"{best.name} is built from the very model that judges it. On the plant it is only as good as "
-            f"that model, while those fitted to data saw just {len(result.calibration)} runs."
-        )
-    closest = min(result.entries, key=lambda entry: np.nan_to_num(entry.error, nan=np.inf))
-    if closest.standing == MISSES and closest.error < 0.9 * best.error:
-        yield (
-            f"{closest.name} has {1 - closest.error / best.error:.0%} less steady-state error, but misses "
-            f"the control test (μ = {number(closest.peak('robust_control'))}). Use it for monitoring only."
-        )
+        yield from _analysis_cautions(best, best.analysis, study.plant.time_unit)
+    yield from _shortfalls(entries, bench)
     if study.model is None:
-        yield "The fresh runs come from the linear model, so they leave out the plant's nonlinearity."
-    for standing, text in [(UNSTABLE, "The loop is unstable on"), (FAILED, "No result for")]:
-        if names := [entry.name for entry in result.entries if entry.standing == standing]:
-            yield f"{text} {joined(names)}."
+        yield "The model is linear, so these figures leave out the plant's nonlinearity."
     yield from (f"{best.name}: {note}" for note in best.notes)
 
 
-def _loop_cautions(best: StudyEntry, analysis: LoopAnalysis, result: StudyComparison) -> Iterator[str]:
-    worst = max(analysis.peaks, key=best.peak)
-    if np.isfinite(best.peak(worst)) and best.peak(worst) >= 1:
+def _cautions(result: StudyComparison) -> Iterator[str]:
+    best, bench = result.entries[0], result.bench
+    yield from loop_cautions(result.entries, bench)
+    for name, outcome in result.responses.items():
+        if name in (EXACT, best.name) and (trouble := outcome.error or " ".join(outcome.warnings)):
+            yield f"Look at the closed-loop responses. {name}: {trouble}"
+    if best.wrong_model_runs is not None:
         yield (
-            f"It misses the {worst.replace('_', ' ')} test (μ = {number(best.peak(worst))}), mostly through "
-            f"{analysis.drivers[worst].idxmax()}, at {number(analysis.peak_frequencies[worst], 2)} "
-            f"rad/{result.study.plant.time_unit}."
+            f"{best.name} is built from the model. If its gains may be more than "
+            f"{100 * result.study.model_error:g}% off, say so in the study and compare again."
         )
-    offsets = analysis.offset.abs().div(dict(result.study.outputs), axis=0).stack().dropna()
-    if len(offsets) and offsets.max() > 0.02:
-        output, cause = offsets.idxmax()
-        size = with_unit(abs(analysis.offset.loc[output, cause]), result.study.plant.units.get(output))
-        yield f"A lasting change in {cause} leaves its estimate of {output} off by {size}."
-    if analysis.linearized:
-        yield "It is nonlinear, so its μ values hold near the operating point only."
+    for name, peaks in result.sampling.iterrows():
+        standing = next((entry.standing for entry in result.entries if entry.name == name), None)
+        enough = peaks.index[peaks < 1]
+        if standing in (standings.MARGINAL, standings.MISSES) and len(enough) and np.isfinite(enough[0]):
+            yield (
+                f"A bias update every {enough[0]:g} {result.study.plant.time_unit} would bring the control "
+                f"peak of {name} below 1."
+            )
+
+
+def _analysis_cautions(best: StudyEntry, analysis: LoopAnalysis, time_unit: str) -> Iterator[str]:
+    yield from analysis.caveats
+    worst = CONTROL if best.peak(CONTROL) >= 1 else max(analysis.peaks, key=best.peak)
+    if np.isfinite(best.peak(worst)) and best.peak(worst) >= 1:
+        consequence = (
+            "" if worst == CONTROL else " The estimate is then off for a while, which matters for monitoring."
+        )
+        yield (
+            f"Its {worst.replace('_', ' ')} test peaks at μ = {number(best.peak(worst))}, mostly through "
+            f"{analysis.drivers[worst].idxmax()}, at {number(analysis.peak_frequencies[worst], 2)} "
+            f"rad/{time_unit}.{consequence}"
+        )
+
+
+def _shortfalls(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
+    def having(standing: str) -> list[StudyEntry]:
+        return [entry for entry in entries if entry.standing == standing]
+
+    if marginal := having(standings.MARGINAL):
+        yield (
+            f"Marginal: {joined(map(_with_peak, marginal))}. A peak between 1 and {MARGINAL_PEAK} is too "
+            "close to call: the loop is robustly stable, and slightly slower or less exact than asked."
+        )
+    good_on_paper = [
+        entry.name
+        for entry in having(standings.MISSES) + having(standings.OFFSET)
+        if entry.wrong_model_peaks
+        and entry.peak(CONTROL) < MARGINAL_PEAK
+        and bench.offset_ratio(entry.lasting) <= 1
+    ]
+    if good_on_paper:
+        yield (
+            f"Good only with an exact model, and not with {100 * bench.study.model_error:g}% error in its "
+            f"gains: {joined(good_on_paper)}."
+        )
+    fragile = [
+        each.name
+        for each in having(standings.MISSES)
+        if each.analysis and each.analysis.stability_margin <= 1
+    ]
+    if fragile:
+        yield f"The stated errors may make the loop unstable on {joined(fragile)}: the margin is below 1."
+    for standing, text in [
+        (standings.UNSTABLE, "The loop is unstable on"),
+        (standings.FAILED, "No result for"),
+    ]:
+        if names := [entry.name for entry in having(standing)]:
+            yield f"{text} {joined(names)}."
+    errors = {
+        entry: np.nan_to_num(bench.scaled(entry.judged_lasting), nan=np.inf, posinf=np.inf)
+        for entry in entries
+    }
+    closest = min(entries, key=errors.__getitem__)
+    if closest.analysis is not None and errors[closest] < _CLEARLY_LESS * errors[entries[0]] < np.inf:
+        yield (
+            f"{closest.name} has {1 - errors[closest] / errors[entries[0]]:.0%} less lasting error, but its "
+            f"control test peaks at μ = {number(closest.peak(CONTROL))}."
+        )
+
+
+def _with_peak(entry: StudyEntry) -> str:
+    peaks = entry.wrong_model_peaks
+    wrong = f"; {number(min(peaks))} to {number(max(peaks))} with a wrong model" if peaks else ""
+    return f"{entry.name} (μ = {number(entry.peak(CONTROL))}{wrong})"
+
+
+def _ties(result: StudyComparison, seed: int) -> list[str]:
+    best, *others = result.entries
+    if best.judged_runs is None or best.standing == standings.MISSES:
+        return []
+    own = result.scaled_runs(best.judged_runs)
+    peers = {
+        entry.name: result.scaled_runs(entry.judged_runs)
+        for entry in others
+        if order_of(entry.standing) == order_of(best.standing) and entry.judged_runs is not None
+    }
+    return [
+        name
+        for name, errors in peers.items()
+        if np.isfinite(errors + own).all() and not improvement(own, errors, seed).is_clear
+    ]
+
+
+def _amounts(errors: pd.Series | None, bench: Bench) -> str:
+    units, amounts = bench.study.plant.units, {} if errors is None else errors.dropna()
+    return joined(f"{with_unit(value, units.get(str(name)))} in {name}" for name, value in amounts.items())
