@@ -160,6 +160,7 @@ MOVED = {
     "soc.pi_evaluation": "soc.pi.evaluation",
     "soc.pi_iteration": "soc.pi.lmi_iteration",
     "soc.pi_limits": "soc.pi.limits",
+    "soc.pi_limits:Chart": "soc.pi.limits:Parametrization",
     "soc.pi_lmi": "soc.pi.lmi",
     "soc.pi_loop": "soc.pi.loop",
     "soc.pi_objective": "soc.pi.objective",

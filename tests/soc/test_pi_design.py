@@ -25,7 +25,7 @@ from softsensor.soc import (
 from softsensor.soc.pi import design as pi_design
 from softsensor.soc.pi import start as pi_start
 from softsensor.soc.pi.evaluation import Task
-from softsensor.soc.pi.limits import Chart, Limits, LossModel
+from softsensor.soc.pi.limits import Limits, LossModel, Parametrization
 from softsensor.soc.pi.lmi import Augmented, SolverFailure
 from softsensor.soc.pi.objective import Merit
 from softsensor.soc.pi.start import _abscissa
@@ -98,14 +98,16 @@ def test_analytic_gradients_match_differences(options):
     problem = LocalProblem(plant.gain(plant.measurements), rng.random((3, 1)), np.eye(2), [1, 2], 1, 0.1)
     loop = Task(plant, None, None, {"u": 1, "d": 2}, {"z": 1, "u": 3}, 0.1, {"u": 1, "d": 3}).loop
     limits = Limits(LossModel.of(problem), exact_local(problem).to_numpy(), 0.5, 1.2, 0.1)
-    chart, merit = Chart.within(limits, loop), Merit.of(loop, 1.2, np.zeros(0))
+    coordinates, merit = Parametrization.within(limits, loop), Merit.of(loop, 1.2, np.zeros(0))
     point = rng.standard_normal(10)
-    H, Ki = chart.controller(point)
+    H, Ki = coordinates.controller(point)
     assert limits.loss(H) <= limits.max_loss
-    assert_allclose(chart.controller(chart.point(H, Ki))[0], H, atol=1e-9)
+    assert_allclose(coordinates.controller(coordinates.point(H, Ki))[0], H, atol=1e-9)
     for function in (merit, lambda H, Ki: _abscissa(loop, H, Ki)):
-        differences = optimize.approx_fprime(point, lambda x, f=function: f(*chart.controller(x))[0], 1e-7)
-        assert_allclose(chart.gradient(point, *function(H, Ki)[1:]), differences, rtol=1e-3, atol=1e-4)
+        differences = optimize.approx_fprime(
+            point, lambda x, f=function: f(*coordinates.controller(x))[0], 1e-7
+        )
+        assert_allclose(coordinates.gradient(point, *function(H, Ki)[1:]), differences, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("sample_time", [None, 0.1])

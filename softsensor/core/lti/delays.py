@@ -167,7 +167,13 @@ def _stepped(path: LinearSystem, times: Array) -> Array:
         rows = whole_samples(times, path.sample_time)[0]
         return path.simulate(np.ones((rows.max() + 1, 1)))[0][rows]
     stacked = np.vstack([np.hstack([path.A, path.B]), np.zeros(n + 1)])
-    return linalg.expm(stacked * times[:, None, None])[:, :n, n] @ path.C.T + path.D.T
+    order, passages = np.argsort(times), dict[str, Array]()
+    state, states = np.eye(n + 1)[n], np.zeros((len(times), n + 1))
+    for k, gap in zip(order, np.diff(times[order], prepend=0.0), strict=True):
+        if (key := f"{gap:.11e}") not in passages:
+            passages[key] = linalg.expm(stacked * gap)
+        states[k] = state = passages[key] @ state
+    return states @ np.hstack([path.C, path.D]).T
 
 
 def _spread(A: Array, states: Array) -> Array:

@@ -15,9 +15,9 @@ from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.ssv.blocks import FullBlock
 from softsensor.robust.ssv.bounds import mu
 
-_PHASE_ERROR = 1e-9
+PHASE_ERROR = 1e-9
 # The most phase lag, in radians, that an approximant follows: it then has about 200 states.
-_MOST_LAG = 260.0
+MOST_LAG = 260.0
 # A held bias has harmonics of its sampling frequency, and the approximants follow this many.
 _HARMONICS = 5
 _UNBOUNDED = np.array([np.inf + 0j])
@@ -73,18 +73,18 @@ def closed_loop_poles(loop: Interconnection, on_estimate: bool, gains: Array | f
     updates = loop.updates if on_estimate else {}
     longest = plant.delays.max(initial=0.0) if loop.sample_time is None else 0.0
     try:
-        crossover = _last_crossover(plant, parts) if longest else 0.0
+        crossover = last_crossover(plant, parts) if longest else 0.0
         if np.isinf(crossover):
             return _UNBOUNDED
         frequency = max([crossover, *(_HARMONICS * 2 * np.pi / each.every for each in updates.values())])
-        rational = plant.rational(min(frequency, _MOST_LAG / (longest or 1)), _PHASE_ERROR)
+        rational = plant.rational(min(frequency, MOST_LAG / (longest or 1)), PHASE_ERROR)
         rational = rational if loop.settings.plant.delayed is None else merge_integrators(rational)
         signals = ([f"{name} {role}" for name in updates] for role in ("bias", "sampled error"))
         closed = replace(connect([rational, *parts], *signals), sample_time=loop.sample_time)
     except IllPosedLoop:
         return _UNBOUNDED
     poles = continuous_poles(closed)
-    if crossover * longest > _MOST_LAG and not (np.abs(poles[poles.real > 0]) * longest < _MOST_LAG).any():
+    if crossover * longest > MOST_LAG and not (np.abs(poles[poles.real > 0]) * longest < MOST_LAG).any():
         raise InfeasibleError(
             "The loop's gain exceeds 1 at frequencies hundreds of times beyond its dead time, so its "
             "stability cannot be settled. Give the controller a filter that rolls off sooner."
@@ -119,7 +119,7 @@ def _in_feedback(loop: Interconnection, law: list[LinearSystem]) -> DelayedSyste
     return replace(plant, delays=plant.delays * np.isin(plant.inputs, moved)[plant.sources])
 
 
-def _last_crossover(plant: DelayedSystem, others: list[LinearSystem]) -> float:
+def last_crossover(plant: DelayedSystem, others: list[LinearSystem]) -> float:
     """Return a frequency beyond which no phases of the dead times close the loop; infinite if none."""
     late = plant.delays > 0
     taps, tap_of = np.unique(
@@ -140,7 +140,7 @@ def _last_crossover(plant: DelayedSystem, others: list[LinearSystem]) -> float:
     response = connect_responses([core, *others], *signals, grid)
     # The spectral radius of the magnitudes bounds μ, and usually settles it at no cost.
     gains = np.abs(np.linalg.eigvals(np.abs(response) @ np.eye(len(causes))[cause_of])).max(axis=1)
-    doubtful = (gains >= 1) & (grid > _MOST_LAG / 10 * slowest)
+    doubtful = (gains >= 1) & (grid > MOST_LAG / 10 * slowest)
     if doubtful.any():
         gains[doubtful] = mu(response[doubtful][:, cause_of], blocks, tol=1e-2).upper
     high = np.flatnonzero(gains >= 1)

@@ -3,19 +3,19 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, matrix, positive
-from softsensor.core.errors import InputError
+from softsensor.core.errors import InfeasibleError, InputError
 from softsensor.core.names import positions
+from softsensor.core.plotting import panels
 from softsensor.core.progress import progress
 from softsensor.core.text import number
 from softsensor.plants import LinearPlant
-from softsensor.robust import hinf_norm
 from softsensor.soc.combinations import exact_local
 from softsensor.soc.pi.direct import DirectSearch
 from softsensor.soc.pi.evaluation import Outcome, PIDesign, Task, combination_matrix, sensitivity_cap
@@ -23,6 +23,9 @@ from softsensor.soc.pi.limits import Limits, LossModel
 from softsensor.soc.pi.lmi_iteration import IterativeLMI, LMISearch
 from softsensor.soc.pi.loop import Controller, Sizes
 from softsensor.soc.problem.local import LocalProblem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ROUNDING = 1e-9
 _LOSS_RATIOS = (1.0, 1.01, 1.03, 1.1, 1.3, 2.0)
@@ -53,7 +56,8 @@ def design_pi(
     Parameters
     ----------
     plant : LinearPlant
-        Continuous or discrete; it may be unstable.
+        Continuous or discrete; it may be unstable. The dead times of a transfer table are exact in every
+        figure; the errors stated with it are not considered.
     problem : LocalProblem
         Gives the steady-state loss, in the plant's units.
     measurements : list of str, optional
@@ -91,6 +95,29 @@ def design_pi(
     Returns
     -------
     PIDesign
+
+    References
+    ----------
+    Klemets and Hovd (2019), Accounting for dynamics in self-optimizing control.
+
+    See Also
+    --------
+    evaluate_pi : Judge a given controller.
+    simc_pi : The baseline from a tuning rule.
+    pi_trade_off : The least norm for each cap on the loss.
+
+    Examples
+    --------
+    >>> from softsensor.plants import LinearPlant
+    >>> from softsensor.soc import LocalProblem
+    >>> columns = ["output", "input", "gain", "time_constant", "dead_time"]
+    >>> rows = [("y", "u", 2, 20, 6), ("y", "d", 1, 20, 6), ("T", "u", 4, 10, 2), ("T", "d", 2, 10, 2)]
+    >>> table = pd.DataFrame(rows, columns=columns)
+    >>> plant = LinearPlant.from_transfer_table(table, inputs=["u"], outputs=["y"])
+    >>> problem = LocalProblem.from_plant(plant, disturbances={"d": 1}, outputs={"y": 1}, noise=0.1)
+    >>> design = design_pi(plant, problem, max_sensitivity=2)
+    >>> design.stable, design.peak_sensitivity <= 2
+    (True, True)
     """
     if measurements is None and isinstance(combination, pd.DataFrame):
         measurements = list(combination.columns)
@@ -114,7 +141,7 @@ def design_pi(
     return replace(found, converged=design.converged, notes=design.notes, history=design.history)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class TradeOff:
     """What a larger steady-state loss buys in dynamic performance.
 
@@ -128,6 +155,16 @@ class TradeOff:
 
     table: pd.DataFrame
     designs: tuple[PIDesign, ...]
+
+    def plot(self) -> "Figure":
+        """Draw the norm against the loss, and return the matplotlib figure."""
+        figure, (axes,) = panels()
+        axes.plot(self.table["loss"], self.table["norm"], marker="o")
+        axes.set(xlabel="Average steady-state loss", ylabel="Closed-loop H∞ norm")
+        return figure
+
+    def __repr__(self) -> str:
+        return f"Trade-off of loss and norm:\n{self.table.to_string(float_format=number)}"
 
 
 def pi_trade_off(
@@ -212,9 +249,7 @@ def _passes(task: Task, limits: Limits, H: Array, Ki: Array) -> bool:
     if limits.loss(H) > limits.max_loss * (1 + _ROUNDING) + 1e-20 or np.abs(Ki).min() < limits.least_Ki:
         return False
     cap = limits.max_sensitivity
-    return task.loop.is_stabilized(H, Ki) and (
-        np.isinf(cap) or hinf_norm(task.loop.close(H, Ki)[1]).value <= cap
-    )
+    return task.loop.is_stabilized(H, Ki) and (np.isinf(cap) or task.loop.peaks(H, Ki)[0].value <= cap)
 
 
 def _clock(time_limit: float | None) -> Callable[[], bool]:
@@ -236,7 +271,7 @@ def _verify(task: Task, limits: Limits, outcome: Outcome, timed_out: bool) -> PI
     chosen = next((found for found in outcome.candidates if _passes(task, limits, *found)), None)
     if chosen is None:
         peaks = [record["peak_sensitivity"] for record in outcome.history]
-        raise InputError(
+        raise InfeasibleError(
             "No stable design within the caps was found; the lowest peak sensitivity reached is "
             f"{number(min(peaks, default=np.inf))}. Raise {'time_limit or ' * timed_out}max_sensitivity, "
             "or choose other measurements."

@@ -9,9 +9,8 @@ from softsensor.core.arrays import Array
 from softsensor.core.progress import Progress
 from softsensor.core.text import number
 from softsensor.plants.modes import continuous_poles
-from softsensor.robust import hinf_norm
 from softsensor.soc.pi.evaluation import Outcome
-from softsensor.soc.pi.limits import Chart, Limits
+from softsensor.soc.pi.limits import Limits, Parametrization
 from softsensor.soc.pi.loop import Controller, PILoop
 from softsensor.soc.pi.objective import Merit
 from softsensor.soc.pi.quasi_newton import Iterate, minimize
@@ -35,7 +34,7 @@ class DirectSearch:
     bar: Progress
 
     def __post_init__(self) -> None:
-        self._minimal, self._chart = self.loop.reduced(), Chart.within(self.limits, self.loop)
+        self._minimal, self._coordinates = self.loop.reduced(), Parametrization.within(self.limits, self.loop)
         self._visited: list[tuple[float, Controller]] = []
         self._history: list[dict[str, float]] = []
 
@@ -43,7 +42,7 @@ class DirectSearch:
         """Search from cold starts, and from ``warm`` too if it is given."""
         resonances = _resonances(continuous_poles(self._minimal.system))
         merit = Merit.of(self.loop, self.limits.max_sensitivity, resonances)
-        families = stabilizing_starts(self._minimal, self._chart, self.expired)
+        families = stabilizing_starts(self._minimal, self._coordinates, self.expired)
         starts = [min(family, key=lambda start: merit(*start)[0]) for family in families]
         starts.sort(key=lambda start: merit(*start)[0])
         if warm is not None:
@@ -51,15 +50,15 @@ class DirectSearch:
             starts.insert(0, warm)
         rough = []
         for start in starts:
-            found = self._descend(merit, self._chart.point(*start), None)
+            found = self._descend(merit, self._coordinates.point(*start), None)
             merit = self._review(merit, found)[0]
             rough.append(found)
             if self.expired():
                 break
-        best = min(rough, key=lambda found: merit(*self._chart.controller(found.point))[0])
+        best = min(rough, key=lambda found: merit(*self._coordinates.controller(found.point))[0])
         best, converged = self._polish(merit, best)
 
-        H, Ki = self._chart.controller(best.point)
+        H, Ki = self._coordinates.controller(best.point)
         ranked = [controller for _, controller in sorted(self._visited, key=lambda visit: visit[0])]
         detuned = [(share * H, Ki) for share in (0.99, 0.9, 0.7, 0.5, 0.2)]
         candidates = [*ranked, *detuned, *starts, *families[0][:2]]
@@ -73,9 +72,10 @@ class DirectSearch:
                 "Nothing in the model limits the gains, so the search stopped them far beyond its fastest "
                 "mode. Give noise, add the inputs to outputs, or add the plant's lags and delays."
             )
-        if not self.limits.least_Ki and Ki.min() < 1.1 * self._chart.least_Ki:
+        floor = self._coordinates.least_Ki
+        if not self.limits.least_Ki and Ki.min() < 1.1 * floor:
             notes.append(
-                f"The norm favours slow integral action; Ki was stopped at {number(self._chart.least_Ki)}. "
+                f"The norm favours slow integral action; Ki was stopped at {number(floor)}. "
                 "Give max_integral_time to settle sooner."
             )
         return notes
@@ -88,7 +88,7 @@ class DirectSearch:
             merit = replace(merit, sharpness=sharpness)
             best = self._descend(merit, best.point, best.inverse_hessian)
             merit, within = self._review(merit, best)
-            change = merit(*self._chart.controller(best.point))[0] - best.value
+            change = merit(*self._coordinates.controller(best.point))[0] - best.value
             if within and best.settled and sharpness == _SHARPNESS[-1] and change < 2e-3:
                 return best, not self.expired()
             if not within and change < 0.02:
@@ -97,8 +97,8 @@ class DirectSearch:
 
     def _descend(self, merit: Merit, start: Array, inverse_hessian: Array | None) -> Iterate:
         def objective(point: Array) -> tuple[float, Array]:
-            value, by_H, by_log_Ki = merit(*self._chart.controller(point))
-            return value, self._chart.gradient(point, by_H, by_log_Ki)
+            value, by_H, by_log_Ki = merit(*self._coordinates.controller(point))
+            return value, self._coordinates.gradient(point, by_H, by_log_Ki)
 
         def stop(value: float) -> bool:
             self.bar.advance(0)
@@ -107,7 +107,7 @@ class DirectSearch:
         return minimize(
             objective,
             start,
-            admissible=lambda point: self._minimal.is_stabilized(*self._chart.controller(point)),
+            admissible=lambda point: self._minimal.is_stabilized(*self._coordinates.controller(point)),
             stop=stop,
             tolerance=0.02 / merit.sharpness,
             max_iterations=_MOST_STEPS,
@@ -116,14 +116,15 @@ class DirectSearch:
 
     def _review(self, merit: Merit, found: Iterate) -> tuple[Merit, bool]:
         """Return the merit with the true peaks in its grid, and whether the sensitivity is within the cap."""
-        controller = self._chart.controller(found.point)
+        controller = self._coordinates.controller(found.point)
         peaks, within = self._record(controller)
         resonances = _resonances(continuous_poles(self._minimal.close(*controller)[1]))
         return merit.refined(np.concatenate([peaks, resonances, merit.around_peaks(*controller)])), within
 
     def _record(self, controller: Controller) -> tuple[list[float], bool]:
-        norm, sensitivity = (hinf_norm(system) for system in self._minimal.close(*controller))
-        within = sensitivity.value <= self.limits.max_sensitivity
+        judge = self._minimal if self.loop.dead_times is None else self.loop
+        norm, sensitivity = judge.peaks(*controller, slice(None))
+        within = np.isfinite(norm.value) and sensitivity.value <= self.limits.max_sensitivity
         if within:
             self._visited.append((norm.value, controller))
         self._history.append({"norm": norm.value, "peak_sensitivity": sensitivity.value})

@@ -3,24 +3,30 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, matrix, positive
-from softsensor.core.errors import InputError, ModelWarning
+from softsensor.core.errors import InfeasibleError, InputError, ModelWarning
+from softsensor.core.lti.connection import IllPosedLoop
+from softsensor.core.lti.delays import DelayedSystem
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.plotting import literal, panels
+from softsensor.core.sizes import read_sizes
 from softsensor.core.text import number, printable
 from softsensor.plants import Feedback, LinearPlant
 from softsensor.plants.modes import continuous_poles
-from softsensor.robust import hinf_norm
 from softsensor.soc.pi.limits import LossModel
 from softsensor.soc.pi.loop import Controller, PILoop, Sizes, sizes
 from softsensor.soc.problem.local import LocalProblem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Inputs whose effects differ more than this cannot be in comparable units.
 _LOPSIDED = 100.0
@@ -53,7 +59,7 @@ class PIDesign:
     time_constant : float
         Of the closed loop's slowest mode, in the plant's time unit; infinite if it is not stable.
     closed_loop : LinearSystem
-        The scaled system whose norm is ``norm``.
+        The scaled system whose norm is ``norm``. Dead times are approximants here, and exact in the figures.
     controller : LinearModel
         The control law in engineering units, from the measurements to the inputs.
     converged : bool
@@ -83,6 +89,27 @@ class PIDesign:
     def feedback(self) -> Feedback:
         """The controller in the form that a nonlinear plant's ``simulate`` takes."""
         return Feedback(self.controller)
+
+    def plot(self, duration: float | None = None) -> "Figure":
+        """Draw the scaled outputs after a step in each disturbance, and return the matplotlib figure.
+
+        By default the plot lasts four times ``time_constant``.
+        """
+        if not self.stable and duration is None:
+            raise InputError("The loop is unstable, so it never settles; give the duration to draw.")
+        steps = [name for name in self.closed_loop.inputs if not name.startswith("noise on ")]
+        times = np.linspace(
+            0, 4 * self.time_constant if duration is None else positive(duration, "duration"), 400
+        )
+        responses = DelayedSystem.of(self.closed_loop.select(inputs=steps)).step_response(times)
+        figure, axes = panels(len(steps))
+        for k, (panel, step) in enumerate(zip(axes, steps, strict=True)):
+            for i, name in enumerate(self.closed_loop.outputs):
+                panel.plot(times, responses[:, i, k], label=literal(name))
+            panel.set_ylabel(f"After a step in {literal(step)}")
+        axes[0].legend()
+        axes[-1].set_xlabel("Time")
+        return figure
 
     def __repr__(self) -> str:
         figures = {
@@ -159,8 +186,8 @@ class Task:
     def evaluate(self, H: Array, Ki: Array) -> PIDesign:
         """Close the loop on the full model."""
         try:
-            noisy, sensitivity = self._noisy.close(H, Ki)
-        except np.linalg.LinAlgError:
+            noisy = (self._noisy.matched(H, Ki) or self._noisy).close(H, Ki)[0]
+        except (np.linalg.LinAlgError, IllPosedLoop):
             raise InputError(
                 "The loop is ill posed: the measurements respond at once to the inputs, with a loop gain "
                 "of exactly one. Check the sign of H."
@@ -168,7 +195,11 @@ class Task:
         noises = [f"noise on {name}" for name in self.measurements]
         noisy = replace(noisy, inputs=[*self._disturbances, *noises], outputs=list(self._outputs))
         closed = noisy if self.loop is self._noisy else noisy.select(inputs=self._disturbances)
-        stable, inputs = closed.is_stable(), self.plant.inputs
+        counted, noise_alone = slice(len(closed.inputs)), slice(-len(noises), None)
+        norm, noise_gain, sensitivity = (
+            each.value for each in self._noisy.peaks(H, Ki, counted, noise_alone)
+        )
+        stable, inputs = bool(np.isfinite(sensitivity)), self.plant.inputs
         notes = list(self.notes)
         if not stable and self.loop.is_stabilized(-H, Ki):
             notes.append("The loop is stable with -H. The law is u = +H y, so H holds the minus sign.")
@@ -176,10 +207,10 @@ class Task:
             H=pd.DataFrame(H, index=inputs, columns=self.measurements),
             Ki=pd.Series(Ki, index=inputs, name="Ki"),
             stable=stable,
-            norm=hinf_norm(closed).value,
+            norm=norm,
             loss=np.nan if self.problem is None else LossModel.of(self.problem)(H),
-            noise_gain=hinf_norm(noisy.select(inputs=noises)).value,
-            peak_sensitivity=hinf_norm(sensitivity).value,
+            noise_gain=noise_gain,
+            peak_sensitivity=sensitivity,
             time_constant=float(-1 / continuous_poles(closed).real.max(initial=-np.inf))
             if stable
             else np.inf,
@@ -271,24 +302,18 @@ def _noise_sizes(noise: Any, measurements: list[str], plant: LinearPlant) -> Arr
     if hasattr(noise, "items"):
         positions(noise.keys(), plant.system.outputs, "measurement")
         noise = {name: size for name, size in noise.items() if name in measurements}
-    values = per_name(noise, measurements, "noise")
-    if (values < 0).any():
-        raise InputError("noise is a size, so it cannot be negative.")
-    return values
+    return np.array(list(read_sizes(noise, "noise", measurements, zero=True).values()))
 
 
 def _input_sizes(given: Sizes | None, plant: LinearPlant) -> Array:
-    values = per_name(1.0 if given is None else given, plant.inputs, "input_sizes")
-    if (values <= 0).any():
-        raise InputError("input_sizes must be above zero.")
-    return values
+    return np.array(list(read_sizes(1.0 if given is None else given, "input_sizes", plant.inputs).values()))
 
 
 def _warn_if_different(plant: LinearPlant, problem: LocalProblem) -> None:
     inputs = problem.inputs if set(problem.inputs) == set(plant.inputs) else plant.inputs
     try:
         gain = plant.gain(problem.names, inputs).to_numpy()
-    except ValueError:  # An integrating plant has no steady gains to compare.
+    except InfeasibleError:  # An integrating plant has no steady gains to compare.
         return
     if np.linalg.norm(gain - problem.Gy) > 0.05 * np.linalg.norm(gain):
         warnings.warn(

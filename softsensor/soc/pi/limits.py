@@ -83,7 +83,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Parametrization:
     """Free coordinates for ``H`` and ``Ki``, no value of which breaks the limits on the loss and on ``Ki``.
 
     ``H = diag(exp(g)) Θ R (centre + Z directions)``. Mixing the rows with ``Θ`` costs no loss, and moving
@@ -99,8 +99,8 @@ class Chart:
     least_Ki: float
 
     @classmethod
-    def within(cls, limits: Limits, loop: PILoop) -> "Chart":
-        """Make the chart. The loss assumes integral action, so ``Ki`` has a floor even if none is given."""
+    def within(cls, limits: Limits, loop: PILoop) -> "Parametrization":
+        """The loss assumes integral action, so ``Ki`` has a floor even if ``limits`` gives none."""
         loss = limits.loss
         least_Ki = limits.least_Ki or loop.band[0] / (1 if loop.system.is_stable() else 100)
         centre, blind = loss.normalized(limits.centre), loss.blind()

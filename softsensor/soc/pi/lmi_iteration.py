@@ -13,7 +13,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.progress import Progress
 from softsensor.robust import hinf_norm
 from softsensor.soc.pi.evaluation import Outcome
-from softsensor.soc.pi.limits import Chart, Limits
+from softsensor.soc.pi.limits import Limits, Parametrization
 from softsensor.soc.pi.lmi import Augmented, SolverFailure, Unknowns, load_cvxpy
 from softsensor.soc.pi.loop import Controller, PILoop
 from softsensor.soc.pi.objective import Merit
@@ -79,7 +79,9 @@ class LMISearch:
                 'lag to the plant, or use method="direct".'
             )
         self._minimal = self.loop.reduced()
-        families = stabilizing_starts(self._minimal, Chart.within(self.limits, self.loop), self.expired)
+        families = stabilizing_starts(
+            self._minimal, Parametrization.within(self.limits, self.loop), self.expired
+        )
         merit = Merit.of(self._minimal, self.limits.max_sensitivity, np.zeros(0))
         self._starts = sorted(chain(*families), key=lambda start: merit(*start)[0])
         self._error = hinf_norm(self._minimal.close(*self._starts[0])[0]).value or 1.0
@@ -148,7 +150,7 @@ class LMISearch:
         for effort in _EFFORTS:
             try:
                 yield self._model.regulator(effort * (self._open_gain / self._error) ** 2), False
-            except (np.linalg.LinAlgError, ValueError):
+            except (np.linalg.LinAlgError, ValueError):  # scipy's Riccati solvers fail with either.
                 continue
         # A PI controller's own state feedback is sure to be feasible, but the iteration hardly leaves it.
         H, Ki = self._starts[0]

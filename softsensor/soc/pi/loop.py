@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.lti.hinf import HinfNorm, hinf_norm
+from softsensor.core.lti.reduction import balanced_reduction
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.names import as_names, positions
+from softsensor.core.sizes import read_sizes
 from softsensor.plants import LinearPlant
 from softsensor.plants.modes import moving_rates
-from softsensor.robust import balanced_reduction
+from softsensor.soc.pi.dead_times import Arrangement, DeadTimes
 
 Sizes = Mapping[str, float]
 Controller = tuple[Array, Array]
@@ -30,12 +33,15 @@ class PILoop:
     n_inputs, n_measurements : int
     input_sizes : array of shape (inputs,)
         The units in which the input sensitivity is taken.
+    dead_times : DeadTimes or None
+        The exact model, if ``system`` only approximates the plant's dead times.
     """
 
     system: LinearSystem
     n_inputs: int
     n_measurements: int
     input_sizes: Array
+    dead_times: DeadTimes | None = None
 
     @classmethod
     def from_plant(
@@ -54,16 +60,16 @@ class PILoop:
         noises = np.zeros((ny, 0)) if noise is None else np.diag(noise)
         into = np.hstack([causes[:, :nu], pushed, np.zeros((len(causes), noises.shape[1]))])
         # The controller's own moves come first, so that `outputs` can weigh them too.
-        C = np.vstack([np.zeros((nu, full.n_states)), full.C])
-        D = np.vstack([np.eye(nu, into.shape[1]), full.D @ into])
         rows = positions(outputs, [*plant.inputs, *full.outputs], "output")
         rows += [nu + k for k in positions(measurements, full.outputs, "measurement")]
-        weights = 1 / np.array([*outputs.values(), *np.ones(ny)])[:, None]
-        C, D = weights * C[rows], weights * D[rows]
-        D[-ny:, D.shape[1] - noises.shape[1] :] = noises
-        return cls(
-            LinearSystem(full.A, full.B @ into, C, D, sample_time=full.sample_time), nu, ny, input_sizes
-        )
+        chosen = np.eye(nu + len(full.outputs))[rows] / np.array([*outputs.values(), *np.ones(ny)])[:, None]
+        direct = chosen[:, :nu] @ np.eye(nu, into.shape[1])
+        direct[-ny:, direct.shape[1] - noises.shape[1] :] = noises
+        arrangement = Arrangement(chosen[:, nu:], into, direct)
+        if plant.sample_time is not None or not plant.exact.delays.any():
+            return cls(arrangement.of(full), nu, ny, input_sizes)
+        dead_times = DeadTimes(plant.exact, arrangement, measurements, plant.inputs)
+        return cls(dead_times.for_search(), nu, ny, input_sizes, dead_times)
 
     @property
     def slices(self) -> tuple[slice, slice, slice, slice]:
@@ -77,6 +83,9 @@ class PILoop:
         rates, period = moving_rates(self.system), self.system.sample_time
         if period is not None:
             rates = np.append(rates, np.pi / period)
+        if self.dead_times is not None:
+            exact = self.dead_times.plant
+            rates = np.append(moving_rates(exact.core), 1 / exact.delays[exact.delays > 0])
         return (float(rates.min()), float(rates.max())) if len(rates) else (1.0, 1.0)
 
     def frequencies(self, per_decade: int) -> Array:
@@ -90,10 +99,16 @@ class PILoop:
         period = self.system.sample_time
         return 1 / (1j * frequencies) if period is None else period / np.expm1(1j * frequencies * period)
 
+    def frequency_response(self, frequencies: Any) -> Array:
+        """Return the open loop's response, with exact dead times."""
+        if self.dead_times is None:
+            return self.system.frequency_response(frequencies)
+        return self.dead_times.response(frequencies)
+
     def response(self, frequencies: Any) -> Array:
         """Return the response from ``u`` to ``y``, of shape (frequencies, measurements, inputs)."""
         u, _, _, y = self.slices
-        return self.system.frequency_response(frequencies)[:, y, u]
+        return self.frequency_response(frequencies)[:, y, u]
 
     def closed_matrices(self, H: Array, Ki: Array) -> tuple[Array, Array, Array, Array]:
         """Return ``A, B, C, D`` from ``[w, v]`` to ``[z, u]``, where ``v`` is added to the inputs."""
@@ -132,12 +147,46 @@ class PILoop:
         """What a gain from inputs to inputs is multiplied by, entry by entry, to be in their sizes."""
         return self.input_sizes / self.input_sizes[:, None]
 
+    def matched(self, H: Array, Ki: Array) -> "PILoop | None":
+        """Return a loop without dead times that is stable under this controller exactly if this one is."""
+        if self.dead_times is None:
+            return self
+        system = self.dead_times.for_controller(H, Ki)
+        return system and replace(self, system=system, dead_times=None)
+
     def is_stabilized(self, H: Array, Ki: Array) -> bool:
         """Say whether the loop is well posed and stable."""
         try:
-            return self.close(H, Ki)[1].is_stable()
-        except (np.linalg.LinAlgError, ValueError):
+            rational = self.matched(H, Ki)
+            return rational is not None and rational.close(H, Ki)[1].is_stable()
+        except (np.linalg.LinAlgError, InputError):  # Ill posed, or with gains that overflow.
             return False
+
+    def closed_responses(self, H: Array, Ki: Array, frequencies: Array, P: Array) -> tuple[Array, ...]:
+        """Return ``w`` to ``z``, the sensitivity, ``w`` to ``y`` and ``Ki ∫``, given the open loop ``P``."""
+        u, w, z, y = self.slices
+        lags = self.integrator(frequencies)[:, None] * Ki
+        driven = (1 + lags)[:, :, None] * (H @ P[:, y])
+        S = np.linalg.inv(np.eye(len(H)) - driven[:, :, u])
+        closed = P[:, :, w] + P[:, :, u] @ (S @ driven[:, :, w])
+        return closed[:, z], S, closed[:, y], lags
+
+    def peaks(self, H: Array, Ki: Array, *columns: slice) -> list[HinfNorm]:
+        """Return the H∞ norm from each range of ``w`` to ``z``, and last that of the input sensitivity."""
+        if self.dead_times is None:
+            closed, sensitivity = self.close(H, Ki)
+            parts = [closed.select(inputs=closed.inputs[each]) for each in columns]
+            return [hinf_norm(each) for each in (*parts, sensitivity)]
+        rational = self.matched(H, Ki)
+        if rational is None or not rational.is_stabilized(H, Ki):
+            return [HinfNorm(np.inf, np.nan)] * (len(columns) + 1)
+
+        def response(part: slice | None, frequencies: Array) -> Array:
+            T, S = self.closed_responses(H, Ki, frequencies, self.frequency_response(frequencies))[:2]
+            return S * self.input_ratios if part is None else T[..., part]
+
+        grid, poles = self.frequencies(20), rational.close(H, Ki)[1].poles()
+        return [self.dead_times.peak(partial(response, part), grid, poles) for part in (*columns, None)]
 
     @cached_property
     def scales(self) -> tuple[Array, Array, float]:
@@ -156,23 +205,15 @@ class PILoop:
         right, left = np.ones(system.D.shape[1]), np.ones((len(system.D), 1))
         right[u], left[y, 0], _ = self.scales
         small = balanced_reduction(replace(system, B=system.B * right, C=system.C / left), n_states).system
-        return replace(self, system=replace(small, B=small.B / right, C=small.C * left))
+        return replace(self, system=replace(small, B=small.B / right, C=small.C * left), dead_times=None)
 
 
 def sizes(given: Any, default: Sequence[str], what: str) -> dict[str, float]:
     """Return signal sizes from a mapping, or sizes of one for a list of names or for ``default``."""
     chosen: Any = default if given is None else given
-    if hasattr(chosen, "items"):
-        names = as_names(chosen.keys())
-        values = per_name(chosen, names, what)
-    elif isinstance(chosen, str | Sequence):
-        names = as_names(chosen)
-        values = np.ones(len(names))
-    else:
+    if not (hasattr(chosen, "items") or isinstance(chosen, Sequence)):
         raise InputError(f"{what} must map signal names to their sizes, not be {chosen!r}.")
-    if not names:
+    found = read_sizes(dict.fromkeys(as_names(chosen), 1.0) if isinstance(chosen, Sequence) else chosen, what)
+    if not found:
         raise InputError(f"{what} is empty; name at least one signal, with its size.")
-    if (values <= 0).any():
-        wrong = [name for name, value in zip(names, values, strict=True) if value <= 0]
-        raise InputError(f"{what}: the size of {listing(wrong)} must be above zero; or leave the signal out.")
-    return dict(zip(names, values.tolist(), strict=True))
+    return found

@@ -50,7 +50,7 @@ class Merit:
         grid = loop.frequencies(20)
         top = min(_BEYOND_FASTEST * loop.band[1], grid[-1])
         cap = _UNCAPPED_SENSITIVITY if np.isinf(max_sensitivity) else max_sensitivity
-        merit = cls(loop, cap, grid, loop.system.frequency_response(grid), loop.response(top)[0])
+        merit = cls(loop, cap, grid, loop.frequency_response(grid), loop.response(top)[0])
         return merit.refined(resonances)
 
     def refined(self, frequencies: Array) -> "Merit":
@@ -59,7 +59,7 @@ class Merit:
         # Just off the frequency itself, where an undamped plant has no finite response.
         extra = frequencies[inside] * (1 + 1e-6)
         grid, order = np.unique(np.concatenate([self.frequencies, extra]), return_index=True)
-        responses = np.concatenate([self.responses, self.loop.system.frequency_response(extra)])
+        responses = np.concatenate([self.responses, self.loop.frequency_response(extra)])
         return replace(self, frequencies=grid, responses=responses[order])
 
     def around_peaks(self, H: Array, Ki: Array) -> Array:
@@ -104,14 +104,8 @@ class Merit:
         outside = np.log(np.maximum(Ki / (_BEYOND_FASTEST * self.loop.band[1]), 1))
         return float(value + excess + too_slow + too_high + outside @ outside), by_H, by_Ki + 2 * outside
 
-    def _closed(self, H: Array, Ki: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the closed loop's responses: ``w`` to ``z``, sensitivity, ``w`` to ``y``, and ``Ki ∫``."""
-        (u, w, z, y), P = self.loop.slices, self.responses
-        lags = self.loop.integrator(self.frequencies)[:, None] * Ki
-        driven = (1 + lags)[:, :, None] * (H @ P[:, y])
-        S = np.linalg.inv(np.eye(len(H)) - driven[:, :, u])
-        closed = P[:, :, w] + P[:, :, u] @ (S @ driven[:, :, w])
-        return closed[:, z], S, closed[:, y], lags
+    def _closed(self, H: Array, Ki: Array) -> tuple[Array, ...]:
+        return self.loop.closed_responses(H, Ki, self.frequencies, self.responses)
 
     def _soft_excess(self, value: float, weight: float) -> tuple[float, float]:
         """Return a smooth ``weight * max(value, 0)``, and its slope."""

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.names import as_names, listing, positions
+from softsensor.core.sizes import read_sizes
 from softsensor.core.text import number
 from softsensor.plants import LinearPlant
 from softsensor.plants.modes import continuous_poles
@@ -59,6 +60,22 @@ def simc_pi(
     -------
     PIDesign
         With ``-Kc`` in the rows of ``H``, and ``1/τI`` in ``Ki``.
+
+    References
+    ----------
+    Skogestad (2003), Simple analytic rules for model reduction and PID controller tuning.
+
+    See Also
+    --------
+    design_pi : Choose the combination and the settings together.
+
+    Examples
+    --------
+    >>> row = {"output": "y", "input": "u", "gain": 2, "time_constant": 20, "dead_time": 5}
+    >>> plant = LinearPlant.from_transfer_table([row], inputs=["u"], outputs=["y"])
+    >>> design = simc_pi(plant, None, ["y"], disturbances={"u": 1}, closed_loop_time=5)
+    >>> round(design.H.loc["u", "y"].item(), 2), round(design.peak_sensitivity, 2)
+    (-1.0, 1.59)
     """
     require_models(plant, problem)
     controlled = _as_table(controlled, plant.inputs)
@@ -67,9 +84,7 @@ def simc_pi(
     task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     rule = _Rule(task.loop, combination_matrix(controlled, task, "controlled"), plant.inputs)
     if closed_loop_time is not None:
-        times = per_name(closed_loop_time, plant.inputs, "closed_loop_time")
-        if (times <= 0).any():
-            raise InputError("closed_loop_time must be above zero.")
+        times = np.array(list(read_sizes(closed_loop_time, "closed_loop_time", plant.inputs).values()))
         return task.evaluate(*rule.tune(times))
     time = _best_time(task.loop, rule, sensitivity_cap(max_sensitivity))
     design = task.evaluate(*rule.tune(np.full(len(plant.inputs), time)))

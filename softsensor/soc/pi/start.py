@@ -6,22 +6,24 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
+from softsensor.core.errors import InfeasibleError
 from softsensor.core.linalg import pinv
-from softsensor.soc.pi.limits import Chart
+from softsensor.soc.pi.limits import Parametrization
 from softsensor.soc.pi.loop import Controller, PILoop
 from softsensor.soc.pi.quasi_newton import minimize
 
 _SEARCHES = 24
 
 
-def stabilizing_starts(loop: PILoop, chart: Chart, expired: Callable[[], bool]) -> list[list[Controller]]:
+def stabilizing_starts(
+    loop: PILoop, coordinates: Parametrization, expired: Callable[[], bool]
+) -> list[list[Controller]]:
     """Return families of stabilising controllers, each family of one shape at many speeds.
 
     A stable plant always has some, because slow integral action is stable when the steady loop gain
     is definite. For an unstable one, the rightmost pole is minimised if no guess succeeds.
     """
-    guesses = [list(family) for family in _families(loop, chart)]
+    guesses = [list(family) for family in _families(loop, coordinates)]
     stable = [[guess for guess in family if loop.is_stabilized(*guess)] for family in guesses]
     if any(stable):
         return [family for family in stable if family]
@@ -31,23 +33,25 @@ def stabilizing_starts(loop: PILoop, chart: Chart, expired: Callable[[], bool]) 
         if len(found) == 3 or expired():
             break
         H, Ki = guesses[0][rng.integers(len(guesses[0]))]
-        point = chart.point(H, Ki)
+        point = coordinates.point(H, Ki)
         point[len(H) :] += rng.standard_normal(len(point) - len(H))
-        controller = chart.controller(_stabilize(loop, chart, point, expired))
+        controller = coordinates.controller(_stabilize(loop, coordinates, point, expired))
         if loop.is_stabilized(*controller):
             found.append([controller])
     if not found and expired():
-        raise InputError("No PI controller that stabilises the plant was found within time_limit; raise it.")
+        raise InfeasibleError(
+            "No PI controller that stabilises the plant was found within time_limit; raise it."
+        )
     if not found:
-        raise InputError(
+        raise InfeasibleError(
             "No PI controller that stabilises the plant was found. Choose measurements that show its "
             "unstable modes and that the inputs move independently, or close a stabilising loop first."
         )
     return found
 
 
-def _families(loop: PILoop, chart: Chart) -> Iterator[Iterator[Controller]]:
-    rows, (slowest, fastest) = chart.whitener @ chart.centre, loop.band
+def _families(loop: PILoop, coordinates: Parametrization) -> Iterator[Iterator[Controller]]:
+    rows, (slowest, fastest) = coordinates.whitener @ coordinates.centre, loop.band
     crossovers = 1.01 * np.geomspace(slowest / 30, fastest, 3 + int(2 * np.log10(30 * fastest / slowest)))
     # The first frequency stands for zero, where an integrating plant has no gain to read.
     steady, *responses = rows @ loop.response(np.append(slowest / 1e3, crossovers))
@@ -63,7 +67,7 @@ def _families(loop: PILoop, chart: Chart) -> Iterator[Iterator[Controller]]:
             gain = np.abs(np.linalg.eigvals(mixing @ response)).max()
             for size, speed in [(0.7, omega / 4), (0.1, omega)] if gain > 0 else []:
                 # Where Ki must be higher, H gives way, so that the integral gain stays as slow.
-                Ki = max(speed, 1.5 * chart.least_Ki)
+                Ki = max(speed, 1.5 * coordinates.least_Ki)
                 yield -size * speed / Ki * mixing @ rows / gain, np.full(len(rows), Ki)
 
     # With one input, the two shapes are the same.
@@ -77,16 +81,18 @@ def _real_likeness(response: Array) -> Array:
     return response.real - response.imag
 
 
-def _stabilize(loop: PILoop, chart: Chart, point: Array, expired: Callable[[], bool]) -> Array:
+def _stabilize(
+    loop: PILoop, coordinates: Parametrization, point: Array, expired: Callable[[], bool]
+) -> Array:
     """Push the least stable pole into the stable region."""
     margin = 0.05 * loop.band[0]
 
     def objective(point: Array) -> tuple[float, Array]:
         try:
-            value, by_H, by_log_Ki = _abscissa(loop, *chart.controller(point))
+            value, by_H, by_log_Ki = _abscissa(loop, *coordinates.controller(point))
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(point)
-        return value / margin, chart.gradient(point, by_H, by_log_Ki) / margin
+        return value / margin, coordinates.gradient(point, by_H, by_log_Ki) / margin
 
     return minimize(
         objective,
