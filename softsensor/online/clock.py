@@ -4,7 +4,7 @@ A tick is a time in microseconds, or a row number if the training rows had no ti
 """
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import date, timedelta
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import as_times
 from softsensor.historian.timestamps.microseconds import (
     NO_TIME,
     duration,
@@ -20,6 +21,11 @@ from softsensor.historian.timestamps.microseconds import (
     show_duration,
     to_index,
 )
+
+# Rows are evenly spaced if this share of them keeps to the usual spacing, to within this part of it.
+_EVEN_SHARE, _JITTER = 0.8, 0.1
+# In usual spacings: the interval from which a row is missing among even rows, and among uneven ones.
+_EVEN_JUMP, _UNEVEN_JUMP = 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class Clock:
             return cls(False, None, 1, True)
         steps = np.diff(_ordered(index))
         spacing = int(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 1
-        regular = bool(steps.all() and np.mean(np.abs(steps - spacing) <= 0.1 * spacing) >= 0.8)
+        regular = bool(steps.all() and np.mean(np.abs(steps - spacing) <= _JITTER * spacing) >= _EVEN_SHARE)
         return cls(True, None if index.tz is None else _zone_name(index), spacing, regular)
 
     def tick(self, when: Any, name: str) -> int:
@@ -50,7 +56,7 @@ class Clock:
             if not isinstance(when, Integral):
                 raise InputError(f"The sensor was fitted without times, so {name} must be a row number.")
             return int(when)
-        stamp = pd.Timestamp(when) if isinstance(when, str | datetime | np.datetime64) else pd.NaT
+        stamp = when if isinstance(when, pd.Timestamp) else _timestamp(when)
         if stamp is pd.NaT:
             raise InputError(
                 f"The sensor was fitted on rows with times, so {name} must be one, not {when!r}."
@@ -65,11 +71,16 @@ class Clock:
         self._check_zone(index.tz)
         return _ordered(index)
 
-    def steps(self, intervals: Array) -> Array:
-        """Return how many rows each of the ``intervals`` between ticks stands for."""
+    def steps(self, ticks: Array, previous: int) -> Array:
+        """Return how many rows each tick lies after the one before; the first, after ``previous``."""
         if not self.regular:
-            return np.ones(len(intervals), dtype=np.int64)
+            return np.ones(len(ticks), dtype=np.int64)
+        intervals = ticks - (previous if len(ticks) == 1 else np.append(previous, ticks[:-1]))
         return (intervals + self.spacing // 2) // self.spacing
+
+    def is_jump(self, interval: int, previous: int) -> bool:
+        """Say whether an interval between rows is clearly longer than the usual and the ``previous`` one."""
+        return interval > (_EVEN_JUMP if self.regular else _UNEVEN_JUMP) * max(self.spacing, previous)
 
     def label(self, tick: int) -> Any:
         """Return a tick as the user knows it."""
@@ -99,13 +110,13 @@ class Clock:
         """Return the times at which results arrived as ticks, with ``NO_TIME`` where that is not known."""
         if times.isna().all():
             return np.full(len(times), NO_TIME)
-        if not (self.timed and pd.api.types.is_datetime64_any_dtype(times)):
+        index = as_times(pd.Index(times))
+        if not (self.timed and isinstance(index, pd.DatetimeIndex)):
             raise InputError("arrivals must hold times, and needs rows with times; otherwise use lab_delay.")
-        index = pd.DatetimeIndex(times)
         self._check_zone(index.tz)
         return from_index(index)
 
-    def too_close(self) -> ValueError:
+    def too_close(self) -> InputError:
         return InputError(
             f"The rows are closer than the {show_duration(self.spacing)} on which the model's dynamics "
             "were fitted. Give one row per such step, or fit again at the new spacing."
@@ -125,6 +136,13 @@ class Span:
 
     rows: int
     ticks: int
+
+
+def _timestamp(when: Any) -> Any:
+    """Return a time as a Timestamp, and anything else as NaT."""
+    if isinstance(when, str):
+        return pd.to_datetime(when, errors="coerce")
+    return pd.Timestamp(when) if isinstance(when, date | np.datetime64) else pd.NaT
 
 
 def _ordered(index: pd.DatetimeIndex) -> Array:

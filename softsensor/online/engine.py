@@ -1,64 +1,62 @@
 """The one path that every row and every result takes, live or in a replay."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from softsensor.core.arrays import Array
 from softsensor.online.clock import Clock
-from softsensor.online.lab_update.bias import Correction
-from softsensor.online.lab_update.issued_estimates import History
-from softsensor.online.results import BAD, DUPLICATE, IMPLAUSIBLE, NO_ESTIMATE, TOO_LATE
+from softsensor.online.lab_update.arrivals import Sample
+from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
+from softsensor.online.lab_update.laboratory import Laboratory, Receipt
+from softsensor.online.results import GOOD
 from softsensor.online.runner import Runner
+from softsensor.online.settings import Settings, model_bounds
+from softsensor.online.tables import Columns
 from softsensor.online.validation import status
-from softsensor.online.validation.screen import REPLACED, Screen
+from softsensor.online.validation.flags import NO_ESTIMATE, Condition
+from softsensor.online.validation.lab_checks import LabChecks, LabVerdicts
+from softsensor.online.validation.screen import Screen, Screened
 from softsensor.online.validation.status import Verdict
 
 LONGEST_BRIDGE = 1000
-_SIDES = np.array([[0.0], [-1.0], [1.0]])
+# A gap of up to this many rows is bridged well enough.
+_HARMLESS_GAP = 3
+# So many rows from a jump of the clock on can still be undone by an earlier timestamp.
+PROVISIONAL_ROWS = 3
 
 
-@dataclass(frozen=True)
-class Sample:
-    """A result on its way.
+class Rows(NamedTuple):
+    """A block of rows: ``X`` and its ``quality`` codes (rows, inputs), ``ticks`` and ``running`` (rows,)."""
 
-    It is due at the first row that reaches both ``due_row`` and ``due_tick``, and never at its own: an
-    estimate does not know the sample that it is compared with.
-    """
+    X: Array
+    ticks: Array
+    quality: Array | None = None
+    running: Array | None = None
 
-    target: int
-    value: float
-    row: int
-    tick: int
-    due_row: int
-    due_tick: int
-
-
-class Receipt(NamedTuple):
-    """What became of a sample, and the estimate and limits (3,) that it was compared with."""
-
-    sample: Sample
-    arrived: int
-    said: Array
-    outcome: str
+    def part(self, rows: slice | Array) -> "Rows":
+        return Rows(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 
 class Inputs(NamedTuple):
     """A block of rows after the steps that need no laboratory result. None stands for nothing amiss."""
 
     records: Array
-    doubt: Array | None
+    variance: Array | None
+    trust: Array | None
     verdicts: list[Verdict] | None
 
 
 class Outputs(NamedTuple):
-    """``said`` (rows, 3, targets) and ``bias`` (rows, targets) are in the units of the fitted model."""
+    """``issued`` (rows, 3, targets) and ``bias`` (rows, targets) are in the units of the fitted model."""
 
-    said: Array
+    issued: Array
     bias: Array
     verdicts: list[Verdict]
     receipts: list[Receipt]
@@ -77,10 +75,20 @@ class TagRanges(NamedTuple):
 class Engine:
     """Everything that a fitted sensor knows and remembers.
 
-    ``sensitivity`` (tags, targets) is how far one standard deviation of a tag moves the estimates, and
-    ``used`` which tags can move them at all. ``credible`` (2, targets) bounds the results that could be
-    real. ``fed`` is the tick of the last row that the model saw, and ``unsettled`` counts the rows for
-    which it will still remember a gap.
+    Attributes
+    ----------
+    tags : list of str
+        All the model's columns. Rows hold only the ``inputs``, and the screen knows no others.
+    bounds : array of shape (2, targets)
+        The least and the greatest estimate, in engineering units.
+    never_negative : array of bool, shape (targets,)
+        Whether zero is the lower bound, unless the user sets another.
+    fed, unsettled : int
+        The tick of the last row that the model saw, and the rows for which it still remembers trouble.
+    heard : int
+        The tick of the last row that was shown to it, even if it was empty, or was the jump that it predates.
+    fallback : Engine or None
+        The state before a jump of the clock, until enough rows have followed to confirm the jump.
     """
 
     tags: list[str]
@@ -88,190 +96,282 @@ class Engine:
     clock: Clock
     screen: Screen
     runner: Runner
-    corrections: list[Correction]
-    history: History
-    sensitivity: Array
-    used: Array
-    credible: Array
+    laboratory: Laboratory
+    lab_checks: LabChecks
+    bounds: Array
+    never_negative: Array
     fed: int
+    heard: int
     unsettled: int = 0
-    waiting: list[Sample] = field(default_factory=list)
+    fallback: "Engine | None" = None
+
+    @property
+    def corrections(self) -> list[BiasUpdate]:
+        return self.laboratory.corrections
+
+    @property
+    def history(self) -> IssuedEstimates:
+        return self.laboratory.history
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        return [self.tags[column] for column in self.runner.inputs]
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.inputs, self.runner.inputs, self.tags)
+
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(self.inputs)
 
     @property
     def ranges(self) -> TagRanges:
-        limits = self.screen.habits
-        return TagRanges(limits.centre, limits.scale, limits.low, limits.high)
+        """The ranges of all tags. One that the model has dropped counts as constant, with no limits."""
+        limits, force = self.screen.limits, self.screen.in_force
+        ranges = np.array([[np.nan], [np.inf], [-np.inf], [np.inf]]).repeat(len(self.tags), axis=1)
+        ranges[0] = self.runner.recent[-1]
+        ranges[:, self.runner.inputs] = limits.centre, limits.scale, force.low, force.high
+        return TagRanges(*ranges)
 
     @property
-    def bounds(self) -> Array:
-        """The least and the greatest estimate of each target in engineering units: (2, targets)."""
-        return np.tile([[-np.inf], [np.inf]], len(self.targets))
+    def half_widths(self) -> Array:
+        """The typical half-width of each target's interval at present, in the units of the fitted model."""
+        units = np.ma.median(np.ma.masked_invalid(self.history.units), axis=0)
+        return np.ma.filled(units, 1.0) * self.laboratory.issuer.width
 
-    def advance(self, X: Array, ticks: Array) -> Outputs:
-        """Take in the next rows (rows, tags), and each waiting result before the row at which it is due."""
-        inputs = self._read(X, ticks)
-        if not self.waiting:
-            return Outputs(*self._issue(inputs, ticks, slice(0, len(X))), [])
+    def copy(self) -> "Engine":
+        """Copy the running state. What never changes, such as the estimator, is shared."""
+        twin = copy(self)
+        twin.screen, twin.runner, twin.laboratory = (
+            copy(self.screen),
+            copy(self.runner),
+            self.laboratory.copy(),
+        )
+        twin.runner.filter, twin.runner.tracker = copy(self.runner.filter), deepcopy(self.runner.tracker)
+        twin.fallback = self.fallback and self.fallback.copy()
+        return twin
+
+    def lineage(self) -> Iterator["Engine"]:
+        """Yield this engine and those that it may fall back on, which must get the same results."""
+        engine: Engine | None = self
+        while engine is not None:
+            yield engine
+            engine = engine.fallback
+
+    def advance(self, rows: Rows) -> Outputs:
+        """Take in the next rows, and each waiting result before the row at which it is due."""
+        inputs, ticks = self._read(rows, keep=True), rows.ticks
         parts, receipts, start = [], [], 0
-        for place, sample in self._arrivals(ticks):
+        for place, sample in self.laboratory.due(ticks) if self.laboratory.waiting else ():
             if place > start:
-                parts.append(self._issue(inputs, ticks, slice(start, place)))
+                parts.append(self._issue(inputs, ticks, slice(start, place), keep=True))
                 start = place
-            receipts.append(self.receive(sample, int(ticks[place])))
-        parts.append(self._issue(inputs, ticks, slice(start, len(X))))
-        said, bias, verdicts = zip(*parts, strict=True)
+            receipts.append(self.laboratory.receive(sample, int(ticks[place]), self.runner, self.clock))
+        parts.append(self._issue(inputs, ticks, slice(start, len(ticks)), keep=True))
+        if self.fallback is not None:
+            self._confirm_jumps()
+        if len(parts) == 1:
+            return Outputs(*parts[0], receipts)
+        issued, bias, verdicts = zip(*parts, strict=True)
         joined = [verdict for some in verdicts for verdict in some]
-        return Outputs(np.concatenate(said), np.concatenate(bias), joined, receipts)
+        return Outputs(np.concatenate(issued), np.concatenate(bias), joined, receipts)
+
+    def preview(self, row: Rows) -> Outputs:
+        """Return what ``advance`` would for one row, and change nothing."""
+        if self.laboratory.waiting and copy(self.laboratory).due(row.ticks):
+            return self.copy().advance(row)
+        twin = copy(self)
+        twin.screen = copy(self.screen)
+        return Outputs(*self._issue(twin._read(row, keep=False), row.ticks, slice(0, 1), keep=False), [])
+
+    def latest(self) -> Outputs:
+        """Estimate the last row that had an estimate anew, and judge it by the laboratory's results alone."""
+        history, issuer = self.history, self.laboratory.issuer
+        place = [max(history.row_at(self.fed), history.oldest) % len(history.ticks)]
+        issued = issuer.issue(self.runner, history.records[place], history.variance[place])[0]
+        verdicts = self.lab_verdicts().amend(None, np.array([history.last_tick]))
+        return Outputs(issued, issuer.bias[None], verdicts, [])
+
+    def contributions(self, row: Array | None) -> Array:
+        """Return each input's part in the estimates (inputs, targets) for a row, or the last one."""
+        limits, steps = self.screen.limits, self.runner.steps
+        readings = (
+            self.runner.recent[-1, self.runner.inputs]
+            if row is None
+            else copy(self.screen).check(row).rows[0]
+        )
+        parts = self.screen.gains * ((readings - limits.centre) / limits.scale)[:, None]
+        estimate = self.latest().issued[:, 0]
+        if not steps.back or np.isnan(parts.sum() + estimate.sum()):
+            return parts * (np.nan if steps.back else 1.0)
+        with np.errstate(all="ignore"):
+            return steps.to_units(estimate) - steps.to_units(estimate - parts)
+
+    def submit(self, samples: list[Sample]) -> list[Receipt]:
+        """Hand over samples of any age; see :meth:`Laboratory.submit`."""
+        if self.fallback is not None:
+            self.fallback.submit([sample.on_row(None) for sample in samples])
+        return self.laboratory.submit(samples, self.runner, self.clock)
+
+    def receive(self, sample: Sample) -> Receipt:
+        """Take a result that arrives now. One that was drawn after the last row waits for its row."""
+        if self.fallback is not None:
+            self.fallback.receive(sample)
+        lab, history = self.laboratory, self.history
+        lab.waiting = [other for other in lab.waiting if other.key != sample.key]
+        if sample.tick < history.last_tick + self.clock.spacing:
+            placed = sample.on_row(history.row_at(sample.tick))
+            return lab.receive(placed, history.last_tick, self.runner, self.clock)
+        corrected = sample.sample_id is not None and bool(
+            lab.retract(sample.sample_id, [sample.target], self.runner)
+        )
+        lab.waiting.append(sample)
+        return Receipt.pending(sample)._replace(corrected=corrected)
+
+    def guard(self, tick: int) -> None:
+        """Keep the present state if a row at ``tick`` would be a jump of the clock, perhaps a mistake."""
+        history, self.heard = self.history, tick
+        last = history.last_tick
+        if tick - last > self.clock.spacing:
+            before = last - history.tick_of(max(history.count - 2, history.oldest))
+            if self.clock.is_jump(tick - last, before):
+                older, self.fallback = self.fallback, None
+                self.fallback = kept = self.copy()
+                kept.fallback = older
+                # Samples on the coming rows would be on other rows if these were undone.
+                waiting = kept.laboratory.waiting
+                waiting[:] = [
+                    each.on_row(None) if (each.row or 0) >= history.count else each for each in waiting
+                ]
+
+    def ready_for(self, ticks: Array) -> "Engine":
+        """Return the engine for rows at ``ticks``: an earlier one, if they fall within a jump."""
+        chosen = self
+        for older in list(self.lineage())[1:]:
+            if ((ticks > older.history.last_tick) & (ticks < older.heard)).any():
+                chosen = older
+        return chosen
 
     def go_back(self, tick: int) -> None:
         """Make ready for a row at an earlier ``tick``, as after a long gap. What was learnt stays."""
-        self.history.first = self.history.count
-        self.history.ticks.fill(tick - self.clock.spacing)
-        self.screen = Screen.start(self.screen.habits)
-        self.fed, self.waiting = tick - LONGEST_BRIDGE * self.clock.spacing, []
+        history, screen = self.history, self.screen
+        history.first = history.count
+        history.ticks.fill(tick - self.clock.spacing)
+        self.screen = Screen.start(screen.limits, screen.user, screen.gains, screen.influence)
+        self.fed, self.fallback = tick - LONGEST_BRIDGE * self.clock.spacing, None
+        self.laboratory.forget_results()
 
-    def _arrivals(self, ticks: Array) -> list[tuple[int, Sample]]:
-        """Take from the waiting samples those that fall due in this block, each with its place in it."""
-        first, last, last_tick = self.history.count, self.history.count + len(ticks) - 1, int(ticks[-1])
-        due: list[Sample] = []
-        later: list[Sample] = []
-        for sample in self.waiting:
-            ready = sample.row < last and sample.due_row <= last and sample.due_tick <= last_tick
-            (due if ready else later).append(sample)
-        self.waiting = later
-        by_time = np.searchsorted(ticks, [sample.due_tick for sample in due]).tolist()
-        places = [max(at, s.due_row - first, s.row + 1 - first) for at, s in zip(by_time, due, strict=True)]
-        return sorted(zip(places, due, strict=True), key=lambda pair: (pair[0], pair[1].row))
+    def apply(self, settings: Settings) -> None:
+        """Put the user's limits in force."""
+        for engine in self.lineage():
+            engine.screen = replace(engine.screen, user=settings.user_limits(self.runner.inputs))
+            engine.lab_checks = settings.lab_checks(engine.lab_checks)
+            engine.bounds = settings.bounds_given(self.never_negative)
+            engine.laboratory.set_bounds(model_bounds(self.runner.steps, engine.bounds))
 
-    def _read(self, X: Array, ticks: Array) -> Inputs:
-        if self.runner.memory and not self.clock.steps(ticks - self._previous(ticks)).all():
+    def needs_refit(self) -> bool:
+        return any(correction.needs_refit for correction in self.corrections)
+
+    def lab_verdicts(self) -> LabVerdicts:
+        """Return what the results say of every row until the next one comes."""
+        issuer, (known_for, verdicts) = self.laboratory.issuer, self._lab_verdicts
+        if known_for is not issuer:
+            verdicts = self.lab_checks.judge(self.corrections, self.targets)
+            self._lab_verdicts = issuer, verdicts
+        return verdicts
+
+    @cached_property
+    def _lab_verdicts(self) -> tuple[object, LabVerdicts]:
+        return self.laboratory.issuer, self.lab_checks.judge(self.corrections, self.targets)
+
+    def _confirm_jumps(self) -> None:
+        for engine in self.lineage():
+            if engine.fallback and self.history.count - engine.fallback.history.count > PROVISIONAL_ROWS:
+                engine.fallback = None
+
+    def _read(self, rows: Rows, keep: bool) -> Inputs:
+        ticks = rows.ticks
+        if self.runner.memory and not self.clock.steps(ticks, self.history.last_tick).all():
             raise self.clock.too_close()
-        clean, flags = self.screen.check(X)
-        doubt, verdicts, present = None, None, None
-        if flags is not None:
-            verdicts = status.judge_rows(flags, self.tags, self.used)
-        if flags is not None and flags.max() >= REPLACED:
-            doubt = self.screen.doubt(flags, self.sensitivity)
-            present = has_reading(flags, self.screen.habits.scale)
-        if present is None or present.all():
-            records, settling = self._run(clean, ticks)
-        else:
-            records = np.full((len(X), self.history.records.shape[1]), np.nan)
-            settling = np.zeros(len(X), dtype=bool)
-            if present.any():
-                records[present], after_gap = self._run(clean[present], ticks[present])
-                settling[present] = False if after_gap is None else after_gap
+        screened = self.screen.check(rows.X, rows.quality, rows.running)
+        flags, conditions = screened.flags, screened.conditions
+        verdicts = None
+        if flags is not None or conditions is not None:
+            verdicts = status.judge_rows(flags, conditions, len(ticks), self._names)
+        present = None if conditions is None else conditions < NO_ESTIMATE
+        records, settling = self._run(screened, ticks, present, keep)
         if settling is not None or not math.isfinite(records.sum()):
-            verdicts = self._amend(verdicts or [status.ALL_WELL] * len(X), records, settling, present)
-        return Inputs(records, doubt, verdicts)
+            verdicts = _amended(verdicts or [status.ALL_WELL] * len(ticks), records, settling, present)
+        trust = None if verdicts is None else _trust(verdicts, conditions, records)
+        return Inputs(records, screened.variance, trust, verdicts)
 
-    def _previous(self, ticks: Array) -> Array:
-        return np.concatenate([[self.history.last_tick], ticks[:-1]])
+    def _run(
+        self, screened: Screened, ticks: Array, present: Array | None, keep: bool
+    ) -> tuple[Array, Array | None]:
+        """Return the records, with NaN where a row is not ``present``, and the rows that are settling."""
+        if present is None or present.all():
+            return self._feed(screened.rows, ticks, screened.stalled, keep)
+        records = np.full((len(ticks), self.history.records.shape[1]), np.nan)
+        settling = np.zeros(len(ticks), dtype=bool)
+        if present.any():
+            stalled = None if screened.stalled is None else screened.stalled[present]
+            records[present], after_gap = self._feed(screened.rows[present], ticks[present], stalled, keep)
+            settling[present] = False if after_gap is None else after_gap
+        return records, settling
 
-    def _run(self, rows: Array, ticks: Array) -> tuple[Array, Array | None]:
+    def _feed(
+        self, rows: Array, ticks: Array, stalled: Array | None, keep: bool
+    ) -> tuple[Array, Array | None]:
         """Return the records of usable rows, and which of them still remember a gap, if any does."""
         memory, fed, self.fed = self.runner.memory, self.fed, int(ticks[-1])
         if not memory:
-            return self.runner.run(rows), None
-        steps = self.clock.steps(ticks - np.concatenate([[fed], ticks[:-1]])).clip(1, LONGEST_BRIDGE)
-        if steps.max() == 1 and not self.unsettled:
-            return self.runner.run(rows), None
-        # A short gap is bridged well enough. A longer one casts doubt for as long, within the memory.
-        each = np.arange(len(rows))
-        until = np.maximum.accumulate(np.where(steps > 3, each + steps.clip(max=memory), self.unsettled))
+            return self.runner.run(rows, keep=keep), None
+        steps = self.clock.steps(ticks, fed)
+        has_gap = bool(np.count_nonzero(steps > 1))
+        if not has_gap and not self.unsettled and stalled is None:
+            return self.runner.run(rows, keep=keep), None
+        # A gap, or data that stood still, casts doubt for as long again, within the memory.
+        steps, each = steps.clip(1, LONGEST_BRIDGE), np.arange(len(rows))
+        lost = steps if stalled is None else np.maximum(steps, stalled)
+        until = np.maximum.accumulate(np.where(lost > _HARMLESS_GAP, each + lost.clip(max=memory), 0))
         until = np.maximum(until, self.unsettled)
         self.unsettled = max(int(until[-1]) - len(rows), 0)
-        return self.runner.run(rows, steps if steps.max() > 1 else None), each < until
+        settling = (each < until) & (True if stalled is None else stalled == 0)
+        return self.runner.run(rows, steps if has_gap else None, keep=keep), settling
 
-    @staticmethod
-    def _amend(
-        verdicts: list[Verdict], records: Array, settling: Array | None, present: Array | None
-    ) -> list[Verdict]:
-        for row in () if settling is None else np.flatnonzero(settling):
-            verdicts[row] = status.worse(verdicts[row], status.SETTLING)
-        for row in np.flatnonzero(~np.isfinite(records).all(axis=1)):
-            records[row] = np.nan
-            if present is None or present[row]:
-                verdicts[row] = status.worse(status.NO_NUMBER, verdicts[row])
-            else:
-                verdicts[row] = status.without_estimate(verdicts[row])
-        return verdicts
-
-    def _issue(self, inputs: Inputs, ticks: Array, rows: slice) -> tuple[Array, Array, list[Verdict]]:
+    def _issue(
+        self, inputs: Inputs, ticks: Array, rows: slice, keep: bool
+    ) -> tuple[Array, Array, list[Verdict]]:
         """Give the estimates of rows between which no result arrives."""
-        records = inputs.records[rows]
-        raw, units = self.runner.estimate(records)
-        bias, width, general = self._settings
-        if inputs.doubt is not None:
-            doubt = inputs.doubt[rows] * (self._normal_width / width) ** 2
-            units = np.sqrt((1.0 if units is None else units**2) + doubt) if doubt.any() else units
-        if units is None:
-            units = np.ones(raw.shape)
-        said = (raw + bias)[:, None] + _SIDES * (units * width)[:, None]
-        if inputs.verdicts is None:
-            verdicts, kept = [general] * len(raw), said
-        else:
-            verdicts = inputs.verdicts[rows]
-            if general is not status.ALL_WELL:
-                verdicts = [status.worse(verdict, general) for verdict in verdicts]
-            bad = [verdict[0] == BAD for verdict in verdicts]
-            kept = np.where(np.array(bad)[:, None, None], np.nan, said) if any(bad) else said
-        self.history.add(ticks[rows], records, kept, units)
-        return said, bias[None].repeat(len(raw), axis=0), verdicts
-
-    @cached_property
-    def _normal_width(self) -> float:
-        return float(special.ndtri(0.5 + self.corrections[0].interval.coverage / 2))
-
-    @cached_property
-    def _settings(self) -> tuple[Array, Array, Verdict]:
-        """Each target's bias and width, and the verdict that every row shares; until the next result."""
-        worn = self.worn_targets()
-        return (
-            np.array([correction.bias for correction in self.corrections]),
-            np.array([correction.interval.width() for correction in self.corrections]),
-            status.call_to_refit(worn) if worn else status.ALL_WELL,
-        )
-
-    def worn_targets(self) -> list[str]:
-        return [name for name, each in zip(self.targets, self.corrections, strict=True) if each.needs_refit]
-
-    def receive(self, sample: Sample, arrived: int) -> Receipt:
-        """Compare a result with what was said at its sampling time, and learn from it."""
-        history, target = self.history, sample.target
-        place = sample.row % len(history.ticks)
-        if not history.holds(sample.row):
-            return Receipt(sample, arrived, np.full(3, np.nan), TOO_LATE)
-        said = history.said[place, :, target].copy()
-        if self.clock.regular and sample.tick - history.ticks[place] >= 2 * self.clock.spacing:
-            said[:] = np.nan
-        if math.isnan(said[0]):
-            return Receipt(sample, arrived, said, NO_ESTIMATE)
-        if history.results[place, target] == sample.value:
-            return Receipt(sample, arrived, said, DUPLICATE)
-        history.results[place, target] = sample.value
-        return Receipt(sample, arrived, said, self._learn(sample, place, *said.tolist()))
-
-    def _learn(self, sample: Sample, place: int, estimate: float, lower: float, upper: float) -> str:
-        target, runner, correction = sample.target, self.runner, self.corrections[sample.target]
-        values = np.full((1, len(self.targets)), np.nan)
-        values[0, target] = sample.value
-        values = runner.anatomy.from_units(values)[0]
-        value, record = float(values[target]), self.history.records[place]
-        if not self.credible[0, target] <= value <= self.credible[1, target]:
-            return IMPLAUSIBLE
-        now = float(runner.look_back(record[None])[0][0, target]) + correction.bias
-        unit = float(self.history.units[place, target])
-        outcome = correction.take(
-            sample.row, value - estimate, value - now, unit, not lower <= value <= upper
-        )
-        if runner.tracker is not None and outcome != IMPLAUSIBLE:
-            runner.tracker.update(record, values - correction.bias)
-        vars(self).pop("_settings", None)
-        return outcome
+        records, variance, trust, verdicts = (None if part is None else part[rows] for part in inputs)
+        issuer, ticks = self.laboratory.issuer, ticks[rows]
+        issued, units, far_out = issuer.issue(self.runner, records, variance)
+        verdicts = self.lab_verdicts().amend(verdicts, ticks)
+        if np.count_nonzero(far_out):
+            for row in np.flatnonzero(far_out.any(axis=1)):
+                verdicts[row] = status.worse(verdicts[row], status.beyond_bounds(self.targets, far_out[row]))
+        if keep:
+            self.history.add(ticks, records, variance, trust, issued, units)
+        return issued, issuer.bias[None].repeat(len(ticks), axis=0), verdicts
 
 
-def has_reading(flags: Array, scale: Array) -> Array:
-    """Return which rows have a reading of some tag that varied in training."""
-    varied = np.isfinite(scale)
-    return flags[:, varied].min(axis=1) < REPLACED
+def _amended(
+    verdicts: list[Verdict], records: Array, settling: Array | None, present: Array | None
+) -> list[Verdict]:
+    for row in () if settling is None else np.flatnonzero(settling):
+        verdicts[row] = status.worse(verdicts[row], status.SETTLING)
+    for row in np.flatnonzero(~np.isfinite(records).all(axis=1)):
+        records[row] = np.nan
+        if present is None or present[row]:
+            verdicts[row] = status.worse(status.NO_NUMBER, verdicts[row])
+    return verdicts
+
+
+def _trust(verdicts: list[Verdict], conditions: Array | None, records: Array) -> Array:
+    trust = np.array([verdict.status != GOOD for verdict in verdicts], dtype=np.int8)
+    if conditions is not None:
+        trust[conditions == Condition.TOO_FEW] = Trust.MOSTLY_REPLACED
+        trust[conditions >= Condition.STALLED] = Trust.USELESS
+    trust[np.isnan(records[:, 0])] = Trust.USELESS.value
+    return trust

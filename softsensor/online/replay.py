@@ -1,7 +1,7 @@
 """Running a table through an engine, and turning what comes out into tables in engineering units."""
 
-from copy import deepcopy
-from dataclasses import replace
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,109 +11,170 @@ from softsensor.core.arrays import Array
 from softsensor.core.progress import progress
 from softsensor.historian.timestamps.microseconds import NO_TIME
 from softsensor.online.clock import Span
-from softsensor.online.engine import Engine, Receipt
-from softsensor.online.fitting.pipeline import Anatomy
-from softsensor.online.lab_update.arrivals import Schedule
-from softsensor.online.results import PENDING, Run
-from softsensor.online.validation.status import Verdict
+from softsensor.online.engine import PROVISIONAL_ROWS, Engine, Rows
+from softsensor.online.lab_update.arrivals import Sample, Schedule
+from softsensor.online.lab_update.laboratory import Receipt
+from softsensor.online.results import DUPLICATE, TOO_LATE, Run
+from softsensor.online.validation.flags import QUALITY_CODES, Condition, Flag
+from softsensor.online.validation.status import Verdict, judge_rows
 
 
-class Table(NamedTuple):
-    """Checked rows: ``X`` (rows, tags), and ``Y`` and the ticks of its ``arrivals`` (rows, targets)."""
+class CheckedTable(NamedTuple):
+    """Checked ``rows`` with their ``labels``; ``stamped`` says whether they came with times of their own.
 
-    X: Array
-    Y: Array
-    ticks: Array
-    arrivals: Array | None
+    ``Y`` and the ticks of its ``arrivals`` have shape (rows, targets), and ``samples`` came apart from them.
+    """
+
+    rows: Rows
     labels: pd.Index
+    stamped: bool
+    Y: Array
+    arrivals: Array | None
+    samples: list[Sample]
+
+    @property
+    def taken(self) -> Array:
+        """Which rows an engine takes in. An empty row's timestamp proves nothing, so it must not count."""
+        return ~is_empty(self.rows) if self.stamped else np.ones(len(self.labels), dtype=bool)
 
 
-def working_copy(engine: Engine) -> Engine:
-    """Copy the running state. The estimator is never changed, so it is shared."""
-    runner = engine.runner
-    return deepcopy(engine, {id(runner.estimator): runner.estimator, id(runner.anatomy): runner.anatomy})
+def is_empty(rows: Rows) -> Array:
+    absent = np.isnan(rows.X)
+    return (absent if rows.quality is None else absent | (rows.quality == QUALITY_CODES["Bad"])).all(axis=1)
 
 
-def skip_seen(engine: Engine, table: Table, delay: Span) -> Table:
-    """Return the rows that are new to ``engine``, and hand it the new samples drawn on the others."""
-    history = engine.history
-    seen = int(np.searchsorted(table.ticks, history.last_tick, side="right"))
-    old, new = (
-        Table(*(None if part is None else part[rows] for part in table))  # type: ignore[arg-type]
-        for rows in (slice(seen), slice(seen, None))
+def judge_empty(engine: Engine, rows: Rows) -> list[Verdict]:
+    """Return the verdicts on rows without a reading."""
+    flags = np.full(rows.X.shape, Flag.MISSING, np.int8)
+    if rows.quality is not None:
+        flags[rows.quality == QUALITY_CODES["Bad"]] = Flag.BAD_QUALITY
+    running = np.ones(len(flags), dtype=bool) if rows.running is None else rows.running
+    return judge_rows(
+        flags, np.where(running, Condition.EMPTY, Condition.STOPPED), len(flags), tuple(engine.inputs)
     )
-    waiting = {(sample.target, sample.tick): sample for sample in engine.waiting}
-    for sample in Schedule.of(old.Y, old.ticks, 0, delay, old.arrivals).samples(slice(None)):
-        row = history.row_at(sample.tick)
-        if history.holds(row):
-            fresh = history.results[row % len(history.ticks), sample.target] != sample.value
-        else:
-            fresh = sample.due_tick > history.last_tick
-        if fresh:
-            # If it is still waiting, the later export knows its value and its arrival better.
-            due_row = row + sample.due_row - sample.row
-            waiting[sample.target, sample.tick] = replace(sample, row=row, due_row=due_row)
-    engine.waiting = list(waiting.values())
-    return new
 
 
-def run_table(engine: Engine, table: Table, delay: Span) -> Run:
-    """Take ``engine`` through the rows of ``table`` and the samples drawn on them."""
-    X, ticks, index = table.X, table.ticks, table.labels
-    schedule = Schedule.of(table.Y, ticks, engine.history.count, delay, table.arrivals)
-    values = np.empty((len(X), 4, len(engine.targets)))
-    verdicts: list[Verdict] = []
+def unseen_rows(engine: Engine, table: CheckedTable) -> Array:
+    """Return which rows of a table ``engine`` has not yet answered."""
+    clock, ticks = engine.clock, table.rows.ticks
+    # To a model with memory, a row within half a spacing of the last is that row again, off the grid.
+    slack = (clock.spacing - 1) // 2 if clock.regular and engine.runner.memory else 0
+    new = ticks > engine.history.last_tick + slack
+    return new & (np.logical_or.accumulate(new & table.taken) | (ticks > engine.heard))
+
+
+def run_table(engine: Engine, table: CheckedTable, delay: Span, new: Array, *, guarded: bool) -> Run:
+    """Take ``engine`` through the ``new`` rows of ``table``, and all its samples.
+
+    If it is ``guarded``, a jump of the clock among the last rows can be undone afterwards.
+    """
+    taken = new & table.taken
+    rows, places = table.rows if taken.all() else table.rows.part(taken), np.flatnonzero(taken[new])
+    on_rows = _samples_on_rows(engine, table, delay, taken)
+    samples = sorted([*on_rows, *table.samples], key=lambda sample: sample.tick)
+    sample_ticks = np.array([sample.tick for sample in samples], dtype=np.int64)
+    values = np.full((np.count_nonzero(new), 4, len(engine.targets)), np.nan)
+    verdicts = np.empty(len(values), dtype=object)
     receipts: list[Receipt] = []
-    first, size = engine.history.count, engine.screen.rows_at_once
-    with progress("Replaying", len(X)) as bar:
-        for start in range(0, len(X), size):
-            rows = slice(start, start + size)
-            drawn = np.searchsorted(schedule.row, [first + start, first + start + size])
-            engine.waiting += schedule.samples(slice(*drawn))
-            block = engine.advance(X[rows], ticks[rows])
-            values[rows] = in_units(engine.runner.anatomy, block.said, block.bias)
-            verdicts += block.verdicts
-            receipts += block.receipts
-            bar.advance(size)
+    handed = 0
+    with progress("Replaying", len(places)) as bar:
+        for block, may_jump in _blocks(engine, rows.ticks, guarded and table.stamped):
+            drawn = int(sample_ticks.searchsorted(rows.ticks[block][-1], side="right"))
+            receipts += engine.submit(samples[handed:drawn])
+            if may_jump:
+                engine.guard(int(rows.ticks[block.start]))
+            outputs, handed = engine.advance(rows.part(block)), drawn
+            values[places[block]] = in_units(engine, outputs.issued, outputs.bias)
+            verdicts[places[block]] = np.fromiter(outputs.verdicts, dtype=object)
+            receipts += outputs.receipts
+            bar.advance(len(outputs.verdicts))
+    receipts += engine.submit(samples[handed:])
+    if len(places) < len(values):
+        verdicts[~taken[new]] = np.fromiter(judge_empty(engine, table.rows.part(new & ~taken)), dtype=object)
+    if len(values):
+        engine.heard = int(table.rows.ticks[-1])
+
+    # Overlapping exports repeat results, and reach back to some that the sensor no longer remembers.
+    repeated = {sample.key for sample in on_rows if sample.row is None} if guarded else set()
+    receipts = [
+        receipt
+        for receipt in receipts
+        if receipt.outcome != DUPLICATE
+        and not (receipt.outcome == TOO_LATE and receipt.sample.key in repeated)
+    ]
+    receipts += map(Receipt.pending, engine.laboratory.waiting)
+    index = table.labels[new]
     estimate, lower, upper, bias = (pd.DataFrame(values[:, k], index, engine.targets) for k in range(4))
-    status = pd.Series([verdict[0] for verdict in verdicts], index, object, "status")
-    reason = pd.Series([verdict[1] for verdict in verdicts], index, object, "reason")
-    receipts += [Receipt(sample, NO_TIME, np.full(3, np.nan), PENDING) for sample in engine.waiting]
-    lab = _lab_table(engine, receipts)
-    return Run(estimate, lower, upper, bias, status, reason, lab, bool(engine.worn_targets()))
+    status = pd.Series([verdict.status for verdict in verdicts], index, object, "status")
+    sentences = {verdict: "; ".join(verdict.reasons) for verdict in set(verdicts)}
+    reason = pd.Series([sentences[verdict] for verdict in verdicts], index, object, "reason")
+    return Run(
+        estimate, lower, upper, bias, status, reason, lab_table(engine, receipts), engine.needs_refit()
+    )
 
 
-def in_units(anatomy: Anatomy, said: Array, bias: Array) -> Array:
+def _blocks(engine: Engine, ticks: Array, guarded: bool) -> Iterator[tuple[slice, bool]]:
+    """Cut the rows into blocks, and say which may begin a jump that would still be provisional at the end."""
+    single = max(len(ticks) - PROVISIONAL_ROWS, 0) if guarded else len(ticks)
+    edges = [*range(0, single, engine.screen.rows_at_once), *range(single, len(ticks) + 1)]
+    return ((slice(start, stop), start >= single) for start, stop in pairwise(edges))
+
+
+def _samples_on_rows(engine: Engine, table: CheckedTable, delay: Span, taken: Array) -> list[Sample]:
+    """Return the samples in ``Y``, with their rows' numbers where the time alone would not find them."""
+    ticks, history = table.rows.ticks, engine.history
+    numbers = (history.count - 1 + np.cumsum(taken)).tolist()
+    # Unevenly dated rows may share a time.
+    later_alike = (ticks.searchsorted(ticks, side="right") - 1 - np.arange(len(ticks))).tolist()
+    samples = []
+    for sample in Schedule.of(table.Y, ticks, 0, delay, table.arrivals).samples():
+        place = sample.row or 0
+        if taken[place]:
+            samples.append(sample.on_row(numbers[place]))
+        elif later_alike[place] and history.holds(last := history.row_at(sample.tick)):
+            samples.append(sample.on_row(last - later_alike[place]))
+        else:
+            samples.append(sample.on_row(None))
+    return samples
+
+
+def in_units(engine: Engine, issued: Array, bias: Array) -> Array:
     """Return the estimate, its limits and its bias in engineering units, of shape (rows, 4, targets)."""
-    values = np.concatenate([said, bias[:, None]], axis=1)
-    if not anatomy.back:
-        return values
-    values[:, 3] = values[:, 0] - bias
-    known = ~np.isnan(values)
-    with np.errstate(all="ignore"):
-        flat = anatomy.to_units(np.where(known, values, 0.5).reshape(-1, values.shape[2]))
-    values = np.where(known, flat.reshape(values.shape), np.nan)
-    # A transform such as log(1 - y) swaps the limits.
-    values[:, 1:3] = np.sort(values[:, 1:3], axis=1)
-    values[:, 3] = values[:, 0] - values[:, 3]
+    steps = engine.runner.steps
+    # Where there is no estimate, no part of it is bias.
+    values = np.concatenate([issued, (bias + 0 * issued[:, 0])[:, None]], axis=1)
+    if steps.back:
+        values[:, 3] = values[:, 0] - bias
+        known = ~np.isnan(values)
+        with np.errstate(all="ignore"):
+            flat = steps.to_units(np.where(known, values, 0.5).reshape(-1, values.shape[2]))
+        values = np.where(known, flat.reshape(values.shape), np.nan)
+        # A transform such as log(1 - y) swaps the limits.
+        values[:, 1:3] = np.sort(values[:, 1:3], axis=1)
+        values[:, 3] = values[:, 0] - values[:, 3]
+    bounded = values[:, :3]
+    np.minimum(np.maximum(bounded, engine.bounds[0], out=bounded), engine.bounds[1], out=bounded)
     return values
 
 
 def compared_with(engine: Engine, receipts: list[Receipt]) -> Array:
     """Return the estimate and limits that each result met, in engineering units: (results, 3)."""
     each, targets = np.arange(len(receipts)), [receipt.sample.target for receipt in receipts]
-    said = np.full((len(receipts), 3, len(engine.targets)), np.nan)
+    issued = np.full((len(receipts), 3, len(engine.targets)), np.nan)
     if not receipts:
-        return said[:, :, 0]
-    said[each, :, targets] = [receipt.said for receipt in receipts]
-    return in_units(engine.runner.anatomy, said, np.zeros_like(said[:, 0]))[each, :3, targets]
+        return issued[:, :, 0]
+    issued[each, :, targets] = [receipt.issued for receipt in receipts]
+    return in_units(engine, issued, np.zeros_like(issued[:, 0]))[each, :3, targets]
 
 
-def _lab_table(engine: Engine, receipts: list[Receipt]) -> pd.DataFrame:
+def lab_table(engine: Engine, receipts: list[Receipt]) -> pd.DataFrame:
+    """Return a row for each receipt, as in ``Run.lab``."""
     samples, clock = [receipt.sample for receipt in receipts], engine.clock
     estimate, lower, upper = compared_with(engine, receipts).T
     value = np.array([sample.value for sample in samples], dtype=float)
-    arrived = np.array([receipt.arrived for receipt in receipts], dtype=np.int64)
+    arrived = np.array(
+        [NO_TIME if each.arrived is None else each.arrived for each in receipts], dtype=np.int64
+    )
     columns = {
         "target": pd.Series([engine.targets[sample.target] for sample in samples], dtype=object),
         "sampled": clock.labels(np.array([sample.tick for sample in samples], dtype=np.int64)),
@@ -126,5 +187,6 @@ def _lab_table(engine: Engine, receipts: list[Receipt]) -> pd.DataFrame:
         "upper": upper,
         "error": value - estimate,
         "outcome": pd.Series([receipt.outcome for receipt in receipts], dtype=object),
+        "sample_id": pd.Series([sample.sample_id for sample in samples], dtype=object),
     }
     return pd.DataFrame(columns)

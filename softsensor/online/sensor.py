@@ -2,86 +2,170 @@
 
 import math
 import warnings
-from collections.abc import Mapping
-from datetime import datetime, timedelta
+from collections.abc import Collection, Mapping
+from datetime import datetime
+from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import DataWarning, InputError
-from softsensor.core.files import PathLike
+from softsensor.core.files import PathLike, write_atomic
+from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import listing, per_name, positions
+from softsensor.core.pickling import Versioned
+from softsensor.core.text import counted
+from softsensor.online import tables
 from softsensor.online.clock import Clock, Span
-from softsensor.online.engine import Engine, Sample
+from softsensor.online.engine import Engine, Outputs, Rows, TagRanges
 from softsensor.online.export import Relation, as_formula, as_structured_text, as_table
-from softsensor.online.fitting.commissioning import Brief, commission
-from softsensor.online.lab_update.arrivals import Schedule, read_arrivals
-from softsensor.online.persistence.sensor_file import read_sensor, write_sensor
-from softsensor.online.replay import Table, compared_with, in_units, run_table, skip_seen, working_copy
-from softsensor.online.results import Estimate, LabResult, Run
-from softsensor.online.tables import index_of, names_of, other_rows, read_results, read_row, read_table
+from softsensor.online.fitting.commissioning import Specification, commission
+from softsensor.online.fitting.training_rows import dated_rows
+from softsensor.online.lab_update.arrivals import Sample, Schedule, read_arrivals, read_id, read_samples
+from softsensor.online.lab_update.laboratory import CORRECTABLE, Receipt
+from softsensor.online.persistence import sensor_file
+from softsensor.online.replay import (
+    CheckedTable,
+    compared_with,
+    in_units,
+    is_empty,
+    judge_empty,
+    lab_table,
+    run_table,
+    unseen_rows,
+)
+from softsensor.online.results import Estimate, LabResult, Run, RunningState
+from softsensor.online.settings import Length, Range, Settings
+
+Row: TypeAlias = Mapping[str, Any] | pd.Series | ArrayLike
+Time: TypeAlias = datetime | np.datetime64 | str
+Quality: TypeAlias = Literal["Good", "Uncertain", "Bad"]
 
 _LEAST_HISTORY = 1500
+# A sample may be stamped this far ahead of the last row, as when two clocks differ or the data lag behind:
+# an hour, or this many rows if that is more. Beyond it the time or its zone is more likely wrong.
+_HOUR_AHEAD, _ROWS_AHEAD = 3_600_000_000, 12
+_CONFIGURABLE = ("bounds", "tag_limits", "freeze_limit", "lab_timeout", "checks_off")
+_UNCHANGED: Any = object()
 
 
-class SoftSensor(BaseEstimator):
+class SoftSensor(Versioned, BaseEstimator):
     """Any regressor or pipeline, made fit for service on a plant.
 
-    It screens each row for dead, frozen and faulty sensors, gives every estimate an interval and a
-    status, and corrects itself by laboratory results, however late and in whatever order they come.
+    It screens each row for dead, frozen and faulty instruments, gives every estimate a prediction interval
+    and a status, and corrects itself by laboratory results, however late and in whatever order they come.
 
     Parameters
     ----------
     estimator : regressor or pipeline
         Unfitted; ``fit`` works on a copy. It need not accept NaN or several targets.
-    lab_delay : int or duration such as "2h"
+    lab_delay : int or duration such as "2h", default 0
         From drawing a sample to its result, in rows or in time. It tells ``fit`` and ``replay`` when
         each value of ``y`` became known. No result counts before the row after its own.
-    coverage : float
+    coverage : float, default 0.9
         The share of results that the intervals should contain.
     bias_gain : float, optional
         The share of each error that is added to the bias, above 0 and at most 1. By default it is chosen
-        on the training rows. ``BayesianFIR`` updates its own posterior instead.
+        on the training rows. A model that learns from results, such as ``BayesianFIR``, does that instead.
     max_bias : float or mapping, optional
         The largest size of the bias, for all targets or by name, in the units that the regressor is
-        fitted to. Reaching it calls for a refit; 0 turns the bias off.
+        fitted to. Reaching it calls for a refit; 0 turns the bias off. By default there is no limit.
     max_age : int or duration, optional
         How long after sampling a result can still be used. The sensor remembers that many rows: by
         default 1,500, or four times the longest delay in training if that is more.
+    bounds : (low, high) or mapping of targets to such, optional
+        The limits of the estimate and its interval; None leaves a side open. By default a target that was
+        never negative in training is bounded below by zero.
+    tag_limits : mapping of tags to (low, high), optional
+        The range outside which a reading makes the row Uncertain, in place of the one learnt in training.
+    freeze_limit : int or duration, or mapping of tags to such, optional
+        How long a tag may keep one value. By default it is learnt for each, and is at least 12 rows.
+    lab_timeout : int or duration, optional
+        How long after the last sample the results are overdue. By default it is learnt from the sampling
+        times in training.
+    checks_off : collection of str, default ()
+        The checks to switch off, among "range", "frozen", "consistency", "shutdown", "overdue" and
+        "laboratory". A sensor that is meant to run without results needs ``["overdue"]``.
 
     Attributes
     ----------
     estimator_ : regressor or pipeline
         The fitted copy.
     tags_, targets_ : list of str
+        The columns of ``X`` and ``y`` in training.
+    used_tags_ : list of str
+        The tags that the model has kept. The others need not be given, and never affect the status.
     every_ : Timedelta or None
         The spacing of the training rows, if they had evenly spaced times.
     units_ : dict of str
         Engineering units by name, from ``X.attrs["units"]`` and ``y.attrs["units"]``.
+    left_out_ : list of str
+        Sentences on the shutdowns, faults and results that ``fit`` did not learn from.
+    bounds_ : dict of (float, float)
+        The bounds in force, by target.
     bias_gain_ : dict of float
         By target.
     needs_refit_ : bool
         Whether the laboratory errors have drifted far beyond those of the training period.
+    state_ : RunningState
+        Where the sensor stands now.
+    results_ : DataFrame
+        The results that can still be corrected and those that wait, with the columns of ``Run.lab``.
+    updating : bool
+        Set it to False to hold the bias and the model as they are. Results are then only compared.
+    metadata : dict
+        Notes of your own, which are saved with the sensor.
+
+    See Also
+    --------
+    softsensor.compare : Finds the estimator that suits a plant's history.
+    softsensor.historian.prepare : Reads ``X`` and ``y`` from exports.
+
+    References
+    ----------
+    I. Gibbs and E. Candès, "Adaptive conformal inference under distribution shift", NeurIPS 34, 2021.
+
+    Examples
+    --------
+    >>> from softsensor import PLS
+    >>> random = np.random.default_rng(0)
+    >>> X = pd.DataFrame(random.normal([80, 95], 1, size=(200, 2)), columns=["T5", "T20"])
+    >>> y = (0.1 * X["T5"] - 0.05 * X["T20"] + random.normal(0, 0.01, 200)).rename("xB")
+    >>> sensor = SoftSensor(PLS(2)).fit(X, y)
+    >>> now = sensor.step({"T5": 81.0, "T20": 95.0})
+    >>> round(now.estimate["xB"], 2), now.status
+    (3.35, 'Good')
+    >>> sensor.add_result(3.36, sampled=now.row, sample_id="A1").outcome
+    'used'
+    >>> sensor.step({"T5": 81.2, "T20": None}).reason
+    'T20 is missing, so estimated from the other tags'
     """
 
     _engine: Engine
     _delay: Span
     units_: dict[str, str]
+    left_out_: list[str]
 
     def __init__(
         self,
         estimator: Any,
-        lab_delay: int | str | timedelta = 0,
+        lab_delay: Length = 0,
         *,
         coverage: float = 0.9,
         bias_gain: float | None = None,
         max_bias: float | Mapping[str, float] | None = None,
-        max_age: int | str | timedelta | None = None,
+        max_age: Length | None = None,
+        bounds: Range | Mapping[str, Range] | None = None,
+        tag_limits: Mapping[str, Range] | None = None,
+        freeze_limit: Length | Mapping[str, Length] | None = None,
+        lab_timeout: Length | None = None,
+        checks_off: Collection[str] = (),
     ) -> None:
         self.estimator = estimator
         self.lab_delay = lab_delay
@@ -89,31 +173,59 @@ class SoftSensor(BaseEstimator):
         self.bias_gain = bias_gain
         self.max_bias = max_bias
         self.max_age = max_age
+        self.bounds = bounds
+        self.tag_limits = tag_limits
+        self.freeze_limit = freeze_limit
+        self.lab_timeout = lab_timeout
+        self.checks_off = checks_off
 
-    def fit(self, X: Any, y: Any, *, arrivals: Any = None) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: Table,
+        *,
+        arrivals: Table | None = None,
+        quality: Table | None = None,
+        running: Table | None = None,
+    ) -> Self:
         """Fit to consecutive rows, and stand ready for the row after them.
+
+        Shutdowns, grossly wrong readings and lone wrong results are left out, with a ``DataWarning``.
 
         Parameters
         ----------
-        X : DataFrame or array of shape (rows, tags)
+        X : data frame or array of shape (rows, tags)
             In time order, with NaN for a missing reading.
-        y : DataFrame, Series or array of shape (rows, targets) or (rows,)
+        y : data frame, series or array of shape (rows, targets) or (rows,)
             Each result on the row of its sampling time, and NaN between samples. One that would arrive
             after the last row is not fitted to: it waits, and is taken in when it is due.
-        arrivals : DataFrame or Series of times, like ``y``, optional
+        arrivals : data frame or series of times, like ``y``, optional
             When each result became known. ``lab_delay`` serves where this is NaT.
+        quality : data frame like ``X``, or series with a word for each row, optional
+            "Good", "Uncertain" or "Bad" for any of the tags; True stands for Uncertain. A Bad reading
+            counts as missing.
+        running : series or array of bool, shape (rows,), optional
+            Whether the plant was running, if you know. Other shutdowns are found from the readings.
         """
         self._check_parameters()
+        X, y = as_pandas(X), as_pandas(y)
         if y is None or np.ndim(X) != 2 or len(X) < 2:
             raise InputError("fit needs a table X with a column for each tag and two rows or more, and y.")
-        tags, targets, index = names_of(X, "x"), names_of(y, "y"), index_of(X)
+        tags, targets, index = tables.names_of(X, "x"), tables.names_of(y, "y"), tables.index_of(X)
         if leaked := [name for name in targets if name in tags]:
             raise InputError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
-        values, Y = read_table(X, tags, "X"), read_results(y, X, targets)
         clock, first = Clock.of(index), _first_number(index)
-        ticks, delay = clock.ticks(index, first), clock.span(self.lab_delay, "lab_delay")
-        schedule = Schedule.of(Y, ticks, first, delay, _arrivals(arrivals, X, targets, clock))
-        brief = Brief(
+        rows = _read_rows(
+            X, clock.ticks(index, first), tables.Columns(tags, np.arange(len(tags)), tags), quality, running
+        )
+        delay, known = clock.span(self.lab_delay, "lab_delay"), _arrivals(arrivals, X, targets, clock)
+        read, kept = dated_rows(rows.X, rows.ticks) if clock.timed else (len(X), len(X))
+        notes = [f"Left out {counted(read - kept, 'row')} up to the stray time {index[read - 1]}."] * (
+            read > kept
+        )
+        Y, rows = tables.read_results(y, X, targets)[:kept], rows.part(slice(kept))
+        schedule = Schedule.of(Y, rows.ticks, first, delay, known)
+        specification = Specification(
             estimator=self.estimator,
             tags=tags,
             targets=targets,
@@ -124,13 +236,48 @@ class SoftSensor(BaseEstimator):
             gain=self.bias_gain,
             max_bias=self._bias_limits(targets),
             history=self._history_size(clock, delay, schedule),
+            settings=Settings.read(tags, targets, clock, **self._configuration()),
         )
-        self._engine, self._delay = commission(brief, values, ticks, first, schedule), delay
+        self._engine, left_out = commission(specification, rows, first, schedule)
+        self._delay, self.left_out_ = delay, notes + left_out
         self.units_ = {name: unit for name, unit in _units(X, y).items() if name in tags + targets}
+        for sentence in self.left_out_:
+            warnings.warn(sentence, DataWarning, stacklevel=2)
         return self
 
-    def step(self, row: Any, time: Any = None) -> Estimate:
+    def configure(
+        self,
+        *,
+        bounds: Range | Mapping[str, Range] | None = _UNCHANGED,
+        tag_limits: Mapping[str, Range] | None = _UNCHANGED,
+        freeze_limit: Length | Mapping[str, Length] | None = _UNCHANGED,
+        lab_timeout: Length | None = _UNCHANGED,
+        checks_off: Collection[str] = _UNCHANGED,
+    ) -> Self:
+        """Change these settings of a fitted sensor from the next row on, without a new fit.
+
+        Those that are not given stay as they are, and None goes back to the default.
+        """
+        engine, given = self._fitted(), (bounds, tag_limits, freeze_limit, lab_timeout, checks_off)
+        changes = {name: new for name, new in zip(_CONFIGURABLE, given, strict=True) if new is not _UNCHANGED}
+        engine.apply(
+            Settings.read(engine.tags, engine.targets, engine.clock, **self._configuration() | changes)
+        )
+        vars(self).update(changes)
+        return self
+
+    def step(
+        self,
+        row: Row,
+        time: Time | None = None,
+        *,
+        quality: Quality | Mapping[str, Quality] | None = None,
+        running: bool = True,
+    ) -> Estimate:
         """Take the next row, and return its estimate.
+
+        A row with a time but no reading is Bad, and leaves the sensor as it was. After a jump in time, the
+        first three rows can be undone by a row from within the jump, so one wrong time does no harm.
 
         Parameters
         ----------
@@ -138,25 +285,73 @@ class SoftSensor(BaseEstimator):
             NaN, None or text stands for a missing reading. Entries for other tags are ignored.
         time : Timestamp, optional
             By default the name of a Series, or else one usual spacing after the last row.
+        quality : "Good", "Uncertain" or "Bad", or a mapping of tags to those, default "Good"
+            The readings' own quality. Any but Good makes the status Uncertain at best.
+        running : bool, default True
+            False reports the plant as stopped, whatever the readings.
         """
-        engine = self._fitted()
-        values, tick = read_row(row, engine.tags), self._next_tick(row, time)
-        block = engine.advance(values, np.array([tick]))
-        parts = in_units(engine.runner.anatomy, block.said, block.bias)[0].tolist()
-        estimate, lower, upper, bias = [dict(zip(engine.targets, part, strict=True)) for part in parts]
-        return Estimate(estimate, lower, upper, bias, *block.verdicts[0], engine.history.count - 1)
+        engine, rows, stamped = self._next_row(row, time, quality, running)
+        tick = int(rows.ticks[0])
+        if stamped and not _follows(engine, tick):
+            raise InputError(
+                f"The row of {engine.clock.label(tick)} does not come after the last one, "
+                f"{engine.clock.label(engine.history.last_tick)}. Give each row once, in time order; if the "
+                "clocks go back in autumn, use times with a zone."
+            )
+        if stamped and _is_empty(rows):
+            self._engine.heard = tick
+            return _no_estimate(engine, rows)
+        if stamped:
+            engine.guard(tick)
+        outputs, self._engine = engine.advance(rows), engine
+        return _estimate(engine, outputs, engine.history.count - 1)
 
-    def add_result(self, value: float, sampled: Any, target: str | None = None) -> LabResult:
+    def peek(
+        self,
+        row: Row,
+        time: Time | None = None,
+        *,
+        quality: Quality | Mapping[str, Quality] | None = None,
+        running: bool = True,
+    ) -> Estimate:
+        """Return the estimate for a reading between rows, and change nothing.
+
+        It is what :meth:`step` would return if this were the next row, and takes the same arguments. A time
+        before the next row is due counts as that row's.
+        """
+        engine, rows, _ = self._next_row(row, time, quality, running)
+        if _is_empty(rows):
+            return _no_estimate(engine, rows)
+        if not engine.clock.steps(rows.ticks, engine.history.last_tick)[0] > 0 or not _follows(
+            engine, rows.ticks[0]
+        ):
+            rows.ticks[0] = engine.history.last_tick + engine.clock.spacing
+        return _estimate(engine, engine.preview(rows), engine.history.count)
+
+    def add_result(
+        self,
+        value: float,
+        sampled: Time | int,
+        target: str | None = None,
+        *,
+        sample_id: str | int | None = None,
+    ) -> LabResult:
         """Take in a laboratory result as it arrives, and say what became of it.
+
+        Giving a result again changes nothing. Giving it with another value or time corrects it: the sensor
+        is then as it would have been had the right value come in the first place.
 
         Parameters
         ----------
         value : float
             In engineering units.
         sampled : Timestamp or int
-            When the sample was drawn; the ``row`` of that estimate if the sensor has no times.
+            When the sample was drawn; the ``row`` of that estimate if the sensor has no times. A sample
+            from up to an hour, or twelve rows, after the last row waits for its row.
         target : str, optional
             Which analysis it is, if the sensor has several.
+        sample_id : str or int, optional
+            The sample's name, which its analyses share. By default its time identifies it.
         """
         engine = self._fitted()
         if target is None and len(engine.targets) > 1:
@@ -164,27 +359,63 @@ class SoftSensor(BaseEstimator):
         if not isinstance(value, Real) or not math.isfinite(value):
             raise InputError(f"A result must be one finite number, not {value!r}.")
         column = 0 if target is None else positions(target, engine.targets, "target")[0]
-        clock, history, tick = engine.clock, engine.history, engine.clock.tick(sampled, "sampled")
-        if tick >= history.last_tick + clock.spacing * (1 if clock.regular else 5):
+        clock, last = engine.clock, max(engine.history.last_tick, engine.heard)
+        tick = clock.tick(sampled, "sampled")
+        if tick > last + max(_ROWS_AHEAD * clock.spacing, _HOUR_AHEAD * clock.timed):
             raise InputError(
-                f"The sample of {clock.label(tick)} is later than the last row, "
-                f"{clock.label(history.last_tick)}. Step up to it first, and check the two clocks."
+                f"The sample of {clock.label(tick)} is later than the last row, {clock.label(last)}. Step up "
+                "to it first, and check the two clocks."
             )
-        sample = Sample(column, float(value), history.row_at(tick), tick, 0, 0)
-        receipt = engine.receive(sample, history.last_tick)
-        estimate, lower, upper = compared_with(engine, [receipt])[0].tolist()
-        name = engine.targets[column]
-        return LabResult(name, clock.label(tick), float(value), estimate, lower, upper, receipt.outcome)
+        receipt = engine.receive(Sample(column, float(value), None, tick, 0, tick, read_id(sample_id)))
+        return _lab_results(engine, [receipt])[0]
 
-    def replay(self, X: Any, y: Any = None, *, arrivals: Any = None) -> Run:
+    def retract_result(self, sample_id: str | int, target: str | None = None) -> list[LabResult]:
+        """Take back the results of a sample, as if they had never come, and return them.
+
+        Parameters
+        ----------
+        sample_id : str or int
+            As given to :meth:`add_result`. The latest 128 results for each target can be retracted.
+        target : str, optional
+            The one analysis to take back. By default all of the sample's are.
+        """
+        engine, name = self._fitted(), read_id(sample_id)
+        columns = positions(engine.targets if target is None else target, engine.targets, "target")
+        found, *_ = [each.laboratory.retract(name or "", columns, each.runner) for each in engine.lineage()]
+        if not found:
+            raise InputError(
+                f"The sensor holds no result with the id {sample_id!r}. It keeps the latest {CORRECTABLE} "
+                "for each target, which results_ lists."
+            )
+        return _lab_results(engine, found)
+
+    def replay(
+        self,
+        X: Table,
+        y: Table | None = None,
+        *,
+        arrivals: Table | None = None,
+        results: Table | None = None,
+        quality: Table | None = None,
+        running: Table | None = None,
+    ) -> Run:
         """Return what ``step`` and ``add_result`` would give for the next rows. The sensor is unchanged.
 
-        The arguments are as for :meth:`fit`. Each result is taken in just before the first row at or
-        after its arrival.
+        Each result is taken in just before the first row at or after its arrival.
+
+        Parameters
+        ----------
+        X, y, arrivals, quality, running
+            As for :meth:`fit`. ``X`` needs only ``used_tags_``.
+        results : data frame, optional
+            Results that need not lie on the rows of ``X``, with the columns ``sampled``, ``value``,
+            ``target`` if there are several, and optionally ``arrived`` and ``sample_id``. One that is
+            known already is ignored, another value corrects it, and NaN retracts it.
         """
-        engine = working_copy(self._fitted())
-        table = self._read(X, y, arrivals)
-        if len(table.ticks) and not self._follows(int(table.ticks[0])):
+        table = self._read(X, y, arrivals, results, quality, running)
+        ticks = table.rows.ticks[table.taken]
+        engine = self._engine.ready_for(ticks).copy()
+        if len(ticks) and not _follows(engine, int(ticks[0])):
             warnings.warn(
                 "These rows start before the last one that the sensor has seen "
                 f"({engine.clock.label(engine.history.last_tick)}). Where it has already learnt from their "
@@ -192,32 +423,77 @@ class SoftSensor(BaseEstimator):
                 DataWarning,
                 stacklevel=2,
             )
-            engine.go_back(int(table.ticks[0]))
-        return run_table(engine, table, self._delay)
+            engine.go_back(int(ticks[0]))
+        engine.fallback = None
+        return run_table(engine, table, self._delay, np.ones(len(table.labels), dtype=bool), guarded=False)
 
-    def catch_up(self, X: Any, y: Any = None, *, arrivals: Any = None) -> Run:
+    def catch_up(
+        self,
+        X: Table,
+        y: Table | None = None,
+        *,
+        arrivals: Table | None = None,
+        results: Table | None = None,
+        quality: Table | None = None,
+        running: Table | None = None,
+    ) -> Run:
         """Do as :meth:`replay`, but move on to the end of the rows, as after an outage.
 
         Rows whose times the sensor has passed are skipped, but their results are taken in if they are
-        new. So it can be fed with overlapping exports. Rows without times all count as new.
+        new. So it can be fed with overlapping exports, and however a history is cut into them, the
+        estimates are those of one long run. Rows without times all count as new.
         """
-        engine = working_copy(self._fitted())
-        run = run_table(engine, skip_seen(engine, self._read(X, y, arrivals), self._delay), self._delay)
+        table = self._read(X, y, arrivals, results, quality, running)
+        engine = self._engine.ready_for(table.rows.ticks[table.taken]).copy()
+        run = run_table(engine, table, self._delay, unseen_rows(engine, table), guarded=True)
         self._engine = engine
         return run
 
+    def contributions(self, row: Row | None = None) -> pd.DataFrame:
+        """Return how far each tag moves the estimates from where they are with that tag at its training mean.
+
+        This uses the steady gains at the fit, so it is exact for a static linear model and a guide for
+        others.
+
+        Parameters
+        ----------
+        row : mapping, Series or array, optional
+            As for :meth:`step`, and screened likewise. By default it is the last row taken in.
+
+        Returns
+        -------
+        DataFrame of shape (used tags, targets)
+            In engineering units.
+        """
+        engine = self._fitted()
+        given = None if row is None else tables.read_row(as_pandas(row), engine.columns)
+        return pd.DataFrame(engine.contributions(given), engine.inputs, engine.targets)
+
+    def describe(self) -> Any:
+        """Return the model's own description, such as ``AdaptiveGP``'s gains, with all that it has learnt."""
+        runner = self._fitted().runner
+        if not hasattr(core := runner.steps.core, "describe"):
+            raise InputError(f"{type(core).__name__} does not describe itself; see export or contributions.")
+        return core.describe() if runner.tracker is None else core.describe(runner.tracker)
+
     def save(self, path: PathLike) -> None:
         """Write the sensor with its running state as JSON. The file is replaced whole or not at all."""
-        state = {"engine": self._fitted(), "delay": self._delay, "units": self.units_}
-        write_sensor(path, self.get_params(deep=False), state)
+        write_atomic(path, self.dumps())
+
+    def dumps(self) -> str:
+        """Return the text that :meth:`save` writes."""
+        vars(self).setdefault("metadata", {})
+        return sensor_file.to_text(self, self._fitted())
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read a file from :meth:`save`. The sensor carries on exactly as the saved one would have."""
-        settings, state = read_sensor(path)
-        sensor = cls(**settings)
-        sensor._engine, sensor._delay, sensor.units_ = state["engine"], state["delay"], state["units"]
-        return sensor
+        return sensor_file.from_file(path, cls)
+
+    @classmethod
+    def loads(cls, text: str | bytes) -> Self:
+        """Do as :meth:`load` for the text from :meth:`dumps`."""
+        return sensor_file.from_text(text, cls)
 
     def export(self, to: Literal["formula", "csv", "st"] = "formula", *, name: str = "SoftSensor") -> str:
         """Write a static or filtered linear sensor for a control system, in engineering units.
@@ -226,10 +502,10 @@ class SoftSensor(BaseEstimator):
 
         Parameters
         ----------
-        to : {"formula", "csv", "st"}
+        to : {"formula", "csv", "st"}, default "formula"
             Equations with a table of gains, every coefficient as a table for a spreadsheet, or an
-            IEC 61131-3 Structured Text function block.
-        name : str
+            IEC 61131-3 Structured Text function block with the bounds and a limited bias update.
+        name : str, default "SoftSensor"
             The function block is called ``FB_<name>``.
         """
         positions(to, ("formula", "csv", "st"), "export format")
@@ -238,15 +514,9 @@ class SoftSensor(BaseEstimator):
             return as_structured_text(relation, name)
         return as_formula(relation) if to == "formula" else as_table(relation)
 
-    def _read(self, X: Any, y: Any, arrivals: Any) -> Table:
-        engine = self._engine
-        values, Y = read_table(X, engine.tags, "X"), read_results(y, X, engine.targets)
-        for name, unit in _units(X, y).items():
-            if self.units_.get(name, unit) != unit:
-                message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
-                warnings.warn(message, DataWarning, stacklevel=3)
-        ticks = engine.clock.ticks(index_of(X), engine.history.last_tick + engine.clock.spacing)
-        return Table(values, Y, ticks, _arrivals(arrivals, X, engine.targets, engine.clock), index_of(X))
+    @cached_property
+    def metadata(self) -> dict[str, Any]:
+        return {}
 
     @property
     def estimator_(self) -> Any:
@@ -255,6 +525,15 @@ class SoftSensor(BaseEstimator):
     @property
     def tags_(self) -> list[str]:
         return list(self._fitted().tags)
+
+    @property
+    def used_tags_(self) -> list[str]:
+        return list(self._fitted().inputs)
+
+    @property
+    def tag_ranges_(self) -> TagRanges:
+        """Each tag's training mean and standard deviation, and its range, in the order of ``tags_``."""
+        return self._fitted().ranges
 
     @property
     def targets_(self) -> list[str]:
@@ -266,13 +545,55 @@ class SoftSensor(BaseEstimator):
         return pd.Timedelta(microseconds=clock.spacing) if clock.timed and clock.regular else None
 
     @property
+    def bounds_(self) -> dict[str, tuple[float, float]]:
+        engine = self._fitted()
+        return dict(zip(engine.targets, map(tuple, engine.bounds.T.tolist()), strict=True))
+
+    @property
     def bias_gain_(self) -> dict[str, float]:
         engine = self._fitted()
         return {name: each.gain for name, each in zip(engine.targets, engine.corrections, strict=True)}
 
     @property
     def needs_refit_(self) -> bool:
-        return bool(self._fitted().worn_targets())
+        return self._fitted().needs_refit()
+
+    @property
+    def updating(self) -> bool:
+        return self._fitted().laboratory.updating
+
+    @updating.setter
+    def updating(self, on: bool) -> None:
+        for engine in self._fitted().lineage():
+            engine.laboratory.updating = bool(on)
+
+    @property
+    def results_(self) -> pd.DataFrame:
+        engine = self._fitted()
+        lab = engine.laboratory
+        return lab_table(engine, [*map(Receipt.of, lab.ledger), *map(Receipt.pending, lab.waiting)])
+
+    @property
+    def state_(self) -> RunningState:
+        engine = self._fitted()
+        clock, history = engine.clock, engine.history
+        now = _estimate(engine, engine.latest(), history.count - 1)
+        sampled = [each.last_sampled for each in engine.corrections]
+        return RunningState(
+            time=clock.label(history.last_tick) if clock.timed else None,
+            row=now.row,
+            estimate=now.estimate,
+            half_width={name: (now.upper[name] - now.lower[name]) / 2 for name in engine.targets},
+            bias=now.bias,
+            last_sampled={
+                name: None if tick is None else clock.label(tick)
+                for name, tick in zip(engine.targets, sampled, strict=True)
+            },
+            pending=len(engine.laboratory.waiting),
+            needs_refit=engine.needs_refit(),
+            updating=self.updating,
+            reasons=now.reasons,
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_engine")
@@ -283,27 +604,41 @@ class SoftSensor(BaseEstimator):
         except AttributeError:
             raise NotFittedError("This SoftSensor is not fitted yet; call fit or SoftSensor.load.") from None
 
-    def _next_tick(self, row: Any, time: Any) -> int:
-        clock = self._engine.clock
+    def _configuration(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _CONFIGURABLE}
+
+    def _read(self, X: Any, y: Any, arrivals: Any, results: Any, quality: Any, running: Any) -> CheckedTable:
+        engine, X, y = self._fitted(), as_pandas(X), as_pandas(y)
+        clock, index = engine.clock, tables.index_of(X)
+        ticks = clock.ticks(index, engine.history.last_tick + clock.spacing)
+        rows, Y = (
+            _read_rows(X, ticks, engine.columns, quality, running),
+            tables.read_results(y, X, engine.targets),
+        )
+        for name, unit in _units(X, y).items():
+            if self.units_.get(name, unit) != unit and name in (*engine.inputs, *engine.targets):
+                message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
+                warnings.warn(message, DataWarning, stacklevel=3)
+        stamped = clock.timed and isinstance(index, pd.DatetimeIndex)
+        samples = read_samples(results, engine.targets, clock, self._delay)
+        return CheckedTable(rows, index, stamped, Y, _arrivals(arrivals, X, engine.targets, clock), samples)
+
+    def _next_row(self, row: Any, time: Any, quality: Any, running: bool) -> tuple[Engine, Rows, bool]:
+        """Return the engine that a row is for, the row, and whether it came with a time of its own."""
+        engine = self._fitted()
+        clock, row = engine.clock, row if isinstance(row, pd.Series) else as_pandas(row)
+        values = tables.read_row(row, engine.columns)
         if time is None and clock.timed and isinstance(row, pd.Series | pd.DataFrame):
             label = row.name if isinstance(row, pd.Series) else row.index[0]
             time = label if isinstance(label, datetime) else None
-        if time is None:
-            return self._engine.history.last_tick + clock.spacing
-        if not clock.timed:
+        if time is not None and not clock.timed:
             raise InputError("The sensor was fitted without times, so it counts rows; leave out time.")
-        tick = clock.tick(time, "time")
-        if not self._follows(tick):
-            raise InputError(
-                f"The row of {clock.label(tick)} does not come after the last one, "
-                f"{clock.label(self._engine.history.last_tick)}. Give each row once, in time order; if the "
-                "clocks go back in autumn, use times with a zone."
-            )
-        return tick
-
-    def _follows(self, tick: int) -> bool:
-        # Unevenly dated rows, such as several samples on one day, may share a time.
-        return tick >= self._engine.history.last_tick + self._engine.clock.regular
+        ticks = np.array(
+            [engine.history.last_tick + clock.spacing if time is None else clock.tick(time, "time")]
+        )
+        codes = tables.read_row_quality(quality, engine.columns)
+        rows = Rows(values, ticks, codes, None if running else np.zeros(1, dtype=bool))
+        return engine if engine.fallback is None else engine.ready_for(ticks), rows, time is not None
 
     def _check_parameters(self) -> None:
         if isinstance(self.estimator, type) or not all(
@@ -341,9 +676,48 @@ class SoftSensor(BaseEstimator):
         return size
 
 
+def _follows(engine: Engine, tick: int) -> bool:
+    # Unevenly dated rows, such as several samples on one day, may share a time.
+    return tick >= engine.history.last_tick + engine.clock.regular
+
+
+def _is_empty(row: Rows) -> bool:
+    return (row.quality is not None or math.isnan(row.X[0, 0])) and bool(is_empty(row)[0])
+
+
+def _estimate(engine: Engine, outputs: Outputs, row: int) -> Estimate:
+    parts = in_units(engine, outputs.issued, outputs.bias)[0].tolist()
+    estimate, lower, upper, bias = [dict(zip(engine.targets, part, strict=True)) for part in parts]
+    status, reasons = outputs.verdicts[0]
+    return Estimate(estimate, lower, upper, bias, status, "; ".join(reasons), row, reasons)
+
+
+def _no_estimate(engine: Engine, row: Rows) -> Estimate:
+    nothing = np.full((1, 3, len(engine.targets)), np.nan)
+    return _estimate(
+        engine, Outputs(nothing, nothing[:, 0], judge_empty(engine, row), []), engine.history.count
+    )
+
+
+def _lab_results(engine: Engine, receipts: list[Receipt]) -> list[LabResult]:
+    results = []
+    for receipt, issued in zip(receipts, compared_with(engine, receipts).tolist(), strict=True):
+        sample, (estimate, lower, upper) = receipt.sample, issued
+        about = engine.targets[sample.target], engine.clock.label(sample.tick), sample.value
+        results.append(
+            LabResult(*about, estimate, lower, upper, receipt.outcome, sample.sample_id, receipt.corrected)
+        )
+    return results
+
+
+def _read_rows(X: Any, ticks: Array, columns: tables.Columns, quality: Any, running: Any) -> Rows:
+    values = tables.read_table(X, columns.names, "X", columns)
+    return Rows(values, ticks, tables.read_quality(quality, X, columns), tables.read_running(running, X))
+
+
 def _arrivals(arrivals: Any, X: Any, targets: list[str], clock: Clock) -> Array | None:
     ticks = read_arrivals(arrivals, len(X), targets, clock)
-    if ticks is not None and other_rows(arrivals, X):
+    if ticks is not None and tables.other_rows(arrivals, X):
         raise InputError("arrivals is for other rows than X and y; take the same rows of all three.")
     return ticks
 
@@ -354,9 +728,9 @@ def _first_number(index: pd.Index) -> int:
     return int(index[0]) if counts else 0
 
 
-def _units(*tables: Any) -> dict[str, str]:
-    given = (getattr(table, "attrs", {}).get("units", {}) for table in tables)
-    return {str(name): str(unit) for units in given for name, unit in units.items() if unit}
+def _units(*given: Any) -> dict[str, str]:
+    found = (getattr(table, "attrs", {}).get("units", {}) for table in given)
+    return {str(name): str(unit) for units in found for name, unit in units.items() if unit}
 
 
 def _has_names(table: Any) -> bool:

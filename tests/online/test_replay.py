@@ -98,7 +98,7 @@ def test_nothing_depends_on_what_has_not_arrived(plant_log, models, name, now):
     assert not runs[0][known:].equals(runs[1][known:])
     # Every fitted value and setting, whatever its name; only the results under way may differ.
     for sensor in sensors:
-        sensor._engine.waiting.clear()
+        sensor._engine.laboratory.waiting.clear()
     assert pickle.dumps(sensors[0]) == pickle.dumps(sensors[1])
 
 
@@ -144,9 +144,12 @@ def test_a_bayesian_model_is_its_tracker(plant_log):
         expected.append(tracker.estimate(records[-1]))
     means, deviations = np.transpose(expected, (1, 0, 2))
     assert_allclose(run.estimate, means, rtol=1e-12)
-    # Between two arrivals, the interval is one multiple of the standard deviation.
+    # Between two arrivals, the multiple of the standard deviation depends on the estimate's level alone.
     multiples = ((run.upper - run.estimate) / deviations).to_numpy()[3:8]
-    assert_allclose(multiples, multiples[[0] * 5], rtol=1e-9)
+    sensor.catch_up(X[600:604], y[600:604])
+    for column, update in enumerate(sensor._engine.corrections):
+        factors = update.widening.factor(means[3:8, column])
+        assert_allclose(multiples[:, column], update.interval.width() * factors, rtol=1e-9)
 
 
 def test_lags_reach_back_to_rows_and_not_to_samples(plant_log):
@@ -289,9 +292,9 @@ def test_a_clone_is_unfitted(plant_log):
 
 
 def test_memory_does_not_grow(plant_log):
-    X, y, _ = plant_log(rows=6600, every=2, timed=False)
+    X, y, _ = plant_log(rows=7000, every=2, timed=False)
     sensor, sizes = SoftSensor(PLS(3), 4).fit(X[:600], y[:600]), []
-    for start in (600, 3600):
-        sensor.catch_up(X[start : start + 3000], y[start : start + 3000])
+    for start in (600, 3800):
+        sensor.catch_up(X[start : start + 3200], y[start : start + 3200])
         sizes.append(len(pickle.dumps(sensor)))
     assert abs(sizes[1] - sizes[0]) < 500

@@ -181,7 +181,7 @@ def _bias_settings(engine: Engine, size: Array) -> BiasSettings:
     rows = np.clip(_LOOK_BACK // clock.spacing, _FEWEST_ROWS, _MOST_ROWS) if clock.timed else _MOST_ROWS
     with np.errstate(over="ignore"):
         max_bias = size * [each.max_bias for each in updates]
-    half_widths = size * [each.interval.width() for each in updates]
+    half_widths = size * engine.half_widths
     return BiasSettings(np.array([each.gain for each in updates]), max_bias, half_widths, int(rows))
 
 

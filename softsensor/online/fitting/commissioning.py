@@ -1,43 +1,46 @@
 """From training rows to an engine that stands just after them."""
 
-import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import DataWarning, InputError
+from softsensor.core.errors import InputError
 from softsensor.core.names import listing
+from softsensor.core.pipeline import Steps, as_given
 from softsensor.core.text import counted
 from softsensor.online.clock import Clock
-from softsensor.online.engine import LONGEST_BRIDGE, Engine, has_reading
+from softsensor.online.engine import Engine, Rows
+from softsensor.online.fitting.influence import probe_influence, taps_influence
 from softsensor.online.fitting.outliers import wrong_results
-from softsensor.online.fitting.pipeline import Anatomy, as_given
 from softsensor.online.fitting.sparse_samples import fit_sparse
+from softsensor.online.fitting.training_rows import TrainingRows, lay_out, screen_all
+from softsensor.online.fitting.unusable import unusable_in
+from softsensor.online.lab_update import tuning
 from softsensor.online.lab_update.arrivals import Schedule
-from softsensor.online.lab_update.bias import Correction
-from softsensor.online.lab_update.issued_estimates import History
-from softsensor.online.lab_update.tuning import (
-    Samples,
-    attempt,
-    forward_trials,
-    start_correction,
-    start_tracked_correction,
-    tracked_scores,
-    trial_rows,
-)
-from softsensor.online.rows import ROWS_AT_ONCE, bridged
+from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
+from softsensor.online.lab_update.laboratory import Laboratory
+from softsensor.online.lab_update.learning import Issuer
+from softsensor.online.rows import ROWS_AT_ONCE
 from softsensor.online.runner import Runner
-from softsensor.online.validation.screen import Screen
-from softsensor.online.validation.tag_limits import Habits, learn_habits
+from softsensor.online.settings import Settings
+from softsensor.online.validation.flags import QUALITY_CODES
+from softsensor.online.validation.lab_checks import LabChecks
+from softsensor.online.validation.screen import UNKNOWN_INFLUENCE, Screen
+from softsensor.online.validation.tag_limits import learn_limits
 
 # A result this many training ranges away is a code for something else, however often it comes.
 _INCREDIBLE = 20.0
+# From this many tags on, an estimator that can name the few worth fitting is asked before they are screened.
+_MANY_TAGS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Brief:
+class Specification:
     """The checked arguments of a sensor. ``columns`` and ``labels`` are the names that the user gave."""
 
     estimator: Any
@@ -50,229 +53,258 @@ class Brief:
     gain: float | None
     max_bias: Array
     history: int
+    settings: Settings
 
 
-@dataclass(frozen=True, eq=False)
-class _Course:
-    """The training rows as the model sees them: repaired, and with the gaps bridged.
-
-    ``places`` says where each given row stands among them. ``Y`` holds the samples that arrived in time
-    and ``due`` the first row that could use each, infinite where there is none.
-    """
-
-    X: Array
-    Y: Array
-    due: Array
-    places: Array
-    present: Array
-
-
-@dataclass(frozen=True, eq=False)
-class _Fit:
+class _Fit(NamedTuple):
     """A fitted estimator on its training rows, in the units that its core was fitted to: (rows, targets).
 
     ``floors`` holds each target's least error that is more than rounding.
     """
 
     estimator: Any
-    estimates: Array
     results: Array
     errors: Array
     floors: list[float]
 
 
-def commission(brief: Brief, X: Array, ticks: Array, first: int, schedule: Schedule) -> Engine:
-    """Fit everything to the rows ``X`` (rows, tags), which are numbered from ``first``."""
+def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) -> tuple[Engine, list[str]]:
+    """Fit everything to ``rows``, which are numbered from ``first``. Also say what was left out."""
+    X = rows.X if rows.quality is None else np.where(rows.quality == QUALITY_CODES["Bad"], np.nan, rows.X)
     if np.isnan(X).all():
         raise InputError("X holds no numbers at all; check how it was read.")
-    screen = Screen.start(learn_habits(X))
-    if not np.isfinite(screen.habits.scale).any():
-        raise InputError("No tag varies in the training rows; fit on a period in which the plant moves.")
+    ticks = rows.ticks
     arrived = (schedule.due_tick <= ticks[-1]) & (schedule.due_row < first + len(X))
-    course = _lay_out(brief, screen, X, ticks, schedule, arrived, first)
-    fit = _fit(brief, course)
-    wrong = np.column_stack(list(map(wrong_results, fit.errors.T, fit.floors)))
-    if wrong.any():
-        _warn_of(wrong, brief, course, ticks)
-        course = replace(course, Y=np.where(wrong, np.nan, course.Y), due=np.where(wrong, np.inf, course.due))
-        fit = _fit(brief, course)
-    runner = Runner.start(fit.estimator, brief.columns, screen.habits, course.X[0])
-    corrections = _calibrate(brief, course, runner, fit)
-    low, high = np.nanmin(fit.results, axis=0), np.nanmax(fit.results, axis=0)
-    reach = _INCREDIBLE * np.where(high > low, high - low, np.inf)
+    known = schedule.part(arrived, first)
+    Y = np.full((len(X), len(spec.targets)), np.nan)
+    Y[known.row, known.target] = known.value
+
+    candidates = _candidates(spec, X, Y, known, rows.running)
+    index = spec.clock.labels(ticks) if spec.clock.timed else pd.RangeIndex(first, first + len(X))
+    usable, notes = _usable_readings(spec, X, Y, candidates, index, rows.running)
+    screen = _new_screen(spec, usable, candidates)
+    clean, present = screen_all(screen, usable)
+    training = lay_out(_widened(clean, candidates, X), present, ticks, spec.clock, known, spec.targets)
+    fit = _fit(spec, training)
+    if (wrong := np.column_stack(list(map(wrong_results, fit.errors.T, fit.floors)))).any():
+        notes.append(_about_wrong_results(wrong, spec, training, ticks))
+        training = training.without(wrong)
+        fit = _fit(spec, training)
+
+    used = Steps.of(fit.estimator).used_inputs(len(spec.tags))[candidates] & np.isfinite(screen.limits.low)
+    # A model that uses no tag at all still needs rows to run on.
+    if not used.all() and np.isfinite(screen.limits.scale[used]).any():
+        candidates, usable = candidates[used], usable[:, used]
+        screen = _new_screen(spec, usable, candidates)
+        screen_all(screen, usable)
+    runner = Runner.start(fit.estimator, spec.columns, candidates, training.X)
+    corrections = _calibrate(spec, training, runner, fit)
+    history = _warm_up(runner, corrections, training, ticks, first, spec.history)
+    recent = known.row >= history.first - first
+    history.results[(first + known.row[recent]) % spec.history, known.target[recent]] = known.value[recent]
+    laboratory = Laboratory(corrections, history, _credible(fit.results), _open(spec), history.count)
+    laboratory.waiting = schedule.samples(~arrived)
     engine = Engine(
-        tags=brief.tags,
-        targets=brief.targets,
-        clock=brief.clock,
+        tags=spec.tags,
+        targets=spec.targets,
+        clock=spec.clock,
         screen=screen,
         runner=runner,
-        corrections=corrections,
-        history=_warm_up(runner, corrections, course, ticks, first, brief.history),
-        sensitivity=_sensitivity(screen.habits, course.X, fit.estimates),
-        used=runner.used_tags() & np.isfinite(screen.habits.low),
-        credible=np.array([low - reach, high + reach]),
-        fed=int(ticks[course.present][-1]),
-        waiting=schedule.samples(~arrived),
+        laboratory=laboratory,
+        lab_checks=_lab_checks(spec, schedule, int(ticks[-1]), runner),
+        bounds=_open(spec),
+        never_negative=np.nanmin(training.Y, axis=0) >= 0,
+        fed=int(ticks[training.present][-1]),
+        heard=int(ticks[-1]),
     )
-    recent = np.flatnonzero(arrived & (schedule.row >= engine.history.first))
-    cells = schedule.row[recent] % brief.history, schedule.target[recent]
-    engine.history.results[cells] = schedule.value[recent]
-    return engine
+    engine.screen = _with_influence(screen, runner, training.X, engine.half_widths)
+    engine.apply(spec.settings)
+    return engine, notes
 
 
-def _lay_out(
-    brief: Brief, screen: Screen, X: Array, ticks: Array, schedule: Schedule, arrived: Array, first: int
-) -> _Course:
-    clean, present = np.empty_like(X), np.ones(len(X), dtype=bool)
-    for start in range(0, len(X), screen.rows_at_once):
-        rows = slice(start, start + screen.rows_at_once)
-        clean[rows], flags = screen.check(X[rows])
-        if flags is not None:
-            present[rows] = has_reading(flags, screen.habits.scale)
-    kept = ticks[present]
-    steps = brief.clock.steps(np.diff(kept, prepend=kept[0])).clip(1, LONGEST_BRIDGE)
-    clean, where = clean if present.all() else clean[present], np.arange(len(kept))
-    if steps.max() > 1:
-        clean, where = bridged(clean[0], clean, steps)
-    # A row without readings takes the place of the next one that has some.
-    places = np.append(where, len(clean))[np.cumsum(np.append(False, present))]
+def _open(spec: Specification) -> Array:
+    return np.repeat([[-np.inf], [np.inf]], len(spec.targets), axis=1)
 
-    due_rows = np.maximum(schedule.due_row, schedule.row + 1) - first
-    due = np.maximum(np.searchsorted(ticks, schedule.due_tick), due_rows)
-    usable = arrived & present[schedule.row - first]
-    cells = places[schedule.row[usable] - first], schedule.target[usable]
-    shape = len(clean), len(brief.targets)
-    Y, known_from = np.full(shape, np.nan), np.full(shape, np.inf)
-    Y[cells], known_from[cells] = schedule.value[usable], places[due[usable].clip(max=len(X))]
-    counts = (~np.isnan(Y)).sum(axis=0)
-    if counts.min() < 2:
-        raise InputError(
-            f"{listing(np.array(brief.targets)[counts < 2])} has fewer than two results that arrive within "
-            "the training rows, on rows with readings. Check lab_delay, and that X and y line up."
-        )
-    return _Course(clean, Y, known_from, places[:-1], present)
+
+def _credible(results: Array) -> Array:
+    low, high = np.nanmin(results, axis=0), np.nanmax(results, axis=0)
+    reach = _INCREDIBLE * np.where(high > low, high - low, np.inf)
+    return np.array([low - reach, high + reach])
+
+
+def _candidates(spec: Specification, X: Array, Y: Array, known: Schedule, running: Array | None) -> Array:
+    """Return the columns that the model might use, so that no time is spent on screening the others."""
+    every = np.arange(len(spec.tags))
+    if len(every) < _MANY_TAGS or not hasattr(spec.estimator, "screen_tags") or len(known.row) < 2:
+        return every
+    # A shutdown moves every tag, and would make them all look alike.
+    usable = _usable_readings(spec, X, Y, every, pd.RangeIndex(len(X)), running)[0]
+    results = np.where(np.isnan(usable).all(axis=1, keepdims=True), np.nan, Y)
+    delay = np.median(known.due_row - known.row + (known.due_tick - known.tick) / spec.clock.spacing)
+    given = as_given(usable, spec.columns), as_given(results, spec.labels)
+    kept = every[spec.estimator.screen_tags(*given, lab_delay=max(round(delay), 1))]
+    return kept if len(kept) else every
+
+
+def _usable_readings(
+    spec: Specification, X: Array, Y: Array, columns: Array, index: pd.Index, running: Array | None
+) -> tuple[Array, list[str]]:
+    """Return the ``columns`` of ``X`` without shutdowns and gross faults, and what was left out."""
+    readings, names = X.take(columns, axis=1), [spec.tags[column] for column in columns]
+    search = "shutdown" not in spec.settings.checks_off
+    unusable = unusable_in(readings, Y, names, index, None if running is None else ~running, search)
+    low, high = spec.settings.tag_limits[:, columns]
+    vouched_for = (low <= readings) & (readings <= high)
+    readings[unusable.stopped[:, None] | unusable.faulty & ~vouched_for] = np.nan
+    return readings, unusable.notes
+
+
+def _new_screen(spec: Specification, readings: Array, columns: Array) -> Screen:
+    """Return a screen that does not know the model yet, and so takes every tag to matter."""
+    if np.isnan(readings).all() or not np.isfinite((limits := learn_limits(readings)).scale).any():
+        raise InputError("No tag varies in the training rows; fit on a period in which the plant moves.")
+    gains = np.zeros((len(columns), len(spec.targets)))
+    return Screen.start(limits, spec.settings.user_limits(columns), gains, np.ones(len(columns)))
+
+
+def _widened(clean: Array, columns: Array, X: Array) -> Array:
+    """Put the screened ``columns`` among constants, which the model will find no use for."""
+    if len(columns) == X.shape[1]:
+        return clean
+    wide = np.tile(np.nan_to_num(np.fmax.reduce(X)), (len(X), 1))
+    wide[:, columns] = clean
+    return wide
 
 
 def _predict(estimator: Any, X: Array, columns: list[str] | None) -> Array:
     """Return the core's estimates for consecutive rows, of shape (rows, targets)."""
-    anatomy = Anatomy.of(estimator)
-    size = len(X) if anatomy.core_has_state else ROWS_AT_ONCE + anatomy.window
+    steps = Steps.of(estimator)
+    size = len(X) if steps.core_has_state else ROWS_AT_ONCE + steps.window
     parts = []
     for start in range(0, len(X), size):
-        lead = min(anatomy.window, start)
+        lead = min(steps.window, start)
         rows = X[start - lead : start + size]
-        values = anatomy.core.predict(anatomy.features(as_given(rows, columns)))
+        values = steps.core.predict(steps.features(as_given(rows, columns)))
         parts.append(np.asarray(values, dtype=float).reshape(len(rows), -1)[lead:])
     return np.vstack(parts)
 
 
-def _fit(brief: Brief, course: _Course) -> _Fit:
-    estimator = fit_sparse(brief.estimator, as_given(course.X, brief.columns), course.Y, brief.labels)
-    estimates, results = (
-        _predict(estimator, course.X, brief.columns),
-        Anatomy.of(estimator).from_units(course.Y),
-    )
-    if np.isnan(results - estimates).all(axis=0).any():
+def _fit_to(spec: Specification, training: TrainingRows, rows: slice, Y: Array) -> Any:
+    given = as_given(training.X[rows], spec.columns)
+    return fit_sparse(spec.estimator, given, Y[rows], spec.labels, training.lab_delay)
+
+
+def _fit(spec: Specification, training: TrainingRows) -> _Fit:
+    estimator = _fit_to(spec, training, slice(None), training.Y)
+    results = Steps.of(estimator).from_units(training.Y)
+    errors = results - _predict(estimator, training.X, spec.columns)
+    if np.isnan(errors).all(axis=0).any():
         raise InputError("The fitted estimator gives no number on the sampled rows; check its settings.")
     floors = 1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
-    return _Fit(estimator, estimates, results, results - estimates, floors.tolist())
+    return _Fit(estimator, results, errors, floors.tolist())
 
 
-def _warn_of(wrong: Array, brief: Brief, course: _Course, ticks: Array) -> None:
-    tick_at = dict(zip(course.places[course.present].tolist(), ticks[course.present].tolist(), strict=True))
+def _about_wrong_results(wrong: Array, spec: Specification, training: TrainingRows, ticks: Array) -> str:
+    present = training.present
+    tick_at = dict(zip(training.places[present].tolist(), ticks[present].tolist(), strict=True))
     found = [
-        f"{brief.targets[j]} = {course.Y[row, j]:g} at {brief.clock.label(tick_at[row])}"
+        f"{spec.targets[j]} = {training.Y[row, j]:g} at {spec.clock.label(tick_at[row])}"
         for row, j in np.argwhere(wrong)
     ]
-    warnings.warn(
-        f"Left out {counted(len(found), 'implausible result')}: {listing(found, 4)}.",
-        DataWarning,
-        stacklevel=4,
-    )
+    return f"Left out {counted(len(found), 'implausible result')}: {listing(found, 4)}."
 
 
-def _calibrate(brief: Brief, course: _Course, runner: Runner, fit: _Fit) -> list[Correction]:
-    results, errors, floors = fit.results, fit.errors, fit.floors
-    limits = brief.max_bias.tolist()
+def _calibrate(spec: Specification, training: TrainingRows, runner: Runner, fit: _Fit) -> list[BiasUpdate]:
+    """Return each target's bias update, tuned on models that had not seen the rows they are judged on."""
+    results, errors = fit.results, fit.errors
+    settings = [
+        {"floor": floor, "coverage": spec.coverage, "max_bias": limit}
+        for floor, limit in zip(fit.floors, spec.max_bias.tolist(), strict=True)
+    ]
     if runner.tracker is not None:
-        scores = _try_tracker(brief, course)
+        trial = _try_tracker(spec, training, runner.steps)
         return [
-            start_tracked_correction(
-                errors[:, j], scores[:, j], floor=floor, coverage=brief.coverage, max_bias=limit
-            )
-            for j, (floor, limit) in enumerate(zip(floors, limits, strict=True))
+            tuning.start_tracked_correction(results[:, j], errors[:, j], trial[:, :, j], **own)
+            for j, own in enumerate(settings)
         ]
 
     def errors_of(known: Array, stop: int) -> Array:
-        last = int(course.due[known].max())
-        given = np.where(known, course.Y, np.nan)[:last]
-        trial = fit_sparse(brief.estimator, as_given(course.X[:last], brief.columns), given, brief.labels)
-        in_units = Anatomy.of(trial).to_units(_predict(trial, course.X[:stop], brief.columns))
-        return results[:stop] - runner.anatomy.from_units(
-            np.where(np.isnan(results[:stop]), np.nan, in_units)
-        )
+        rows = slice(int(training.due[known].max()))
+        trial = _fit_to(spec, training, rows, np.where(known, training.Y, np.nan))
+        in_units = Steps.of(trial).to_units(_predict(trial, training.X[:stop], spec.columns))
+        return results[:stop] - runner.steps.from_units(np.where(np.isnan(results[:stop]), np.nan, in_units))
 
-    trials, corrections = forward_trials(errors_of, course.due), []
-    for j, (floor, limit) in enumerate(zip(floors, limits, strict=True)):
-        rows = np.flatnonzero(np.isfinite(course.due[:, j]))
+    trials, corrections = tuning.forward_trials(errors_of, training.due), []
+    for j, own in enumerate(settings):
+        rows = np.flatnonzero(np.isfinite(training.due[:, j]))
+        samples, unseen = (
+            tuning.Samples(rows, training.due[rows, j]),
+            [(t.start, t.errors[:, j]) for t in trials],
+        )
         corrections.append(
-            start_correction(
-                Samples(rows, course.due[rows, j]),
-                errors[:, j],
-                [(trial.start, trial.errors[:, j]) for trial in trials],
-                floor=floor,
-                coverage=brief.coverage,
-                gain=brief.gain,
-                max_bias=limit,
-            )
+            tuning.start_correction(samples, results[:, j], errors[:, j], unseen, gain=spec.gain, **own)
         )
     return corrections
 
 
-def _try_tracker(brief: Brief, course: _Course) -> Array:
-    """Fit to the earlier samples, and return the scores (rows, targets) of the rest, with their delays."""
-    first, cut = trial_rows(course.due)
-    given, Y = as_given(course.X[first:cut], brief.columns), course.Y[first:cut]
-    fitted = attempt(~np.isnan(Y), lambda: fit_sparse(brief.estimator, given, Y, brief.labels))
-    if fitted is None:
-        return Y[:0]
-    trial = Anatomy.of(fitted)
-    rows = np.asarray(trial.features(as_given(course.X[first:], brief.columns)), dtype=float)
-    results = trial.from_units(course.Y[cut:])
-    return tracked_scores(trial.core.tracker(), rows[cut - first :], results, course.due[cut:] - cut)
+def _try_tracker(spec: Specification, training: TrainingRows, final: Steps) -> Array:
+    """Fit to the earlier samples; return the means and deviations (2, rows, targets) on the rest."""
+    first, cut = tuning.trial_rows(training.due)
+    issued = np.full((2, *training.Y.shape), np.nan)
+    rows = slice(first, cut)
+    fitted = tuning.attempt(~np.isnan(training.Y[rows]), partial(_fit_to, spec, training, rows, training.Y))
+    if fitted is not None:
+        trial = Steps.of(fitted)
+        features = np.asarray(trial.features(as_given(training.X[first:], spec.columns)), dtype=float)
+        results, due = trial.from_units(training.Y[cut:]), training.due[cut:] - cut
+        mean, deviation = tuning.tracked_estimates(
+            trial.core.tracker(), features[cut - first :], results, due
+        )
+        # The trial's transform of the targets may differ from the final one; its scores still hold.
+        scores = (results - mean) / deviation
+        issued[:, cut:] = final.from_units(training.Y[cut:]) - scores * deviation, deviation
+    return issued
 
 
 def _warm_up(
-    runner: Runner, corrections: list[Correction], course: _Course, ticks: Array, first: int, size: int
-) -> History:
+    runner: Runner, corrections: list[BiasUpdate], training: TrainingRows, ticks: Array, first: int, size: int
+) -> IssuedEstimates:
     """Bring the runner to the end of the training rows, and return the history of the last of them."""
-    kept = slice(max(len(ticks) - size, 0), None)
-    present, places = course.present[kept], course.places[kept]
-    start = min(int(places[0]), len(course.X) - 1)
+    kept, X = slice(max(len(ticks) - size, 0), None), training.X.take(runner.inputs, axis=1)
+    present, places = training.present[kept], training.places[kept]
+    start = min(int(places[0]), len(X) - 1)
     lead = 0 if runner.filter is not None else max(start - runner.memory, 0)
-    if runner.tracker is not None:
-        # The tracker starts after the training rows; the results under way were drawn among them.
-        runner.tracker.row -= len(course.X) - lead
+    # The results that are still in the laboratory were drawn among the training rows, and need their records.
+    runner.rewind(len(X) - lead)
     for row in range(lead, start, ROWS_AT_ONCE):
-        runner.run(course.X[row : min(row + ROWS_AT_ONCE, start)])
-    latest = runner.run(course.X[start:])
+        runner.run(X[row : min(row + ROWS_AT_ONCE, start)])
+    latest = runner.run(X[start:])
     records = np.full((len(places), latest.shape[1]), np.nan)
     records[present] = latest[places[present] - start]
-    raw, units = runner.look_back(records)
-    units = np.ones(raw.shape) if units is None else units
-    estimate, width = (
-        raw + [each.bias for each in corrections],
-        units * [each.interval.width() for each in corrections],
-    )
-    history = History.empty(size, records.shape[1], len(corrections), first + kept.start)
-    history.add(ticks[kept], records, np.stack([estimate, estimate - width, estimate + width], axis=1), units)
+    unbounded = np.repeat([[-np.inf], [np.inf]], len(corrections), axis=1)
+    issued, units, _ = Issuer.of(corrections, unbounded).issue(runner, records, None)
+    history = IssuedEstimates.empty(size, records.shape[1], len(corrections), first + kept.start)
+    trust = np.where(np.isfinite(records).all(axis=1), Trust.SOUND, Trust.USELESS)
+    history.add(ticks[kept], records, None, trust, issued, units)
     return history
 
 
-def _sensitivity(habits: Habits, X: Array, estimates: Array) -> Array:
-    """Regress the estimates on the standardised tags, which works for any model."""
-    rows = np.flatnonzero(np.isfinite(estimates).all(axis=1))
-    rows = rows[:: len(rows) // 20_000 + 1]
-    Z = (X[rows] - habits.centre) / habits.scale
-    Z -= Z.mean(axis=0)
-    return np.linalg.solve(Z.T @ Z + 1e-6 * len(Z) * np.eye(Z.shape[1]), Z.T @ estimates[rows])
+def _lab_checks(spec: Specification, schedule: Schedule, last_tick: int, runner: Runner) -> LabChecks:
+    waits = schedule.due_tick - schedule.tick + (schedule.due_row - schedule.row) * spec.clock.spacing
+    own = [schedule.target == target for target in range(len(spec.targets))]
+    delays = [float(np.quantile(waits[each], 0.9, method="lower")) for each in own]
+    in_use = runner.tracker is not None or bool(spec.max_bias.any())
+    return LabChecks.learn([schedule.tick[each] for each in own], delays, spec.clock, last_tick, in_use)
+
+
+def _with_influence(screen: Screen, runner: Runner, X: Array, half_widths: Array) -> Screen:
+    """Return the screen, told how far each tag can move the estimates."""
+    varies, steps = screen.in_force.varies, screen.in_force.deviation
+    if runner.taps is not None and not runner.steps.core_has_state:
+        gains, largest = taps_influence(runner.taps.weights[:, runner.inputs], steps)
+    else:
+        predict = partial(_predict, runner.estimator, columns=runner.columns)
+        gains, largest = probe_influence(predict, X, runner.inputs, steps, runner.memory)
+    # The training rows say nothing of what a move in a constant tag does.
+    influence = np.where(varies, (largest / half_widths).max(axis=1), UNKNOWN_INFLUENCE)
+    return replace(screen, gains=gains, influence=influence.clip(1 / UNKNOWN_INFLUENCE, UNKNOWN_INFLUENCE))

@@ -1,93 +1,84 @@
-"""What the laboratory results teach about one target: its bias, its interval, and when to refit."""
+"""What the laboratory results teach about one target: its bias, its interval, and whether to trust it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import fmean, median
+from typing import NamedTuple
 
-import numpy as np
-from scipy import special
-
-from softsensor.core.arrays import Array
+from softsensor.online.lab_update.intervals import Interval, Widening
 from softsensor.online.results import IMPLAUSIBLE, SHIFT, USED
 
-WINDOW, FEWEST_SCORES = 150, 30
 # Even the least gain must follow a shift that is too small to stand out.
 LEAST_GAIN = 0.1
-# In standard deviations of the recent errors: the most of an error that moves the bias, the error
-# beyond which a result is doubted, and the slack and the limit of the cumulative sum that finds a shift.
-LARGEST_STEP, _IMPLAUSIBLE, _SLACK, _EVIDENCE = 3.0, 7.0, 0.75, 8.0
+# In standard deviations of the recent errors: the most of an error that moves the bias, and the error
+# beyond which a result is doubted. Real laboratories' errors reach five or six.
+LARGEST_STEP, _IMPLAUSIBLE = 3.0, 7.0
+# The slack and the limit of the cumulative sum (CUSUM) that finds a shift. They are above the textbook's
+# 0.5 and 5 because a false jump costs more than a late one: the filter follows a shift anyway.
+_CUSUM_SLACK, _CUSUM_LIMIT = 0.75, 8.0
+# The results after the first that must agree before the bias jumps, and again before the status is Good.
 _CONFIRMATIONS = 2
 _LONGEST_RUN = 12
-_LEVEL_RATE = 0.02
+_ORDERED_RESULTS = 16
 _TREND_RATE = 0.05
 # In standard deviations of the training errors: the recent errors, and the bias, that call for a refit.
-_WORN_ERROR, _WORN_BIAS = 2.5, 5.0
+_REFIT_ERROR, _REFIT_BIAS = 2.5, 5.0
+# The mean of about 20 errors, each cut at two standard deviations, has a standard error of 0.22 of one.
+_LEAN_RATE, _LEAN_CUT, _LEAN_LIMIT = 0.1, 2.0, 1.0
 
 
-@dataclass(eq=False)
-class Interval:
-    """The width of an interval, as a quantile of the recent scores.
+class Comparison(NamedTuple):
+    """One result against the sensor, in the units that the model was fitted to.
 
-    A score is the size of an error divided by the model's own standard deviation, or by 1 if it gives
-    none. The quantile's ``level`` rises after a miss and falls after a hit, which holds the long-run
-    coverage when the errors are neither steady nor independent (adaptive conformal inference).
-    ``usual`` is the root mean square score in training. The first ``borrowed`` scores come from models
-    that knew fewer samples, so each new score displaces one of them.
+    ``error`` is the result less the ``estimate`` issued on its ``row``, and ``innovation`` the result less
+    what would be estimated for that row now. ``unit`` turns them into scores, and ``factor`` is the part of
+    it that comes from the estimate's level. ``weight`` scales the step of the bias; 0 holds the bias.
     """
 
-    coverage: float
-    level: float
-    usual: float
-    scores: list[float]
-    borrowed: int
-
-    @classmethod
-    def start(cls, scores: Array, coverage: float) -> "Interval":
-        """Begin from the scores of the training period, in time order."""
-        usual = math.sqrt(np.mean(scores**2))
-        # A few scores say little of the tail, so they get the company of a Student distribution's.
-        padding = usual * special.stdtrit(max(len(scores), 3), 0.5 + (np.arange(20) + 0.5) / 40)
-        kept = np.concatenate([padding, scores])[-WINDOW:].tolist()
-        return cls(coverage, coverage, usual, kept, len(kept))
-
-    def add(self, score: float, missed: bool) -> None:
-        self.scores.append(score)
-        if len(self.scores) > (FEWEST_SCORES if self.borrowed else WINDOW):
-            del self.scores[0]
-            self.borrowed = max(self.borrowed - 1, 0)
-        spare = 1 - self.coverage
-        level = self.level + _LEVEL_RATE * (missed - spare)
-        self.level = max(self.coverage - min(3 * spare, self.coverage) / 2, min(level, 1 - spare / 10))
-
-    def forget(self, count: int) -> None:
-        """Drop the latest scores, but never most of them."""
-        del self.scores[-min(count, len(self.scores) // 2) :]
-
-    def width(self) -> float:
-        rank = min(math.ceil(self.level * (len(self.scores) + 1)), len(self.scores))
-        return max(sorted(self.scores)[rank - 1], 1e-3 * self.usual)
-
-    def deviation(self) -> float:
-        """Return the scores' standard deviation from two quantiles; the higher allows for heavy tails."""
-        ranked, last = sorted(self.scores), len(self.scores) - 1
-        return max(ranked[int(0.8 * last)] / 1.28, ranked[int(0.96 * last)] / 2.05, 1e-3 * self.usual)
+    row: int
+    estimate: float
+    error: float
+    innovation: float
+    unit: float
+    factor: float
+    missed: bool
+    weight: float
 
 
 @dataclass(eq=False)
-class Correction:
+class BiasUpdate:
     """The bias of one target and its interval, in the units that the model was fitted to.
 
-    ``usual_error`` is the root mean square error in training without a bias update. ``span`` results in
-    a row count as one piece of evidence: where samples are frequent, one upset spoils many.
-
-    ``trend`` is the recent mean square score relative to training, and ``lasting`` the recent mean of
-    the bias. ``latest`` is the last error that was believed. ``doubted`` holds the latest errors if they
-    were implausible, and ``run`` those since they began to lean one way, with their cumulative sum in
-    ``evidence``. ``shift`` is the last jump of the bias, and ``used`` holds the rows of the latest
-    results that moved it.
+    Attributes
+    ----------
+    usual_error : float
+        The root mean square error in training without a bias update.
+    deviation : float
+        The standard deviation of the recent scores.
+    span : float
+        So many results in a row count as one: where samples are frequent, one upset spoils many.
+    trend, lasting, lean : float
+        Recent means: of the squared score relative to training, of the bias, and of the signed score.
+    latest : float
+        The last error that was believed.
+    doubted, doubted_row
+        The latest innovations if they were implausible, and the row of the last one.
+    cusum, run
+        The cumulative sum, and the innovations since they began to lean one way.
+    shift : float
+        The last jump of the bias.
+    unconfirmed : int
+        The results that must still agree with the sensor, after a jump or an impossible value.
+    unverified : float
+        How far results on troubled rows have moved the estimate, in half-widths.
+    used : list of int
+        The rows of the latest results that moved the bias.
+    last_sampled : int or None
+        The tick of the newest sample whose result has come in service.
     """
 
     interval: Interval
+    widening: Widening
     gain: float
     max_bias: float
     usual_error: float
@@ -96,9 +87,14 @@ class Correction:
     bias: float = 0.0
     trend: float = 1.0
     lasting: float = 0.0
+    lean: float = 0.0
     latest: float = 0.0
     shift: float = 0.0
-    evidence: float = 0.0
+    cusum: float = 0.0
+    unconfirmed: int = 0
+    unverified: float = 0.0
+    doubted_row: int | None = None
+    last_sampled: int | None = None
     run: list[float] = field(default_factory=list)
     doubted: list[float] = field(default_factory=list)
     used: list[int] = field(default_factory=list)
@@ -106,58 +102,89 @@ class Correction:
     @property
     def needs_refit(self) -> bool:
         return (
-            self.trend > _WORN_ERROR**2
-            or min(abs(self.bias), abs(self.lasting)) >= _WORN_BIAS * self.usual_error
+            self.trend > _REFIT_ERROR**2
+            or min(abs(self.bias), abs(self.lasting)) >= _REFIT_BIAS * self.usual_error
             or abs(self.bias) >= self.max_bias > 0
         )
 
-    def take(self, row: int, error: float, surprise: float, unit: float, missed: bool) -> str:
-        """Learn from the result of a sample drawn on ``row``, and return its outcome.
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a result far from the estimate has been neither confirmed nor refuted yet."""
+        return bool(self.doubted or self.unconfirmed)
 
-        ``error`` is the result less the estimate given at the time, and ``surprise`` the result less
-        what would be estimated for that row now. ``unit`` turns them into scores.
-        """
+    @property
+    def disagrees(self) -> bool:
+        """Whether the results keep to one side of the estimates."""
+        return abs(self.lean) > _LEAN_LIMIT
+
+    def copy(self) -> "BiasUpdate":
+        interval = replace(self.interval, scores=list(self.interval.scores))
+        lists = {name: list(getattr(self, name)) for name in ("run", "doubted", "used")}
+        return replace(self, interval=interval, widening=replace(self.widening), **lists)  # type: ignore[arg-type]
+
+    def refuse(self) -> str:
+        """Note a result that cannot be real. It teaches nothing, but nothing confirms the sensor either."""
+        self.unconfirmed = max(self.unconfirmed, 1)
+        return IMPLAUSIBLE
+
+    def take(self, result: Comparison) -> str:
+        """Learn from a result, and return its outcome."""
+        error, innovation, unit = result.error, result.innovation, result.unit
         # Frequent results fill the window from one calm spell, which says little of the next.
         spread = unit * max(self.deviation, (1 - 1 / self.span) * self.interval.usual)
         # An error that has built up over several results is real, however large it has become.
         expected = (self.span - 1) / (self.span + 1) * self.latest
-        doubtful = min(abs(error), abs(surprise), abs(error - expected)) > _IMPLAUSIBLE * spread
+        # The widening is itself uncertain, so only half of it, on a log scale, excuses a large error.
+        tight = spread / math.sqrt(result.factor)
+        doubtful = min(abs(error), abs(innovation), abs(error - expected)) > _IMPLAUSIBLE * tight
+        if doubtful and self.doubted and result.row == self.doubted_row:
+            # Further entries for one sample confirm nothing.
+            return IMPLAUSIBLE
         score = min(abs(error), _IMPLAUSIBLE * spread) / unit
-        self._wear(score)
+        self._monitor(math.copysign(score, error))
         # A lone wrong result is a miss, but must not widen the yardstick for the next one.
         lone = doubtful and not self.doubted
-        self.interval.add(min(score, LARGEST_STEP * spread / unit) if lone else score, missed)
+        score = min(score, LARGEST_STEP * spread / unit) if lone else score
+        self.interval.add(score, result.missed)
         if doubtful:
-            return self._doubt(surprise, spread)
+            self.doubted_row = result.row
+            return self._doubt(innovation, spread, result.weight > 0)
+        self.widening.add(result.estimate, score * result.factor, self.span)
         self.latest, self.doubted = error, []
-        self._weigh(surprise, spread)
-        if abs(self.evidence) > _EVIDENCE:
+        if abs(error) <= LARGEST_STEP * spread:
+            self.unconfirmed = max(self.unconfirmed - 1, 0)
+        self._add_to_cusum(innovation, spread)
+        if abs(self.cusum) > _CUSUM_LIMIT and result.weight:
             return self._jump(fmean(self.run[len(self.run) // 3 :]), len(self.run))
+        self.cusum = _limited(self.cusum, _CUSUM_LIMIT)
         # The newer results have already been filtered in, and would have faded this one.
-        gain = self.gain * (1 - self.gain) ** sum(other > row for other in self.used)
-        self.used = [*self.used[-15:], row]
-        self._move(gain * _limited(surprise, LARGEST_STEP * spread))
+        gain = result.weight * self.gain * (1 - self.gain) ** sum(other > result.row for other in self.used)
+        self.used = [*self.used[1 - _ORDERED_RESULTS :], result.row]
+        self._move(gain * _limited(innovation, LARGEST_STEP * spread))
         # While a shift may be building up, its own errors must not widen the yardstick.
-        if abs(self.evidence) < 1:
+        if abs(self.cusum) < 1:
             self.deviation = self.interval.deviation()
         return USED
 
-    def _wear(self, score: float) -> None:
-        # Capped, so that one wrong result cannot call for a refit.
-        square = min(score / self.interval.usual, 2 * _WORN_ERROR) ** 2
+    def _monitor(self, score: float) -> None:
+        # Both are capped, so that one wrong result cannot end Good for long.
+        square = min(abs(score) / self.interval.usual, 2 * _REFIT_ERROR) ** 2
         self.trend += _TREND_RATE / self.span * (square - self.trend)
+        signed = _limited(score / min(self.deviation, self.interval.usual), _LEAN_CUT)
+        self.lean += _LEAN_RATE / self.span * (signed - self.lean)
         self.lasting += (self.bias - self.lasting) / self.span
 
-    def _doubt(self, surprise: float, spread: float) -> str:
+    def _doubt(self, innovation: float, spread: float, may_move: bool) -> str:
         """Set a result aside, unless it undoes the last jump, or others just before it tell the same."""
-        if abs(surprise + self.shift) < LARGEST_STEP * spread:
-            outcome, self.shift = self._jump(-self.shift, 1), 0.0
+        if may_move and abs(innovation + self.shift) < LARGEST_STEP * spread:
+            outcome, self.shift, self.unconfirmed = self._jump(-self.shift, 1), 0.0, 1
             return outcome
-        self.doubted.append(surprise)
+        self.doubted.append(innovation)
         # A shift has to outlast an upset.
         needed = round(self.span) + _CONFIRMATIONS
         latest = self.doubted[-needed:]
-        if len(latest) == needed and max(latest) - min(latest) <= abs(median(latest)):
+        if may_move and len(latest) == needed and max(latest) - min(latest) <= abs(median(latest)):
+            self.unconfirmed = needed - 1
             return self._jump(median(latest), needed)
         if len(self.doubted) > needed:
             # Many wild results that disagree mean that the errors have grown.
@@ -165,23 +192,25 @@ class Correction:
             del self.doubted[0]
         return IMPLAUSIBLE
 
-    def _weigh(self, surprise: float, spread: float) -> None:
+    def _add_to_cusum(self, innovation: float, spread: float) -> None:
         """Add to the cumulative sum, which starts again when it falls to zero or changes its sign."""
-        score, slack = _limited(surprise / spread, LARGEST_STEP) / self.span, _SLACK / self.span
-        side = math.copysign(1.0, self.evidence)
-        if self.evidence and side * (self.evidence + score) > slack:
-            self.evidence += score - side * slack
-            self.run = [*self.run[1 - _LONGEST_RUN :], surprise]
+        score, slack = _limited(innovation / spread, LARGEST_STEP) / self.span, _CUSUM_SLACK / self.span
+        side = math.copysign(1.0, self.cusum)
+        if self.cusum and side * (self.cusum + score) > slack:
+            self.cusum += score - side * slack
+            self.run = [*self.run[1 - _LONGEST_RUN :], innovation]
         else:
-            self.evidence, self.run = score - _limited(score, slack), [surprise]
+            self.cusum, self.run = score - _limited(score, slack), [innovation]
 
     def _jump(self, shift: float, count: int) -> str:
         """Follow a lasting shift at once. The ``count`` errors that showed it say nothing of the noise."""
         self.interval.forget(count)
-        self.doubted, self.run, self.evidence = [], [], 0.0
+        self.doubted, self.run, self.cusum = [], [], 0.0
         before = self.bias
         self._move(shift)
         self.shift, self.gain = self.bias - before, max(self.gain, LEAST_GAIN)
+        if math.isclose(self.shift, shift):
+            self.lean = 0.0
         return SHIFT
 
     def _move(self, change: float) -> None:

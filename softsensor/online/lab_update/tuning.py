@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
+from softsensor.core.autocorrelation import correlation_span
 from softsensor.core.errors import DataWarning
-from softsensor.estimators.fir.tracker import FIRTracker
-from softsensor.online.lab_update.autocorrelation import correlation_span
-from softsensor.online.lab_update.bias import FEWEST_SCORES, LARGEST_STEP, LEAST_GAIN, Correction, Interval
-from softsensor.online.lab_update.tracking import advance_all
+from softsensor.core.protocols import Tracker
+from softsensor.online.lab_update.bias import LARGEST_STEP, LEAST_GAIN, BiasUpdate
+from softsensor.online.lab_update.intervals import FEWEST_SCORES, Interval, Widening
 from softsensor.online.rows import ROWS_AT_ONCE
 
 _GAINS = np.array([LEAST_GAIN, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
@@ -40,6 +40,14 @@ class Trial:
 
     start: int
     errors: Array
+
+
+class _Filtered(NamedTuple):
+    """The judged rows, the errors left on them (rows, gains), and the last bias with each gain."""
+
+    rows: Array
+    errors: Array
+    bias: Array
 
 
 def forward_trials(errors_of: Callable[[Array, int], Array], due: Array) -> list[Trial]:
@@ -76,6 +84,7 @@ def attempt(known: Array, fit: Callable[[], Any]) -> Any:
 
 def start_correction(
     samples: Samples,
+    results: Array,
     errors: Array,
     trials: Sequence[tuple[int, Array]],
     *,
@@ -83,10 +92,10 @@ def start_correction(
     coverage: float,
     gain: float | None,
     max_bias: float,
-) -> Correction:
+) -> BiasUpdate:
     """Return a plain regressor's correction as it stands after the training rows.
 
-    ``errors`` (rows,) are those of the final model, and ``trials`` hold a first row and errors each.
+    ``errors`` (rows,) are the final model's, and ``trials`` hold a first row and errors each.
     ``floor`` is the least error that is more than rounding.
     """
     gains = _GAINS if gain is None else np.array([gain])
@@ -96,22 +105,30 @@ def start_correction(
             "There are too few samples to validate the model, so its intervals will be too narrow until "
             "more results have come in.",
             DataWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
         unseen = [(0, errors)]
     # A model cannot be expected to do better on new rows than on its own; its trials were lucky.
     unseen = max(unseen, [(unseen[0][0], errors)], key=lambda each: np.mean(_unseen_errors(each, floor) ** 2))
     raw = _unseen_errors(unseen, floor)
     usual = max(float(np.sqrt(np.mean(raw**2))), floor)
-    left = np.vstack([_filter(samples, found, start, gains, usual)[0] for start, found in unseen])
+    filtered = [_filter(samples, found, start, gains, usual) for start, found in unseen]
+    left, rows = (
+        np.vstack([each.errors for each in filtered]),
+        np.concatenate([each.rows for each in filtered]),
+    )
     largest = 2 * np.abs(raw).max() + floor
     left = left.clip(-largest, largest)
     best = int(np.argmin((np.maximum(np.abs(left), floor) ** 2).mean(axis=0)))
     left = _trimmed(left[:, best], floor)
-    bias = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual)[1].clip(-max_bias, max_bias)
-    interval = Interval.start(np.maximum(np.abs(left), floor), coverage)
+    bias = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual).bias.clip(
+        -max_bias, max_bias
+    )
+    estimates, sizes, span = results[rows] - left, np.maximum(np.abs(left), floor), _span(left)
+    widening = Widening.start(results, estimates, sizes, span)
+    interval = Interval.start(sizes / widening.factor(estimates), coverage)
     gain, deviation = float(gains[best]), interval.deviation()
-    return Correction(interval, gain, max_bias, usual, deviation, _span(left), float(bias[0]))
+    return BiasUpdate(interval, widening, gain, max_bias, usual, deviation, span, float(bias[0]))
 
 
 def trial_rows(due: Array) -> tuple[int, int]:
@@ -121,35 +138,39 @@ def trial_rows(due: Array) -> tuple[int, int]:
     return 0 if len(latest) == len(sampled) else int(latest[0]), int(latest[2 * len(latest) // 3])
 
 
-def tracked_scores(tracker: FIRTracker, rows: Array, results: Array, due: Array) -> Array:
-    """Run a tracker over the rows after its own; return its errors, in its own standard deviations.
+def tracked_estimates(tracker: Tracker, rows: Array, results: Array, due: Array) -> Array:
+    """Run a tracker over the rows after its own; return its means and standard deviations (2, rows, targets).
 
     ``results`` and ``due``, the first of these rows that could use each, have shape (rows, targets).
     """
     sampled = np.isfinite(results).sum(axis=1) > 0
     blocks = [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(rows), ROWS_AT_ONCE)]
-    kept = np.vstack([advance_all(tracker, rows[block])[sampled[block]] for block in blocks])
+    kept = np.vstack([tracker.advance(rows[block])[sampled[block]] for block in blocks])
     records = dict(zip(np.flatnonzero(sampled).tolist(), kept, strict=True))
     cells = np.argwhere(np.isfinite(results)).tolist()
     coming = sorted(((due[row, target], row, target) for row, target in cells), reverse=True)
-    scores, columns = np.full(results.shape, np.nan), np.arange(results.shape[1])
+    issued, columns = np.full((2, *results.shape), np.nan), np.arange(results.shape[1])
     for row, record in records.items():
         while coming and coming[-1][0] <= row:
             _, drawn, target = coming.pop()
             tracker.update(records[drawn], np.where(columns == target, results[drawn], np.nan))
-        mean, deviation = tracker.estimate(record)
-        scores[row] = (results[row] - mean) / deviation
-    return scores
+        issued[:, [row]] = tracker.estimate(record[None])
+    return issued
 
 
 def start_tracked_correction(
-    errors: Array, scores: Array, *, floor: float, coverage: float, max_bias: float
-) -> Correction:
+    results: Array, errors: Array, trial: Array, *, floor: float, coverage: float, max_bias: float
+) -> BiasUpdate:
     """Return the correction of a model that updates itself and gives its own standard deviation.
 
-    ``errors`` are those of the final model, and ``scores`` those of a trial; both are NaN between samples.
+    ``errors`` (rows,) are the final model's on the ``results``, and ``trial`` (2, rows) holds the means and
+    standard deviations of a model that had not seen them; all are NaN where there is none.
     """
-    scores, count = _trimmed(scores[np.isfinite(scores)], 1.0), FEWEST_SCORES
+    scores, count = (results - trial[0]) / trial[1], FEWEST_SCORES
+    estimates, scores = trial[0][np.isfinite(scores)], _trimmed(scores[np.isfinite(scores)], 1.0)
+    span = _span(scores)
+    widening = Widening.start(results, estimates, np.abs(scores), span)
+    scores = scores / widening.factor(estimates)
     normal = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
     # Interleaved, so that those that leave the window first are not all small.
     sizes = normal[np.argsort(np.arange(count) * 0.618 % 1)]
@@ -158,7 +179,7 @@ def start_tracked_correction(
         sizes = np.concatenate([sizes, np.abs(scores)])
     interval = Interval.start(sizes, coverage)
     usual = max(float(np.sqrt(np.nanmean(errors**2))), floor)
-    return Correction(interval, 0.0, max_bias, usual, interval.deviation(), _span(scores))
+    return BiasUpdate(interval, widening, 0.0, max_bias, usual, interval.deviation(), span)
 
 
 def _span(errors: Array) -> float:
@@ -177,8 +198,8 @@ def _trimmed(errors: Array, floor: float) -> Array:
     return errors.clip(-limit, limit)
 
 
-def _filter(samples: Samples, errors: Array, start: int, gains: Array, usual: float) -> tuple[Array, Array]:
-    """Run the bias update with each gain; return the errors left from row ``start``, and the last bias."""
+def _filter(samples: Samples, errors: Array, start: int, gains: Array, usual: float) -> _Filtered:
+    """Run the bias update with each gain, and judge it from the row ``start`` on."""
     real = samples.rows < len(errors)
     real[real] = np.isfinite(errors[samples.rows[real]])
     rows, due = samples.rows[real], samples.due[real]
@@ -189,4 +210,5 @@ def _filter(samples: Samples, errors: Array, start: int, gains: Array, usual: fl
     for k, error in enumerate(errors[rows[order]]):
         biases[k + 1] = biases[k] + gains * np.minimum(np.maximum(error - biases[k], -step), step)
     judged = rows[rows >= start]
-    return errors[judged, None] - biases[np.searchsorted(due[order], judged, side="right")], biases[-1]
+    left = errors[judged, None] - biases[np.searchsorted(due[order], judged, side="right")]
+    return _Filtered(judged, left, biases[-1])

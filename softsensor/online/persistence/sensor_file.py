@@ -11,7 +11,7 @@ import numpy as np
 from softsensor import __version__
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.files import PathLike, write_atomic
+from softsensor.core.files import PathLike
 from softsensor.core.pickling import FORMAT_VERSION
 from softsensor.core.probing import on_arrays
 from softsensor.online.engine import Engine
@@ -149,21 +149,3 @@ def _check_rows(centre: Array, scale: Array) -> Array:
     """Return a few rows near the centre, whose estimates show that a library still reads its state alike."""
     wobble = np.sin(np.arange(4 * len(centre))).reshape(4, -1) * np.nan_to_num(scale, posinf=0.0)
     return centre + 0.05 * wobble
-
-
-def write_sensor(path: PathLike, settings: dict[str, Any], state: dict[str, Any]) -> None:
-    """Interim entry point."""
-    from softsensor.online.sensor import SoftSensor
-
-    sensor = SoftSensor(**settings)
-    vars(sensor).update(_engine=state["engine"], _delay=state["delay"], units_=state["units"])
-    write_atomic(path, to_text(sensor, state["engine"]))
-
-
-def read_sensor(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Interim entry point."""
-    from softsensor.online.sensor import SoftSensor
-
-    sensor = from_file(path, SoftSensor)
-    state = {"engine": sensor._engine, "delay": sensor._delay, "units": sensor.units_}
-    return sensor.get_params(deep=False), state

@@ -1,13 +1,14 @@
-"""From flags on readings to a status and its reason."""
+"""From flags on readings, and concerns about the laboratory, to a status and its reasons."""
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.online.results import BAD, GOOD, UNCERTAIN
-from softsensor.online.validation.screen import REPLACED, Flag
+from softsensor.online.results import BAD, GOOD, STOPPED_REASON, UNCERTAIN
+from softsensor.online.validation.flags import Condition, Flag
 
 _MOST_NAMES = 5
 _FROM_THE_REST = ", so estimated from the other tags"
@@ -15,38 +16,61 @@ _PHRASES = {
     Flag.FAULTY: "faulty" + _FROM_THE_REST,
     Flag.FROZEN: "frozen" + _FROM_THE_REST,
     Flag.MISSING: "missing" + _FROM_THE_REST,
+    Flag.BAD_QUALITY: "of Bad quality" + _FROM_THE_REST,
     Flag.STALLED: "not changing, so the data may have stopped",
+    Flag.STILL: "not changing, and may be frozen",
+    Flag.UNCERTAIN_QUALITY: "of Uncertain quality, or only held or interpolated",
+    Flag.BEYOND_LIMIT: "outside the set limits",
     Flag.DISAGREES: "at odds with the other tags",
     Flag.OUTSIDE: "outside the training range",
 }
 
-Verdict = tuple[str, str]
-ALL_WELL: Verdict = (GOOD, "")
-NO_NUMBER: Verdict = (BAD, "The model gives no number for these readings")
-SETTLING: Verdict = (UNCERTAIN, "The model is settling after a gap in the data")
+
+class Verdict(NamedTuple):
+    """A status, and a sentence for each reason why it is not Good."""
+
+    status: str
+    reasons: tuple[str, ...]
 
 
-def judge_rows(flags: Array, tags: Sequence[str], used: Array) -> list[Verdict]:
-    """Return the verdict on each row of ``flags`` (rows, tags). Only the ``used`` tags count."""
-    names, count = tuple(tags), int(np.count_nonzero(used))
-    data, width = (flags * used).tobytes(), len(names)
-    found: dict[bytes, Verdict] = {}
-    patterns = (data[start : start + width] for start in range(0, len(data), width))
-    return [found.get(key) or found.setdefault(key, _judge(key, names, count)) for key in patterns]
+def uncertain(*reasons: str) -> Verdict:
+    """Return Uncertain for these reasons, or Good if there are none."""
+    return Verdict(UNCERTAIN, reasons) if reasons else ALL_WELL
 
 
-@lru_cache(maxsize=256)
-def _judge(pattern: bytes, tags: tuple[str, ...], used: int) -> Verdict:
+ALL_WELL = Verdict(GOOD, ())
+STOPPED = Verdict(BAD, (STOPPED_REASON,))
+NO_NUMBER = Verdict(BAD, ("The model gives no number for these readings",))
+SETTLING = uncertain("The model is settling after a gap or a fault in the data")
+_STRAIGHT = uncertain("The readings seem to be held or interpolated, not measured")
+
+
+def judge_rows(
+    flags: Array | None, conditions: Array | None, rows: int, tags: tuple[str, ...]
+) -> list[Verdict]:
+    """Return the verdict on each row, from its ``flags`` (rows, tags) and its condition."""
+    data, width = (b"", 0) if flags is None else (flags.tobytes(), len(tags))
+    states = [0] * rows if conditions is None else conditions.tolist()
+    found: dict[tuple[bytes, int], Verdict] = {}
+    keys = ((data[row * width : (row + 1) * width], state) for row, state in enumerate(states))
+    return [found.get(key) or found.setdefault(key, _judge(*key, tags)) for key in keys]
+
+
+@lru_cache(maxsize=1024)
+def _judge(pattern: bytes, condition: int, tags: tuple[str, ...]) -> Verdict:
+    if condition == Condition.STOPPED:
+        return STOPPED
     flags = np.frombuffer(pattern, dtype=np.int8)
-    bad = 2 * np.sum((flags >= REPLACED) & (flags != Flag.PAUSED)) > used - np.sum(flags == Flag.PAUSED)
-    if np.sum(flags >= REPLACED) == used > 0:
-        bad, flags = True, np.where(flags == Flag.PAUSED, Flag.MISSING, flags)
-    clauses = [
+    reasons = [
         f"{_subject([tags[i] for i in np.flatnonzero(flags == flag)])} {phrase}"
         for flag, phrase in _PHRASES.items()
         if flag in flags
     ]
-    return (BAD if bad else UNCERTAIN, "; ".join(clauses)) if clauses else ALL_WELL
+    if condition == Condition.EMPTY:
+        return Verdict(BAD, (f"No usable reading: {'; '.join(reasons).replace(_FROM_THE_REST, '')}",))
+    if condition >= Condition.TOO_FEW:
+        return Verdict(BAD, tuple(reasons))
+    return worse(uncertain(*reasons), _STRAIGHT if condition == Condition.STRAIGHT else ALL_WELL)
 
 
 def _subject(names: list[str]) -> str:
@@ -57,17 +81,18 @@ def _subject(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]} are"
 
 
-def without_estimate(verdict: Verdict) -> Verdict:
-    """Reword the verdict on a row that has no reading left to estimate from."""
-    return BAD, f"No usable reading: {verdict[1].replace(_FROM_THE_REST, '')}"
+def about_targets(sentence: str, targets: Sequence[str], which: Sequence[bool] | Array) -> Verdict:
+    """Return Uncertain, with the chosen targets' names in the ``sentence``; or Good if none is chosen."""
+    names = [name for name, chosen in zip(targets, which, strict=True) if chosen]
+    return uncertain(sentence.format(", ".join(names))) if names else ALL_WELL
 
 
-def call_to_refit(targets: Sequence[str]) -> Verdict:
-    return UNCERTAIN, f"The laboratory errors of {', '.join(targets)} have drifted: refit the sensor"
+def beyond_bounds(targets: Sequence[str], which: Array) -> Verdict:
+    return about_targets("The model puts {} well beyond its bounds", targets, which)
 
 
 def worse(first: Verdict, second: Verdict) -> Verdict:
     """Join two verdicts on one row."""
-    if first[0] == GOOD or second[0] == GOOD:
-        return second if first[0] == GOOD else first
-    return BAD if BAD in (first[0], second[0]) else UNCERTAIN, f"{first[1]}; {second[1]}"
+    if first.status == GOOD or second.status == GOOD:
+        return second if first.status == GOOD else first
+    return Verdict(BAD if BAD in (first.status, second.status) else UNCERTAIN, first.reasons + second.reasons)

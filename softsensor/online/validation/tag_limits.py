@@ -5,117 +5,200 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.autocorrelation import correlation_span
 from softsensor.core.moments import Moments
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.latent import cross_validation as folds
-from softsensor.online.lab_update.autocorrelation import correlation_span
+from softsensor.online.validation.relations import Relations, related_groups
 
 _MOST_ROWS = 20_000
 _STRETCHES = 5
-_SHORTEST_FREEZE = 12
+# No tag is called frozen sooner than this many rows, or than this multiple of its usual longest run.
+SHORTEST_FREEZE, _FREEZE_FACTOR = 12, 4
+# A tag rests at an end of its range, as a shut or saturated valve does, if it stood there for this many
+# rows on this many occasions. A frozen transmitter seldom stops at the very end, let alone twice.
+_REST_ROWS, _REST_OCCASIONS = 3, 2
 # A tag is read now and then if this share of its rows is empty, in this many gaps or more.
 _OFTEN_EMPTY, _MANY_GAPS = 0.2, 10
-# Limits in standard deviations of a tag's disagreement with the others. A tag that the others say
-# little about could really have moved, so it takes much more to call it faulty.
-_WITNESSED, _ALONE = 7.0, 15.0
+# The others are good witnesses of a tag if they leave less than the first share of its standard deviation
+# unexplained, and none if they leave more than the second (half of its variance).
+_WELL_WITNESSED, UNWITNESSED = 0.3, 0.7
+# Limits in standard deviations of a tag's disagreement with the others. A tag that the others say little
+# about could really have moved, so it takes much more to call it faulty. Real plants' tails reach 5 or 6.
+_FAULTY_IF_WITNESSED, _FAULTY_IF_ALONE, _SUSPECT = 7.0, 15.0, 4.0
 # In the tag's own standard deviations. A tag that is calculated from another follows it almost exactly,
 # until the curve between them shows.
 _LEAST_TOLERANCE = 0.3
+# A row lies on a straight line if each tag bends by less than this share of its median bend. That allows
+# for rounding in an export, and a live tag with normal noise does so on one row in 37.
+_STRAIGHT_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
-    """``precision`` has shape (tags, tags), and most other arrays have shape (tags,).
+class TagLimits:
+    """What is normal for each tag. Arrays have shape (tags,), or (2, tags) for a low and a high end.
 
-    With ``z = (x - centre) / scale``, the disagreement of each tag with what the others say of it is
-    ``z @ precision / diag(precision)``. Its usual size is ``spread``, beyond ``tolerance`` it is suspect,
-    and ``persistence`` is the share of it that lasts from one row to the next. A tag is frozen once it
-    has repeated a value ``patience`` times, and missing after more than ``pause`` rows without a reading.
-    ``low`` and ``high`` are the training range with a margin. ``familiar`` (2, tags) is the narrower
-    range of ``z`` in which the relations between the tags are known to hold.
+    Attributes
+    ----------
+    centre, scale
+        They standardise the readings. The scale of a constant tag is infinite.
+    spread, suspect, tolerance
+        Sizes of the standardised disagreement with the other tags: the usual one, that from which it
+        counts if it can move an estimate, and that from which the tag may be replaced.
+    persistence
+        The share of the disagreement that lasts from one row to the next.
+    freeze_limit, longest_gap
+        The repeats of one value at which a tag is frozen, and the rows for which it may be silent.
+    rest
+        The ends of the range at which the tag may stand still for ever; NaN for none.
+    low, high
+        The training range with a margin.
+    familiar
+        The narrower, standardised range in which the relations between the tags are known to hold.
+    least_bend, longest_line
+        The second difference below which a tag goes straight on, and the most rows in a row for which
+        all tags may do so.
     """
 
     centre: Array
     scale: Array
-    precision: Array
+    relations: Relations
     spread: Array
+    suspect: Array
     tolerance: Array
     persistence: Array
-    patience: Array
-    pause: Array
+    freeze_limit: Array
+    longest_gap: Array
+    rest: Array
     low: Array
     high: Array
     familiar: Array
+    least_bend: Array
+    longest_line: float
 
 
-def learn_habits(X: Array) -> Habits:
-    """Learn from ``X`` (rows, tags), which may itself hold gaps and faults."""
-    patience = np.array([_patience(column) for column in X.T])
-    X = np.column_stack([_without_wild_values(column) for column in X.T])
+def learn_limits(X: Array) -> TagLimits:
+    """Learn from ``X`` (rows, tags), which may itself hold gaps and small faults."""
     X = X[~np.isnan(X).all(axis=1)]
-    pause = np.array([_pause(column) for column in X.T])
     stride = len(X) // _MOST_ROWS + 1
-    sample = X[::stride]
-    known = Reconstruction.of(sample)
-    filled, varies = known.fill(sample), np.isfinite(known.scale)
-    disagreement = np.where(np.isnan(sample), 0.0, _held_out_disagreement(filled, known))
+    sample, groups = X[::stride], related_groups(X)
+    filled, disagreement = np.empty((2, *sample.shape))
+    centre, scale = np.empty((2, X.shape[1]))
+    blocks = []
+    for tags in groups:
+        known = Reconstruction.of(sample[:, tags])
+        centre[tags], scale[tags], filled[:, tags] = (
+            known.moments.mean,
+            known.scale,
+            known.fill(sample[:, tags]),
+        )
+        disagreement[:, tags] = _held_out_disagreement(filled[:, tags], known)
+        blocks.append(np.ascontiguousarray(known.precision))
+    disagreement[np.isnan(sample)] = 0.0
+    varies = np.isfinite(scale)
 
     counts = np.maximum((~np.isnan(sample)).sum(axis=0), 1)
     spread = np.sqrt((disagreement**2).sum(axis=0) / counts)
-    multiple = np.interp(spread, [0.3, 0.7], [_WITNESSED, _ALONE])
-    tolerance = np.maximum(multiple * spread, 1.5 * np.quantile(np.abs(disagreement), 0.999, axis=0))
+    largest = np.quantile(np.abs(disagreement), 0.999, axis=0)
+    multiple = np.interp(spread, [_WELL_WITNESSED, UNWITNESSED], [_FAULTY_IF_WITNESSED, _FAULTY_IF_ALONE])
+    tolerance = np.maximum(multiple * spread, 1.5 * largest).clip(min=_LEAST_TOLERANCE)
     lasting = (disagreement[1:] * disagreement[:-1]).sum(axis=0) / np.maximum(counts * spread**2, 1e-300)
 
-    low, high = np.fmin.reduce(X), np.fmax.reduce(X)
+    ends = np.array([np.fmin.reduce(X), np.fmax.reduce(X)])
+    outwards = np.array([[-1.0], [1.0]]) * (ends[1] - ends[0])
     # The range of a few rows understates that of the plant, and so does that of a few slow swings.
     near = max(0.1, 2.5 / np.sqrt(len(X)))
     swings = len(filled) / np.array([correlation_span(column) for column in filled.T])
     far = np.maximum(near, np.minimum(2 / np.sqrt(swings), 1 / 3))
-    margin = far * (high - low) + np.where(varies, 0.0, 1e-6 * np.abs(high))
-    familiar = np.array([low - near * (high - low), high + near * (high - low)])
-    return Habits(
-        centre=known.moments.mean,
-        scale=known.scale,
-        precision=np.ascontiguousarray(known.precision),
+    rounding = np.where(varies, 0.0, 1e-6 * np.abs(ends[1]))
+    low, high = ends + far * outwards + [-rounding, rounding]
+
+    rest = np.column_stack([_rest_values(column) for column in X.T])
+    least_bend = np.array([_least_bend(column) for column in X.T])
+    return TagLimits(
+        centre=centre,
+        scale=scale,
+        relations=Relations(groups, blocks),
         spread=spread,
-        tolerance=np.where(varies, np.maximum(tolerance, _LEAST_TOLERANCE), np.inf),
+        suspect=np.where(varies, np.maximum(_SUSPECT * spread, largest), np.inf),
+        tolerance=np.where(varies, tolerance, np.inf),
         persistence=np.where(lasting > 0.5, lasting.clip(0.5, 1) ** (1 / stride), 0.0),
-        patience=np.where(varies, patience, np.inf),
-        pause=pause,
-        low=np.where(np.isnan(low), -np.inf, low - margin),
-        high=np.where(np.isnan(high), np.inf, high + margin),
-        familiar=np.nan_to_num((familiar - known.moments.mean) / known.scale),
+        freeze_limit=np.where(varies, list(map(_freeze_limit, X.T, rest.T)), np.inf),
+        longest_gap=np.array([_longest_gap(column) for column in X.T]),
+        rest=rest,
+        low=np.where(np.isnan(low), -np.inf, low),
+        high=np.where(np.isnan(high), np.inf, high),
+        familiar=np.nan_to_num((ends + near * outwards - centre) / scale),
+        least_bend=least_bend,
+        longest_line=_longest_line(X, least_bend),
     )
 
 
-def _patience(column: Array) -> float:
-    """Return how many repeats of one value are clearly more than this tag's recording explains."""
+def goes_straight(X: Array, least_bend: Array) -> Array:
+    """Say of each row from the third on whether its readings continue the line of the two before."""
+    bend = np.abs((X[2:] - X[1:-1]) - (X[1:-1] - X[:-2]))
+    return ~(bend > least_bend).any(axis=1) & (2 * (bend <= least_bend).sum(axis=1) > X.shape[1])
+
+
+def _runs(column: Array) -> tuple[Array, Array]:
+    """Return the value and the length of each run of equal readings."""
     values = column[~np.isnan(column)]
-    runs = np.sort(np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True])))
-    # The few longest runs may be freezes in the training rows themselves.
-    usual = runs[int(0.998 * len(runs)) - (len(runs) > 50) * 2] if len(runs) else 1
-    return float(max(_SHORTEST_FREEZE, 4 * usual))
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan))
+    return values[starts], np.diff(starts, append=len(values))
 
 
-def _pause(column: Array) -> float:
+def _usual_longest(lengths: Array) -> int:
+    """Return the longest run but a few, which may be faults in the training rows themselves."""
+    return int(np.sort(lengths)[int(0.998 * len(lengths)) - (len(lengths) > 50) * 2]) if len(lengths) else 0
+
+
+def _rest_values(column: Array) -> list[float]:
+    values, lengths = _runs(column)
+    if not len(values):
+        return [np.nan, np.nan]
+    low, high = (
+        end if np.sum((values == end) & (lengths >= _REST_ROWS)) >= _REST_OCCASIONS else np.nan
+        for end in (values.min(), values.max())
+    )
+    # Whatever cannot be negative may be shut, even if it never was.
+    return [0.0 if np.isnan(low) and values.min() >= 0 else low, high]
+
+
+def _freeze_limit(column: Array, rest: Array) -> float:
+    """Return how many repeats of one value are clearly more than this tag's recording explains."""
+    values, lengths = _runs(column)
+    moving = ~np.isin(values, rest)
+    usual = _usual_longest(lengths[moving] if 2 * moving.sum() > len(moving) else lengths)
+    return float(max(SHORTEST_FREEZE, _FREEZE_FACTOR * usual))
+
+
+def _longest_gap(column: Array) -> float:
     """Return how long a tag that is only read now and then, such as an analyser, may be silent; else 0."""
     gaps = np.diff(np.flatnonzero(~np.isnan(column))) - 1
     gaps = gaps[gaps > 0]
     if len(gaps) < _MANY_GAPS:
         return 0.0
     usual = np.quantile(gaps, 0.9, method="lower")
-    # An outage is no habit, however long it lasts.
+    # An outage does not count as usual, however long it lasts.
     return float(2 * usual + 1) if gaps.clip(max=usual).sum() >= _OFTEN_EMPTY * len(column) else 0.0
 
 
-def _without_wild_values(column: Array) -> Array:
-    """Blank out values such as -9999, which would otherwise become part of the tag's habits."""
-    values = column[~np.isnan(column)]
-    if len(values) < 20:
-        return column
-    low, high = np.quantile(values, [0.02, 0.98], method="nearest")
-    reach = 10 * (high - low) or np.inf
-    return np.where((column < low - reach) | (column > high + reach), np.nan, column)
+def _least_bend(column: Array) -> float:
+    bends = np.abs(np.diff(column, 2))
+    bends = bends[~np.isnan(bends)]
+    if not len(bends):
+        return 0.0
+    return float(_STRAIGHT_SHARE * np.median(bends) + 1e-12 * np.nanmax(np.abs(column)))
+
+
+def _longest_line(X: Array, least_bend: Array) -> float:
+    """Allow for straight rows that came often in training: by chance, with few tags, or by the recording."""
+    edges = np.flatnonzero(np.diff(goes_straight(X, least_bend), prepend=False, append=False))
+    lengths = edges[1::2] - edges[::2]
+    if len(lengths) < _MANY_GAPS:
+        # With one or two tags, chance makes a few straight rows even if training showed none.
+        return 0.0 if np.count_nonzero(least_bend) > 2 else float(_FREEZE_FACTOR)
+    return float(_FREEZE_FACTOR * np.quantile(lengths, 0.95, method="higher"))
 
 
 def _held_out_disagreement(X: Array, whole: Reconstruction) -> Array:

@@ -1,0 +1,130 @@
+"""The prediction interval: its width from the recent errors, and how that varies with the estimate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from softsensor.core.arrays import Array
+
+WINDOW, FEWEST_SCORES = 150, 30
+_LEVEL_RATE = 0.02
+# In standard deviations of the target: the widening is not extrapolated beyond this.
+_FURTHEST = 4.0
+# The widening above and below the mean that is expected before any error is seen, and the results that
+# this belief is worth. An error in a gain grows with the distance from the mean, and impurities and
+# emissions also scatter more when they are high.
+_PRIOR_SLOPES, _PRIOR_RESULTS = np.array([0.2, 0.0]), 10.0
+_STEEPEST = 1.5
+_REMEMBERED_RESULTS = 300
+
+
+@dataclass(eq=False)
+class Interval:
+    """The width of an interval, as a quantile of the recent scores.
+
+    A score is the size of an error divided by its unit: the model's own standard deviation, or 1 if it
+    gives none, times the factor for the estimate's level. The quantile's ``level`` rises after a miss and
+    falls after a hit, which holds the long-run coverage when the errors are neither steady nor
+    independent (adaptive conformal inference: Gibbs and Candès, 2021).
+    ``usual`` is the root mean square score in training. The first ``borrowed`` scores come from models
+    that knew fewer samples, so each new score displaces one of them.
+    """
+
+    coverage: float
+    level: float
+    usual: float
+    scores: list[float]
+    borrowed: int
+
+    @classmethod
+    def start(cls, scores: Array, coverage: float) -> "Interval":
+        """Begin from the scores of the training period, in time order."""
+        usual = math.sqrt(np.mean(scores**2))
+        # A few scores say little of the tail, so they get the company of a Student distribution's.
+        padding = usual * special.stdtrit(max(len(scores), 3), 0.5 + (np.arange(20) + 0.5) / 40)
+        kept = np.concatenate([padding, scores])[-WINDOW:].tolist()
+        return cls(coverage, coverage, usual, kept, len(kept))
+
+    def add(self, score: float, missed: bool) -> None:
+        self.scores.append(score)
+        if len(self.scores) > (FEWEST_SCORES if self.borrowed else WINDOW):
+            del self.scores[0]
+            self.borrowed = max(self.borrowed - 1, 0)
+        spare = 1 - self.coverage
+        level = self.level + _LEVEL_RATE * (missed - spare)
+        self.level = max(self.coverage - min(3 * spare, self.coverage) / 2, min(level, 1 - spare / 10))
+
+    def forget(self, count: int) -> None:
+        """Drop the latest scores, but never most of them."""
+        del self.scores[-min(count, len(self.scores) // 2) :]
+
+    def width(self) -> float:
+        rank = min(math.ceil(self.level * (len(self.scores) + 1)), len(self.scores))
+        return max(sorted(self.scores)[rank - 1], 1e-3 * self.usual)
+
+    def deviation(self) -> float:
+        """Return the scores' standard deviation from two quantiles; the higher allows for heavy tails."""
+        ranked, last = sorted(self.scores), len(self.scores) - 1
+        return max(ranked[int(0.8 * last)] / 1.28, ranked[int(0.96 * last)] / 2.05, 1e-3 * self.usual)
+
+
+@dataclass(eq=False)
+class Widening:
+    """How the errors grow as the estimate leaves the target's training mean ``centre``.
+
+    With ``u`` the distance in standard deviations ``scale``, the interval is widened by the factor
+    ``1 + slopes[0] * max(u, 0) + slopes[1] * max(-u, 0)``. The slopes come from a regression of the errors'
+    sizes with forgetting, whose sums are ``gram`` and ``moment``.
+    """
+
+    centre: float
+    scale: float
+    gram: Array
+    moment: Array
+    slopes: Array
+
+    @classmethod
+    def start(cls, results: Array, estimates: Array, sizes: Array, span: float) -> "Widening":
+        """Begin from the training ``results``, and the ``sizes`` of the errors of some ``estimates``."""
+        scale = float(np.nanstd(results)) or math.inf
+        widening = cls(float(np.nanmean(results)), scale, np.zeros((3, 3)), np.zeros(3), _PRIOR_SLOPES)
+        latest = slice(-round(_REMEMBERED_RESULTS * span), None)
+        for estimate, size in zip(estimates[latest].tolist(), sizes[latest].tolist(), strict=True):
+            widening.add(estimate, size, span)
+        return widening
+
+    @classmethod
+    def none(cls) -> "Widening":
+        return cls(0.0, math.inf, np.zeros((3, 3)), np.zeros(3), np.zeros(2))
+
+    def factor(self, estimates: Array) -> Array:
+        return widening_factor(estimates, self.centre, self.scale, *self.slopes)
+
+    def add(self, estimate: float, size: float, span: float) -> None:
+        """Learn from one error, of which ``span`` in a row count as one."""
+        if math.isinf(self.scale):
+            return
+        distance = max(-_FURTHEST, min((estimate - self.centre) / self.scale, _FURTHEST))
+        terms = np.array([1.0, max(distance, 0.0), max(-distance, 0.0)])
+        kept = 1 - 1 / (_REMEMBERED_RESULTS * span)
+        self.gram = kept * self.gram + terms[:, None] * terms / span
+        self.moment = kept * self.moment + terms * (size / span)
+        typical = self.moment[0] / self.gram[0, 0]
+        if typical > 0:
+            base, *slopes = np.linalg.solve(self.gram + _RIDGE, self.moment + typical * _PULL)
+            self.slopes = (np.array(slopes) / max(base, typical / 4)).clip(0, _STEEPEST)
+
+
+# The prior, as results at one standard deviation, of which a normal target has a third on each side.
+_RIDGE = np.diag([0.0, 1.0, 1.0]) * _PRIOR_RESULTS / 3
+_PULL = _RIDGE @ np.append(0.0, _PRIOR_SLOPES)
+
+
+def widening_factor(
+    estimates: Array, centre: Array | float, scale: Array | float, up: Array | float, down: Array | float
+) -> Array:
+    """Return the factor of :class:`Widening`; the settings may be arrays over the targets."""
+    distance = (estimates - centre) / scale
+    return 1 + np.minimum(np.abs(distance), _FURTHEST) * np.where(distance > 0, up, down)
