@@ -16,7 +16,7 @@ class HasMemory(Protocol):
 
     It takes the rows that it is given as consecutive and evenly spaced. It is therefore fitted on every
     row, not only on those with a laboratory result, and in service each row comes with the ``memory_``
-    rows before it. A regressor with memory must accept NaN in ``y`` as "no sample on this row".
+    rows before it. If it uses ``y``, it must accept NaN there as "no sample on this row".
 
     Attributes
     ----------

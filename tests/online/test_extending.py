@@ -12,10 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from softsensor import PLS, InputError, SoftSensor
-from softsensor.core.lti.system import LinearSystem
-from softsensor.estimators.base import LinearEstimator
-from softsensor.estimators.data import read_training
+from softsensor import PLS, InputError, LinearEstimator, LinearSystem, SoftSensor, TagScreen, read_training
 from softsensor.online.persistence import add, catalogue, register, rename
 
 
@@ -91,6 +88,13 @@ def test_own_memory_reaches_back_to_rows_and_not_to_samples(late, model):
     sensor = SoftSensor(model).fit(X[:280], y[:280])
     found = [sensor.step(row).estimate["late"] for _, row in X[280:].iterrows()]
     assert_allclose(found, X.T0.shift(2)[280:], atol=1e-6)
+
+
+def test_a_selector_that_tries_delays_sees_every_row_and_the_samples():
+    X = np.random.default_rng(0).normal(size=(400, 40))
+    y = np.where(np.arange(400) % 5 == 4, np.roll(X[:, 7], 2), np.nan)
+    sensor = SoftSensor(make_pipeline(TagScreen(), Delay(), Ridge())).fit(X, y)
+    assert sensor.estimator_[0].get_support(indices=True).tolist() == [7]
 
 
 def test_a_transformer_with_memory_is_fitted_on_every_row(late):

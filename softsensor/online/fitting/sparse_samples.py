@@ -26,23 +26,23 @@ def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None, 
 
     Dropping the unsampled rows first would make ``Lags`` reach back to earlier samples instead of
     earlier rows. So every row is transformed, and rows are dropped only for a piece that needs it.
-    ``lab_delay``, in rows, is passed to a regressor whose ``fit`` has such a parameter.
+    ``lab_delay``, in rows, is passed to each step whose ``fit`` has such a parameter.
     """
     if isinstance(estimator, Pipeline):
         *front, (name, last) = estimator.steps
-        steps, X = _fit_steps(front, X, Y, targets)
+        steps, X = _fit_steps(front, X, Y, targets, lab_delay)
         return Pipeline([*steps, (name, fit_sparse(last, X, Y, targets, lab_delay))])
     if isinstance(estimator, TransformedTargetRegressor):
         return _fit_transformed(estimator, X, Y, targets, lab_delay)
     if getattr(estimator, "accepts_sparse_samples", False) or isinstance(estimator, LearnsFromResults):
-        options = {"lab_delay": lab_delay} if lab_delay and has_fit_parameter(estimator, "lab_delay") else {}
-        return _fitted(estimator, X, _labelled(Y, targets), **options)
+        return _fitted_on_every_row(estimator, X, Y, targets, lab_delay)
     known = ~np.isnan(Y)
     if Y.shape[1] > 1 and not (_takes_several(estimator) and (known == known[:, :1]).all()):
         single = estimator.estimator if isinstance(estimator, MultiOutputRegressor) else estimator
         each = MultiOutputRegressor(single)
         each.estimators_ = [
-            fit_sparse(single, X, Y[:, [j]], targets and targets[j : j + 1]) for j in range(Y.shape[1])
+            fit_sparse(single, X, Y[:, [j]], targets and targets[j : j + 1], lab_delay)
+            for j in range(Y.shape[1])
         ]
         return each
     rows = np.flatnonzero(known[:, 0])
@@ -62,7 +62,7 @@ def fit_sparse(estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None, 
             f"would be wrong. Put {inner} in a Pipeline in front of {name}, or leave {name} out."
         )
     try:
-        return _fitted(estimator, X, _labelled(Y, targets))
+        return _fitted_on_every_row(estimator, X, Y, targets, lab_delay)
     except ValueError as error:  # How scikit-learn refuses NaN.
         raise InputError(
             f"{name} reads earlier rows, so it is fitted on every row, with NaN in y between the samples. "
@@ -76,20 +76,27 @@ def _fitted(estimator: Any, *data: Any, **options: int) -> Any:
     return copy
 
 
+def _fitted_on_every_row(
+    estimator: Any, X: Any, Y: Array, targets: Sequence[str] | None, lab_delay: int
+) -> Any:
+    options = {"lab_delay": lab_delay} if lab_delay and has_fit_parameter(estimator, "lab_delay") else {}
+    return _fitted(estimator, X, _labelled(Y, targets), **options)
+
+
 def _fit_steps(
-    steps: list[tuple[str, Any]], X: Any, Y: Array, targets: Sequence[str] | None
+    steps: list[tuple[str, Any]], X: Any, Y: Array, targets: Sequence[str] | None, lab_delay: int
 ) -> tuple[list[tuple[str, Any]], Any]:
     fitted = []
     for name, step in steps:
         if isinstance(step, Pipeline):
-            inner, X = _fit_steps(step.steps, X, Y, targets)
+            inner, X = _fit_steps(step.steps, X, Y, targets, lab_delay)
             step = Pipeline(inner)
         elif step is not None and not isinstance(step, str):
             if not _reads_earlier_rows(step):
                 rows, samples = _complete_samples(Y)
                 step = _fitted(step, _take(X, rows), _labelled(samples, targets))
             if _reads_earlier_rows(step):
-                step = _fitted(step, X, None)
+                step = _fitted_on_every_row(step, X, Y, targets, lab_delay)
             X = _transformed(step, X)
         fitted.append((name, step))
     return fitted, X
@@ -153,8 +160,9 @@ def _takes_several(estimator: Any) -> bool:
 
 
 def _states_memory(piece: Any) -> bool:
-    """Say whether a piece has memory: by its fitted state, or by a class that declares ``memory_``."""
+    """Say whether a piece has memory: by its fitted state, or before that by what its class declares."""
     declared = any("memory_" in inspect.get_annotations(kind) for kind in type(piece).__mro__)
+    declared |= has_fit_parameter(piece, "lab_delay")
     return declared or isinstance(piece, LearnsFromResults) or own_memory(piece) is not None
 
 

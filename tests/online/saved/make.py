@@ -19,8 +19,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 import softsensor as ss
 from softsensor.estimators import QuadraticPCR
-from softsensor.estimators.lead_lag import LeadLagEstimator
-from softsensor.plants import BinaryColumn
+from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.preprocessing import Lags, LogComposition, LogTemperature, PressureCompensation
 from softsensor.robust import PID, EstimatorLoop
 
@@ -60,6 +59,10 @@ def example():
     logarithmic = TransformedTargetRegressor(Ridge(1e-6), func=np.log, inverse_func=np.exp)
     loop = EstimatorLoop(plant, [PID("L", "yD", 0.3, 5.0), PID("V", "xB", -0.3, 5.0)])
     selector = ss.SensorSelector(plant, n_sensors=3, **local).set_output(transform="pandas")
+    element = {"input": "L", "time_constant": 5.0, "dead_time": 1.0, "gain_error": 0.01}
+    gains = {"yD": 0.5, "xB": 0.4, "T1": -9.0}
+    table = [element | {"output": name, "gain": gain} for name, gain in gains.items()]
+    delayed = LinearPlant.from_transfer_table(table, inputs=["L"], outputs=["yD", "xB"])
     models = {
         "pls": (make_pipeline(StandardScaler(), Lags(1), ss.PLS(cv=2, max_components=3)), temperatures),
         "fir": (make_pipeline(RobustScaler(), ss.BayesianFIR(memory=2)), temperatures[:3]),
@@ -71,7 +74,10 @@ def example():
         "selector": (make_pipeline(selector, ss.MinimumLossEstimator(plant, **local)), temperatures),
         "combination": (make_pipeline(ss.SOCCombination(plant, **local), ss.PCR(2)), temperatures),
         "foreign": (make_pipeline(MaxAbsScaler(), PCA(2), logarithmic), temperatures),
-        "lead-lag": (LeadLagEstimator(ss.PLS(2), lead=1.0, lag=2.0, delay=0.0), temperatures),
+        "lead-lag": (ss.LeadLagEstimator(ss.PLS(2), lead=1.0, lag=2.0, delay=0.0), temperatures),
+        "adaptive": (ss.AdaptiveGP(), temperatures[:3]),
+        "sparse": (make_pipeline(ss.TagScreen(), ss.SparseLinear(2, max_delay=2)), temperatures),
+        "dead-times": (ss.KalmanEstimator(delayed, sample_time=1.0), ["T1"]),
         "wide": (wide, [*temperatures, "P"]),
     }
     return log.round(7), models
