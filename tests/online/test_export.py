@@ -23,9 +23,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVR
 
-from softsensor import PCR, PLS, BayesianFIR, InputError, SoftSensor
+from softsensor import PCR, PLS, AdaptiveGP, BayesianFIR, InputError, LeadLagEstimator, SoftSensor
 from softsensor.core.spreadsheet import as_text
-from softsensor.estimators.lead_lag import LeadLagEstimator
 from softsensor.preprocessing import Lags, LogComposition
 
 MODELS = {
@@ -371,10 +370,21 @@ def test_the_bias_update_is_limited(plant_log, source):
     assert settings["bias_top"] + settings["correction_top"] == pytest.approx(-settings["max_bias_top"])
 
 
-@pytest.mark.skipif("bounds" not in SoftSensor(None).get_params(), reason="interim")
 def test_the_block_keeps_to_the_bounds(plant_log):
     X, y, _ = plant_log(300)
     sensor = SoftSensor(PLS(3), bounds={"top": (5, 35)}).fit(X, y.top)
     block, away = Block(sensor.export("st")), 1000 * sensor.estimator_.coef_
     assert block(50 + away) + block(50 - away) == [35, 5]
     assert "at least 5.0 and at most 35.0" in sensor.export()
+
+
+def test_the_adaptive_model_exports_what_it_has_learnt_in_service(plant_log):
+    X, y, truth = plant_log(500)
+    sensor = SoftSensor(AdaptiveGP()).fit(X[:300], y[:300])
+    drift = np.linspace(0, 1, 200)[:, None]
+    sensor.catch_up(X[300:], y[300:] + drift)
+    text = sensor.export()
+    assert "only the linear member of AdaptiveGP" in text
+    assert len(re.findall(r"RMSE on new results was [\d.]+, against [\d.]+", text)) == 2
+    errors = by_formula(text, X[400:]).to_numpy() - (truth[400:] + 1)
+    assert np.abs(errors[50:].mean()).max() < 0.3

@@ -181,8 +181,6 @@ def test_a_wrong_registration_is_refused(name, cls, message):
 
 def test_metadata_and_the_text_form(late):
     sensor = SoftSensor(PLS(2)).fit(*late)
-    if not hasattr(sensor, "dumps"):
-        pytest.skip("interim")
     sensor.metadata = {"reading": {"decimal": ",", "skip": [1, 2]}, "unit": "°C", "none": None}
     text = sensor.dumps()
     assert json.loads(text)["tags"] == sensor.tags_

@@ -71,10 +71,10 @@ class Relation:
 
     @classmethod
     def of(cls, engine: Engine, units: dict[str, str]) -> "Relation":
-        model = _Model(engine, Steps.of(engine.runner.estimator))
+        model = _Model(engine, engine.runner.steps)
         member, (slope, _) = model.member(), model.back()
         weights, constant, states = model.relation(member)
-        used = weights.any(axis=(0, 1)) | (states is not None and states.drive.any(axis=0))
+        used = np.asarray(weights.any(axis=(0, 1)) | (states is not None and states.drive.any(axis=0)))
         if not used.any():
             raise InputError("The sensor's estimates depend on no tag, so there is nothing to export.")
         if states is not None:

@@ -16,6 +16,8 @@ OURS = [*sensor.SAVED, *estimators.SAVED, *learners.SAVED, *systems.SAVED]
 BY_NAME = {saved.name: saved for saved in (*OURS, *foreign.SAVED)}
 BY_CLASS = {saved.cls: saved for saved in BY_NAME.values()}
 FUNCTIONS = dict(foreign.FUNCTIONS)
+# A sensor marks its fitted estimator with this, from its own clock.
+_SET_BY_THE_SENSOR = "row_spacing_"
 _BY_FORMER_NAME = {saved.was or saved.name: saved for saved in OURS}
 _BASES = {saved.cls: saved for saved in estimators.BASES}
 
@@ -109,7 +111,10 @@ def inherited(classes: Sequence[type]) -> Saved | None:
 
 def keys_of(instance: Any, saved: Saved) -> dict[str, Any]:
     """Return an object's values by their keys."""
-    keys, omitted = {attribute: key for key, attribute in saved.attributes.items()}, saved.omitted.split()
+    keys, omitted = (
+        {attribute: key for key, attribute in saved.attributes.items()},
+        [*saved.omitted.split(), _SET_BY_THE_SENSOR],
+    )
     values = {
         name: value
         for name, value in vars(instance).items()
