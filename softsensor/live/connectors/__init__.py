@@ -1,0 +1,1 @@
+"""Sources and sinks: where readings and results come from, and where estimates go."""

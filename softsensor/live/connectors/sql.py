@@ -1,0 +1,136 @@
+"""Queries to a laboratory system or a historian. Times go in as bound parameters, never as text."""
+
+import math
+from collections.abc import Sequence
+from datetime import tzinfo
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from softsensor.core.errors import InputError
+from softsensor.core.text import printable
+from softsensor.historian.timestamps.microseconds import DAY
+from softsensor.live.clock import read_moment, to_datetime
+from softsensor.live.connectors.base import LinkError
+from softsensor.live.settings.schema import Query
+
+# A database may compare times as text, or in a zone of its own, and so miss an edge by up to a day. Every query
+# therefore asks for more than it needs, and the rows are sorted out here.
+MARGIN = DAY + DAY // 12
+_CONNECT_SECONDS = 10
+
+
+def parse_url(text: str, key: str) -> sa.URL:
+    try:
+        url = sa.make_url(text)
+    except (sa.exc.ArgumentError, ValueError):
+        raise InputError(f"{key}: This is not an SQLAlchemy URL, such as postgresql://user@host/database.") from None
+    if "@" in (url.host or ""):
+        # The rest of the password would be taken for the host, and quoted in errors.
+        raise InputError(f"{key}: The URL has more than one @. Write one in the password as %40.")
+    return url
+
+
+def make_engine(url: sa.URL, key: str) -> sa.Engine:
+    """Return an engine that has not connected yet."""
+    patience = {"connect_timeout": _CONNECT_SECONDS} if url.drivername in ("postgresql", "postgresql+psycopg") else {}
+    try:
+        return sa.create_engine(url, pool_pre_ping=True, hide_parameters=True, connect_args=patience)
+    except sa.exc.ArgumentError:
+        raise InputError(f"{key}: SQLAlchemy cannot use this {url.drivername!r} URL. Check its form.") from None
+    except ImportError as error:
+        raise InputError(f"{key}: The driver for {url.drivername} is missing. Install {error.name}.") from None
+
+
+def describe_failure(error: Exception, url: sa.URL) -> str:
+    """Return the first line of a driver's message, with any password taken out."""
+    message = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+    # An ODBC string, password and all, travels in the URL's query.
+    options = [str(value) for key, value in url.query.items() if key.lower() in ("password", "pwd", "odbc_connect")]
+    for secret in filter(None, [url.password, *options]):
+        message = message.replace(secret, "***")
+    return printable(message).rstrip(".")
+
+
+class SqlSource:
+    """One query. Its connection is never committed."""
+
+    def __init__(self, query: Query, zone: tzinfo | None) -> None:
+        self.query, self.zone = query, zone
+        self._url = parse_url(query.url.reveal(), query.url.key)
+        self._engine = make_engine(self._url, query.url.key)
+
+    def fetch(self, **moments: int) -> tuple[list[str], Sequence[Sequence[Any]]]:
+        """Run the query with these times, and return its column names, in lower case, and its rows."""
+        file = self._url.database or ""
+        if self._url.get_backend_name() == "sqlite" and not file.startswith("file:") and not Path(file).is_file():
+            raise LinkError(f"{self.query.url.key}: The SQLite file that it names does not exist.")
+        times = [
+            sa.bindparam(name, to_datetime(moment, self.zone), sa.DateTime(timezone=True))
+            for name, moment in moments.items()
+        ]
+        try:
+            with self._engine.connect() as connection:
+                result = connection.execute(sa.text(self.query.text).bindparams(*times))
+                return [name.lower() for name in result.keys()], result.all()  # noqa: SIM118
+        except sa.exc.SQLAlchemyError as error:
+            raise LinkError(f"{self.query.key}.query failed: {describe_failure(error, self._url)}.") from None
+
+    def columns(self, names: list[str], needed: Sequence[str], optional: Sequence[str] = ()) -> list[int | None]:
+        """Return the place of each needed and optional column."""
+        if missing := [name for name in needed if name not in names]:
+            raise InputError(
+                f"{self.query.key}.query: It must return the columns {', '.join(needed)}, and lacks "
+                f"{', '.join(missing)}. Name a column with AS, as in: select ... as {missing[0]}."
+            )
+        return [names.index(name) if name in names else None for name in (*needed, *optional)]
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+
+def to_number(value: object) -> float | None:
+    """Return a cell as a finite number, or None. Text such as ``<0.01`` is not a number."""
+    if not isinstance(value, int | float | Decimal | str):
+        return None
+    try:
+        number = float(value)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+class LabRow(NamedTuple):
+    """A result as its source gives it. ``problem`` says why its time or value cannot be read."""
+
+    sample_id: str
+    analysis: str
+    sampled: int | None
+    value: float | None
+    arrived: int | None = None
+    problem: str = ""
+
+
+def fetch_results(source: SqlSource, since: int) -> list[LabRow]:
+    """Return at least the results sampled after ``since``. A row without a value is not a result yet."""
+    names, rows = source.fetch(since=since - MARGIN)
+    places = source.columns(names, ("id", "analysis", "sampled", "value"), ("arrived",))
+    cells = ([None if place is None else row[place] for place in places] for row in rows)
+    return [_lab_row(source.zone, *row) for row in cells if row[3] not in (None, "")]
+
+
+def _lab_row(zone: tzinfo | None, sample_id: object, analysis: object, sampled: object, value: object, arrived: object) -> LabRow:
+    names, number = (str(sample_id).strip(), str(analysis).strip()), to_number(value)
+    try:
+        moment = read_moment(sampled, zone)
+    except InputError as error:
+        return LabRow(*names, None, number, problem=str(error))
+    try:
+        known = None if arrived is None else read_moment(arrived, zone)
+    except InputError:
+        known = None
+    if sample_id is None:
+        return LabRow(*names, None, number, problem="It has no id.")
+    return LabRow(*names, moment, number, known, "" if number is not None else f"{value!r} is not a number.")

@@ -1,0 +1,1 @@
+"""A simulated column, laboratory and service to try with no set-up."""

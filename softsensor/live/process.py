@@ -1,0 +1,63 @@
+"""The service as a process: its log, its signals, and its page."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, closing, contextmanager
+
+from softsensor.core.errors import InputError
+from softsensor.core.text import counted
+from softsensor.live.connectors.opcua.link import OpcUaLink
+from softsensor.live.service.cycle import Service
+from softsensor.live.settings.schema import Settings
+from softsensor.live.web.app import serving
+from softsensor.live.web.pages import Panel
+
+log = logging.getLogger(__name__)
+
+
+def start_logging() -> None:
+    """Send the service's log to standard error, unless logging has been set up already."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("softsensor").setLevel(logging.INFO)
+
+
+@contextmanager
+def stop_on_signal() -> Iterator[asyncio.Event]:
+    """Give an event that Ctrl-C and the service manager's signal set. A second signal has its usual effect."""
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def handle(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        loop.call_soon_threadsafe(stop.set)
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+async def run_file(settings: Settings, *, write: bool) -> None:
+    """Run the service that a file describes, until a signal stops it."""
+    if not settings.sensors:
+        raise InputError("sensor: There is none. Add a table [sensor.NAME] with its model and inputs.")
+    settings.require_secrets()
+    with stop_on_signal() as stop:
+        await serve(Service(settings, OpcUaLink(settings.plant), write=write), stop)
+
+
+async def serve(service: Service, stop: asyncio.Event, panel: Panel | None = None) -> None:
+    """Run a service, with its page if it has one, until ``stop`` is set."""
+    async with AsyncExitStack() as stack:
+        stack.enter_context(closing(service))
+        service.open()
+        if service.settings.web:
+            url = await stack.enter_async_context(serving(service, service.settings.web, panel))
+            log.info("The page is at %s", url)
+        writes = "Writing to the plant." if service.status.writing else "Writing nothing without --write."
+        log.info("Running %s. %s", counted(len(service.blocks), "sensor"), writes)
+        await service.run(stop)
+    log.info("Stopped.")

@@ -1,0 +1,329 @@
+"""The service's cycle: read the plant, take changes and results, step each sensor, write, and store.
+
+Whatever can be slow, namely the laboratory's query, history and the state database, runs as a job beside the
+cycle. The cycle waits a little for each, and otherwise picks up its answer later.
+"""
+
+import asyncio
+import logging
+from collections import defaultdict
+from contextlib import suppress
+
+from softsensor.core.errors import InputError
+from softsensor.core.names import unknown
+from softsensor.core.text import printable
+from softsensor.historian.timestamps.microseconds import HOUR, show_duration
+from softsensor.live.clock import Clock
+from softsensor.live.connectors.base import NO_READING, LinkError, Plant, Reading
+from softsensor.live.connectors.sql import LabRow, SqlSource, fetch_results
+from softsensor.live.service import changes
+from softsensor.live.service.backfill import Backfill
+from softsensor.live.service.block import Block
+from softsensor.live.service.jobs import Job, in_thread
+from softsensor.live.service.ledger import memory
+from softsensor.live.service.signals import SEVERITY, Output, Scan
+from softsensor.live.service.startup import open_block
+from softsensor.live.service.status import NOT_RUNNING, SensorStatus, Status
+from softsensor.live.service.timing import Heartbeat, Timekeeper
+from softsensor.live.service.writing import Writer
+from softsensor.live.settings.schema import Settings
+from softsensor.live.state.records import Batch, Change
+from softsensor.live.state.store import StateError, Store
+from softsensor.online.results import BAD, GOOD
+
+log = logging.getLogger(__name__)
+
+# Events in a sensor's journal before it is due for a snapshot. Replaying them takes about a tenth of a second.
+_JOURNAL_LENGTH = 500
+# The part of a scan that a cycle waits for each job, and the part by which it follows the grid.
+_PATIENCE, _LAG = 0.2, 0.01
+# How long a gap waits for the results that came during it.
+_LABORATORY_SECONDS = 10
+_LAST_COMMIT_SECONDS = 10
+_SILENT_DATABASE = "The state database does not answer."
+
+
+class Service:
+    """Runs the sensors of one file against a plant. Unless ``write`` is set, it only reads."""
+
+    def __init__(self, settings: Settings, plant: Plant, *, write: bool = False, clock: Clock | None = None) -> None:
+        self.settings, self.plant, self.clock = settings, plant, clock or Clock()
+        self.time = Timekeeper(self.clock)
+        self.blocks: dict[str, Block] = {}
+        self.wake = asyncio.Event()
+        self.cycles = self.failed_cycles = 0
+        self.cycle_seconds = 0.0
+        self._status = Status(self.time.now(), 0, write)
+        self._writer = Writer(settings, plant if write else None)
+        self._heartbeat = Heartbeat(settings.plant.stale_after)
+        self._backfill = Backfill(plant, settings)
+        self._laboratory = SqlSource(settings.lab, settings.zone) if settings.lab else None
+        self._polling: Job[None] = Job()
+        self._filling: Job[None] = Job()
+        self._storing: Job[list[Change]] = Job()
+        self._patience = self.clock.seconds(_PATIENCE * settings.scan)
+        self._lab_rows: list[LabRow] | None = None
+        self._lab_problem = self._state_problem = ""
+        self._answered: list[Change] = []
+        self._unstored: Batch | None = None
+        self._last_cycle = self._last_stored = self._next_poll = self._next_pruning = self.clock.elapsed()
+        self._producers = {
+            address: name
+            for name, sensor in settings.sensors.items()
+            for target in sensor.targets.values()
+            for address in target.write.values()
+        }
+        self.store = Store(settings.state)
+
+    def open(self) -> None:
+        """Claim the state, and bring every sensor back from it."""
+        self.store.claim()
+        now = self.time.now()
+        self.blocks = {name: open_block(name, self.settings, self.store, now) for name in self.settings.sensors}
+        if (stored := self.store.status()) and (before := Status.loads(stored)).writing:
+            self._writer.count = before.watchdog
+            self._writer.last |= {name: each.last for name, each in before.sensors.items() if name in self.blocks}
+        self._last_cycle = self._last_stored = self.clock.elapsed()
+        self._report(self._all_bad("The service is starting."), ["The service is starting."], quiet=True)
+
+    def close(self) -> None:
+        self.store.close()
+        if self._laboratory:
+            self._laboratory.close()
+
+    @property
+    def status(self) -> Status:
+        """The status after the last cycle, unless that is too long ago to stand."""
+        if self.clock.elapsed() - self._last_cycle > self._lapse:
+            return self._status.without_service("The cycles have stalled.")
+        return self._status
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Cycle until ``stop`` is set. Then mark the outputs Bad, and store what is left."""
+        link = asyncio.create_task(self.plant.keep_connected(self.wake.set))
+        stopping = asyncio.create_task(stop.wait())
+        stopping.add_done_callback(lambda _: self.wake.set())
+        scan = self.settings.scan
+        try:
+            while True:
+                wait = scan - self.time.now() % scan + _LAG * scan
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self.wake.wait(), self.clock.seconds(wait))
+                self.wake.clear()
+                if stop.is_set():
+                    break
+                await self.cycle()
+            await self.finish()
+        finally:
+            tasks = [task for task in (link, stopping, self._polling.task, self._filling.task) if task]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def cycle(self) -> None:
+        began = self.clock.elapsed()
+        scan, watching = await self._read()
+        await self._poll_laboratory()
+        outputs = await self._estimate(scan) if watching else self._all_bad(scan.problem)
+        if self._age(scan) > self.settings.plant.stale_after:
+            outputs = self._all_bad("The cycle was held up, and its readings are old.")
+        interval = min(began - self._last_cycle, self.settings.scan)
+        try:
+            outputs, refusal = await self._writer.send(outputs, interval)
+        except LinkError as error:
+            outputs, refusal = self._all_bad(str(error)), str(error)
+        self._last_cycle = began
+        self._report(outputs, [scan.problem, refusal, self._storing_problem()])
+        await self._store()
+        self.cycles, self.failed_cycles = self.cycles + 1, self.failed_cycles + bool(self._status.problems)
+        self.cycle_seconds = self.clock.seconds(self.clock.elapsed() - began)
+
+    async def finish(self) -> None:
+        if self._filling.task:
+            self._filling.task.cancel()
+        with suppress(LinkError):
+            await self._writer.withdraw()
+        self._status = self._status.without_service(NOT_RUNNING)
+        try:
+            async with asyncio.timeout(_LAST_COMMIT_SECONDS):
+                await self._storing.answer(_LAST_COMMIT_SECONDS)
+                if self._unstored:
+                    await self._commit(self._unstored)
+                if self._unstored is None:
+                    await self._commit(self._collect())
+        except TimeoutError:
+            self._state_problem = _SILENT_DATABASE
+        if self._state_problem:
+            log.warning("%s The next start fills the rest from history.", self._state_problem)
+
+    @property
+    def _lapse(self) -> int:
+        """How long a status stands: a few scans, and a request that times out."""
+        return 3 * self.settings.scan + round(self.settings.plant.timeout * self.clock.speed)
+
+    def _age(self, scan: Scan) -> int:
+        # The steady clock stands still while a machine is suspended, so the other one is asked too.
+        return max(self.time.now(), self.clock.now() - self.time.ignored_jump) - scan.time
+
+    def _all_bad(self, reason: str) -> dict[str, Output]:
+        return dict.fromkeys(self.blocks, Output.bad(reason))
+
+    async def _read(self) -> tuple[Scan, bool]:
+        """Return the plant's readings, and whether it is known what they are worth."""
+        heartbeat = self.settings.plant.heartbeat
+        wanted = [a for block in self.blocks.values() for a in (*block.addresses(), *block.settings.result_nodes())]
+        addresses = list(dict.fromkeys([*wanted, *([heartbeat] if heartbeat else [])]))
+        try:
+            readings = dict(zip(addresses, await self.plant.read(addresses), strict=True))
+        except LinkError as error:
+            self._heartbeat.interrupt()
+            return Scan(self.time.now(), {}, str(error)), False
+        self.time.compare(self.plant.plant_time)
+        self._carry_own_statuses(readings)
+        problem = self._heartbeat.watch(readings[heartbeat], self.clock.elapsed()) if heartbeat else ""
+        if problem is None:
+            return Scan(self.time.now(), {}, "Waiting for the plant's heartbeat to move."), False
+        return Scan(self.time.now(), readings, problem), True
+
+    def _carry_own_statuses(self, readings: dict[str, Reading]) -> None:
+        """Give an input that another of our sensors writes that sensor's status, which its node lacks."""
+        for address in self._producers.keys() & readings.keys() if self._status.writing else ():
+            status, reading = self._status.sensors[self._producers[address]].status, readings[address]
+            if SEVERITY[status] > SEVERITY[reading.quality]:
+                readings[address] = NO_READING if status == BAD else reading._replace(quality=status)
+
+    async def _estimate(self, scan: Scan) -> dict[str, Output]:
+        outputs = {name: self._advance(block, scan) for name, block in self.blocks.items()}
+        behind = [block for block in self.blocks.values() if any(model.gap() for model in block.models)]
+        await self._filling.answer(0)
+        if behind and self._filling.task is None:
+            self._filling.start(self._fill(behind))
+            await self._filling.answer(self._patience)
+            outputs |= {block.name: self._advance(block, scan) for block in behind}
+        return outputs
+
+    async def _fill(self, blocks: list[Block]) -> None:
+        if self._polling.task:
+            await asyncio.wait([self._polling.task], timeout=_LABORATORY_SECONDS)
+        await self._backfill.fill(blocks)
+
+    def _advance(self, block: Block, scan: Scan) -> Output:
+        try:
+            return block.advance(scan)
+        except Exception as error:
+            reason = f"The sensor failed ({type(error).__name__}: {error})."
+            if self._status.sensors[block.name].reason != reason:
+                log.exception("%s: %s", block.name, reason)
+            return Output.bad(reason)
+
+    async def _poll_laboratory(self) -> None:
+        await self._polling.answer(0)
+        elapsed = self.clock.elapsed()
+        if self._laboratory and self._polling.task is None and elapsed >= self._next_poll:
+            self._next_poll = elapsed + self.settings.lab_poll - self.settings.scan // 2
+            self._polling.start(self._fetch_results(self._laboratory))
+            await self._polling.answer(self._patience)
+
+    async def _fetch_results(self, source: SqlSource) -> None:
+        """Read the whole window each time: a row can be committed late, corrected or deleted."""
+        since = self.time.now() - max(sensor.max_age for sensor in self.settings.sensors.values())
+        try:
+            rows = await in_thread(fetch_results, source, since)
+        except (LinkError, InputError) as error:
+            self._lab_problem = str(error)
+            return
+        self._lab_problem = ""
+        if rows != self._lab_rows:
+            self._lab_rows, now, by_analysis = rows, self.time.now(), defaultdict(list)
+            for row in rows:
+                by_analysis[row.analysis].append(row)
+            for block in self.blocks.values():
+                block.ledger.compare(by_analysis, now - block.settings.max_age, now)
+
+    def _report(self, outputs: dict[str, Output], problems: list[str], *, quiet: bool = False) -> None:
+        before, now, notes = self._status, self.time.now(), [self._lab_problem]
+        if jump := self.time.ignored_jump:
+            notes.append(
+                f"This machine's clock has jumped by {show_duration(round(abs(jump), -6))} and the plant's has not. "
+                "The service keeps to the time as it was."
+            )
+        self._status = status = Status(now, self.clock.now() + self._lapse, before.writing, self._writer.count)
+        status.problems, status.notes = (list(dict.fromkeys(filter(None, each))) for each in (problems, notes))
+        for name, output in outputs.items():
+            status.sensors[name] = SensorStatus.of(self.blocks[name], output, self._writer.last[name], now)
+        if not quiet:
+            _log_differences(before, status)
+
+    def _storing_problem(self) -> str:
+        slow = self.clock.elapsed() - self._last_stored > self._lapse
+        return self._state_problem or (_SILENT_DATABASE if slow else "")
+
+    async def _store(self) -> None:
+        """Commit what has changed, and make the changes that people have asked for since."""
+        self._make(await self._storing.answer(0))
+        if self._storing.task is None:
+            self._storing.start(self._commit(self._unstored or self._collect()))
+            self._make(await self._storing.answer(self._patience))
+        if self._storing.task or self._unstored:
+            for block in self.blocks.values():
+                block.shed()
+
+    def _collect(self) -> Batch:
+        batch = Batch(changes=self._answered, status=self._status.dumps())
+        self._answered = []
+        # Snapshots are slow, so each cycle takes only as many as will keep up.
+        due = [block for block in self.blocks.values() if block.journal_length >= _JOURNAL_LENGTH]
+        due = sorted(due, key=lambda block: -block.journal_length)[: 1 + len(self.blocks) // _JOURNAL_LENGTH]
+        for block in self.blocks.values():
+            try:
+                block.collect(batch, snapshot=block in due)
+            except Exception as error:
+                log.exception("%s: Its state cannot be saved.", block.name)
+                block.halt(f"Its state cannot be saved ({error}). Restart the service.")
+        return batch
+
+    async def _commit(self, batch: Batch) -> list[Change]:
+        """Store a batch, and return the changes that wait."""
+        retrying, self._unstored = self._unstored is not None, batch
+        try:
+            await in_thread(self.store.commit, batch)
+            self._unstored, self._last_stored, self._state_problem = None, self.clock.elapsed(), ""
+            await self._prune()
+            # After a failure, the answers to the last changes may still be waiting to be stored.
+            return [] if retrying else await in_thread(self.store.requests)
+        except StateError as error:
+            self._state_problem = str(error)
+            return []
+
+    async def _prune(self) -> None:
+        if self.clock.elapsed() < self._next_pruning or self._status.problems:
+            return
+        self._next_pruning = self.clock.elapsed() + HOUR
+        # A clock that is wrong by a year must not empty the database, so the plant's clock has to agree.
+        now = min(self.time.now(), self.plant.plant_time or self.time.now())
+        for block in self.blocks.values():
+            block.ledger.forget(now)
+        kept = max(self.settings.retention, *map(memory, self.settings.sensors.values()))
+        await in_thread(self.store.prune, now - self.settings.retention, now - kept)
+
+    def _make(self, requests: list[Change] | None) -> None:
+        for change in requests or ():
+            if block := self.blocks.get(change.sensor):
+                last = self._writer.last[block.name]
+                changes.make(changes.Request(change, block, self.settings, self.time.now(), last))
+            else:
+                change.done, change.outcome = False, unknown(change.sensor, self.blocks, "sensor")
+            self._answered.append(change)
+            self.wake.set()
+
+
+def _log_differences(before: Status, status: Status) -> None:
+    for problem in [*status.problems, *status.notes]:
+        if problem not in (*before.problems, *before.notes):
+            log.warning("%s", printable(problem))
+    if before.problems and not status.problems:
+        log.info("Cycles succeed.")
+    for name, sensor in status.sensors.items():
+        if sensor.status != before.sensors[name].status and sensor.reason not in status.problems:
+            level = logging.INFO if sensor.status == GOOD else logging.WARNING
+            log.log(level, "%s", printable(f"{name} is {sensor.status}. {sensor.reason}".strip()))

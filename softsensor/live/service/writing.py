@@ -1,0 +1,98 @@
+"""From a sensor's output to the plant's nodes: the clamp, the rate limit, the status and the watchdog."""
+
+from collections.abc import Mapping
+
+from softsensor.core.text import joined, number
+from softsensor.live.connectors.base import Sink
+from softsensor.live.service.signals import Output, Value
+from softsensor.live.settings.schema import SensorSettings, Settings
+from softsensor.online.results import BAD, GOOD, UNCERTAIN
+
+# The quality codes of OPC Classic, which control systems know.
+STATUS_CODES = {GOOD: 192, UNCERTAIN: 64, BAD: 0}
+
+
+def limited(output: Output, settings: SensorSettings, last: Mapping[str, float], interval: int) -> Output:
+    """Return an output within its clamp, and within its rate limit over ``interval`` from the ``last`` one."""
+    values = dict(output.values)
+    for target, (estimate, lower, upper, bias) in output.values.items():
+        limits, sent = settings.targets[target], estimate
+        if limits.max_rate is not None and target in last:
+            step = limits.max_rate * interval
+            sent = min(max(sent, last[target] - step), last[target] + step)
+            # Within the interval, a value that lags a little is still as good as the estimate.
+            if not lower <= sent <= upper:
+                output = output.doubted(f"The rate limit holds {target} back from {number(estimate)}.")
+        if limits.clamp:
+            low, high = limits.clamp
+            if not (low <= estimate <= high and low <= sent <= high):
+                output = output.doubted(f"{target} is clamped; its estimate is {number(estimate)}.")
+            sent, lower, upper = (min(max(each, low), high) for each in (sent, lower, upper))
+        values[target] = Value(sent, min(lower, sent), max(upper, sent), bias)
+    return output._replace(values=values)
+
+
+class Writer:
+    """Without a ``sink`` it works out what it would write. ``last`` is each sensor's last value by target."""
+
+    def __init__(self, settings: Settings, sink: Sink | None) -> None:
+        self._sensors, self._watchdog, self._sink = settings.sensors, settings.plant.watchdog, sink
+        self.last: dict[str, dict[str, float]] = {name: {} for name in settings.sensors}
+        self.count = 0
+        self._codes: dict[str, int] = {}
+
+    async def send(self, outputs: Mapping[str, Output], interval: int) -> tuple[dict[str, Output], str]:
+        """Write the outputs. Return them as they went out, and what was refused if anything was.
+
+        A status that falls is written before its value, and one that rises after it, so that the plant never
+        sees a value under a better status than its own.
+        """
+        sent = {name: limited(each, self._sensors[name], self.last[name], interval) for name, each in outputs.items()}
+        values = {name: self._values(name, output) for name, output in sent.items()}
+        falling = {a: code for a, code in self._statuses(sent).items() if code < self._codes.get(a, STATUS_CODES[GOOD])}
+        refused = await self._write(falling)
+        refused |= await self._write({a: value for some in values.values() for a, value in some.items()})
+        for name, output in sent.items():
+            for target, value in output.values.items():
+                if self._sensors[name].targets[target].write.get("estimate") not in refused:
+                    self.last[name][target] = value.estimate
+            if faults := [f"{address} ({refused[address]})" for address in values[name] if address in refused]:
+                sent[name] = Output.bad(f"The plant refused the write to {joined(faults)}.")
+        codes = self._statuses(sent)
+        refused |= await self._write({a: code for a, code in codes.items() if falling.get(a) != code})
+        self._codes = {address: code for address, code in codes.items() if address not in refused}
+        for name in sent:
+            if (address := self._sensors[name].status_node) in refused:
+                sent[name] = Output.bad(f"The plant refused the write to {address} ({refused[address]}).")
+        if not refused:
+            refused = await self._advance_watchdog()
+        faults = [f"{address} ({reason})" for address, reason in refused.items()]
+        return sent, f"The plant refused the write to {joined(faults, 3)}." if faults else ""
+
+    async def withdraw(self) -> None:
+        """Tell the plant that no value is kept up any more."""
+        self._codes = {}
+        await self._write(self._statuses(dict.fromkeys(self._sensors, Output.bad(""))))
+
+    def _values(self, name: str, output: Output) -> dict[str, float]:
+        targets = self._sensors[name].targets
+        return {
+            address: getattr(value, kind)
+            for target, value in output.values.items()
+            for kind, address in targets[target].write.items()
+        }
+
+    def _statuses(self, outputs: Mapping[str, Output]) -> dict[str, int]:
+        nodes = ((self._sensors[name].status_node, output) for name, output in outputs.items())
+        return {address: STATUS_CODES[output.status] for address, output in nodes if address}
+
+    async def _write(self, values: Mapping[str, float]) -> dict[str, str]:
+        return await self._sink.write(values) if self._sink and values else {}
+
+    async def _advance_watchdog(self) -> dict[str, str]:
+        if self._sink is None or self._watchdog is None:
+            return {}
+        following = (self.count + 1) % (await self._sink.largest_count(self._watchdog) + 1)
+        if not (refused := await self._write({self._watchdog: following})):
+            self.count = following
+        return refused

@@ -1,0 +1,1 @@
+"""The page for the engineer, with the health check and the metrics."""
