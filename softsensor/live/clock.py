@@ -53,7 +53,7 @@ def possible_moments(when: object, zone: tzinfo | None) -> list[int]:
         return [to_moment(when)]
     if zone is None:
         raise InputError(
-            f"The time {when} comes without a zone. Give its zone in the file, as timezone = \"Europe/Oslo\"."
+            f'The time {when} comes without a zone. Give its zone in the file, as timezone = "Europe/Oslo".'
         )
     first, second = (to_moment(when.replace(tzinfo=zone, fold=fold)) for fold in (0, 1))
     if first > second:

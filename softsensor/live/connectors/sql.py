@@ -26,7 +26,9 @@ def parse_url(text: str, key: str) -> sa.URL:
     try:
         url = sa.make_url(text)
     except (sa.exc.ArgumentError, ValueError):
-        raise InputError(f"{key}: This is not an SQLAlchemy URL, such as postgresql://user@host/database.") from None
+        raise InputError(
+            f"{key}: This is not an SQLAlchemy URL, such as postgresql://user@host/database."
+        ) from None
     if "@" in (url.host or ""):
         # The rest of the password would be taken for the host, and quoted in errors.
         raise InputError(f"{key}: The URL has more than one @. Write one in the password as %40.")
@@ -35,20 +37,30 @@ def parse_url(text: str, key: str) -> sa.URL:
 
 def make_engine(url: sa.URL, key: str) -> sa.Engine:
     """Return an engine that has not connected yet."""
-    patience = {"connect_timeout": _CONNECT_SECONDS} if url.drivername in ("postgresql", "postgresql+psycopg") else {}
+    patience = (
+        {"connect_timeout": _CONNECT_SECONDS}
+        if url.drivername in ("postgresql", "postgresql+psycopg")
+        else {}
+    )
     try:
         return sa.create_engine(url, pool_pre_ping=True, hide_parameters=True, connect_args=patience)
     except sa.exc.ArgumentError:
-        raise InputError(f"{key}: SQLAlchemy cannot use this {url.drivername!r} URL. Check its form.") from None
+        raise InputError(
+            f"{key}: SQLAlchemy cannot use this {url.drivername!r} URL. Check its form."
+        ) from None
     except ImportError as error:
-        raise InputError(f"{key}: The driver for {url.drivername} is missing. Install {error.name}.") from None
+        raise InputError(
+            f"{key}: The driver for {url.drivername} is missing. Install {error.name}."
+        ) from None
 
 
 def describe_failure(error: Exception, url: sa.URL) -> str:
     """Return the first line of a driver's message, with any password taken out."""
     message = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
     # An ODBC string, password and all, travels in the URL's query.
-    options = [str(value) for key, value in url.query.items() if key.lower() in ("password", "pwd", "odbc_connect")]
+    options = [
+        str(value) for key, value in url.query.items() if key.lower() in ("password", "pwd", "odbc_connect")
+    ]
     for secret in filter(None, [url.password, *options]):
         message = message.replace(secret, "***")
     return printable(message).rstrip(".")
@@ -63,9 +75,13 @@ class SqlSource:
         self._engine = make_engine(self._url, query.url.key)
 
     def fetch(self, **moments: int) -> tuple[list[str], Sequence[Sequence[Any]]]:
-        """Run the query with these times, and return its column names, in lower case, and its rows."""
+        """Run the query with these times, and return its column names and its rows."""
         file = self._url.database or ""
-        if self._url.get_backend_name() == "sqlite" and not file.startswith("file:") and not Path(file).is_file():
+        if (
+            self._url.get_backend_name() == "sqlite"
+            and not file.startswith("file:")
+            and not Path(file).is_file()
+        ):
             raise LinkError(f"{self.query.url.key}: The SQLite file that it names does not exist.")
         times = [
             sa.bindparam(name, to_datetime(moment, self.zone), sa.DateTime(timezone=True))
@@ -74,12 +90,15 @@ class SqlSource:
         try:
             with self._engine.connect() as connection:
                 result = connection.execute(sa.text(self.query.text).bindparams(*times))
-                return [name.lower() for name in result.keys()], result.all()  # noqa: SIM118
+                return list(result.keys()), result.all()
         except sa.exc.SQLAlchemyError as error:
             raise LinkError(f"{self.query.key}.query failed: {describe_failure(error, self._url)}.") from None
 
-    def columns(self, names: list[str], needed: Sequence[str], optional: Sequence[str] = ()) -> list[int | None]:
-        """Return the place of each needed and optional column."""
+    def columns(
+        self, names: list[str], needed: Sequence[str], optional: Sequence[str] = ()
+    ) -> list[int | None]:
+        """Return the place of each needed and optional column, whatever the case of its name."""
+        names = [name.lower() for name in names]
         if missing := [name for name in needed if name not in names]:
             raise InputError(
                 f"{self.query.key}.query: It must return the columns {', '.join(needed)}, and lacks "
@@ -121,7 +140,9 @@ def fetch_results(source: SqlSource, since: int) -> list[LabRow]:
     return [_lab_row(source.zone, *row) for row in cells if row[3] not in (None, "")]
 
 
-def _lab_row(zone: tzinfo | None, sample_id: object, analysis: object, sampled: object, value: object, arrived: object) -> LabRow:
+def _lab_row(
+    zone: tzinfo | None, sample_id: object, analysis: object, sampled: object, value: object, arrived: object
+) -> LabRow:
     names, number = (str(sample_id).strip(), str(analysis).strip()), to_number(value)
     try:
         moment = read_moment(sampled, zone)

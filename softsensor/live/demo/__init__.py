@@ -1,1 +1,1 @@
-"""A simulated column, laboratory and service to try with no set-up."""
+"""``softsensor live demo``: the real service, against a simulated column behind a real OPC UA server."""

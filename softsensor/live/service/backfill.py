@@ -43,7 +43,12 @@ class Backfill:
 
     async def fill(self, blocks: Iterable[Block]) -> None:
         """Fill each gap, the shortest first. If the link fails, the rest is left for the next call."""
-        gaps = [(gap[1] - gap[0], block, model) for block in blocks for model in block.models if (gap := model.gap())]
+        gaps = [
+            (gap[1] - gap[0], block, model)
+            for block in blocks
+            for model in block.models
+            if (gap := model.gap())
+        ]
         for _, block, model in sorted(gaps, key=lambda entry: entry[0]):
             try:
                 await self._fill(block, model)
@@ -68,7 +73,9 @@ class Backfill:
         filled, every = 0, model.every
         while model in block.models and (gap := model.gap()):
             first, last = gap
-            times = range(max(first, last - self._reach // every * every + every), last + 1, every)[:_ROWS_AT_ONCE]
+            times = range(max(first, last - self._reach // every * every + every), last + 1, every)[
+                :_ROWS_AT_ONCE
+            ]
             scans = await self._scans(block, model, times) if times else []
             # Cycles and people went on during the read, and may have moved or removed the model.
             if model not in block.models or model.next_row != first:
@@ -93,15 +100,22 @@ class Backfill:
         for condition in block.settings.run_when:
             if condition.address not in inputs:
                 inputs[condition.address] = await self._read(condition.address, start, end)
-        records = {address: await self._from_start(address, found, start) for address, found in inputs.items()}
+        records = {
+            address: await self._from_start(address, found, start) for address, found in inputs.items()
+        }
         beats = Record(await self._read(self._plant.heartbeat, start, end) if self._plant.heartbeat else [])
         scans = []
         for time in times:
             # Where nothing was recorded the server was down, and held values would pass for readings.
             if any(record.between(time - fresh, time) for record in records.values()):
-                values = {beat.value for beat in [beats.at(time - stale_after), *beats.between(time - stale_after, time)]}
+                values = {
+                    beat.value
+                    for beat in [beats.at(time - stale_after), *beats.between(time - stale_after, time)]
+                }
                 problem = stalled(stale_after) if beats.readings and len(values) < 2 else ""
-                scans.append(Scan(time, {address: each.at(time) for address, each in records.items()}, problem))
+                scans.append(
+                    Scan(time, {address: each.at(time) for address, each in records.items()}, problem)
+                )
         return scans
 
     async def _read(self, address: str, start: int, end: int) -> list[Reading]:

@@ -107,7 +107,9 @@ class Block:
             if self.settle(model, scan.time, model.next_row) or not stepped:
                 model.output = self._peek(model, row)
         if self.controls.mode == MANUAL and not scan.problem:
-            values = {target: Value(value, value, value, 0.0) for target, value in self.controls.manual.items()}
+            values = {
+                target: Value(value, value, value, 0.0) for target, value in self.controls.manual.items()
+            }
             return Output(values, UNCERTAIN, "In Manual: the value was set by hand.")
         return self._blend(scan.time)
 
@@ -276,7 +278,9 @@ class Block:
         if share == 1 or BAD in (new.status, old.status):
             return new
         values = {
-            target: Value(*(share * a + (1 - share) * b for a, b in zip(value, old.values[target], strict=True)))
+            target: Value(
+                *(share * a + (1 - share) * b for a, b in zip(value, old.values[target], strict=True))
+            )
             for target, value in new.values.items()
         }
         worse = max(new, old, key=lambda output: SEVERITY[output.status])

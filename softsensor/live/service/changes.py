@@ -60,6 +60,8 @@ def make(request: Request) -> None:
 
 def _result(request: Request) -> str:
     arguments, block = request.change.arguments, request.block
+    if arguments.get("sampled") is None and not arguments.get("id"):
+        raise InputError("Say when the sample was drawn, or give the id of the result to correct.")
     sample_id = arguments.get("id") or f"H{request.change.id}"
     value = _finite(arguments["value"])
     result = block.ledger.enter(request.target(), sample_id, arguments.get("sampled"), value, request.now)
@@ -139,7 +141,9 @@ def _swap(request: Request) -> str:
 def _take_over(request: Request) -> str:
     block = request.block
     if len(block.models) < 2 or not block.controls.shadow:
-        raise InputError("No model runs in shadow. Start one with: softsensor live swap FILE SENSOR MODEL --shadow")
+        raise InputError(
+            "No model runs in shadow. Start one with: softsensor live swap FILE SENSOR MODEL --shadow"
+        )
     block.controls.take_over, block.needs_snapshot = request.ramp(), True
     return f"{block.models[1].position.label} takes over {_pace(request)}, as soon as it has an estimate."
 

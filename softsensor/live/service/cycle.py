@@ -46,7 +46,9 @@ _SILENT_DATABASE = "The state database does not answer."
 class Service:
     """Runs the sensors of one file against a plant. Unless ``write`` is set, it only reads."""
 
-    def __init__(self, settings: Settings, plant: Plant, *, write: bool = False, clock: Clock | None = None) -> None:
+    def __init__(
+        self, settings: Settings, plant: Plant, *, write: bool = False, clock: Clock | None = None
+    ) -> None:
         self.settings, self.plant, self.clock = settings, plant, clock or Clock()
         self.time = Timekeeper(self.clock)
         self.blocks: dict[str, Block] = {}
@@ -63,7 +65,7 @@ class Service:
         self._storing: Job[list[Change]] = Job()
         self._patience = self.clock.seconds(_PATIENCE * settings.scan)
         self._lab_rows: list[LabRow] | None = None
-        self._lab_problem = self._state_problem = ""
+        self.lab_problem = self._state_problem = ""
         self._answered: list[Change] = []
         self._unstored: Batch | None = None
         self._last_cycle = self._last_stored = self._next_poll = self._next_pruning = self.clock.elapsed()
@@ -79,10 +81,14 @@ class Service:
         """Claim the state, and bring every sensor back from it."""
         self.store.claim()
         now = self.time.now()
-        self.blocks = {name: open_block(name, self.settings, self.store, now) for name in self.settings.sensors}
+        self.blocks = {
+            name: open_block(name, self.settings, self.store, now) for name in self.settings.sensors
+        }
         if (stored := self.store.status()) and (before := Status.loads(stored)).writing:
             self._writer.count = before.watchdog
-            self._writer.last |= {name: each.last for name, each in before.sensors.items() if name in self.blocks}
+            self._writer.last |= {
+                name: each.last for name, each in before.sensors.items() if name in self.blocks
+            }
         self._last_cycle = self._last_stored = self.clock.elapsed()
         self._report(self._all_bad("The service is starting."), ["The service is starting."], quiet=True)
 
@@ -171,7 +177,9 @@ class Service:
     async def _read(self) -> tuple[Scan, bool]:
         """Return the plant's readings, and whether it is known what they are worth."""
         heartbeat = self.settings.plant.heartbeat
-        wanted = [a for block in self.blocks.values() for a in (*block.addresses(), *block.settings.result_nodes())]
+        wanted = [
+            a for block in self.blocks.values() for a in (*block.addresses(), *block.settings.result_nodes())
+        ]
         addresses = list(dict.fromkeys([*wanted, *([heartbeat] if heartbeat else [])]))
         try:
             readings = dict(zip(addresses, await self.plant.read(addresses), strict=True))
@@ -230,9 +238,9 @@ class Service:
         try:
             rows = await in_thread(fetch_results, source, since)
         except (LinkError, InputError) as error:
-            self._lab_problem = str(error)
+            self.lab_problem = str(error)
             return
-        self._lab_problem = ""
+        self.lab_problem = ""
         if rows != self._lab_rows:
             self._lab_rows, now, by_analysis = rows, self.time.now(), defaultdict(list)
             for row in rows:
@@ -241,14 +249,18 @@ class Service:
                 block.ledger.compare(by_analysis, now - block.settings.max_age, now)
 
     def _report(self, outputs: dict[str, Output], problems: list[str], *, quiet: bool = False) -> None:
-        before, now, notes = self._status, self.time.now(), [self._lab_problem]
+        before, now, notes = self._status, self.time.now(), [self.lab_problem]
         if jump := self.time.ignored_jump:
             notes.append(
                 f"This machine's clock has jumped by {show_duration(round(abs(jump), -6))} and the plant's has not. "
                 "The service keeps to the time as it was."
             )
-        self._status = status = Status(now, self.clock.now() + self._lapse, before.writing, self._writer.count)
-        status.problems, status.notes = (list(dict.fromkeys(filter(None, each))) for each in (problems, notes))
+        self._status = status = Status(
+            now, self.clock.now() + self._lapse, before.writing, self._writer.count
+        )
+        status.problems, status.notes = (
+            list(dict.fromkeys(filter(None, each))) for each in (problems, notes)
+        )
         for name, output in outputs.items():
             status.sensors[name] = SensorStatus.of(self.blocks[name], output, self._writer.last[name], now)
         if not quiet:

@@ -5,8 +5,7 @@ from datetime import datetime, tzinfo
 
 from softsensor.core.errors import InputError
 from softsensor.core.text import number
-from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.historian.timestamps.microseconds import MINUTE
+from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.clock import possible_moments, to_datetime
 from softsensor.live.connectors.base import NO_READING
 from softsensor.live.connectors.sql import MARGIN, LabRow
@@ -39,7 +38,9 @@ class Ledger:
         self._models = fingerprints
         for result in self.results.values():
             estimates = {model: value for model, value in result.by_model.items() if model in fingerprints}
-            pending = [m for m in fingerprints if m in result.pending or (result.stands and m not in estimates)]
+            pending = [
+                m for m in fingerprints if m in result.pending or (result.stands and m not in estimates)
+            ]
             if (estimates, pending) != (result.by_model, result.pending):
                 result.by_model, result.pending = estimates, pending
                 self.note(result)
@@ -62,7 +63,9 @@ class Ledger:
         known = self.results.get((target, sample_id))
         if sampled is None:
             if known is None:
-                raise InputError(f"There is no result {sample_id!r} to correct. A new one needs its sampling time.")
+                raise InputError(
+                    f"There is no result {sample_id!r} to correct. A new one needs its sampling time."
+                )
             sampled = known.sampled
         if problem := self._outside_limits(target, sampled, value, now):
             raise InputError(problem)
@@ -90,12 +93,17 @@ class Ledger:
 
     def report(self, target: str, row: LabRow, source: str, now: int) -> None:
         """Take a result as its source gives it. The same again changes nothing, not even a change by hand."""
-        reported, known = f"{row.sampled} {row.value!r} {row.problem}", self.results.get((target, row.sample_id))
+        reported, known = (
+            f"{row.sampled} {row.value!r} {row.problem}",
+            self.results.get((target, row.sample_id)),
+        )
         if known and known.reported == reported:
             return
         sampled = now if row.sampled is None else row.sampled
         arrived = now if row.arrived is None else min(row.arrived, now)
-        result = known or Result(self.settings.name, target, row.sample_id, sampled, row.value, arrived, source)
+        result = known or Result(
+            self.settings.name, target, row.sample_id, sampled, row.value, arrived, source
+        )
         result.sampled, result.value, result.source, result.reported = sampled, row.value, source, reported
         problem = row.problem or self._outside_limits(target, sampled, row.value, now)
         self._set(result, REFUSED if problem else WAITING, problem)
@@ -111,7 +119,9 @@ class Ledger:
         if limits and value is not None and not limits[0] <= value <= limits[1]:
             return f"{number(value)} is outside the limits for {target}, {limits[0]:g} to {limits[1]:g}."
         if sampled > now + _CLOCK_SKEW:
-            return f"It was sampled {show_duration(sampled - now)} in the future. Check the time and its zone."
+            return (
+                f"It was sampled {show_duration(sampled - now)} in the future. Check the time and its zone."
+            )
         if now - sampled > max_age:
             return f"It was sampled more than {show_duration(max_age)} ago, which is the limit on age."
         return ""

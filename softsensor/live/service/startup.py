@@ -27,7 +27,9 @@ def open_block(name: str, settings: Settings, store: Store, now: int) -> Block:
     def afresh() -> Block:
         for result in results:
             result.by_model = {}
-        return Block(name, settings, [from_file()], Controls(file), (r for r in results if r.target in own.targets))
+        return Block(
+            name, settings, [from_file()], Controls(file), (r for r in results if r.target in own.targets)
+        )
 
     if saved is None:
         block = afresh()
@@ -46,7 +48,9 @@ def open_block(name: str, settings: Settings, store: Store, now: int) -> Block:
     if block.controls.file != file:
         outcome = _follow_file(block, from_file())
         log.info("%s: %s", name, outcome)
-        batch.changes.append(Change(now, "the service", name, "swap", {"file": own.model.name}, None, True, outcome))
+        batch.changes.append(
+            Change(now, "the service", name, "swap", {"file": own.model.name}, None, True, outcome)
+        )
     if block.needs_snapshot:
         block.collect(batch, snapshot=True)
         store.commit(batch)

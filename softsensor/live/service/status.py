@@ -4,12 +4,15 @@ import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from typing import NamedTuple, Self
 
 from softsensor.core.text import counted, number
+from softsensor.historian.timestamps.microseconds import show_duration
+from softsensor.live.clock import show_moment
 from softsensor.live.service.block import Block
 from softsensor.live.service.signals import SEVERITY, Output
-from softsensor.live.state.records import Result
+from softsensor.live.state.records import Change, Result
 from softsensor.online.results import BAD
 
 NOT_RUNNING = "The service is not running."
@@ -76,7 +79,9 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, triples: Iterable[tuple[float | None, float | None, float | None]]) -> "Errors | None":
         """Compare over those (result, first estimate, second estimate) in which all three are known."""
-        errors = [(a - value, b - value) for value, a, b in triples if not (value is None or a is None or b is None)]
+        errors = [
+            (a - value, b - value) for value, a, b in triples if not (value is None or a is None or b is None)
+        ]
         if not errors:
             return None
         first, second = (math.hypot(*each) / math.sqrt(len(errors)) for each in zip(*errors, strict=True))
@@ -122,3 +127,25 @@ def _standby(block: Block, now: int) -> str:
                 f"against {number(errors.first)} for the model in service."
             )
     return " ".join(sentences)
+
+
+def at_precision(value: Sequence[float]) -> list[str]:
+    """Write an estimate, its limits and its bias with the decimals that its interval warrants."""
+    width = value[2] - value[1]
+    if not width > 1e-9 * abs(value[0]):
+        return [f"{each:.6g}" for each in value]
+    decimals = max(1 - math.floor(math.log10(width)), 0)
+    return [f"{each:z.{decimals}f}" for each in value]
+
+
+def describe_arguments(change: Change, zone: tzinfo | None) -> str:
+    """Write what a change asked for, for the audit log."""
+    given = {key: value for key, value in change.arguments.items() if value not in (None, "")}
+    given |= given.pop("values", {})
+    if "sampled" in given:
+        given["sampled"] = show_moment(given["sampled"], zone)
+    if "ramp" in given:
+        given["ramp"] = show_duration(given["ramp"])
+    if "on" in given:
+        return "on" if given["on"] else "off"
+    return ", ".join(f"{key} {value}" for key, value in given.items())

@@ -1,7 +1,6 @@
 """The service's own time, and its watch on the plant's heartbeat. Neither is fooled by a jump of the clock."""
 
-from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.historian.timestamps.microseconds import SECOND
+from softsensor.historian.timestamps.microseconds import SECOND, show_duration
 from softsensor.live.clock import Clock
 from softsensor.live.connectors.base import Reading
 

@@ -47,16 +47,25 @@ class Writer:
         A status that falls is written before its value, and one that rises after it, so that the plant never
         sees a value under a better status than its own.
         """
-        sent = {name: limited(each, self._sensors[name], self.last[name], interval) for name, each in outputs.items()}
+        sent = {
+            name: limited(each, self._sensors[name], self.last[name], interval)
+            for name, each in outputs.items()
+        }
         values = {name: self._values(name, output) for name, output in sent.items()}
-        falling = {a: code for a, code in self._statuses(sent).items() if code < self._codes.get(a, STATUS_CODES[GOOD])}
+        falling = {
+            a: code
+            for a, code in self._statuses(sent).items()
+            if code < self._codes.get(a, STATUS_CODES[GOOD])
+        }
         refused = await self._write(falling)
         refused |= await self._write({a: value for some in values.values() for a, value in some.items()})
         for name, output in sent.items():
             for target, value in output.values.items():
                 if self._sensors[name].targets[target].write.get("estimate") not in refused:
                     self.last[name][target] = value.estimate
-            if faults := [f"{address} ({refused[address]})" for address in values[name] if address in refused]:
+            if faults := [
+                f"{address} ({refused[address]})" for address in values[name] if address in refused
+            ]:
                 sent[name] = Output.bad(f"The plant refused the write to {joined(faults)}.")
         codes = self._statuses(sent)
         refused |= await self._write({a: code for a, code in codes.items() if falling.get(a) != code})

@@ -67,7 +67,9 @@ def _parse(path: Path) -> dict[str, object]:
     try:
         content = path.read_bytes()
         # Notepad writes a byte-order mark, and Windows PowerShell writes UTF-16.
-        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(
+            content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
     except FileNotFoundError:
         raise InputError(f"There is no file {path}. softsensor live init writes one to start from.") from None
     except UnicodeDecodeError:
@@ -104,10 +106,14 @@ def _state(top: Section, folder: Path) -> str | Secret:
 def _opcua(table: Section, folder: Path, scan: int) -> OpcUaSettings:
     security = table.text("security", SECURITY[0], SECURITY, "security policy")
     if ("user" in table) != ("password_env" in table):
-        raise table.error("password_env" if "user" in table else "user", "Give user and password_env together.")
+        raise table.error(
+            "password_env" if "user" in table else "user", "Give user and password_env together."
+        )
     namespace = table.get("namespace", str, 'the URI of the namespace, as "urn:plant" (indexes can change)')
     if namespace.strip().isdecimal():
-        raise table.error("namespace", "Give the namespace's URI. Its index can change when the server restarts.")
+        raise table.error(
+            "namespace", "Give the namespace's URI. Its index can change when the server restarts."
+        )
     stale_after = table.length("stale_after", max(30 * SECOND, 3 * scan))
     if stale_after <= scan:
         raise table.error("stale_after", "It must be longer than scan, or every reading would be stale.")
@@ -167,7 +173,12 @@ def _web(top: Section, folder: Path) -> WebSettings:
     if not re.fullmatch(r"[\w.:-]+", host):
         raise table.error("host", f'Expected a host name or an address, as "127.0.0.1", not {host!r}.')
     return WebSettings(
-        host, port, table.texts("names"), _users(table.section("users")), files.get("certificate"), files.get("private_key")
+        host,
+        port,
+        table.texts("names"),
+        _users(table.section("users")),
+        files.get("certificate"),
+        files.get("private_key"),
     )
 
 

@@ -30,7 +30,9 @@ class Section(Table):
     def only(self, keys: Sequence[str]) -> None:
         for key in self.values:
             if key not in keys and f"{key}_env" in keys:
-                raise self.error(key, f"Secrets stay out of the file. Name an environment variable in {key}_env.")
+                raise self.error(
+                    key, f"Secrets stay out of the file. Name an environment variable in {key}_env."
+                )
         self.allow(keys)
 
     @contextmanager
@@ -96,7 +98,9 @@ class Section(Table):
         ends = self.get(key, list, "the lowest and the highest value, as [0, 0.05]")
         numeric = all(isinstance(end, int | float) and not isinstance(end, bool) for end in ends)
         if len(ends) != 2 or not numeric or not ends[0] < ends[1]:
-            raise self.error(key, f"Expected the lowest and then the highest value, as [0, 0.05], not {ends}.")
+            raise self.error(
+                key, f"Expected the lowest and then the highest value, as [0, 0.05], not {ends}."
+            )
         return float(ends[0]), float(ends[1])
 
     def rate(self, key: str) -> float:
@@ -119,6 +123,7 @@ class Section(Table):
             return {target: read(table, target) for target in table.values}
         if len(targets) > 1:
             raise self.error(
-                key, f"The model estimates {listing(targets)}; give a table by target, as {{ {targets[0]} = ... }}."
+                key,
+                f"The model estimates {listing(targets)}; give a table by target, as {{ {targets[0]} = ... }}.",
             )
         return {targets[0]: read(self, key)}

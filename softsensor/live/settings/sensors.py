@@ -46,12 +46,18 @@ def check_model(model: SoftSensor, settings: SensorSettings, zone: tzinfo | None
     """Refuse a model that cannot run as this sensor."""
     key = f"sensor.{settings.name}"
     if set(model.targets_) != set(settings.targets):
-        raise InputError(f"The model estimates {listing(model.targets_)}, but {key} is for {listing(settings.targets)}.")
+        raise InputError(
+            f"The model estimates {listing(model.targets_)}, but {key} is for {listing(settings.targets)}."
+        )
     if own := set(settings.inputs.of(model.used_tags_)) & set(settings.written()):
-        raise InputError(f"{key}.write: {listing(sorted(own))} is an input of this sensor. Write to another node.")
+        raise InputError(
+            f"{key}.write: {listing(sorted(own))} is an input of this sensor. Write to another node."
+        )
     every = spacing_of(model, settings)
     if settings.every not in (None, every):
-        raise InputError(f"{key}.every: The model was fitted on rows {show_duration(every)} apart; remove this key.")
+        raise InputError(
+            f"{key}.every: The model was fitted on rows {show_duration(every)} apart; remove this key."
+        )
     if every < scan:
         raise InputError(f"scan: {key} needs a row every {show_duration(every)}; scan at least that often.")
     if zone is None and (last := last_time(model)) is not None and last.tzinfo is None:
@@ -88,8 +94,14 @@ def _condition(table: Section, text: str, inputs: Addresses) -> RunCondition:
 
 def _targets(table: Section, write: Section, lab: Section, names: list[str]) -> dict[str, TargetSettings]:
     nodes = {kind: write.by_target(kind, names, Section.node) for kind in _VALUES}
-    clamps, rates = table.by_target("clamp", names, Section.limits), table.by_target("max_rate", names, Section.rate)
-    analyses, limits = lab.by_target("analysis", names, Section.text), lab.by_target("limits", names, Section.limits)
+    clamps, rates = (
+        table.by_target("clamp", names, Section.limits),
+        table.by_target("max_rate", names, Section.rate),
+    )
+    analyses, limits = (
+        lab.by_target("analysis", names, Section.text),
+        lab.by_target("limits", names, Section.limits),
+    )
     results, sampled = (lab.by_target(key, names, Section.node) for key in ("node", "sampled_node"))
     if sampled.keys() - results.keys():
         raise lab.error("sampled_node", "It goes with node, which holds the result itself.")

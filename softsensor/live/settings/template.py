@@ -52,12 +52,16 @@ def starter_file(models: Sequence[Path], folder: Path) -> str:
     scan = min([_USUAL_SCAN, *(sensor.every_.value // 1000 for sensor in loaded if sensor.every_)])
     zone = next((name for name in zones if "/" in name), "UTC")
     head = _HEAD.format(format=FORMAT, zone=_quoted(zone), scan=scan / SECOND)
-    return "\n".join([head, *(_table(name, path, folder, sensor) for name, (path, sensor) in sensors.items())])
+    return "\n".join(
+        [head, *(_table(name, path, folder, sensor) for name, (path, sensor) in sensors.items())]
+    )
 
 
 def _table(name: str, path: Path, folder: Path, sensor: SoftSensor) -> str:
     def by_target(value: str) -> str:
-        entries = {_key(target): value.replace("{target}", _quoted(target)[1:-1]) for target in sensor.targets_}
+        entries = {
+            _key(target): value.replace("{target}", _quoted(target)[1:-1]) for target in sensor.targets_
+        }
         pairs = ", ".join(f"{key} = {entry}" for key, entry in entries.items())
         return f"{{ {pairs} }}" if len(entries) > 1 else entries.popitem()[1]
 
@@ -65,7 +69,10 @@ def _table(name: str, path: Path, folder: Path, sensor: SoftSensor) -> str:
     lines = [
         f"[sensor.{_key(name)}]",
         f"model = {_quoted(Path(os.path.relpath(path, folder)).as_posix())}",
-        *(['every = "1min"    # the model has no even spacing of its own; say how far apart its rows are'] * (sensor.every_ is None)),
+        *(
+            ['every = "1min"    # the model has no even spacing of its own; say how far apart its rows are']
+            * (sensor.every_ is None)
+        ),
         f"# The model reads {', '.join(map(_quoted, sensor.used_tags_))}.",
         'inputs = "s={tag}"    # or a table by tag',
         f"# run_when = {_quoted(sensor.used_tags_[0] + ' > 0')}",

@@ -43,7 +43,9 @@ class Store:
         given = state.reveal() if isinstance(state, Secret) else state
         self._url = parse_url(given, key) if "://" in given else sa.URL.create("sqlite", database=given)
         backend, file = self._url.get_backend_name(), self._url.database
-        if backend not in ("sqlite", "postgresql") or (backend == "sqlite" and file in (None, "", ":memory:")):
+        if backend not in ("sqlite", "postgresql") or (
+            backend == "sqlite" and file in (None, "", ":memory:")
+        ):
             raise InputError(f"{key}: Give an SQLite file or a PostgreSQL URL.")
         self._engine = make_engine(self._url, key)
         self._lock: FileLock | AdvisoryLock = AdvisoryLock(self._engine)
@@ -97,17 +99,24 @@ class Store:
         found = self._rows(sa.select(snapshots.c.content).where(snapshots.c.sensor == sensor))
         if not found:
             return None
-        events = self._rows(sa.select(journal.c.event).where(journal.c.sensor == sensor).order_by(journal.c.number))
+        events = self._rows(
+            sa.select(journal.c.event).where(journal.c.sensor == sensor).order_by(journal.c.number)
+        )
         return Saved(found[0].content, [row.event for row in events])
 
     def results(self, sensor: str, since: int) -> list[Result]:
         """Return a sensor's results that were sampled from ``since`` on, in order of sampling."""
         query = results.select().where(results.c.sensor == sensor, results.c.sampled >= since)
-        return [Result(**row._asdict()) for row in self._rows(query.order_by(results.c.sampled, results.c.sample_id))]
+        return [
+            Result(**row._asdict())
+            for row in self._rows(query.order_by(results.c.sampled, results.c.sample_id))
+        ]
 
     def estimates(self, sensor: str, target: str, start: int, end: int) -> Sequence[sa.Row[Any]]:
         column = estimates.c
-        query = estimates.select().where(column.sensor == sensor, column.target == target, column.time.between(start, end))
+        query = estimates.select().where(
+            column.sensor == sensor, column.target == target, column.time.between(start, end)
+        )
         return self._rows(query.order_by(column.time))
 
     def status(self) -> str:
@@ -117,14 +126,23 @@ class Store:
     def submit(self, change: Change) -> int:
         """Add a change to the audit log, and return its number. The service acts on it unless it is done."""
         with self._guarded(), self._engine.begin() as connection:
-            return connection.execute(audit.insert().values(_without_id(change)).returning(audit.c.id)).scalar_one()
+            return connection.execute(
+                audit.insert().values(_without_id(change)).returning(audit.c.id)
+            ).scalar_one()
 
     def requests(self) -> list[Change]:
         """Return the changes that wait for the service, oldest first."""
         query = audit.select().where(audit.c.done.is_(None)).order_by(audit.c.id)
         return [Change(**row._asdict()) for row in self._rows(query)]
 
-    def changes(self, *, sensor: str | None = None, number: int | None = None, before: int | None = None, most: int = 100) -> list[Change]:
+    def changes(
+        self,
+        *,
+        sensor: str | None = None,
+        number: int | None = None,
+        before: int | None = None,
+        most: int = 100,
+    ) -> list[Change]:
         """Return entries of the audit log, newest first: of one sensor, with one number, or before a number."""
         query = sa.select(*(column for column in audit.c if column.name != "model"))
         if sensor is not None:
@@ -160,7 +178,9 @@ class Store:
         try:
             yield
         except sa.exc.SQLAlchemyError as error:
-            raise StateError(f"The state database cannot be used: {describe_failure(error, self._url)}.") from None
+            raise StateError(
+                f"The state database cannot be used: {describe_failure(error, self._url)}."
+            ) from None
 
 
 def _prepare_sqlite(connection: Any, _: object) -> None:
@@ -179,7 +199,9 @@ def _write(connection: sa.Connection, batch: Batch) -> None:
     for sensor, content in batch.snapshots.items():
         connection.execute(journal.delete().where(journal.c.sensor == sensor))
         connection.execute(snapshots.delete().where(snapshots.c.sensor == sensor))
-        connection.execute(snapshots.insert().values(sensor=sensor, content=zlib.compress(content.encode(), 1)))
+        connection.execute(
+            snapshots.insert().values(sensor=sensor, content=zlib.compress(content.encode(), 1))
+        )
     if batch.estimates:
         connection.execute(estimates.insert(), batch.estimates)
     if rows := batch.results:

@@ -1,1 +1,1 @@
-"""The page for the engineer, with the health check and the metrics."""
+"""The engineer's page, with ``/health`` and ``/metrics``. It is rendered here, and needs no other site."""

@@ -25,7 +25,9 @@ def ensure_own(certificate: Path, private_key: Path, name: str = "softsensor") -
     """Return the application's certificate, making a self-signed one and its key if there is none."""
     if not certificate.exists():
         if private_key.exists():
-            raise InputError(f"opcua.certificate: The key {private_key} has no certificate {certificate}. Restore it, or remove the key.")
+            raise InputError(
+                f"opcua.certificate: The key {private_key} has no certificate {certificate}. Restore it, or remove the key."
+            )
         host, key = socket.gethostname(), cert_gen.generate_private_key()
         uri = f"urn:{host}:{name}"
         names = [x509.UniformResourceIdentifier(uri), x509.DNSName(host)]
@@ -36,7 +38,9 @@ def ensure_own(certificate: Path, private_key: Path, name: str = "softsensor") -
         private_key.parent.mkdir(parents=True, exist_ok=True)
         with open(os.open(private_key, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             file.write(cert_gen.dump_private_key_as_pem(key))
-        write_atomic(certificate, made.public_bytes(Encoding.PEM if certificate.suffix == ".pem" else Encoding.DER))
+        write_atomic(
+            certificate, made.public_bytes(Encoding.PEM if certificate.suffix == ".pem" else Encoding.DER)
+        )
     if not private_key.exists():
         raise InputError(f"opcua.private_key: There is no file {private_key} to go with {certificate}.")
     if (own := _load(certificate)) is None:
@@ -91,6 +95,8 @@ def accept(certificate: x509.Certificate, folder: Path) -> Path:
 def _load(path: Path) -> x509.Certificate | None:
     content = path.read_bytes()
     try:
-        return (x509.load_pem_x509_certificate if b"-----BEGIN" in content else x509.load_der_x509_certificate)(content)
+        return (
+            x509.load_pem_x509_certificate if b"-----BEGIN" in content else x509.load_der_x509_certificate
+        )(content)
     except ValueError:
         return None

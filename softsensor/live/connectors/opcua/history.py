@@ -63,7 +63,14 @@ async def last_before(client: Client, node: ua.NodeId, moment: int) -> Reading |
 
 
 async def _request(
-    client: Client, node: ua.NodeId, start: int, end: int, size: int, token: bytes | None, *, release: bool = False
+    client: Client,
+    node: ua.NodeId,
+    start: int,
+    end: int,
+    size: int,
+    token: bytes | None,
+    *,
+    release: bool = False,
 ) -> tuple[list[Reading], bytes | None]:
     details = ua.ReadRawModifiedDetails(False, to_datetime(start), to_datetime(end), size, False)
     wanted = [ua.HistoryReadValueId(NodeId=node, ContinuationPoint=token)]

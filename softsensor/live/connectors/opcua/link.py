@@ -33,7 +33,9 @@ _TIME = ua.NodeId(_IDS.Server_ServerStatus_CurrentTime)
 _LIMITS = {
     "read": ua.NodeId(_IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead),
     "write": ua.NodeId(_IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite),
-    "browse": ua.NodeId(_IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds),
+    "browse": ua.NodeId(
+        _IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds
+    ),
 }
 _LARGEST_COUNT = 2**15 - 1
 
@@ -95,11 +97,15 @@ class _Session:
                 self.limits[kind] = len(batch) // 2
                 continue
             if len(answered) != len(batch):
-                raise LinkError(f"The server gave {len(answered)} answers to a request about {len(batch)} nodes.")
+                raise LinkError(
+                    f"The server gave {len(answered)} answers to a request about {len(batch)} nodes."
+                )
             answers += answered
         return answers
 
-    async def attributes(self, nodes: Sequence[ua.NodeId], attribute: int = _ATTRIBUTES.Value) -> list[ua.DataValue]:
+    async def attributes(
+        self, nodes: Sequence[ua.NodeId], attribute: int = _ATTRIBUTES.Value
+    ) -> list[ua.DataValue]:
         def send(batch: list[ua.NodeId]) -> Awaitable[list[ua.DataValue]]:
             wanted = [ua.ReadValueId(node, attribute) for node in batch]
             return self.client.uaclient.read(ua.ReadParameters(0, ua.TimestampsToReturn.Source, wanted))
@@ -119,7 +125,9 @@ class _Session:
         return faults
 
     async def units(self, nodes: Sequence[ua.NodeId]) -> list[str]:
-        step = ua.RelativePathElement(ua.NodeId(_IDS.HasProperty), False, True, ua.QualifiedName("EngineeringUnits", 0))
+        step = ua.RelativePathElement(
+            ua.NodeId(_IDS.HasProperty), False, True, ua.QualifiedName("EngineeringUnits", 0)
+        )
         paths = [ua.BrowsePath(node, ua.RelativePath([step])) for node in nodes]
         found = await self.in_batches("browse", paths, self.client.uaclient.translate_browsepaths_to_nodeids)
         places = {i: result.Targets[0].TargetId for i, result in enumerate(found) if result.Targets}
@@ -186,7 +194,9 @@ class OpcUaLink:
             if names.Value.Value != session.namespaces:
                 raise LinkError("The server has changed its namespaces.")
             if state.Value.Value:
-                raise LinkError(f"The server is not running: its state is {ua.ServerState(state.Value.Value).name}.")
+                raise LinkError(
+                    f"The server is not running: its state is {ua.ServerState(state.Value.Value).name}."
+                )
         now = to_reading(time).value
         self.plant_time = to_moment(now) if isinstance(now, datetime) else None
         return [to_reading(value) for value in values]
@@ -204,9 +214,13 @@ class OpcUaLink:
                     data = ua.DataValue(variant, None, stamp)
                     writes[address] = ua.WriteValue(session.node(address), _ATTRIBUTES.Value, None, data)
             codes = await session.in_batches(
-                "write", list(writes.values()), lambda batch: session.client.uaclient.write(ua.WriteParameters(batch))
+                "write",
+                list(writes.values()),
+                lambda batch: session.client.uaclient.write(ua.WriteParameters(batch)),
             )
-        refused |= {address: code.name for address, code in zip(writes, codes, strict=True) if not code.is_good()}
+        refused |= {
+            address: code.name for address, code in zip(writes, codes, strict=True) if not code.is_good()
+        }
         for address in refused:
             session.types.pop(address, None)
         return refused
@@ -239,7 +253,11 @@ class OpcUaLink:
             largest = RANGES[kind][1] if kind in RANGES else None
             described.append(
                 NodeDescription(
-                    to_reading(value), unit, kind.name if kind else "", kind in FRACTIONAL, largest,
+                    to_reading(value),
+                    unit,
+                    kind.name if kind else "",
+                    kind in FRACTIONAL,
+                    largest,
                     *(bool(bits >> right & 1) for right in rights),
                 )
             )

@@ -100,7 +100,9 @@ async def _endpoint(settings: OpcUaSettings) -> ua.EndpointDescription:
     for endpoint in usable:
         if endpoint.SecurityPolicyUri == _policy(settings.security).URI:
             return endpoint
-    names = {each.SecurityPolicyUri.rpartition("#")[2].replace("_", "").replace("None", "none") for each in usable}
+    names = {
+        each.SecurityPolicyUri.rpartition("#")[2].replace("_", "").replace("None", "none") for each in usable
+    }
     raise LinkError(
         f'opcua.security: {settings.url} does not offer "{settings.security}". It offers: '
         f"{', '.join(sorted(names)) or 'signing without encryption only'}."
@@ -121,7 +123,9 @@ async def _secure(client: Client, settings: OpcUaSettings) -> None:
             server_certificate=presented.public_bytes(Encoding.DER),
         )
     except (ValueError, TypeError):
-        raise InputError(f"opcua.private_key: {settings.private_key} is not a key without a passphrase.") from None
+        raise InputError(
+            f"opcua.private_key: {settings.private_key} is not a key without a passphrase."
+        ) from None
 
 
 def _refusal(error: BaseException, settings: OpcUaSettings) -> str:
@@ -132,7 +136,9 @@ def _refusal(error: BaseException, settings: OpcUaSettings) -> str:
     if cause.startswith(("BadTooManySessions", "BadMaxConnectionsReached")):
         return f"The server has no session free ({cause}). Close another client, or wait for one to expire."
     # The server has just listed its endpoints, so a channel that it drops at once was refused.
-    dropped = isinstance(error, AssertionError | ConnectionError) and not isinstance(error, ConnectionRefusedError)
+    dropped = isinstance(error, AssertionError | ConnectionError) and not isinstance(
+        error, ConnectionRefusedError
+    )
     if settings.security != "none" and (dropped or cause.startswith(_CERTIFICATE_REFUSALS)):
         own = certificates.ensure_own(settings.certificate, settings.private_key)
         return (

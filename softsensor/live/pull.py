@@ -1,0 +1,215 @@
+"""``softsensor pull``: history from OPC UA or SQL, as a long table that the readers open without options."""
+
+import asyncio
+import io
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from datetime import tzinfo
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import csv, parquet
+
+from softsensor.core.errors import DataWarning, InputError
+from softsensor.core.files import write_atomic
+from softsensor.core.names import listing
+from softsensor.core.progress import progress
+from softsensor.core.spreadsheet import as_text
+from softsensor.live.clock import possible_moments
+from softsensor.live.connectors.opcua.link import OpcUaLink
+from softsensor.live.connectors.sql import MARGIN, SqlSource, fetch_results, to_number
+from softsensor.live.settings.schema import Query, Settings
+from softsensor.online import SoftSensor
+from softsensor.online.results import BAD, GOOD
+
+Record = tuple[str, int, object, str]
+_TIME = pa.timestamp("us", "UTC")
+
+
+class History:
+    """The values that were fetched, in pages of tag, time, value and quality."""
+
+    def __init__(self) -> None:
+        self._pages: list[pa.Table] = []
+        self.counts: Counter[str] = Counter()
+
+    def add(self, records: Sequence[Record]) -> None:
+        if not records:
+            return
+        tags, times, values, qualities = zip(*records, strict=True)
+        numbers = [to_number(value) for value in values]
+        # A state such as "Running" is kept, and makes the column one of text.
+        states = [
+            v if isinstance(v, str) and n is None else None for v, n in zip(values, numbers, strict=True)
+        ]
+        column = pa.array(numbers, pa.float64())
+        if any(states):
+            column = pa.array(
+                [
+                    state or text
+                    for state, text in zip(states, column.cast(pa.string()).to_pylist(), strict=True)
+                ]
+            )
+        self._pages.append(
+            pa.table({"Tag": tags, "Time": pa.array(times, _TIME), "Value": column, "Quality": qualities})
+        )
+        self.counts.update(tags)
+
+    def table(self) -> pa.Table:
+        textual = [page.schema for page in self._pages if page["Value"].type == pa.string()]
+        return pa.concat_tables([page.cast(textual[0]) for page in self._pages] if textual else self._pages)
+
+
+def pull(settings: Settings, start: int, end: int, tags: Sequence[str] = ()) -> History:
+    """Fetch every value from ``start`` to ``end`` inclusive, of the given tags or else of the file's."""
+    if start >= end:
+        raise InputError("--start must come before --end.")
+    wanted, history = list(tags or settings.history.tags), History()
+    if settings.history.query:
+        _from_sql(history, settings, settings.history.query, set(wanted), start, end)
+    else:
+        addresses = _addresses(settings, wanted)
+        wanted = list(addresses)
+        asyncio.run(_from_server(history, settings, addresses, start, end))
+    if not history.counts:
+        raise InputError(
+            "There is no history in that period. Check its ends, the time zone, and that the tags are recorded."
+        )
+    if silent := [tag for tag in wanted if tag not in history.counts]:
+        warnings.warn(f"There is no history of {listing(silent)} in that period.", DataWarning, stacklevel=2)
+    return history
+
+
+def pull_results(settings: Settings, query: Query, start: int, end: int) -> pa.Table:
+    """Fetch the laboratory results that were sampled in the period."""
+    with closing(SqlSource(query, settings.zone)) as source:
+        found = fetch_results(source, start)
+    rows = [row for row in found if row.sampled is None or start <= row.sampled <= end]
+    if unread := [row for row in rows if row.problem]:
+        warnings.warn(
+            f"Left out {len(unread)} of {len(rows)} results. {unread[0].problem}", DataWarning, stacklevel=2
+        )
+    rows = sorted((row for row in rows if not row.problem), key=lambda row: row.sampled or 0)
+    columns = {
+        "Sample ID": pa.array([row.sample_id for row in rows], pa.string()),
+        "Sampled": pa.array([row.sampled for row in rows], _TIME),
+        "Analysis": pa.array([row.analysis for row in rows], pa.string()),
+        "Result": pa.array([row.value for row in rows], pa.float64()),
+    }
+    if any(row.arrived for row in rows):
+        columns["Result time"] = pa.array([row.arrived for row in rows], _TIME)
+    return pa.table(columns)
+
+
+def save(table: pa.Table, path: Path) -> None:
+    """Write Parquet, or CSV in which no text can be taken for a formula if the name ends so."""
+    content = io.BytesIO()
+    if path.suffix.lower() == ".csv":
+        csv.write_csv(pa.table([_inert(column) for column in table.columns], table.column_names), content)
+    else:
+        parquet.write_table(table, content)
+    write_atomic(path, content.getvalue())
+
+
+def _inert(column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    if column.type != pa.string():
+        return column
+    coded = column.combine_chunks().dictionary_encode()
+    texts = [text if to_number(text) is not None else as_text(text) for text in coded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(coded.indices)
+
+
+def _addresses(settings: Settings, tags: Sequence[str]) -> dict[str, str]:
+    """Return the node of each tag. Without tags, return those that the file's sensors read."""
+    known: dict[str, str] = {}
+    for sensor in settings.sensors.values():
+        own = [*SoftSensor.load(sensor.model).used_tags_, *(each.condition.tag for each in sensor.run_when)]
+        for tag, address in zip(own, sensor.inputs.of(own), strict=True):
+            if (
+                known.setdefault(tag, address) != address
+                and not settings.history.inputs
+                and (not tags or tag in tags)
+            ):
+                raise InputError(
+                    f"history.inputs: {tag} is a different node in two sensors. Say here which to pull."
+                )
+    inputs = settings.history.inputs or next((sensor.inputs for sensor in settings.sensors.values()), None)
+    tags = list(dict.fromkeys(tags or known or (inputs.table if inputs else ())))
+    if inputs is None or not tags:
+        raise InputError('history: Say what to pull, as tags = ["TI101", "FI102"] and inputs = "s={tag}.PV".')
+    known = {} if settings.history.inputs else known
+    return {tag: known.get(tag) or inputs.of([tag])[0] for tag in tags}
+
+
+async def _from_server(
+    history: History, settings: Settings, addresses: dict[str, str], start: int, end: int
+) -> None:
+    link = OpcUaLink(settings.plant)
+    async with link.connected():
+        with progress("Pulling", len(addresses)) as bar:
+            for tag, address in addresses.items():
+                done = 0.0
+                async for page in link.history(address, start, end):
+                    history.add([(tag, each.time or start, each.value, each.quality) for each in page])
+                    share = ((page[-1].time or start) - start) / (end - start)
+                    bar.advance(share - done, f"{tag}: {history.counts[tag]:,} values")
+                    done = share
+                bar.advance(1 - done)
+
+
+def _from_sql(
+    history: History, settings: Settings, query: Query, tags: set[str], start: int, end: int
+) -> None:
+    """Each page asks for more than its own period and keeps just that, whatever the query does at its edges."""
+    firsts = range(start, end + 1, settings.history.page)
+    with closing(SqlSource(query, settings.zone)) as source, progress("Pulling", len(firsts)) as bar:
+        for first in firsts:
+            after = min(first + settings.history.page, end + 1)
+            names, rows = source.fetch(start=first - MARGIN, end=after + MARGIN)
+            cells = (cell for cell in _cells(source, names, rows) if not tags or cell[0] in tags)
+            history.add([record for record in _timed(cells, settings.zone) if first <= record[1] < after])
+            bar.advance(1, f"{history.counts.total():,} values")
+
+
+def _cells(
+    source: SqlSource, names: list[str], rows: Sequence[Sequence[Any]]
+) -> Iterator[tuple[str, object, object, str]]:
+    """Yield the tag, time, value and quality of a long table, or of one with a column for each tag."""
+    if "tag" in map(str.lower, names):
+        places = source.columns(names, ("tag", "time", "value"), ("quality",))
+        for row in rows:
+            tag, time, value, quality = (None if place is None else row[place] for place in places)
+            yield str(tag).strip(), time, value, _quality(value, quality)
+        return
+    [time_place] = source.columns(names, ("time",))
+    for row in rows:
+        for place, name in enumerate(names):
+            if place != time_place and row[place] is not None:
+                yield name, row[time_place or 0], row[place], GOOD
+
+
+def _quality(value: object, code: object) -> str:
+    """Keep a historian's own code, which the readers interpret as they do in its exports."""
+    return str(code) if code is not None else BAD if value is None else GOOD
+
+
+def _timed(cells: Iterable[tuple[str, object, object, str]], zone: tzinfo | None) -> Iterator[Record]:
+    """Read the times. In the hour that autumn repeats, one that does not advance is of the second pass."""
+    latest: dict[str, int] = {}
+    for tag, time, value, quality in cells:
+        moment, *repeated = possible_moments(time, zone)
+        if repeated:
+            warnings.warn(
+                "The historian's times have no zone, and the period has the hour that autumn repeats. Its values "
+                "are placed by their order.",
+                DataWarning,
+                stacklevel=2,
+            )
+            if moment > latest.get(tag, 0):
+                latest[tag] = moment
+            else:
+                moment = repeated[0]
+        yield tag, moment, value, quality

@@ -1,0 +1,34 @@
+"""From the fields of a form to the arguments of a change."""
+
+from collections.abc import Mapping, Sequence
+from datetime import tzinfo
+from typing import Any
+
+from softsensor.core.errors import InputError
+from softsensor.live.clock import read_moment
+from softsensor.live.connectors.sql import to_number
+
+# Loading a model is left to the command line, since it names a file on the service's machine.
+ACTIONS = ("result", "retract", "mode", "bias update", "take over", "roll back", "drop")
+
+
+def read_arguments(form: Mapping[str, str], targets: Sequence[str], zone: tzinfo | None) -> dict[str, Any]:
+    """Return the arguments of the form's action. Empty fields are absent from ``form``."""
+    action = form["action"]
+    named = {"target": form.get("target"), "id": form.get("id", "").strip()}
+    if action == "retract":
+        return named
+    if action == "result":
+        sampled = read_moment(form["sampled"], zone) if "sampled" in form else None
+        return {**named, "value": _number(form.get("value", "")), "sampled": sampled}
+    if action == "mode":
+        fields = {target: form.get(f"value{place}") for place, target in enumerate(targets)}
+        values = {target: _number(text) for target, text in fields.items() if text}
+        return {"mode": form.get("mode", ""), "values": values}
+    return {"on": form.get("on") == "1"} if action == "bias update" else {}
+
+
+def _number(text: str) -> float:
+    if (value := to_number(text)) is None:
+        raise InputError(f"{text!r} is not a number. Write it with a decimal point, as 0.012.")
+    return value
