@@ -21,7 +21,7 @@ _ABSENT = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid")
 
 
 class Use(NamedTuple):
-    """What a node is for. ``kind`` is number, state or time if it is read; value, status or counter if written."""
+    """What a node is for. ``kind`` is number, state or time to read; value, status or counter to write."""
 
     name: str
     address: str

@@ -25,7 +25,7 @@ def start_logging() -> None:
 
 @contextmanager
 def stop_on_signal() -> Iterator[asyncio.Event]:
-    """Give an event that Ctrl-C and the service manager's signal set. A second signal has its usual effect."""
+    """Give an event that Ctrl-C and the service manager's signal set. A second one ends the process."""
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
     def handle(number: int, _: object) -> None:

@@ -76,7 +76,7 @@ def pull(settings: Settings, start: int, end: int, tags: Sequence[str] = ()) -> 
         asyncio.run(_from_server(history, settings, addresses, start, end))
     if not history.counts:
         raise InputError(
-            "There is no history in that period. Check its ends, the time zone, and that the tags are recorded."
+            "There is no history in that period. Check its ends, the zone, and that the tags are recorded."
         )
     if silent := [tag for tag in wanted if tag not in history.counts]:
         warnings.warn(f"There is no history of {listing(silent)} in that period.", DataWarning, stacklevel=2)
@@ -133,9 +133,7 @@ def _addresses(settings: Settings, tags: Sequence[str]) -> dict[str, str]:
                 and not settings.history.inputs
                 and (not tags or tag in tags)
             ):
-                raise InputError(
-                    f"history.inputs: {tag} is a different node in two sensors. Say here which to pull."
-                )
+                raise InputError(f"history.inputs: Two sensors read {tag} from different nodes. Choose one.")
     inputs = settings.history.inputs or next((sensor.inputs for sensor in settings.sensors.values()), None)
     tags = list(dict.fromkeys(tags or known or (inputs.table if inputs else ())))
     if inputs is None or not tags:
@@ -203,8 +201,8 @@ def _timed(cells: Iterable[tuple[str, object, object, str]], zone: tzinfo | None
         moment, *repeated = possible_moments(time, zone)
         if repeated:
             warnings.warn(
-                "The historian's times have no zone, and the period has the hour that autumn repeats. Its values "
-                "are placed by their order.",
+                "The historian's times have no zone, and the period has the hour that autumn repeats. Its "
+                "values are placed by their order.",
                 DataWarning,
                 stacklevel=2,
             )

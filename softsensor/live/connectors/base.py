@@ -16,7 +16,7 @@ class LinkError(ConnectionError):
 
 
 class Reading(NamedTuple):
-    """A value, its quality (Good, Uncertain or Bad), its moment if known, and the source's word for a fault."""
+    """A value, its quality (Good, Uncertain or Bad), its moment if known, and any fault's name."""
 
     value: float | str | datetime | None
     quality: str

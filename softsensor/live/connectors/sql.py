@@ -16,8 +16,8 @@ from softsensor.live.clock import read_moment, to_datetime
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.settings.schema import Query
 
-# A database may compare times as text, or in a zone of its own, and so miss an edge by up to a day. Every query
-# therefore asks for more than it needs, and the rows are sorted out here.
+# A database may compare times as text, or in a zone of its own, and so miss an edge by up to a day. Every
+# query therefore asks for more than it needs, and the rows are sorted out here.
 MARGIN = DAY + DAY // 12
 _CONNECT_SECONDS = 10
 

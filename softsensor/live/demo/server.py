@@ -29,7 +29,7 @@ class SimulatedPlant:
         self._execute("create table results (id text, analysis text, sampled text, value real, arrived text)")
 
     async def start(self, sensors: Sequence[str]) -> str:
-        """Start the server, with output nodes for the sensors and a certificate that they trust. Return its URL."""
+        """Start the server, with nodes for the sensors and a certificate that they trust; return its URL."""
         server, own, key = self._server, self._folder / "server.der", self._folder / "server.pem"
         certificate = certificates.ensure_own(own, key, "column")
         certificates.accept(certificate, self._folder / "pki/trusted")

@@ -1,1 +1,1 @@
-"""The running service. ``cycle`` is the place to start: it reads the plant, steps each ``block`` and writes."""
+"""The running service. Start at ``cycle``: it reads the plant, steps each ``block`` and writes."""

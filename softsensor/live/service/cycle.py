@@ -33,11 +33,11 @@ from softsensor.online.results import BAD, GOOD
 
 log = logging.getLogger(__name__)
 
-# Events in a sensor's journal before it is due for a snapshot. Replaying them takes about a tenth of a second.
+# Events in a sensor's journal before it is due for a snapshot. Replaying them takes about 0.1 s.
 _JOURNAL_LENGTH = 500
 # The part of a scan that a cycle waits for each job, and the part by which it follows the grid.
 _PATIENCE, _LAG = 0.2, 0.01
-# How long a gap waits for the results that came during it.
+# How long the laboratory's query may take before a gap is filled without it, and the page says so.
 _LABORATORY_SECONDS = 10
 _LAST_COMMIT_SECONDS = 10
 _SILENT_DATABASE = "The state database does not answer."
@@ -131,7 +131,7 @@ class Service:
         scan, watching = await self._read()
         await self._poll_laboratory()
         outputs = await self._estimate(scan) if watching else self._all_bad(scan.problem)
-        if self._age(scan) > self.settings.plant.stale_after:
+        if watching and self._age(scan) > self.settings.plant.stale_after:
             outputs = self._all_bad("The cycle was held up, and its readings are old.")
         interval = min(began - self._last_cycle, self.settings.scan)
         try:
@@ -227,6 +227,8 @@ class Service:
     async def _poll_laboratory(self) -> None:
         await self._polling.answer(0)
         elapsed = self.clock.elapsed()
+        if self._polling.task and self.clock.seconds(elapsed - self._next_poll) > _LABORATORY_SECONDS:
+            self.lab_problem = "lab.query: The laboratory's database does not answer."
         if self._laboratory and self._polling.task is None and elapsed >= self._next_poll:
             self._next_poll = elapsed + self.settings.lab_poll - self.settings.scan // 2
             self._polling.start(self._fetch_results(self._laboratory))
@@ -252,8 +254,8 @@ class Service:
         before, now, notes = self._status, self.time.now(), [self.lab_problem]
         if jump := self.time.ignored_jump:
             notes.append(
-                f"This machine's clock has jumped by {show_duration(round(abs(jump), -6))} and the plant's has not. "
-                "The service keeps to the time as it was."
+                f"This machine's clock has jumped by {show_duration(round(abs(jump), -6))} and the plant's "
+                "has not. The service keeps to the time as it was."
             )
         self._status = status = Status(
             now, self.clock.now() + self._lapse, before.writing, self._writer.count

@@ -132,7 +132,7 @@ class Model:
         return ""
 
     def outcomes(self) -> dict[tuple[str, str], str]:
-        """Return the present outcome of each recent result. A later result can confirm one that was doubted."""
+        """Return the present outcome of each recent result. A later one can confirm one in doubt."""
         table = self.sensor.results_
         return dict(zip(zip(table["target"], table["sample_id"], strict=True), table["outcome"], strict=True))
 

@@ -41,8 +41,8 @@ def open_block(name: str, settings: Settings, store: Store, now: int) -> Block:
         except Exception as error:
             block = afresh()
             block.halt(
-                f"Its stored state cannot be used ({str(error).rstrip('.')}). Mend that and restart, or set the "
-                f"mode to Auto to start afresh from {own.model.name}."
+                f"Its stored state cannot be used ({str(error).rstrip('.')}). Mend that and restart, or "
+                f"set the mode to Auto to start afresh from {own.model.name}."
             )
             log.error("%s: %s", name, block.damage)
     if block.controls.file != file:

@@ -40,7 +40,7 @@ class SensorStatus:
 
 @dataclass
 class Status:
-    """``problems`` make a cycle count as failed, and ``notes`` do not. ``expires`` is by the machine's clock."""
+    """``problems`` fail a cycle, and ``notes`` do not. ``expires`` is by the machine's clock."""
 
     time: int
     expires: int
@@ -123,8 +123,8 @@ def _standby(block: Block, now: int) -> str:
     for target in block.settings.targets:
         if errors := against_standby(block, target):
             sentences.append(
-                f"On {counted(errors.samples, 'new result')} of {target} its RMS error is {number(errors.second)}, "
-                f"against {number(errors.first)} for the model in service."
+                f"On {counted(errors.samples, 'new result')} of {target} its RMS error is "
+                f"{number(errors.second)}, against {number(errors.first)} for the model in service."
             )
     return " ".join(sentences)
 

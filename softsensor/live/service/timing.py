@@ -1,4 +1,4 @@
-"""The service's own time, and its watch on the plant's heartbeat. Neither is fooled by a jump of the clock."""
+"""The service's own time, and its watch on the plant's heartbeat. No jump of the clock fools either."""
 
 from softsensor.historian.timestamps.microseconds import SECOND, show_duration
 from softsensor.live.clock import Clock
@@ -42,7 +42,7 @@ class Heartbeat:
         self._last = self._watching = None
 
     def watch(self, reading: Reading, elapsed: int) -> str | None:
-        """Return an empty text if the source is alive, the problem if it is not, and None if it is too early."""
+        """Return the problem: empty if the source is alive, and None if it is too early to say."""
         if self._watching is None:
             self._watching = elapsed
         if reading.value is not None:

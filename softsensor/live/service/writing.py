@@ -13,7 +13,7 @@ STATUS_CODES = {GOOD: 192, UNCERTAIN: 64, BAD: 0}
 
 
 def limited(output: Output, settings: SensorSettings, last: Mapping[str, float], interval: int) -> Output:
-    """Return an output within its clamp, and within its rate limit over ``interval`` from the ``last`` one."""
+    """Return an output within its clamp, and within its rate limit over ``interval`` from ``last``."""
     values = dict(output.values)
     for target, (estimate, lower, upper, bias) in output.values.items():
         limits, sent = settings.targets[target], estimate

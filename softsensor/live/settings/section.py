@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 class Section(Table):
-    """Every mistake that it finds names its key. A key that is absent reads as None unless it must be there."""
+    """Every mistake that it finds names its key."""
 
     def section(self, key: str, keys: Sequence[str] | None = None) -> "Section":
         """Return a table within this one, empty if it is absent, that may hold only ``keys``."""
@@ -124,6 +124,6 @@ class Section(Table):
         if len(targets) > 1:
             raise self.error(
                 key,
-                f"The model estimates {listing(targets)}; give a table by target, as {{ {targets[0]} = ... }}.",
+                f"The model estimates {listing(targets)}; give a table, as {{ {targets[0]} = ... }}.",
             )
         return {targets[0]: read(self, key)}

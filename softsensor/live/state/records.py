@@ -13,8 +13,8 @@ class Result:
 
     ``reported`` is what its source last said, so that a change made by hand stands until the source itself
     changes. ``outcome`` is waiting, refused, retracted, or what the sensor made of it. ``estimate`` is what
-    the model in service had said at ``sampled``. By fingerprint, ``by_model`` has the same for each model that
-    has taken the result, and ``pending`` lists the models that have yet to hear of its latest change.
+    the model in service had said at ``sampled``. By fingerprint, ``by_model`` has the same for each model
+    that has taken the result, and ``pending`` lists the models that have yet to hear of its latest change.
     """
 
     sensor: str

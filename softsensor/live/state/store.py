@@ -143,7 +143,7 @@ class Store:
         before: int | None = None,
         most: int = 100,
     ) -> list[Change]:
-        """Return entries of the audit log, newest first: of one sensor, with one number, or before a number."""
+        """Return the audit log, newest first: of one sensor, with one number, or before a number."""
         query = sa.select(*(column for column in audit.c if column.name != "model"))
         if sensor is not None:
             query = query.where(audit.c.sensor == sensor)

@@ -211,7 +211,7 @@ class Pages:
 
     @staticmethod
     def _moves(block: Block, target: str) -> list[tuple[str, float, float]]:
-        """Return the tags that move the estimate most, each with its move and that move's share of the largest."""
+        """Return the tags that move the estimate most, each with its move and its share of the largest."""
         model = block.models[0]
         if not model.output.values:
             return []

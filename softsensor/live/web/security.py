@@ -27,7 +27,9 @@ _LOGIN_SECONDS, _MOST_LOGINS = 12 * 3600, 1000
 # Failed logins that are allowed within the window: from one address, and from all together.
 _WINDOW_SECONDS, _FAILURES_EACH, _FAILURES_IN_ALL = 300, 5, 50
 HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",

@@ -26,7 +26,7 @@ def ensure_own(certificate: Path, private_key: Path, name: str = "softsensor") -
     if not certificate.exists():
         if private_key.exists():
             raise InputError(
-                f"opcua.certificate: The key {private_key} has no certificate {certificate}. Restore it, or remove the key."
+                f"opcua.certificate: There is no file {certificate}. Restore it, or remove {private_key}."
             )
         host, key = socket.gethostname(), cert_gen.generate_private_key()
         uri = f"urn:{host}:{name}"

@@ -1,4 +1,4 @@
-"""An OPC UA server as a source and a sink. It is polled, since subscriptions cost more and can fall silent."""
+"""An OPC UA server as a source and a sink. It is polled, as subscriptions cost more and can fall silent."""
 
 import asyncio
 import logging

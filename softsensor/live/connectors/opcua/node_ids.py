@@ -23,7 +23,7 @@ def parse_address(address: str) -> tuple[str | None, Identifier]:
     """Return the namespace's URI, or None for the file's own, and the identifier."""
     if address.startswith("ns="):
         raise InputError(
-            f"{address!r} gives its namespace by index, which can change when the server restarts. Leave that "
+            f"{address!r} gives its namespace by index, which can change at a restart. Leave that "
             'part off, or write "nsu=URI;" for another namespace than opcua.namespace.'
         )
     problem = InputError(f'{address!r} is not a node. Write it as "s=TI101.PV" or "i=1001".')

@@ -142,8 +142,9 @@ def _refusal(error: BaseException, settings: OpcUaSettings) -> str:
     if settings.security != "none" and (dropped or cause.startswith(_CERTIFICATE_REFUSALS)):
         own = certificates.ensure_own(settings.certificate, settings.private_key)
         return (
-            f"The server refused our certificate ({cause}). Have its administrator trust {settings.certificate}, "
-            f"thumbprint {certificates.thumbprint(own)}; it is usually waiting among the server's rejected ones."
+            f"The server refused our certificate ({cause}). Have its administrator trust "
+            f"{settings.certificate}, thumbprint {certificates.thumbprint(own)}. It is usually waiting "
+            "among the server's rejected ones."
         )
     return f"No link to {settings.url}: {cause}."
 

@@ -52,7 +52,7 @@ def to_reading(data: ua.DataValue) -> Reading:
 
 
 def type_of(data_type: ua.DataValue, value: ua.DataValue) -> ua.VariantType | None:
-    """Return a node's type: the declared one, or that of its value if the declared one is abstract or derived."""
+    """Return a node's type: the declared one, or that of its value if that is abstract or derived."""
     declared = data_type.Value.Value if data_type.Value is not None else None
     if isinstance(declared, ua.NodeId) and declared.NamespaceIndex == 0 and declared.Identifier in _BY_NUMBER:
         return _BY_NUMBER[declared.Identifier]

@@ -1,0 +1,172 @@
+"""asyncua's server on loopback, in a thread of its own, with the faults of real servers on request."""
+
+import asyncio
+import threading
+import time
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
+
+from asyncua import Server, ua
+from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.binary_server_asyncio import BinaryServer
+from asyncua.server.history import HistoryDict
+
+from softsensor.live.connectors.base import LinkError
+from softsensor.live.connectors.opcua import certificates
+from softsensor.live.connectors.opcua.link import OpcUaLink
+
+USER, PASSWORD = "softsensor", "correct-horse-4711"
+TYPES = ua.VariantType
+
+
+class Users:
+    def get_user(self, iserver, username=None, password=None, certificate=None):
+        return User(role=UserRole.User) if (username, password) in ((None, None), (USER, PASSWORD)) else None
+
+
+class PlantServer:
+    """Each test gets a namespace of its own from ``reset``. ``writes`` lists what clients have written."""
+
+    def __init__(self, folder):
+        self.loop, self.tests, self.port = asyncio.new_event_loop(), 0, 0
+        self.own = folder / "server.der", folder / "server.pem"
+        self.certificate = certificates.ensure_own(*self.own, "plant")
+        threading.Thread(target=self.loop.run_forever, daemon=True).start()
+        self.call(self._start())
+
+    def call(self, work):
+        return asyncio.run_coroutine_threadsafe(work, self.loop).result(60)
+
+    async def _start(self):
+        self.server = server = Server(user_manager=Users())
+        await server.init()
+        await server.set_application_uri(certificates.application_uri(self.certificate))
+        await server.load_certificate(self.own[0])
+        await server.load_private_key(self.own[1])
+        policies = ua.SecurityPolicyType
+        server.set_security_policy([policies.NoSecurity, policies.Basic256Sha256_SignAndEncrypt])
+        server.set_endpoint("opc.tcp://127.0.0.1:0")
+        await server.start()
+        self.port = server.bserver.port
+        self.url = f"opc.tcp://127.0.0.1:{self.port}"
+        service = server.iserver.attribute_service
+        self._read, self._write = service.read, service.write
+        service.read, service.write = self.read, self.write
+
+    def reset(self):
+        self.tests += 1
+        self.namespace = f"urn:plant:{self.tests}"
+        self.index = self.call(self.server.register_namespace(self.namespace))
+        self.writes, self.batches, self.limit, self.values_only, self.kept_numbers = [], [], None, False, {}
+        self.server.iserver.history_manager.storage = self.storage = HistoryDict()
+        self.server.set_certificate_validator(None)
+        return self
+
+    def read(self, params):
+        self._count(params.NodesToRead)
+        answers = zip(params.NodesToRead, self._read(params), strict=True)
+        return [self.kept_numbers.get(node.NodeId.Identifier, answer) for node, answer in answers]
+
+    async def write(self, params, user):
+        if user.role == UserRole.Admin:
+            return await self._write(params, user)
+        self._count(params.NodesToWrite)
+        sent = [each.Value for each in params.NodesToWrite]
+        if self.values_only and any(data.SourceTimestamp or data.ServerTimestamp for data in sent):
+            return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)] * len(sent)
+        self.writes += [(each.NodeId.Identifier, each.Value) for each in params.NodesToWrite]
+        return await self._write(params, user)
+
+    def _count(self, nodes):
+        self.batches.append(len(nodes))
+        if self.limit and len(nodes) > self.limit:
+            raise ua.uaerrors.BadTooManyOperations
+
+    def node(self, name):
+        return self.server.get_node(ua.NodeId(name, self.index))
+
+    def add(self, name, value=0.0, kind=TYPES.Double, *, writable=False, unit=None):
+        async def add():
+            objects, identity = self.server.nodes.objects, ua.NodeId(name, self.index)
+            node = await objects.add_variable(identity, ua.QualifiedName(name, self.index), value, kind)
+            await node.set_writable(writable)
+            if unit:
+                information = ua.EUInformation(DisplayName=ua.LocalizedText(unit))
+                await node.add_property(
+                    ua.NodeId(f"{name}.EU", self.index), "0:EngineeringUnits", information
+                )
+
+        self.call(add())
+
+    def set(self, name, value, status="Good", kind=TYPES.Double):
+        data = data_value(value, datetime.now(UTC), status, kind)
+        self.call(self.server.write_attribute_value(ua.NodeId(name, self.index), data))
+
+    def get(self, name):
+        return self.call(self.node(name).read_value())
+
+    def record(self, name, values):
+        """Give a node the history ``values``, a list of what ``data_value`` makes."""
+        self.storage._datachanges[ua.NodeId(name, self.index)] = list(values)
+
+    def renumber(self):
+        """Give the namespace a new index, and its old one to another, as some servers do at a restart."""
+
+        async def renumber():
+            names = await self.server.get_namespace_array()
+            names[self.index], self.index = f"{self.namespace}:other", len(names)
+            await self.server.nodes.namespace_array.write_value([*names, self.namespace])
+
+        self.call(renumber())
+
+    def pause(self, seconds):
+        self.loop.call_soon_threadsafe(time.sleep, seconds)
+
+    def go_down(self):
+        self.call(self.server.bserver.stop())
+
+    def come_back(self):
+        server = self.server
+        server.bserver = BinaryServer(server.iserver, "127.0.0.1", self.port, server.limits)
+        server.bserver.set_policies(server._policies)
+        self.call(server.bserver.start())
+
+    def sessions(self):
+        found = (client.processor.session for client in self.server.bserver.clients if client.processor)
+        return [session for session in found if session]
+
+    def close(self):
+        self.call(self.server.stop())
+        self.loop.call_soon_threadsafe(self.loop.stop)
+
+
+def data_value(value, when, status="Good", kind=TYPES.Double):
+    return ua.DataValue(ua.Variant(value, kind), ua.StatusCode(getattr(ua.StatusCodes, status)), when)
+
+
+def once(settings, work):
+    """Connect, and return what ``work`` makes of the link."""
+
+    async def session():
+        link = OpcUaLink(settings)
+        async with link.connected():
+            return await work(link)
+
+    return asyncio.run(session())
+
+
+@asynccontextmanager
+async def kept(settings):
+    """Give a link that reconnects, and a function that reads the node A or else gives None."""
+    link = OpcUaLink(settings)
+    task = asyncio.create_task(link.keep_connected(lambda: None))
+
+    async def value():
+        with suppress(LinkError):
+            return (await link.read(["s=A"]))[0].value
+
+    try:
+        yield link, value
+    finally:
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
