@@ -161,7 +161,7 @@ async def _from_server(
 def _from_sql(
     history: History, settings: Settings, query: Query, tags: set[str], start: int, end: int
 ) -> None:
-    """Each page asks for more than its own period and keeps just that, whatever the query does at its edges."""
+    """Each page asks for more than its period and keeps just that, whatever the query does at the edges."""
     firsts = range(start, end + 1, settings.history.page)
     with closing(SqlSource(query, settings.zone)) as source, progress("Pulling", len(firsts)) as bar:
         for first in firsts:
@@ -175,7 +175,7 @@ def _from_sql(
 def _cells(
     source: SqlSource, names: list[str], rows: Sequence[Sequence[Any]]
 ) -> Iterator[tuple[str, object, object, str]]:
-    """Yield the tag, time, value and quality of a long table, or of one with a column for each tag."""
+    """Yield tag, time, value and quality, from a long table or one with a column for each tag."""
     if "tag" in map(str.lower, names):
         places = source.columns(names, ("tag", "time", "value"), ("quality",))
         for row in rows:

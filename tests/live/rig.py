@@ -60,12 +60,12 @@ def saved_model(kind="static", times="UTC", shift=0.0):
 
 
 def write_file(folder, sensors=None, opcua=None, **top):
-    """Write a service's file. Unless it says otherwise, each sensor has the static model and writes two nodes."""
+    """Write a service's file. By default each sensor has the static model and writes two nodes."""
     tables = {}
     for name, given in ({"s": {}} if sensors is None else sensors).items():
         table = {"model": "model.json", "inputs": "s={tag}"}
         tables[name] = table | {"write": {"estimate": f"s={name}.PV", "status": f"s={name}.Q"}} | given
-    if not (folder / "model.json").exists():
+    if tables and not (folder / "model.json").exists():
         (folder / "model.json").write_text(saved_model())
     server = {"url": "opc.tcp://127.0.0.1:4840", "namespace": "urn:plant", "security": "none"} | (opcua or {})
     settings = {

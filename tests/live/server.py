@@ -51,13 +51,14 @@ class PlantServer:
         self.url = f"opc.tcp://127.0.0.1:{self.port}"
         service = server.iserver.attribute_service
         self._read, self._write = service.read, service.write
+        self.batches, self.limit, self.kept_numbers = [], None, {}
         service.read, service.write = self.read, self.write
 
     def reset(self):
         self.tests += 1
+        self.writes, self.batches, self.limit, self.values_only, self.kept_numbers = [], [], None, False, {}
         self.namespace = f"urn:plant:{self.tests}"
         self.index = self.call(self.server.register_namespace(self.namespace))
-        self.writes, self.batches, self.limit, self.values_only, self.kept_numbers = [], [], None, False, {}
         self.server.iserver.history_manager.storage = self.storage = HistoryDict()
         self.server.set_certificate_validator(None)
         return self
