@@ -84,7 +84,7 @@ def test_times_without_a_zone_demand_one(rig, monkeypatch):
     (rig.folder / "model.json").write_text(saved_model(times="local"))
     file = write_file(rig.folder)
     file.write_text(re.sub("timezone.*", "", file.read_text()))
-    with pytest.raises(InputError, match="^timezone: sensor.s was fitted on times without a zone"):
+    with pytest.raises(InputError, match=r"^timezone: sensor.s was fitted on times without a zone"):
         read_settings(file)
 
 
@@ -97,6 +97,6 @@ def test_a_query_gets_its_time_as_a_parameter_and_can_change_nothing(rig, monkey
         assert len(fetch_results(source, START)) == 1
         source.close()
     monkeypatch.setenv("LIMS_URL", f"sqlite:///{rig.folder / 'typo.db'}")
-    with pytest.raises(LinkError, match="lab.url_env"):
+    with pytest.raises(LinkError, match=r"lab.url_env"):
         fetch_results(SqlSource(source.query, None), START)
     assert not (rig.folder / "typo.db").exists()

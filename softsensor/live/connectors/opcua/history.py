@@ -23,35 +23,40 @@ _NONE_KEPT = (
 async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncIterator[list[Reading]]:
     """Yield each value from ``start`` to ``end`` inclusive, once.
 
-    A server may stop early without a continuation point. So whenever it gives none, the read starts again at
-    the last timestamp, until that brings nothing new. Values that share that timestamp come again, and are
-    counted off.
+    Continuation points cannot be relied on: a server may stop early without one, and asyncua's repeats the
+    values that share a timestamp. So each read starts again at the last timestamp, until that brings nothing
+    new, and the values that come again are counted off.
     """
     edge, at_edge = start, Counter[Reading]()
     while True:
-        repeated, token, advanced, size = at_edge.copy(), None, False, PAGE_SIZE + at_edge.total()
-        first = edge
-        while True:
-            # The standard leaves the end time itself out, and some servers count in milliseconds.
-            readings, token = await _request(client, node, first, end + 1000, size, token)
-            page = []
-            for reading in readings:
-                if reading.time is None or not first <= reading.time <= end:
-                    continue
-                if repeated[reading] > 0:
-                    repeated[reading] -= 1
-                    continue
-                if reading.time > edge:
-                    edge, at_edge = reading.time, Counter()
-                at_edge[reading] += reading.time == edge
-                page.append(reading)
-            if page:
-                advanced = True
-                yield page
-            if not token:
-                break
-        if not advanced:
+        first, repeated, page = edge, at_edge.copy(), []
+        # The standard leaves the end time itself out, and some servers count in milliseconds.
+        for reading in await _past_first(client, node, first, end + 1000, PAGE_SIZE + at_edge.total()):
+            if reading.time is None or not first <= reading.time <= end:
+                continue
+            if repeated[reading] > 0:
+                repeated[reading] -= 1
+                continue
+            if reading.time > edge:
+                edge, at_edge = reading.time, Counter()
+            at_edge[reading] += reading.time == edge
+            page.append(reading)
+        if not page:
             return
+        yield page
+
+
+async def _past_first(client: Client, node: ua.NodeId, start: int, end: int, size: int) -> list[Reading]:
+    """Read a page, and follow continuation points only as far as the first value after ``start``."""
+    readings, token = await _request(client, node, start, end, size, None)
+    while token and all((reading.time or start) <= start for reading in readings):
+        more, token = await _request(client, node, start, end, size, token)
+        if more and more == readings:
+            raise LinkError("The server repeats one page of history without end.")
+        readings += more
+    if token:
+        await _request(client, node, start, end, size, token, release=True)
+    return readings
 
 
 async def last_before(client: Client, node: ua.NodeId, moment: int) -> Reading | None:
