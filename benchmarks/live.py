@@ -44,7 +44,7 @@ Y = 10 + lfilter([0.2], [1, -0.8], (X - 50) @ [1, -0.5, 0.3, 0.8, -0.2]) + 0.05 
 
 
 def prepare(folder, sensors, start, every, rows, lab_every):
-    """Save a BayesianFIR sensor whose training ends at ``start``, and the results of the ``rows`` after it."""
+    """Save a BayesianFIR sensor whose training ends at ``start``, and the results of the next ``rows``."""
     index = pd.date_range(end=to_datetime(start), periods=TRAINING, freq=pd.Timedelta(microseconds=every))
     y = pd.Series(Y[:TRAINING], index, name="y").where(np.arange(TRAINING) % 20 == 0)
     sensor = SoftSensor(BayesianFIR(), lab_timeout=3 * lab_every)
@@ -213,9 +213,7 @@ def memory():
     times, used, _, _ = apart(measure, 20, 10_000)
     early, late = slice(3000, 4000), slice(9000, None)
     print("20 sensors, MB after each 1,000 cycles:", *(f"{each:.0f}" for each in used[999::1000]))
-    print(
-        f"Cycles 3,000-4,000 took {1000 * times[early].mean():.0f} ms, the last 1,000 {1000 * times[late].mean():.0f} ms"
-    )
+    print(f"Cycles 3,000-4,000 and the last 1,000: {times[early].mean():.3f} and {times[late].mean():.3f} s")
     report_limit("Growth between those two", 100 * (used[late].mean() / used[early].mean() - 1), 2, "%")
 
 

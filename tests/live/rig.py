@@ -55,7 +55,7 @@ def saved_model(kind="static", times="UTC", shift=0.0):
     elif times is None:
         rows, results = rows.reset_index(drop=True), results.reset_index(drop=True)
     rows.attrs["units"] = {"A": "°C"}
-    estimator = Ridge(1e-6) if kind == "static" else BayesianFIR(max_lag=6)
+    estimator = Ridge(1e-6) if kind == "static" else BayesianFIR(6)
     return SoftSensor(estimator, bias_gain=0.5, checks_off=["overdue"]).fit(rows, results).dumps()
 
 

@@ -107,7 +107,7 @@ def test_a_running_service_answers_the_other_commands(server, plant, tmp_path, c
         for arguments, code, answer in [
             (["lab", "s", "-1.5", "--sampled", "now", "--id", "A1"], 0, "y = -1.5 is stored as A1"),
             (["lab", "s", "10", "--id", "A1"], 0, "y = 10 is stored as A1"),
-            (["lab", "s", "--retract", "--id", "A1"], 0, "A1 is retracted"),
+            (["lab", "s", "--retract", "--id", "A1"], 0, "A1: Retracted by hand"),
             (["lab", "s", "10", "--id", "A2"], 1, "no result 'A2' to correct"),
             (["lab", "z", "10", "--id", "A1"], 1, "no sensor named 'z'"),
             (["swap", "s", "new.json", "--shadow"], 0, "runs in shadow"),

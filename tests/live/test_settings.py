@@ -50,7 +50,7 @@ def test_the_manuals_file_is_read_as_it_says(tmp_path):
         ({"sensors": {"s": {"run_when": "F > 1 and A > 2"}}}, "sensor.s.run_when: "),
         ({"sensors": {"s": {"clamp": [1, 0]}}}, "sensor.s.clamp: Expected the lowest and then"),
         ({"sensors": {"s": {"max_rate": 0.1}}}, "sensor.s.max_rate: Expected a change in a length of time"),
-        ({"sensors": {"s": {"write": {"estimate": "s=A"}}}}, "sensor.s.write: s=A is an input"),
+        ({"sensors": {"s": {"write": {"estimate": "s=A"}}}}, "sensor.s.write: 's=A' is an input"),
         ({"sensors": {"s": {"write": {"value": "s=X"}}}}, "sensor.s.write.value: There is no key"),
     ],
 )

@@ -154,8 +154,8 @@ class Block:
             result.pending.remove(name)
             if result.stands:
                 self._give(model, result)
-            elif self._record(model, "retract", *result.key) is not None:
-                result.by_model.pop(name, None)
+            else:
+                self._take_back(model, result)
             self.ledger.note(result)
         if due and model is self.models[0]:
             self._revise_outcomes(model)
@@ -204,7 +204,7 @@ class Block:
         if kind == "row":
             return model.step(Row(*arguments))
         if kind == "skip":
-            model.position.last_row = arguments[0]
+            model.pass_over(arguments[0])
             return None
         return (model.add_result if kind == "result" else model.retract_result)(*arguments)
 
@@ -262,6 +262,11 @@ class Block:
         result.by_model[model.fingerprint] = estimate
         if model is self.models[0]:
             result.outcome, result.estimate = outcome, estimate
+
+    def _take_back(self, model: Model, result: Result) -> None:
+        had_counted = result.by_model.pop(model.fingerprint, None) is not None
+        if not self._record(model, "retract", *result.key) and had_counted and model is self.models[0]:
+            result.note += " The model learnt from it too long ago to undo that."
 
     def _revise_outcomes(self, model: Model) -> None:
         for key, outcome in model.outcomes().items():

@@ -73,7 +73,7 @@ def _result(request: Request) -> str:
 def _retract(request: Request) -> str:
     result = request.block.ledger.retract(request.target(), request.change.arguments["id"])
     _settle(request)
-    return f"{result.sample_id} is retracted."
+    return f"{result.sample_id}: {result.note}"
 
 
 def _settle(request: Request) -> None:

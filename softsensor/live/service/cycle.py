@@ -68,7 +68,7 @@ class Service:
         self.lab_problem = self._state_problem = ""
         self._answered: list[Change] = []
         self._unstored: Batch | None = None
-        self._last_cycle = self._last_stored = self._next_poll = self._next_pruning = self.clock.elapsed()
+        self._last_cycle = self._storing_since = self._next_poll = self._next_pruning = self.clock.elapsed()
         self._producers = {
             address: name
             for name, sensor in settings.sensors.items()
@@ -89,7 +89,7 @@ class Service:
             self._writer.last |= {
                 name: each.last for name, each in before.sensors.items() if name in self.blocks
             }
-        self._last_cycle = self._last_stored = self.clock.elapsed()
+        self._last_cycle = self.clock.elapsed()
         self._report(self._all_bad("The service is starting."), ["The service is starting."], quiet=True)
 
     def close(self) -> None:
@@ -269,13 +269,14 @@ class Service:
             _log_differences(before, status)
 
     def _storing_problem(self) -> str:
-        slow = self.clock.elapsed() - self._last_stored > self._lapse
+        slow = self._storing.busy and self.clock.elapsed() - self._storing_since > self._lapse
         return self._state_problem or (_SILENT_DATABASE if slow else "")
 
     async def _store(self) -> None:
         """Commit what has changed, and make the changes that people have asked for since."""
         self._make(await self._storing.answer(0))
         if self._storing.task is None:
+            self._storing_since = self.clock.elapsed()
             self._storing.start(self._commit(self._unstored or self._collect()))
             self._make(await self._storing.answer(self._patience))
         if self._storing.task or self._unstored:
@@ -301,7 +302,7 @@ class Service:
         retrying, self._unstored = self._unstored is not None, batch
         try:
             await in_thread(self.store.commit, batch)
-            self._unstored, self._last_stored, self._state_problem = None, self.clock.elapsed(), ""
+            self._unstored, self._state_problem = None, ""
             await self._prune()
             # After a failure, the answers to the last changes may still be waiting to be stored.
             return [] if retrying else await in_thread(self.store.requests)

@@ -15,6 +15,10 @@ class Job(Generic[Answer]):
     def __init__(self) -> None:
         self.task: asyncio.Task[Answer] | None = None
 
+    @property
+    def busy(self) -> bool:
+        return self.task is not None and not self.task.done()
+
     def start(self, work: Coroutine[Any, Any, Answer]) -> None:
         self.task = asyncio.create_task(work)
 

@@ -14,7 +14,7 @@ from softsensor.live.service.signals import Output, Row, Value
 from softsensor.live.settings.schema import SensorSettings
 from softsensor.live.settings.sensors import last_time, spacing_of
 from softsensor.online import Estimate, SoftSensor
-from softsensor.online.results import BAD, NO_ESTIMATE, TOO_LATE
+from softsensor.online.results import BAD, NO_ESTIMATE
 
 # For a model that counts rows: how many are remembered by time, and how many empty ones stand for a gap.
 _ROWS_REMEMBERED, _LONGEST_FILLER = 5000, 100
@@ -62,12 +62,16 @@ class Model:
         sensor = SoftSensor.loads(text)
         every, last, offset = spacing_of(sensor, settings), last_time(sensor), 0
         if last is None:
-            seen = now - now % every - every
+            # Nothing says when its training ended, so that is taken to be long ago.
+            seen = now - now % every - _LONGEST_FILLER * every
         else:
             seen = to_moment(last if last.tzinfo else last.replace(tzinfo=zone))
             offset = 0 if last.tzinfo else to_moment(last.replace(tzinfo=UTC)) - seen
         on_grid = seen + -seen % every
-        return cls(sensor, Position(label, fingerprint(text), now, on_grid, on_grid, offset), settings)
+        model = cls(sensor, Position(label, fingerprint(text), now, on_grid, on_grid, offset), settings)
+        if last is None:
+            model.pass_over(now - now % every)
+        return model
 
     def snapshot(self) -> dict[str, Any]:
         return {"sensor": self.sensor.dumps(), "position": asdict(self.position)}
@@ -90,15 +94,21 @@ class Model:
         last = self.queue[0].time - self.every if self.queue else self.last_missed
         return (self.next_row, last) if last >= self.next_row else None
 
-    def step(self, row: Row) -> Output:
+    def pass_over(self, last: int) -> None:
+        """Leave out the rows up to ``last``. A model that counts rows learns of the gap from empty ones."""
         position = self.position
-        position.last_row = row.time
+        if not self._timed:
+            end = min(last, position.last_step + _LONGEST_FILLER * self.every)
+            for _ in range(self.next_row, end + 1, self.every):
+                self.sensor.step(dict.fromkeys(self.addresses))
+        position.last_row = last
+
+    def step(self, row: Row) -> Output:
+        self.pass_over(row.time if row.stopped else row.time - self.every)
         if row.stopped:
             return Output.bad(row.stopped)
-        if not self._timed:
-            missed = range(position.last_step + self.every, row.time, self.every)
-            for _ in missed[:_LONGEST_FILLER]:
-                self.sensor.step(dict.fromkeys(self.addresses))
+        position = self.position
+        position.last_row = row.time
         estimate = self.sensor.step(row.values, self._own_time(row.time), quality=row.quality or None)
         # A row without any reading does not move the sensor's clock.
         if not self._timed or any(v is not None for v in row.values.values()):
@@ -124,12 +134,13 @@ class Model:
         taken = self.sensor.add_result(value, when, target, sample_id=sample_id)
         return taken.outcome, taken.estimate if math.isfinite(taken.estimate) else None
 
-    def retract_result(self, target: str, sample_id: str) -> str:
+    def retract_result(self, target: str, sample_id: str) -> bool:
+        """Take a result back, and say whether the model still held it."""
         try:
             self.sensor.retract_result(sample_id, target)
         except InputError:
-            return TOO_LATE
-        return ""
+            return False
+        return True
 
     def outcomes(self) -> dict[tuple[str, str], str]:
         """Return the present outcome of each recent result. A later one can confirm one in doubt."""
