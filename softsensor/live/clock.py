@@ -7,6 +7,7 @@ from softsensor.core.errors import InputError
 from softsensor.historian.timestamps.microseconds import SECOND
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_YEARS = range(1900, 2200)
 _MICROSECOND = timedelta(microseconds=1)
 
 
@@ -49,6 +50,8 @@ def possible_moments(when: object, zone: tzinfo | None) -> list[int]:
             raise InputError(f"{when!r} is not a time; write it as '2024-03-01 08:00'.") from None
     if not isinstance(when, datetime):
         raise InputError(f"{when!r} is not a date with a time of day.")
+    if when.year not in _YEARS:
+        raise InputError(f"{when} is not a time that a plant's data can have. Check its year.")
     if when.tzinfo is not None:
         return [to_moment(when)]
     if zone is None:

@@ -19,7 +19,7 @@ from softsensor.live.settings.schema import Query
 # A database may compare times as text, or in a zone of its own, and so miss an edge by up to a day. Every
 # query therefore asks for more than it needs, and the rows are sorted out here.
 MARGIN = DAY + DAY // 12
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _LONGEST_ID = 10, 200
 
 
 def parse_url(text: str, key: str) -> sa.URL:
@@ -37,11 +37,9 @@ def parse_url(text: str, key: str) -> sa.URL:
 
 def make_engine(url: sa.URL, key: str) -> sa.Engine:
     """Return an engine that has not connected yet."""
-    patience = (
-        {"connect_timeout": _CONNECT_SECONDS}
-        if url.drivername in ("postgresql", "postgresql+psycopg")
-        else {}
-    )
+    # Before version 2.1, SQLAlchemy looks for the older psycopg2.
+    url = url.set(drivername="postgresql+psycopg") if url.drivername == "postgresql" else url
+    patience = {"connect_timeout": _CONNECT_SECONDS} if url.drivername == "postgresql+psycopg" else {}
     try:
         return sa.create_engine(url, pool_pre_ping=True, hide_parameters=True, connect_args=patience)
     except sa.exc.ArgumentError:
@@ -121,6 +119,11 @@ def to_number(value: object) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def as_id(given: object) -> str:
+    """Return a sample's id as text that any state database takes as a key."""
+    return printable(str(given).strip())[:_LONGEST_ID]
+
+
 class LabRow(NamedTuple):
     """A result as its source gives it. ``problem`` says why its time or value cannot be read."""
 
@@ -143,7 +146,9 @@ def fetch_results(source: SqlSource, since: int) -> list[LabRow]:
 def _lab_row(
     zone: tzinfo | None, sample_id: object, analysis: object, sampled: object, value: object, arrived: object
 ) -> LabRow:
-    names, number = (str(sample_id).strip(), str(analysis).strip()), to_number(value)
+    names, number = (as_id(sample_id), str(analysis).strip()), to_number(value)
+    if isinstance(sampled, str) and len(sampled.strip()) <= len("2024-03-01"):
+        return LabRow(*names, None, number, problem=f"{sampled!r} is not a date with a time of day.")
     try:
         moment = read_moment(sampled, zone)
     except InputError as error:

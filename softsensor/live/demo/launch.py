@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from softsensor.estimators import BayesianFIR
+from softsensor.estimators import PLS, BayesianFIR
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
 from softsensor.live.clock import Clock, to_datetime
 from softsensor.live.connectors.opcua.link import OpcUaLink
@@ -25,7 +25,7 @@ from softsensor.online import SoftSensor
 SENSORS = {"bottoms": "xB", "distillate": "yD"}
 USER, PASSWORD_VARIABLE = "visitor", "SOFTSENSOR_DEMO_PASSWORD"
 # The sensors are fitted on the first period. The plant then runs on, so that the trend starts full.
-_TRAINING, _HEAD_START = 10 * DAY, 23 * HOUR
+_TRAINING, _HEAD_START = 7 * DAY, 23 * HOUR
 _FILE = """\
 format = 1
 state = "plant.db"
@@ -73,7 +73,7 @@ class FastClock(Clock):
 
 def run_demo(port: int, speed: float, say: Callable[[str], None]) -> None:
     """Run until Ctrl-C, in a folder that is removed afterwards."""
-    say("Simulating ten days of a distillation column, and fitting two sensors to them.")
+    say("Simulating a week of a distillation column, and fitting two sensors to it.")
     with tempfile.TemporaryDirectory(prefix="softsensor-demo-") as name:
         folder, column, now = Path(name), RunningColumn(seed=0), Clock().now() // MINUTE * MINUTE
         fit_sensors(column, now - _HEAD_START, folder)
@@ -94,8 +94,8 @@ def fit_sensors(column: RunningColumn, end: int, folder: Path) -> None:
     index = pd.date_range(to_datetime(times[0]), periods=len(times), freq="min")
     X, y = pd.DataFrame(rows, index), pd.DataFrame(samples, index)
     X.attrs["units"] = y.attrs["units"] = column.plant.units
-    for target in SENSORS.values():
-        sensor = SoftSensor(BayesianFIR(), lab_delay=LAB_DELAY // MINUTE, bounds=(0, 1))
+    for target, estimator in {"xB": BayesianFIR(), "yD": PLS()}.items():
+        sensor = SoftSensor(estimator, lab_delay=LAB_DELAY // MINUTE, bounds=(0, 1))
         sensor.fit(X, y[[target]]).save(folder / f"{target}.json")
 
 
@@ -154,9 +154,7 @@ def _panel(column: RunningColumn, speed: float) -> Panel:
 
     def describe() -> str:
         truth = column.truth()
-        facts = (
-            f"It runs {speed:g} times too fast. The true xB is {truth['xB']:.4f}, and yD {truth['yD']:.4f}."
-        )
+        facts = f"It runs at {speed:g} times real speed. The true xB is {truth['xB']:.4f}, and yD {truth['yD']:.4f}."
         return " ".join([facts, *upsets.values()])
 
     buttons = {

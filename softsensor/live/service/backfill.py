@@ -3,7 +3,8 @@
 import asyncio
 import logging
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection
 
 from softsensor.core.text import counted
 from softsensor.live.connectors.base import NO_READING, LinkError, Reading, Source
@@ -15,8 +16,8 @@ from softsensor.live.settings.schema import Settings
 
 log = logging.getLogger(__name__)
 
-# Few enough rows to step between two requests without holding up a cycle.
-_ROWS_AT_ONCE = 240
+# The rows of one read of history, and how many are stepped before a cycle gets its turn.
+_ROWS_AT_ONCE, _ROWS_WITHOUT_PAUSE = 240, 10
 # After so many broken reads a gap is given up, or a faulty historian would keep the sensor Bad for good.
 _ATTEMPTS = 3
 
@@ -39,55 +40,53 @@ class Record:
 class Backfill:
     def __init__(self, source: Source, settings: Settings) -> None:
         self._source, self._reach, self._plant = source, settings.backfill, settings.plant
-        self._failures: dict[str, int] = {}
+        self._failures = Counter[str]()
 
-    async def fill(self, blocks: Iterable[Block]) -> None:
-        """Fill each gap, the shortest first. If the link fails, the rest is left for the next call."""
-        gaps = [
-            (gap[1] - gap[0], block, model)
-            for block in blocks
-            for model in block.models
-            if (gap := model.gap())
-        ]
-        for _, block, model in sorted(gaps, key=lambda entry: entry[0]):
+    async def fill(self, blocks: Collection[Block]) -> None:
+        """Fill the gaps piece by piece, the shortest first. If the link fails, the rest is left for later."""
+        filled = Counter[str]()
+        while gaps := [
+            (gap, block, model) for block in blocks for model in block.models if (gap := model.gap())
+        ]:
+            (first, last), block, model = min(gaps, key=lambda entry: entry[0][1] - entry[0][0])
             try:
-                await self._fill(block, model)
-            except LinkError as error:
-                self._failures[block.name] = self._failures.get(block.name, 0) + 1
-                if self._failures[block.name] < _ATTEMPTS:
+                filled[block.name] += await self._fill_piece(block, model, first, last)
+                del self._failures[block.name]
+            except Exception as error:
+                self._failures[block.name] += 1
+                lost_link = isinstance(error, LinkError)
+                if lost_link and self._failures[block.name] < _ATTEMPTS:
                     return
-                log.warning("%s: Its gap stays unfilled. %s", block.name, error)
-                self._give_up(block, model)
-            except Exception:
-                log.exception("%s: Its gap stays unfilled.", block.name)
-                self._give_up(block, model)
-            self._failures.pop(block.name, None)
-
-    @staticmethod
-    def _give_up(block: Block, model: Model) -> None:
-        if model in block.models and (gap := model.gap()):
-            block.skip(model, gap[1])
-            block.drain(model)
-
-    async def _fill(self, block: Block, model: Model) -> None:
-        filled, every = 0, model.every
-        while model in block.models and (gap := model.gap()):
-            first, last = gap
-            times = range(max(first, last - self._reach // every * every + every), last + 1, every)[
-                :_ROWS_AT_ONCE
-            ]
-            scans = await self._scans(block, model, times) if times else []
-            # Cycles and people went on during the read, and may have moved or removed the model.
-            if model not in block.models or model.next_row != first:
-                continue
-            for scan in scans:
-                block.take(model, block.row(model, scan))
-            block.skip(model, times[-1] if times else last)
-            block.drain(model)
-            filled += len(scans)
+                log.warning("%s: Its gap stays unfilled. %s", block.name, error, exc_info=not lost_link)
+                if model in block.models:
+                    block.skip(model, last)
+            if filled[block.name] and not model.gap():
+                log.info("%s: Filled %s from history.", block.name, counted(filled.pop(block.name), "row"))
             await asyncio.sleep(0)
-        if filled:
-            log.info("%s: Filled %s from history.", block.name, counted(filled, "row"))
+
+    async def _fill_piece(self, block: Block, model: Model, first: int, last: int) -> int:
+        """Step a model through the first rows of a gap, and return how many history had."""
+        every, count = model.every, 0
+        times = range(max(first, last - self._reach // every * every + every), last + 1, every)[
+            :_ROWS_AT_ONCE
+        ]
+        position = model.position
+
+        def undisturbed() -> bool:
+            # Cycles and people go on at each await, and may move or remove the model.
+            return model in block.models and (position.last_row, position.offset) == expected
+
+        expected = position.last_row, position.offset
+        for scan in await self._scans(block, model, times) if times else ():
+            if not undisturbed():
+                return count
+            block.take(model, block.row(model, scan))
+            expected, count = (position.last_row, position.offset), count + 1
+            if count % _ROWS_WITHOUT_PAUSE == 0:
+                await asyncio.sleep(0)
+        if undisturbed():
+            block.skip(model, times[-1] if times else last)
+        return count
 
     async def _scans(self, block: Block, model: Model, times: range) -> list[Scan]:
         """Return the last recorded readings at each of the times at which the plant was recording."""

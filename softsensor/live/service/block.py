@@ -99,13 +99,15 @@ class Block:
         self._read_result_nodes(scan)
         for model in self.models:
             row = self.row(model, scan)
-            self._queue(model, row)
-            stepped = self.drain(model)
+            is_due = self._queue(model, row)
+            self._drain(model)
             if model.gap():
                 model.output = Output.bad(row.stopped or "Filling a gap from the plant's history.")
                 continue
-            if self.settle(model, scan.time, model.next_row) or not stepped:
+            if self.settle(model, scan.time, model.next_row) or not is_due:
                 model.output = self._peek(model, row)
+        if (ramp := self.controls.take_over) is not None and self.models[1].output.status != BAD:
+            self.exchange(ramp, scan.time)
         if self.controls.mode == MANUAL and not scan.problem:
             values = {
                 target: Value(value, value, value, 0.0) for target, value in self.controls.manual.items()
@@ -133,13 +135,6 @@ class Block:
         """Give up the rows up to ``last``, of which there is no record."""
         if last > model.position.last_row:
             self._record(model, "skip", last)
-
-    def drain(self, model: Model) -> bool:
-        """Step the polled rows that no gap comes before, and say whether there were any."""
-        ready = bool(model.queue) and not model.gap()
-        while model.queue and not model.gap():
-            self.take(model, model.queue.popleft())
-        return ready
 
     def settle(self, model: Model, arrived_by: int, sampled_before: int) -> bool:
         """Tell a model of the results that are due, and say whether there were any."""
@@ -234,20 +229,28 @@ class Block:
         self._failures[model.fingerprint] = reason
         return reason
 
-    def _queue(self, model: Model, row: Row) -> None:
+    def _queue(self, model: Model, row: Row) -> bool:
+        """Queue the row if one of the grid is due, and say whether one was."""
         due = row.time - row.time % model.every
         newest = max(model.queue[-1].time if model.queue else model.position.last_row, model.last_missed)
+        is_due = due > newest and row.time - due <= _LATEST_SCANS * self._scan
         if newest - due > _ROWS_WAITED * model.every:
             log.warning("%s: Its last row lies in the future. It carries on from now.", self.name)
             model.queue.clear()
             model.turn_back(model.position.last_row - due)
             model.last_missed, self.needs_snapshot = 0, True
-        elif due > newest and row.time - due <= _LATEST_SCANS * self._scan:
+        elif is_due:
             model.queue.append(row._replace(time=due))
         elif due > newest:
             model.last_missed = due
         if (gap := model.gap()) and self.controls.mode == OUT_OF_SERVICE:
             self.skip(model, gap[1])
+        return is_due
+
+    def _drain(self, model: Model) -> None:
+        """Step the polled rows that no gap comes before."""
+        while model.queue and not model.gap():
+            self.take(model, model.queue.popleft())
 
     def _read_result_nodes(self, scan: Scan) -> None:
         before = dict(self.nodes.held)
@@ -277,8 +280,6 @@ class Block:
                 self.ledger.note(result)
 
     def _blend(self, now: int) -> Output:
-        if (ramp := self.controls.take_over) is not None and self.models[1].output.status != BAD:
-            self.exchange(ramp, now)
         new, old, share = self.models[0].output, self.models[-1].output, self.share(now)
         if share == 1 or BAD in (new.status, old.status):
             return new

@@ -9,6 +9,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
 from softsensor.core.text import number, printable
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
+from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import MANUAL, MODES, Block
 from softsensor.live.service.model import Model
 from softsensor.live.settings.schema import Settings
@@ -62,7 +63,7 @@ def _result(request: Request) -> str:
     arguments, block = request.change.arguments, request.block
     if arguments.get("sampled") is None and not arguments.get("id"):
         raise InputError("Say when the sample was drawn, or give the id of the result to correct.")
-    sample_id = arguments.get("id") or f"H{request.change.id}"
+    sample_id = as_id(arguments.get("id") or f"H{request.change.id}")
     value = _finite(arguments["value"])
     result = block.ledger.enter(request.target(), sample_id, arguments.get("sampled"), value, request.now)
     _settle(request)
@@ -71,7 +72,7 @@ def _result(request: Request) -> str:
 
 
 def _retract(request: Request) -> str:
-    result = request.block.ledger.retract(request.target(), request.change.arguments["id"])
+    result = request.block.ledger.retract(request.target(), as_id(request.change.arguments["id"]))
     _settle(request)
     return f"{result.sample_id}: {result.note}"
 

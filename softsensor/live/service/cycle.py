@@ -27,6 +27,7 @@ from softsensor.live.service.status import NOT_RUNNING, SensorStatus, Status
 from softsensor.live.service.timing import Heartbeat, Timekeeper
 from softsensor.live.service.writing import Writer
 from softsensor.live.settings.schema import Settings
+from softsensor.live.state.lock import SecondCopyError
 from softsensor.live.state.records import Batch, Change
 from softsensor.live.state.store import StateError, Store
 from softsensor.online.results import BAD, GOOD
@@ -39,6 +40,8 @@ _JOURNAL_LENGTH = 500
 _PATIENCE, _LAG = 0.2, 0.01
 # How long the laboratory's query may take before a gap is filled without it, and the page says so.
 _LABORATORY_SECONDS = 10
+# Until the link is back and the heartbeat has moved, cycles come at least this often.
+_RETRY_SECONDS = 1
 _LAST_COMMIT_SECONDS = 10
 _SILENT_DATABASE = "The state database does not answer."
 
@@ -66,6 +69,7 @@ class Service:
         self._patience = self.clock.seconds(_PATIENCE * settings.scan)
         self._lab_rows: list[LabRow] | None = None
         self.lab_problem = self._state_problem = ""
+        self._watching = False
         self._answered: list[Change] = []
         self._unstored: Batch | None = None
         self._last_cycle = self._storing_since = self._next_poll = self._next_pruning = self.clock.elapsed()
@@ -113,13 +117,23 @@ class Service:
         try:
             while True:
                 wait = scan - self.time.now() % scan + _LAG * scan
+                seconds = self.clock.seconds(wait)
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self.wake.wait(), self.clock.seconds(wait))
+                    await asyncio.wait_for(
+                        self.wake.wait(), seconds if self._watching else min(seconds, _RETRY_SECONDS)
+                    )
                 self.wake.clear()
                 if stop.is_set():
                     break
                 await self.cycle()
             await self.finish()
+        except SecondCopyError:
+            # The outputs are the other copy's now.
+            raise
+        except Exception:
+            with suppress(LinkError):
+                await self._writer.withdraw()
+            raise
         finally:
             tasks = [task for task in (link, stopping, self._polling.task, self._filling.task) if task]
             for task in tasks:
@@ -128,10 +142,10 @@ class Service:
 
     async def cycle(self) -> None:
         began = self.clock.elapsed()
-        scan, watching = await self._read()
+        scan, self._watching = await self._read()
         await self._poll_laboratory()
-        outputs = await self._estimate(scan) if watching else self._all_bad(scan.problem)
-        if watching and self._age(scan) > self.settings.plant.stale_after:
+        outputs = await self._estimate(scan) if self._watching else self._all_bad(scan.problem)
+        if self._watching and self._age(scan) > self.settings.plant.stale_after:
             outputs = self._all_bad("The cycle was held up, and its readings are old.")
         interval = min(began - self._last_cycle, self.settings.scan)
         try:
@@ -205,15 +219,15 @@ class Service:
         behind = [block for block in self.blocks.values() if any(model.gap() for model in block.models)]
         await self._filling.answer(0)
         if behind and self._filling.task is None:
-            self._filling.start(self._fill(behind))
+            self._filling.start(self._fill())
             await self._filling.answer(self._patience)
             outputs |= {block.name: self._advance(block, scan) for block in behind}
         return outputs
 
-    async def _fill(self, blocks: list[Block]) -> None:
+    async def _fill(self) -> None:
         if self._polling.task:
             await asyncio.wait([self._polling.task], timeout=_LABORATORY_SECONDS)
-        await self._backfill.fill(blocks)
+        await self._backfill.fill(self.blocks.values())
 
     def _advance(self, block: Block, scan: Scan) -> Output:
         try:
@@ -311,7 +325,7 @@ class Service:
             return []
 
     async def _prune(self) -> None:
-        if self.clock.elapsed() < self._next_pruning or self._status.problems:
+        if self.clock.elapsed() < self._next_pruning or not self._watching:
             return
         self._next_pruning = self.clock.elapsed() + HOUR
         # A clock that is wrong by a year must not empty the database, so the plant's clock has to agree.

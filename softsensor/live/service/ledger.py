@@ -8,7 +8,7 @@ from softsensor.core.text import number
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.clock import possible_moments, to_datetime
 from softsensor.live.connectors.base import NO_READING
-from softsensor.live.connectors.sql import MARGIN, LabRow
+from softsensor.live.connectors.sql import MARGIN, LabRow, as_id
 from softsensor.live.service.signals import Scan
 from softsensor.live.settings.schema import SensorSettings
 from softsensor.live.state.records import BY_HAND, FROM_QUERY, REFUSED, RETRACTED, WAITING, Result
@@ -161,7 +161,7 @@ class ResultNodes:
         try:
             moments = possible_moments(stamp, self._zone)
         except InputError as error:
-            return LabRow(str(stamp), target, None, value, problem=str(error))
+            return LabRow(as_id(stamp), target, None, value, problem=str(error))
         return _node_result(target, min(moments, key=lambda moment: abs(seen - moment)), value)
 
 

@@ -9,6 +9,8 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any, Self
 
 from softsensor.core.errors import InputError
+from softsensor.core.pipeline import Steps
+from softsensor.core.protocols import LearnsFromResults
 from softsensor.live.clock import to_datetime, to_moment
 from softsensor.live.service.signals import Output, Row, Value
 from softsensor.live.settings.schema import SensorSettings
@@ -83,6 +85,11 @@ class Model:
     @property
     def fingerprint(self) -> str:
         return self.position.fingerprint
+
+    @property
+    def learns(self) -> bool:
+        """Whether results update the model itself, and not only its bias."""
+        return isinstance(Steps.of(self.sensor.estimator_).core, LearnsFromResults)
 
     @property
     def next_row(self) -> int:
@@ -174,6 +181,7 @@ class Model:
 def _output(estimate: Estimate) -> Output:
     parts = estimate.estimate, estimate.lower, estimate.upper, estimate.bias
     values = {target: Value(*(part[target] for part in parts)) for target in estimate.estimate}
+    reason = " ".join(f"{each.rstrip('.')}." for each in estimate.reasons)
     if estimate.status == BAD or not all(math.isfinite(each) for value in values.values() for each in value):
-        return Output.bad(estimate.reason or "The model gave no finite number.")
-    return Output(values, estimate.status, estimate.reason)
+        return Output.bad(reason or "The model gave no finite number.")
+    return Output(values, estimate.status, reason)

@@ -203,6 +203,7 @@ class Pages:
             "name": name,
             "unit": model.sensor.units_.get(name, ""),
             "coverage": model.sensor.coverage,
+            "learns": model.learns,
             "moves": self._moves(block, name),
             "errors": against_holding(own),
             "results": own[: -_RESULTS - 1 : -1],
