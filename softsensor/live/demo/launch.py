@@ -154,7 +154,7 @@ def _panel(column: RunningColumn, speed: float) -> Panel:
 
     def describe() -> str:
         truth = column.truth()
-        facts = f"It runs at {speed:g} times real speed. The true xB is {truth['xB']:.4f}, and yD {truth['yD']:.4f}."
+        facts = f"The true xB is {truth['xB']:.4f}, and the true yD {truth['yD']:.4f}."
         return " ".join([facts, *upsets.values()])
 
     buttons = {
@@ -164,4 +164,4 @@ def _panel(column: RunningColumn, speed: float) -> Panel:
         "Make the feed heavier": feed(1, -0.05, "The feed is heavier."),
         "Put everything right": mend,
     }
-    return Panel("The simulated column", describe, buttons)
+    return Panel(f"The simulated column, at {speed:g} times real speed", describe, buttons)

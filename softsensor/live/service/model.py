@@ -103,12 +103,11 @@ class Model:
 
     def pass_over(self, last: int) -> None:
         """Leave out the rows up to ``last``. A model that counts rows learns of the gap from empty ones."""
-        position = self.position
+        first, self.position.last_row = self.next_row, last
         if not self._timed:
-            end = min(last, position.last_step + _LONGEST_FILLER * self.every)
-            for _ in range(self.next_row, end + 1, self.every):
+            end = min(last, self.position.last_step + _LONGEST_FILLER * self.every)
+            for _ in range(first, end + 1, self.every):
                 self.sensor.step(dict.fromkeys(self.addresses))
-        position.last_row = last
 
     def step(self, row: Row) -> Output:
         self.pass_over(row.time if row.stopped else row.time - self.every)
