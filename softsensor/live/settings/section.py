@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from softsensor.cases.study.toml_table import Table
+from softsensor.cases.study.toml_table import TomlTable
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian.timestamps.microseconds import duration
@@ -17,7 +17,7 @@ from softsensor.live.settings.schema import Addresses, Range, Secret
 T = TypeVar("T")
 
 
-class Section(Table):
+class Section(TomlTable):
     """Every mistake that it finds names its key."""
 
     def section(self, key: str, keys: Sequence[str] | None = None) -> "Section":
