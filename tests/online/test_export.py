@@ -379,12 +379,13 @@ def test_the_block_keeps_to_the_bounds(plant_log):
 
 
 def test_the_adaptive_model_exports_what_it_has_learnt_in_service(plant_log):
-    X, y, truth = plant_log(500)
+    X, y, _ = plant_log(505)
     sensor = SoftSensor(AdaptiveGP()).fit(X[:300], y[:300])
-    drift = np.linspace(0, 1, 200)[:, None]
-    sensor.catch_up(X[300:], y[300:] + drift)
-    text = sensor.export()
-    assert "only the linear member of AdaptiveGP" in text
-    assert len(re.findall(r"RMSE on new results was [\d.]+, against [\d.]+", text)) == 2
-    errors = by_formula(text, X[400:]).to_numpy() - (truth[400:] + 1)
-    assert np.abs(errors[50:].mean()).max() < 0.3
+    before = sensor.export()
+    sensor.catch_up(X[300:500], y[300:500] + np.linspace(0, 1, 200)[:, None])
+    after, running = sensor.export(), sensor.replay(X[500:]).estimate.to_numpy()
+    assert "only the linear member of AdaptiveGP" in after
+    assert len(re.findall(r"RMSE on new results was [\d.]+, against [\d.]+", after)) == 2
+    # The plant is linear, so the member agrees with the whole to within the samples' noise of 0.1.
+    assert_allclose(by_formula(after, X[400:])[-5:], running, atol=0.1)
+    assert (running - by_formula(before, X[400:])[-5:] > 0.5).all(axis=None)
