@@ -6,6 +6,7 @@ sensor made of them. It also brings the table of keys in the manual up to date.
 """
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ import softsensor as ss
 from softsensor.estimators import QuadraticPCR
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.preprocessing import Lags, LogComposition, LogTemperature, PressureCompensation
-from softsensor.robust import PID, EstimatorLoop
+from softsensor.robust import PID, BiasUpdate, EstimatorLoop
 
 TRAINED, SAVED = 150, 170
 LAST_RELEASED = 1
@@ -75,6 +76,10 @@ def example():
         "combination": (make_pipeline(ss.SOCCombination(plant, **local), ss.PCR(2)), temperatures),
         "foreign": (make_pipeline(MaxAbsScaler(), PCA(2), logarithmic), temperatures),
         "lead-lag": (ss.LeadLagEstimator(ss.PLS(2), lead=1.0, lag=2.0, delay=0.0), temperatures),
+        "updated-loop": (
+            ss.MinimaxEstimator(replace(loop, bias_update=BiasUpdate(60.0, 10.0, 0.3))),
+            temperatures,
+        ),
         "adaptive": (ss.AdaptiveGP(), temperatures[:3]),
         "sparse": (make_pipeline(ss.TagScreen(), ss.SparseLinear(2, max_delay=2)), temperatures),
         "dead-times": (ss.KalmanEstimator(delayed, sample_time=1.0), ["T1"]),
