@@ -53,23 +53,23 @@ def half_the_sensor(signals):
 
 def test_the_lasting_error_is_the_estimator_s_steady_error():
     in_service, ideal = Bench.of(study_of(one_sensor(leak=0.6), noise=0.1), None, 0).conditions.value
-    assert_allclose(ideal.errors(half_the_sensor).y, -0.3 * ideal.causes[:, 1], atol=1e-9)
+    assert_allclose(ideal.errors(half_the_sensor)[0].y, -0.3 * ideal.causes[:, 1], atol=1e-9)
     expected = -0.3 * ideal.causes[:, 1] - in_service.sensor_errors[:, 0] / 2
-    assert_allclose(in_service.errors(half_the_sensor).y, expected, atol=1e-9)
+    assert_allclose(in_service.errors(half_the_sensor)[0].y, expected, atol=1e-9)
     assert in_service.sensor_errors.std() == pytest.approx(0.1, rel=0.25)
 
 
 def test_a_controller_without_integral_action_leaves_its_own_offset():
     ideal = Bench.of(study_of(one_sensor(), control.tf(1.5, 1, 0)), None, 0).conditions.value[1]
     expected = (ideal.causes[:, 1] - ideal.setpoints[:, 0]) / (1 + 2 * 1.5)
-    assert_allclose(ideal.errors(half_the_sensor).y, expected, atol=1e-9)
+    assert_allclose(ideal.errors(half_the_sensor)[0].y, expected, atol=1e-9)
 
 
 def test_the_lasting_error_is_where_the_nonlinear_simulation_ends():
     study = cases.column_a_study()
     sensors, runs = study.plant.measurements, make_calibration_set(study.model, noise=0.1, random_state=0)
     pcr, ideal = PCR(3).fit(runs[sensors], runs[["yD", "xB"]]), Bench.of(study, None, 0).conditions.value[1]
-    errors = ideal.errors(partial(steady_estimates, pcr, sensors))
+    (errors,) = ideal.errors(partial(steady_estimates, pcr, sensors))
     k = int(errors.yD.abs().argmax())
     changes = pd.Series([*ideal.setpoints[k], *ideal.causes[k, 2:4]], ["yD", "xB", "F", "zF"])
     wanted = changes + study.plant.operating_point[changes.index]

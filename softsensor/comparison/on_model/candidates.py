@@ -1,5 +1,6 @@
 """The estimators that are compared on a plant model by default."""
 
+from dataclasses import replace
 from typing import Any
 
 from sklearn.base import clone
@@ -42,7 +43,9 @@ def for_study(study: Study, loop: EstimatorLoop | None = None) -> dict[str, Any]
         "Minimum loss": MinimumLossEstimator(plant, **local),
     }
     if not plant.is_static:
-        candidates["Minimax"] = MinimaxEstimator(loop or study.loop, noise=noise if weights else 1.0)
+        # Its limit on the gain answers for the noise, which in the loop would only slow the design.
+        design = study.loop if loop is None else replace(loop, noise=study.loop_settings.get("noise", 0.0))
+        candidates["Minimax"] = MinimaxEstimator(design, noise=noise if weights else 1.0)
     if not plant.is_static and controllability(plant).delay > 0:
         candidates["PCR + lead-lag"] = LeadLagEstimator(PCR(**latent), plant)
     # The combinations c = Hy estimate the outputs only if there are as many as there are outputs.

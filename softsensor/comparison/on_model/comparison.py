@@ -32,7 +32,7 @@ from softsensor.robust.loop.analysis import TESTS
 
 _FRESH_RUNS, _LARGEST_FACTORIAL, _SIMULATED = 200, 64, 3
 # Besides the leader, the sampling period is scanned for this many that do not pass.
-_RESCUED = 2
+_RESCUED = 1
 
 
 @dataclass(frozen=True, eq=False)

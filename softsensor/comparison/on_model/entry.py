@@ -142,19 +142,18 @@ def _with_lasting_errors(
 ) -> StudyEntry:
     assert bench.conditions.value is not None
     in_service, ideal = bench.conditions.value
-    own = partial(steady_estimates, entry.estimator, features)
-    runs = in_service.errors(own)
+    own, *built = (
+        partial(steady_estimates, each, features) for each in (entry.estimator, *copies) if each is not None
+    )
+    runs, *draws = in_service.errors(own, *built)
     if entry.analysis is None and not np.isfinite(runs).all(axis=None):
         return entry  # An estimator without a slope, such as a tree, has no steady state to solve for.
-    draws = [
-        runs + np.inf if each is None else in_service.errors(partial(steady_estimates, each, features))
-        for each in copies
-    ]
+    draws += [runs.abs() + np.inf] * (len(copies) - len(built))
     draws.sort(key=lambda errors: bench.scaled(root_mean_square(errors)))
     return replace(
         entry,
         lasting_runs=runs,
-        lasting_ideal=root_mean_square(ideal.errors(own)),
+        lasting_ideal=root_mean_square(ideal.errors(own)[0]),
         wrong_model_runs=draws[len(draws) // 2] if draws else None,
     )
 

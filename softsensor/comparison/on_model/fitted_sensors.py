@@ -137,7 +137,9 @@ def _try_sensors(name: str, sensors: Sequence[SoftSensor], bench: Bench) -> Stud
     closed = bench.close(model, features=known, targets=list(system.outputs), sample_time=system.sample_time)
     entry = StudyEntry(name, model, closed=closed, notes=(*notes, *closed.notes))
     if bench.conditions.value is not None and (closed.analysis is None or closed.is_stable):
-        in_service, ideal = (each.errors(partial(_steady, model, plant)) for each in bench.conditions.value)
+        in_service, ideal = (
+            each.errors(partial(_steady, model, plant))[0] for each in bench.conditions.value
+        )
         entry = replace(entry, lasting_runs=in_service, lasting_ideal=root_mean_square(ideal))
     entry = entry.judged(bench)
     unproven = weight > _MOST_WEIGHT_OUTSIDE or set(unestimated) == set(bench.allowed.index)

@@ -4,8 +4,10 @@ A controller with integral action moves the inputs until the estimates equal the
 outputs then miss the setpoints by whatever the estimator gets wrong in that steady state.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import Self
 
@@ -129,49 +131,74 @@ class Conditions:
             for each in (in_service, exact)
         )
 
-    def errors(self, estimator: SteadyEstimator) -> pd.DataFrame:
-        """Return the lasting error of each run (rows) and output; infinite where the loop cannot settle.
+    def errors(self, *estimators: SteadyEstimator) -> list[pd.DataFrame]:
+        """Return each estimator's lasting error by run and output; infinite where it cannot settle.
 
-        That is the output minus its setpoint, or minus its estimate if it is not controlled. The steady
-        states are found by Newton's method, with steps halved until they bring a run closer.
+        That is the output minus its setpoint, or minus its estimate if it is not controlled. The loops are
+        solved together, because a nonlinear model takes about as long for many runs as for few.
         """
-        every, unknowns = np.arange(RUNS), self.start.copy()
-        signals = self._signals(unknowns, every)
-        left, length = self._residuals(estimator, signals, unknowns, every), np.ones(RUNS)
-        slopes = np.empty((len(self.nudges), *signals.shape))
+        unknowns, signals, settled = self._settle(estimators)
+        frame = self._frame(signals)
+        errors = frame[self.plant.outputs] - _estimates(estimators, frame, frame.index.to_numpy())
+        errors.iloc[:, self.held] -= unknowns @ self.control_errors.T
+        errors.loc[~settled] = np.inf
+        return [errors.iloc[k * RUNS : (k + 1) * RUNS].reset_index(drop=True) for k in range(len(estimators))]
+
+    def _settle(self, estimators: Sequence[SteadyEstimator]) -> tuple[Array, Array, Array]:
+        """Return the unknowns and signals of each case, which is a run of an estimator, and which settled.
+
+        This is Newton's method, with steps halved until they bring a case closer.
+        """
+        copies, residuals = len(estimators), partial(self._residuals, estimators)
+        unknowns, signals = (np.tile(each, (copies, 1)) for each in (self.start, self._at_start[0]))
+        slopes = np.tile(self._at_start[1], (1, copies, 1))
+        left, length = residuals(signals, unknowns, np.arange(len(signals))), np.ones(len(signals))
         for step in range(_MOST_STEPS):
             # One step is always taken: it is exact for a linear loop.
-            unsettled = np.abs(left).max(axis=1, initial=0.0) >= (_SETTLED if step else 0)
-            runs = np.flatnonzero(unsettled & (length > _SHORTEST_STEP))
-            if not len(runs) or not np.isfinite(left).all():
+            unsettled = np.abs(left).max(axis=1) >= (_SETTLED if step else 0)
+            cases = np.flatnonzero(unsettled & (length > _SHORTEST_STEP))
+            if not len(cases):
                 break
-            nudged = unknowns[runs] + np.diag(self.nudges)[:, None]
-            rows, flat = np.tile(runs, len(nudged)), nudged.reshape(-1, len(self.nudges))
-            if step % _STEPS_PER_SLOPE == 0:
-                slopes[:, runs] = (
-                    self._signals(flat, rows).reshape(len(nudged), len(runs), -1) - signals[runs]
-                )
-            near = self._residuals(estimator, np.vstack(signals[runs] + slopes[:, runs]), flat, rows)
-            jacobians = np.nan_to_num(near.reshape(len(nudged), len(runs), -1) - left[runs]).transpose(
-                1, 2, 0
-            )
-            newton = (np.linalg.pinv(jacobians) @ left[runs, :, None])[..., 0] * self.nudges
-            tried = unknowns[runs] - length[runs, None] * newton
-            try:
-                reached = self._signals(tried, runs)
-            except InputError:  # The step left the range in which the nonlinear model has steady states.
-                length[runs] /= 2
-                continue
-            remaining = self._residuals(estimator, reached, tried, runs)
-            closer = np.linalg.norm(remaining, axis=1) < np.linalg.norm(left[runs], axis=1)
-            kept = runs[closer]
+            if step and step % _STEPS_PER_SLOPE == 0:
+                slopes[:, cases] = self._slopes(unknowns[cases], signals[cases], cases)
+            nudged, repeated = self._nudged(unknowns[cases]), np.tile(cases, len(slopes))
+            near = residuals(np.vstack(signals[cases] + slopes[:, cases]), nudged, repeated)
+            jacobians = np.nan_to_num(near.reshape(len(slopes), len(cases), -1) - left[cases])
+            newton = (np.linalg.pinv(jacobians.transpose(1, 2, 0)) @ left[cases, :, None])[..., 0]
+            tried = unknowns[cases] - length[cases, None] * newton * self.nudges
+            reached = self._signals_within_range(tried, cases)
+            feasible = ~np.isnan(reached).any(axis=1)
+            remaining = residuals(np.where(feasible[:, None], reached, signals[cases]), tried, cases)
+            closer = feasible & (np.linalg.norm(remaining, axis=1) < np.linalg.norm(left[cases], axis=1))
+            kept = cases[closer]
             unknowns[kept], signals[kept], left[kept] = tried[closer], reached[closer], remaining[closer]
-            length[runs] = np.where(closer, np.minimum(2 * length[runs], 1.0), length[runs] / 2)
-        frame = self._frame(signals)
-        errors = frame[self.plant.outputs] - estimator(frame)
-        errors.iloc[:, self.held] -= unknowns @ self.control_errors.T
-        errors.loc[~(np.abs(left).max(axis=1, initial=0.0) < _SETTLED)] = np.inf
-        return errors
+            length[cases] = np.where(closer, np.minimum(2 * length[cases], 1.0), length[cases] / 2)
+        return unknowns, signals, np.abs(left).max(axis=1) < _SETTLED
+
+    @cached_property
+    def _at_start(self) -> tuple[Array, Array]:
+        signals = self._signals(self.start, np.arange(RUNS))
+        return signals, self._slopes(self.start, signals, np.arange(RUNS))
+
+    def _nudged(self, unknowns: Array) -> Array:
+        return np.vstack(unknowns + np.diag(self.nudges)[:, None])
+
+    def _slopes(self, unknowns: Array, signals: Array, cases: Array) -> Array:
+        """Return how the signals change when each unknown is nudged: (unknowns, cases, signals)."""
+        moved = self._signals_within_range(self._nudged(unknowns), np.tile(cases, len(self.nudges)))
+        return np.nan_to_num(moved.reshape(len(self.nudges), *signals.shape) - signals)
+
+    def _signals_within_range(self, unknowns: Array, cases: Array) -> Array:
+        """Return the signals, with NaN for an estimator that has left the nonlinear model's steady states."""
+        try:
+            return self._signals(unknowns, cases % RUNS)
+        except InputError:
+            signals = np.full((len(cases), len(self.plant.signals)), np.nan)
+        for which in np.unique(cases // RUNS):
+            own = cases // RUNS == which
+            with suppress(InputError):
+                signals[own] = self._signals(unknowns[own], cases[own] % RUNS)
+        return signals
 
     def _signals(self, unknowns: Array, runs: Array) -> Array:
         """Return the commanded causes, the true outputs, the readings, and the drifts of any levels."""
@@ -195,10 +222,12 @@ class Conditions:
         point = self.plant.operating_point
         return pd.DataFrame(signals[:, : len(point)] + point.to_numpy(), columns=point.index)
 
-    def _residuals(self, estimator: SteadyEstimator, signals: Array, unknowns: Array, runs: Array) -> Array:
+    def _residuals(
+        self, estimators: Sequence[SteadyEstimator], signals: Array, unknowns: Array, cases: Array
+    ) -> Array:
         point = self.plant.operating_point
-        estimates = (estimator(self._frame(signals)) - point[self.plant.outputs].to_numpy())[:, self.held]
-        missed = estimates + unknowns @ self.control_errors.T - self.setpoints[runs]
+        estimates = _estimates(estimators, self._frame(signals), cases) - point[self.plant.outputs].to_numpy()
+        missed = estimates[:, self.held] + unknowns @ self.control_errors.T - self.setpoints[cases % RUNS]
         return np.hstack([missed / self.scales[self.held], signals[:, len(point) :]])
 
     def _causes_on_target(self, moved: list[str]) -> Array:
@@ -215,6 +244,13 @@ class Conditions:
 def root_mean_square(errors: pd.DataFrame) -> pd.Series:
     """Return that of each column."""
     return (errors**2).mean() ** 0.5
+
+
+def _estimates(estimators: Sequence[SteadyEstimator], signals: pd.DataFrame, cases: Array) -> Array:
+    """Give each case's signals to its own estimator."""
+    owners = cases // RUNS
+    values = np.vstack([estimators[k](signals[owners == k]) for k in np.unique(owners)])
+    return values[np.argsort(np.argsort(owners, kind="stable"))]
 
 
 def _steady_controller(study: Study, loop: EstimatorLoop | None) -> LinearSystem:
