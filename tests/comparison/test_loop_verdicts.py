@@ -111,7 +111,7 @@ def test_a_gain_error_that_reverses_the_sensor_is_no_pass():
     result = compare([PCR(1)], study=study_of(one_sensor(error=5.0), input_uncertainty=0.0))
     row = result.table.iloc[0]
     assert row.stability_margin == pytest.approx(4 / 5, rel=0.02) and row.standing == "misses"
-    assert "from u to T" in row.worst_combination and row.worst_combination in result.html
+    assert "from u to T" in row.worst_combination and "from u to T" in result.html
     assert "destabilise" in result.verdicts[0].headline
 
 

@@ -169,7 +169,7 @@ def _slopes(sensor: SoftSensor, plant: LinearPlant) -> tuple[LinearSystem, pd.Da
 
     Also return how far a standard deviation of each tag moves each estimate.
     """
-    tags, targets, ranges = sensor.tags_, sensor.targets_, sensor._fitted().ranges
+    tags, targets, ranges = sensor.tags_, sensor.targets_, sensor.tag_ranges_
     spread = np.where(np.isfinite(ranges.scale), ranges.scale, 0.0)
     blank = LinearSystem.static(np.zeros((len(targets + tags), 0)), (), targets + tags)
     around = LinearPlant(

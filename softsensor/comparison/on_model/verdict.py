@@ -168,7 +168,7 @@ def _shortfalls(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
     if marginal := having(standings.MARGINAL):
         yield (
             f"Marginal: {joined(map(_with_peak, marginal))}. A peak between 1 and {MARGINAL_PEAK} is too "
-            "close to call: the loop is robustly stable, and slightly slower or less exact than asked."
+            "close to call; the loop is still robustly stable."
         )
     good_on_paper = [
         entry.name
@@ -208,9 +208,10 @@ def _shortfalls(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
 
 
 def _with_peak(entry: StudyEntry) -> str:
-    peaks = entry.wrong_model_peaks
-    wrong = f"; {number(min(peaks))} to {number(max(peaks))} with a wrong model" if peaks else ""
-    return f"{entry.name} (μ = {number(entry.peak(CONTROL))}{wrong})"
+    if entry.peak(CONTROL) < 1 and entry.wrong_model_peaks:
+        median, worst = number(entry.wrong_model_peak), number(max(entry.wrong_model_peaks))
+        return f"{entry.name} ({median} with a wrong model, {worst} at worst)"
+    return f"{entry.name} ({number(entry.peak(CONTROL))})"
 
 
 def _ties(result: StudyComparison, seed: int) -> list[str]:

@@ -12,7 +12,8 @@ from softsensor.comparison.on_model.bench import Bench
 from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
 from softsensor.comparison.on_model.lasting_error import RUNS
 from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK, TONES
-from softsensor.core.text import joined, number, titled, with_unit
+from softsensor.core.text import joined, titled, with_unit
+from softsensor.report.comparison import remarks
 from softsensor.report.on_model import figures
 from softsensor.report.on_model.figures import TEST_TITLES
 from softsensor.report.page import Badge, Block, Bullets, Paragraph, Section, Table
@@ -52,7 +53,7 @@ class LoopTables:
             columns["Control μ"] = [entry.peak(CONTROL) for entry in rows]
             columns["Margin"] = [entry.analysis and entry.analysis.stability_margin for entry in rows]
         if any(entry.wrong_model_runs is not None for entry in entries):
-            columns["Wrong model: lasting"] = [self._growth(entry) for entry in rows]
+            columns["Wrong model: lasting ×"] = [self._growth(entry) for entry in rows]
         if any(entry.wrong_model_peaks for entry in entries):
             columns["Wrong model: μ"] = [entry.wrong_model_peak for entry in rows]
         columns["Result"] = [Badge(each.standing, TONES[each.standing]) for each in entries]
@@ -96,14 +97,17 @@ class LoopTables:
             for name in plant.outputs
         }
 
-    def _growth(self, entry: StudyEntry) -> str | None:
+    def _growth(self, entry: StudyEntry) -> float | None:
         own = self.bench.scaled(entry.lasting)
         if entry.wrong_model_runs is None or not 0 < own < np.inf:
             return None
-        return f"×{number(self.bench.scaled(entry.judged_lasting) / own, 2)}"
+        return self.bench.scaled(entry.judged_lasting) / own
 
     def _ranking_caption(self, columns: list[str]) -> str:
-        parts = ["Lasting: the RMS error once the loop has settled on the estimate, with sensor noise."]
+        parts = [
+            "Lasting: the RMS error once the loop has settled on the estimate, with sensor noise; ∞ if it "
+            "cannot always settle."
+        ]
         if "Margin" in columns:
             parts.append(
                 f"Control μ passes below 1 and is marginal below {MARGINAL_PEAK}. Margin: how many times the "
@@ -186,10 +190,7 @@ class LoopTables:
         analyses = {entry.name: entry.analysis for entry in entries if entry.analysis is not None}
         if not analyses:
             return []
-        rows = [
-            [name, each.stability_margin, each.worst_combination if each.stable else "Unstable as it is."]
-            for name, each in analyses.items()
-        ]
+        rows = [[name, each.stability_margin, _worst(each)] for name, each in analyses.items()]
         caption = (
             "The loop is surely stable while every stated error stays within the margin times its size, at "
             "all frequencies. Below 1, the stated errors themselves may make it unstable."
@@ -197,8 +198,8 @@ class LoopTables:
         blocks: list[Block] = [
             Table(["Estimator", "Stability margin", "Worst combination"], rows, caption, self.pens)
         ]
-        if caveats := list(dict.fromkeys(note for each in self._analyses.values() for note in each.caveats)):
-            blocks.append(Bullets(caveats))
+        said = [(name, note) for name, each in self._analyses.items() for note in each.caveats]
+        blocks += [Bullets(remarks(said))] if said else []
         return blocks + ([] if self.bench.tuning is None else [self._tunings(entries)])
 
     def _tunings(self, entries: Sequence[StudyEntry]) -> Table:
@@ -227,6 +228,12 @@ class LoopTables:
 def _pids(entry: StudyEntry) -> list[Mapping[str, Any]] | None:
     controller = entry.closed.loop and entry.closed.loop.controller
     return [vars(each) for each in controller] if isinstance(controller, tuple) else None
+
+
+def _worst(analysis: LoopAnalysis) -> str:
+    if not analysis.stable:
+        return "none is needed: the loop is unstable as it is"
+    return analysis.worst_combination.removeprefix("The worst combination is ").removesuffix(".")
 
 
 def _driver(analysis: LoopAnalysis) -> str | None:
