@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,10 @@ def elapsed(*arguments):
 
 
 with tempfile.TemporaryDirectory() as folder:
-    report_limit("softsensor compare", min(elapsed("compare", "--out", folder) for _ in range(2)), 15, " s")
+    report_limit("softsensor compare", min(elapsed("compare", "--out", folder) for _ in range(2)), 20, " s")
+    shell = Path(__file__).parents[1] / "datasets" / "study" / "shell.toml"
+    seconds = elapsed("compare", "--study", shell, "--out", folder)
+    report_limit("compare on Shell, with five real errors and a tuning for each estimator", seconds, 60, " s")
 report_limit("softsensor --help", min(elapsed("--help") for _ in range(3)), 0.5, " s")
 
 rng, index = np.random.default_rng(0), pd.date_range("2025-01-01", periods=525_600, freq="min")

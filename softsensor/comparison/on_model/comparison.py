@@ -87,12 +87,12 @@ def table_of(entries: Sequence[StudyEntry], outputs: list[str]) -> pd.DataFrame:
 
     rows = {}
     for entry in entries:
-        analysis, uses_model = entry.analysis, entry.wrong_model_runs is not None
+        analysis = entry.analysis
         rows[entry.name] = {
             **by_output("rmse", entry.rmse),
             **by_output("lasting", entry.lasting),
             **by_output("lasting_ideal", entry.lasting_ideal),
-            **by_output("lasting_wrong_model", entry.judged_lasting if uses_model else None),
+            **by_output("lasting_wrong_model", entry.wrong_model_lasting),
             **{test: entry.peak(test) for test in TESTS},
             "robust_control_wrong_model": entry.wrong_model_peak,
             "stability_margin": np.nan if analysis is None else analysis.stability_margin,

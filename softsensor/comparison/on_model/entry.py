@@ -77,23 +77,27 @@ class StudyEntry:
         return None if self.lasting_runs is None else root_mean_square(self.lasting_runs)
 
     @property
-    def judged_runs(self) -> pd.DataFrame | None:
-        """The lasting errors that it is ranked by: with a wrong model, if it uses one."""
-        return self.lasting_runs if self.wrong_model_runs is None else self.wrong_model_runs
+    def wrong_model_lasting(self) -> pd.Series | None:
+        """The root mean square of ``wrong_model_runs``."""
+        return None if self.wrong_model_runs is None else root_mean_square(self.wrong_model_runs)
 
-    @property
-    def judged_lasting(self) -> pd.Series | None:
-        """The root mean square of ``judged_runs``."""
-        return None if self.judged_runs is None else root_mean_square(self.judged_runs)
+    def worse_runs(self, bench: Bench) -> pd.DataFrame | None:
+        """Return the lasting errors that it is ranked by: the worse of its own model and a wrong one."""
+        is_worse = bench.scaled(self.wrong_model_lasting) > bench.scaled(self.lasting)
+        return self.wrong_model_runs if is_worse else self.lasting_runs
+
+    def worse_lasting(self, bench: Bench) -> float:
+        """Return the size of those errors, in units of the outputs' scales."""
+        return float(np.fmax(bench.scaled(self.lasting), bench.scaled(self.wrong_model_lasting)))
 
     def judged(self, bench: Bench) -> "StudyEntry":
         """Return the entry with its standing."""
-        offset = np.fmax(bench.offset_ratio(self.lasting), bench.offset_ratio(self.judged_lasting))
+        offset = np.fmax(bench.offset_ratio(self.lasting), bench.offset_ratio(self.wrong_model_lasting))
         return replace(self, standing=standing_of(self.analysis, offset, self.wrong_model_peaks))
 
     def rank(self, bench: Bench) -> tuple[int, bool, float]:
         """Order by standing; then by robust control among those that miss it, else by lasting error."""
-        measure = bench.scaled(self.judged_lasting)
+        measure = self.worse_lasting(bench)
         unknown = bool(np.isnan(measure))
         if self.standing == MISSES:
             unknown, measure = False, np.fmax(self.peak(CONTROL), self.wrong_model_peak)

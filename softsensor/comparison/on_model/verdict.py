@@ -17,6 +17,8 @@ from softsensor.robust import LoopAnalysis
 
 # An estimator with less than this share of the leader's lasting error deserves a mention.
 _CLEARLY_LESS = 0.8
+# The band starts far below every corner frequency, so up to this multiple of its start is steady state.
+_STEADY = 3
 
 
 def study_verdict(result: StudyComparison) -> Verdict:
@@ -97,7 +99,7 @@ def loop_reasons(best: StudyEntry, bench: Bench) -> Iterator[str]:
         peaks = best.wrong_model_peaks
         yield (
             f"Built from {DRAWS} models with {100 * study.model_error:g}% error in each gain, its median "
-            f"lasting error is {_amounts(best.judged_lasting, bench)}"
+            f"lasting error is {_amounts(best.wrong_model_lasting, bench)}"
             + (f", and μ is {number(min(peaks))} to {number(max(peaks))}." if peaks else ".")
         )
 
@@ -154,10 +156,15 @@ def _analysis_cautions(best: StudyEntry, analysis: LoopAnalysis, time_unit: str)
         consequence = (
             "" if worst == CONTROL else " The estimate is then off for a while, which matters for monitoring."
         )
+        frequency = analysis.peak_frequencies[worst]
+        where = (
+            "steady state"
+            if frequency <= _STEADY * analysis.band[0]
+            else f"{number(frequency, 2)} rad/{time_unit}"
+        )
         yield (
             f"Its {worst.replace('_', ' ')} test peaks at μ = {number(best.peak(worst))}, mostly through "
-            f"{analysis.drivers[worst].idxmax()}, at {number(analysis.peak_frequencies[worst], 2)} "
-            f"rad/{time_unit}.{consequence}"
+            f"{analysis.drivers[worst].idxmax()}, at {where}.{consequence}"
         )
 
 
@@ -196,8 +203,7 @@ def _shortfalls(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
         if names := [entry.name for entry in having(standing)]:
             yield f"{text} {joined(names)}."
     errors = {
-        entry: np.nan_to_num(bench.scaled(entry.judged_lasting), nan=np.inf, posinf=np.inf)
-        for entry in entries
+        entry: np.nan_to_num(entry.worse_lasting(bench), nan=np.inf, posinf=np.inf) for entry in entries
     }
     closest = min(entries, key=errors.__getitem__)
     if closest.analysis is not None and errors[closest] < _CLEARLY_LESS * errors[entries[0]] < np.inf:
@@ -216,13 +222,14 @@ def _with_peak(entry: StudyEntry) -> str:
 
 def _ties(result: StudyComparison, seed: int) -> list[str]:
     best, *others = result.entries
-    if best.judged_runs is None or best.standing == standings.MISSES:
+    if (runs := best.worse_runs(result.bench)) is None or best.standing == standings.MISSES:
         return []
-    own = result.scaled_runs(best.judged_runs)
+    own = result.scaled_runs(runs)
     peers = {
-        entry.name: result.scaled_runs(entry.judged_runs)
+        entry.name: result.scaled_runs(runs)
         for entry in others
-        if order_of(entry.standing) == order_of(best.standing) and entry.judged_runs is not None
+        if order_of(entry.standing) == order_of(best.standing)
+        and (runs := entry.worse_runs(result.bench)) is not None
     }
     return [
         name

@@ -101,7 +101,7 @@ class LoopTables:
         own = self.bench.scaled(entry.lasting)
         if entry.wrong_model_runs is None or not 0 < own < np.inf:
             return None
-        return self.bench.scaled(entry.judged_lasting) / own
+        return self.bench.scaled(entry.wrong_model_lasting) / own
 
     def _ranking_caption(self, columns: list[str]) -> str:
         parts = [
@@ -126,7 +126,7 @@ class LoopTables:
             return []
         columns = self._by_output("Ideal", [entry.lasting_ideal for entry in entries])
         columns |= self._by_output("In service", [entry.lasting for entry in entries])
-        wrong = [None if entry.wrong_model_runs is None else entry.judged_lasting for entry in entries]
+        wrong = [entry.wrong_model_lasting for entry in entries]
         if any(each is not None for each in wrong):
             columns |= self._by_output("Wrong model", wrong)
         allowed = joined(
