@@ -153,11 +153,29 @@ def test_a_registered_class_can_rename_attributes_and_migrate_keys(late, tmp_pat
         SoftSensor.load(new)
 
 
-def test_an_attribute_without_a_key_is_not_lost_in_silence(late, tmp_path):
+def test_an_attribute_without_a_key_is_not_lost_in_silence(late):
+    register("my.Delay", Delay, keys=["rows", "memory_"])
+    with pytest.raises(InputError, match="no key for the attribute 'seen_' of Delay"):
+        SoftSensor(make_pipeline(Delay(), Ridge())).fit(*late).dumps()
+
+
+def test_what_users_set_on_a_sensor_or_its_estimator_does_not_stop_saving(late):
     sensor = SoftSensor(PLS(2)).fit(*late)
-    sensor.estimator_.offset_ = 1.0
-    with pytest.raises(InputError, match="no key for the attribute 'offset_' of PLS"):
-        sensor.save(tmp_path / "s.json")
+    sensor.logger, sensor.estimator_.components = print, "checked"
+    loaded = SoftSensor.loads(sensor.dumps())
+    assert loaded.estimator_.components == "checked"
+    assert_allclose(loaded.estimator_.components_, sensor.estimator_.components_)
+
+
+class NamedSensor(SoftSensor):
+    def __init__(self, estimator, name="none"):
+        super().__init__(estimator)
+        self.name, self.logger = name, print
+
+
+def test_a_subclass_of_the_sensor_keeps_its_settings_and_is_set_up_again(late):
+    loaded = NamedSensor.loads(NamedSensor(PLS(2), "bottoms").fit(*late).dumps())
+    assert (type(loaded), loaded.name, loaded.logger) == (NamedSensor, "bottoms", print)
 
 
 class Slotted:

@@ -40,6 +40,8 @@ OTHERS = {
 def restarts_alike(sensor, path, rows):
     sensor.save(path)
     loaded = SoftSensor.load(path)
+    assert '"extra"' not in path.read_text(), "An attribute of ours has no key."
+    assert vars(loaded).keys() >= {name for name in vars(sensor) if not hasattr(SoftSensor, name)}
     runs = [each.catch_up(rows, rows) for each in (sensor, loaded)]
     pd.testing.assert_frame_equal(runs[0].to_frame(), runs[1].to_frame(), check_exact=True)
     pd.testing.assert_frame_equal(runs[0].lab, runs[1].lab, check_exact=True)

@@ -18,6 +18,7 @@ BY_CLASS = {saved.cls: saved for saved in BY_NAME.values()}
 FUNCTIONS = dict(foreign.FUNCTIONS)
 # A sensor marks its fitted estimator with this, from its own clock.
 _SET_BY_THE_SENSOR = "row_spacing_"
+_EXTRA = "extra"
 _BY_FORMER_NAME = {saved.was or saved.name: saved for saved in OURS}
 _BASES = {saved.cls: saved for saved in estimators.BASES}
 
@@ -120,12 +121,23 @@ def keys_of(instance: Any, saved: Saved) -> dict[str, Any]:
         for name, value in vars(instance).items()
         if name in keys or not (name in omitted or _is_cache(type(instance), name))
     }
-    if not saved.any_attribute and (odd := sorted(values.keys() - keys.keys())):
+    if saved.any_attribute:
+        return {keys.get(name, name): value for name, value in values.items()}
+    extra = {name: values.pop(name) for name in sorted(values.keys() - keys.keys())}
+    if saved is sensor.SENSOR:
+        # Of what a subclass or a user adds to a sensor, only settings are its state.
+        extra = {name: value for name, value in extra.items() if name in instance.get_params(deep=False)}
+    if extra and not _takes_extras(saved):
         raise InputError(
-            f"A sensor file has no key for the attribute {listing(odd)} of {type(instance).__name__}. Keep "
+            f"A sensor file has no key for the attribute {listing(extra)} of {type(instance).__name__}. Keep "
             "notes of your own in the sensor's metadata, or give register a key for it."
         )
-    return {keys.get(name, name): value for name, value in values.items()}
+    return {keys[name]: value for name, value in values.items()} | ({_EXTRA: extra} if extra else {})
+
+
+def _takes_extras(saved: Saved) -> bool:
+    """Say whether a class is one of our estimators or the sensor, on which users may set attributes."""
+    return saved.version is None and not saved.any_attribute and not dataclasses.is_dataclass(saved.cls)
 
 
 def _is_cache(cls: type, attribute: str) -> bool:
@@ -137,6 +149,8 @@ def migrated(value: Any, version: int) -> Any:
     value = each_inside(value, lambda item: migrated(item, version))
     if isinstance(value, Node) and (saved := (_BY_FORMER_NAME if version == 1 else BY_NAME).get(value.kind)):
         saved.migrate(value, version, FORMAT_VERSION)
+        if version == 1 and _takes_extras(saved):
+            value[_EXTRA] = {key: value.pop(key) for key in value.keys() - saved.attributes.keys()}
     return value
 
 
@@ -149,25 +163,37 @@ def built(value: Any, cls: type | None = None) -> Any:
     if saved is None or (cls := saved.cls or cls) is None:
         remedy = "; call softsensor.online.register for it first" if "." in value.kind else ""
         raise InputError(f"it holds a {value.kind!r}, which this release does not know{remedy}")
+    attributes = default_settings(cls) | _checked_attributes(value, saved)
     instance: Any = object.__new__(cls)
-    vars(instance).update(default_settings(cls) | _checked_attributes(value, saved))
+    if saved is sensor.SENSOR:
+        # The caller chose this class, not the file, and a subclass may set up more than its settings.
+        instance = cls(
+            **{name: attributes[name] for name in inspect.signature(cls).parameters.keys() & attributes}
+        )
+    vars(instance).update(attributes)
     return instance
 
 
 def _checked_attributes(node: Node, saved: Saved) -> dict[str, Any]:
-    odd = node.keys() - saved.attributes.keys()
+    extra = dict(node.pop(_EXTRA, {})) if _takes_extras(saved) else {}
+    odd = node.keys() - saved.attributes.keys() | {key for key in extra if key.startswith("__")}
     if saved.any_attribute:
         odd = {key for key in odd if key.startswith("__")}
     elif dataclasses.is_dataclass(saved.cls):
         odd |= saved.attributes.keys() - node.keys()
     if odd:
         raise InputError(f"its {saved.name} differs from this release's in {listing(sorted(odd))}")
-    return {saved.attributes.get(key, key): value for key, value in node.items()}
+    return extra | {saved.attributes.get(key, key): value for key, value in node.items()}
 
 
 def default_settings(cls: type) -> dict[str, Any]:
     """Return an estimator's default settings: later releases add some, with defaults that change nothing."""
     if dataclasses.is_dataclass(cls) or not (hasattr(cls, "get_params") or hasattr(cls, "get_n_splits")):
         return {}
-    parameters = inspect.signature(cls).parameters.values()
+    ours = [
+        kind
+        for kind in reversed(cls.__mro__)
+        if kind.__module__.startswith("softsensor.") and "__init__" in vars(kind)
+    ]
+    parameters = [each for kind in (*ours, cls) for each in inspect.signature(kind).parameters.values()]
     return {each.name: each.default for each in parameters if each.default is not each.empty}

@@ -25,8 +25,8 @@ class Saved:
 
     ``keys`` lists the keys, separated by spaces, as ``key`` or ``key=attribute``. Only the key is in the
     file, so renaming an attribute changes only the right-hand side. ``omitted`` lists the attributes that
-    are not saved, beyond cached properties. Any other attribute is an error, unless ``any_attribute`` is
-    set: then it is saved under its own name.
+    are not saved, beyond cached properties. With ``any_attribute``, any other is saved under its own name.
+    Without, it is an error, except that what users set on our estimators goes under the key ``extra``.
 
     ``migrations[v]`` holds the steps from version ``v`` to the next, and ``was`` is the class's name in
     format 1. The versions are the file's, or for a registered class its own ``version``.
