@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.terminal import say
+from softsensor.cli.terminal import say, show_table
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
     from softsensor.comparison.verdict import Verdict
     from softsensor.report import Report
+    from softsensor.report.page import Table
 
 ReportFolder = Annotated[
     Path, typer.Option("--out", metavar="DIR", help="Folder for report.html and results.json.")
@@ -29,13 +30,22 @@ def check_folder(folder: Path) -> None:
         raise OSError(f"Cannot write in {existing}; choose another folder with --out.")
 
 
-def check_output(out: Path, inputs: Iterable[Path]) -> None:
+def check_output(out: Path, inputs: Iterable[Path | None]) -> None:
     """Refuse, before the work, an output file that cannot be written or that is one of the inputs."""
     if out.is_dir():
         raise InputError(f"{out} is a folder; --out needs the name of a file.")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"--out {out} would overwrite an input; choose another name.")
     check_folder(out.absolute().parent)
+
+
+def show_report_table(table: "Table") -> None:
+    """Print a table of the report, with its caption."""
+    from softsensor.report.page import Badge
+
+    show_table(table.header, ([c.text if isinstance(c, Badge) else c for c in row] for row in table.rows))
+    if table.caption:
+        say(table.caption, style="dim")
 
 
 def show_verdict(verdict: "Verdict") -> None:

@@ -7,12 +7,22 @@ import typer
 
 from softsensor.cli.output import check_output
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
+from softsensor.cli.sensor_options import (
+    Bounds,
+    ChecksOff,
+    FreezeLimits,
+    LabTimeout,
+    TagLimits,
+    read_settings,
+)
 from softsensor.cli.terminal import say, show_table
 from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 
 if TYPE_CHECKING:
-    from softsensor.historian import PreparedData
+    import pandas as pd
+
+    from softsensor.historian.preparation import ServiceData
     from softsensor.online import Run, SoftSensor
 
 SensorFile = Annotated[Path, typer.Argument(metavar="SENSOR", help="A file from softsensor fit.")]
@@ -31,73 +41,119 @@ def predict(
         ),
     ] = None,
     update: Annotated[
-        bool, typer.Option("--update", help="Skip rows already seen, and save the new state in SENSOR.")
+        bool,
+        typer.Option(
+            "--update", help="Skip rows already seen, add to --out, and save the new state in SENSOR."
+        ),
     ] = False,
     out: Annotated[Path, typer.Option(metavar="FILE", help="CSV file for the estimates.")] = Path(
         "estimates.csv"
     ),
+    bounds: Bounds = None,
+    tag_limits: TagLimits = None,
+    freeze_limit: FreezeLimits = None,
+    lab_timeout: LabTimeout = None,
+    check_off: ChecksOff = None,
     *,
     reading: Reading,
 ) -> None:
     """Run a saved sensor over an export as if live, taking in laboratory results as they would arrive."""
-    check_output(out, [sensor_file, *data, *(lab or ())])
+    check_output(out, [sensor_file, *data, *(lab or ()), reading.description])
+    if reading.preparing.keys() & {"tags", "exclude_tags"}:
+        raise InputError("A sensor keeps the tags that it was fitted to; leave out --tag and --exclude-tag.")
+    changes = read_settings(bounds, tag_limits, freeze_limit, lab_timeout, check_off).given
+    changes |= {"checks_off": changes.get("checks_off", ())} if check_off else {}
 
-    import pandas as pd
-
-    from softsensor.core.names import positions
+    from softsensor.core.files import locked
     from softsensor.online import SoftSensor
+    from softsensor.scheduled.estimates_file import write_estimates
+    from softsensor.scheduled.run import run_export
 
-    sensor = SoftSensor.load(sensor_file)
-    positions(target or (), sensor.targets_, "target of this sensor")
-    prepared = _prepare(sensor, reading, data, lab, target)
-    y, arrivals = prepared.y.reindex(columns=sensor.targets_), prepared.arrivals
-    arrivals = None if arrivals is None else arrivals.reindex(columns=sensor.targets_)
-    prepared.X.attrs["units"] = prepared.units
-    run = (sensor.catch_up if update else sensor.replay)(prepared.X, y, arrivals=arrivals)
-    run.save(out)
-    if update:
-        sensor.save(sensor_file)
-    _describe(run)
-    if update and not isinstance(prepared.X.index, pd.DatetimeIndex):
-        say("The rows have no times, so all were taken as new. Give each row only once.", style="yellow")
+    with locked([sensor_file, out] if update and sensor_file.is_file() else []):
+        sensor = SoftSensor.load(sensor_file)
+        _configure(sensor, changes)
+        outcome = run_export(sensor, _load(sensor, reading, data, lab, target), target or (), update=update)
+        # Stopped between these two, the next run gives the same rows again; the other way round, never.
+        aside = write_estimates(out, outcome, sensor, add=update)
+        if update:
+            sensor.save(sensor_file)
+    _describe_rows(outcome.run, update)
+    if lab or target:
+        _describe_results(outcome.run.lab, outcome.trained_until)
+    for note in outcome.notes:
+        say(note, style="yellow")
+    if outcome.run.needs_refit:
+        say("The laboratory errors have drifted. Fit the sensor again on recent data.", style="yellow")
+    if aside is not None:
+        say(f"{out} held other estimates, which are now in {aside}.", style="yellow")
     say(f"Wrote {out}" + (f" and updated {sensor_file}" if update else ""))
 
 
-def _prepare(
+def _configure(sensor: "SoftSensor", changes: dict) -> None:
+    """Change the settings that were given. One for a name leaves those for other names as they are."""
+    present = sensor.get_params(deep=False)
+    for name, value in changes.items():
+        if isinstance(value, dict) and isinstance(present[name], dict):
+            changes[name] = present[name] | value
+    if changes:
+        sensor.configure(**changes)
+
+
+def _load(
     sensor: "SoftSensor",
     reading: Reading,
     data: list[Path],
     lab: list[Path] | None,
     targets: list[str] | None,
-) -> "PreparedData":
-    from softsensor.historian import read_lab
+) -> "ServiceData":
+    from softsensor.core.names import positions
+    from softsensor.historian.preparation import load_in_service
+    from softsensor.scheduled.state import ExportState
 
-    if reading.preparing.keys() & {"tags", "exclude_tags"}:
-        raise InputError("A sensor keeps the tags that it was fitted to; leave out --tag and --exclude-tag.")
-    if lab and not targets:
-        # A laboratory file need not hold every target, but one without any is a mistake to report.
-        offered = read_lab(lab, **reading.lab).columns
-        targets = [name for name in sensor.targets_ if name in offered]
-        targets = targets or sensor.targets_
-    spacing = {} if sensor.every_ is None else {"every": sensor.every_}
-    return reading.prepare(data, lab, targets=targets or (), tags=sensor.tags_, **spacing)
+    positions(targets or (), sensor.targets_, "target of this sensor")
+    return load_in_service(
+        data,
+        lab or None,
+        ExportState.of(sensor).recipe,
+        targets=targets or sensor.targets_,
+        tags=sensor.used_tags_,
+        reading=reading.data,
+        lab_reading=reading.lab,
+        description=reading.description,
+        **reading.preparing,
+    )
 
 
-def _describe(run: "Run") -> None:
+def _describe_rows(run: "Run", update: bool) -> None:
     shares = ", ".join(f"{count:,} {status}" for status, count in run.status.value_counts().items())
-    say(f"{counted(len(run.status), 'row')}: {shares}." if shares else "There are no new rows.")
+    nothing = "There are no new rows." if update else "There are no rows."
+    say(f"{counted(len(run.status), 'row')}: {shares}." if shares else nothing)
     reasons = run.reason[run.reason != ""].value_counts()
     for reason, count in reasons.head(_MOST_REASONS).items():
         say(f"  {counted(count, 'row')}: {reason}")
     if len(reasons) > _MOST_REASONS:
         say(f"  and {counted(int(reasons.iloc[_MOST_REASONS:].sum()), 'row')} with other reasons")
+    if reasons.index.str.contains("overdue").any():
+        say(
+            "Give results with --lab, or --check-off overdue if the sensor is to run without them.",
+            style="dim",
+        )
+
+
+def _describe_results(lab: "pd.DataFrame", trained_until: "pd.Timestamp | None") -> None:
+    """Say what became of the results. Only those sampled after the training rows can test the sensor."""
+    later = lab["error"].notna() & (True if trained_until is None else lab["sampled"] > trained_until)
     rows = []
-    for name, results in run.lab.groupby("target", sort=False):
-        judged = results[results["error"].notna()]
+    for name, results in lab.groupby("target", sort=False):
+        judged = results[later[results.index]]
         inside = judged["value"].between(judged["lower"], judged["upper"])
         outcomes = ", ".join(f"{count:,} {what}" for what, count in results["outcome"].value_counts().items())
-        rows.append((name, (judged["error"] ** 2).mean() ** 0.5, 100 * inside.mean(), outcomes))
-    if rows:
-        show_table(["Target", "RMSE", "Inside the interval, %", "Results"], rows)
-    if run.needs_refit:
-        say("The laboratory errors have drifted. Fit the sensor again on recent data.", style="yellow")
+        rows.append((name, len(judged), (judged["error"] ** 2).mean() ** 0.5, 100 * inside.mean(), outcomes))
+    if not rows:
+        say("There are no new laboratory results.")
+    elif later.any():
+        show_table(["Target", "Compared", "RMSE", "Inside the interval, %", "Results"], rows)
+    else:
+        show_table(["Target", "Results"], [(row[0], row[-1]) for row in rows])
+    if early := int((lab["error"].notna() & ~later).sum()):
+        say(f"No error is given for {counted(early, 'result')} from the training period.", style="dim")

@@ -12,21 +12,27 @@ from rich.text import Text
 
 from softsensor.core.text import number, printable
 
+# The width of what is written to a pipe or a file.
+_PIPE_WIDTH = 100
+_WIDE_GAP = 3
 
-def say(text: str = "", *, style: str = "", error: bool = False) -> None:
-    """Print lines of plain text, to standard error if ``error``."""
+
+def say(text: str = "", *, style: str = "", error: bool = False, wrap: bool = True) -> None:
+    """Print lines of plain text, to standard error if ``error``. Only a terminal has them wrapped."""
     console = Console(stderr=error)
     lines = "\n".join(printable(line) for line in text.split("\n"))
-    console.print(Text(lines, style=style), soft_wrap=not console.is_terminal)
+    console.print(Text(lines, style=style), soft_wrap=not (wrap and console.is_terminal))
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table. Columns of numbers are rounded for reading and set to the right."""
     cells = [list(row) for row in rows]
     texts = [[_cell(value) for value in row] for row in [header, *cells]]
-    # In a pipe, keep each row on one line for grep.
-    console = Console(width=None if sys.stdout.isatty() else 400)
-    gap, widths = _layout(list(zip(*texts, strict=True)), console.width)
+    columns, console = list(zip(*texts, strict=True)), Console()
+    if not sys.stdout.isatty():
+        # Headings may wrap, but each row stays on one line for grep.
+        console = Console(width=max(_PIPE_WIDTH, sum(_bodies(columns)) + _WIDE_GAP * (len(columns) - 1)))
+    gap, widths = _layout(columns, console.width)
     table = Table(box=box.SIMPLE_HEAD, padding=(0, gap - 1, 0, 0), pad_edge=False, show_edge=False)
     for i, title in enumerate(texts[0]):
         numeric = any(isinstance(row[i], Real) for row in cells)
@@ -41,14 +47,22 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def _layout(columns: Sequence[Sequence[str]], room: int) -> tuple[int, list[int]]:
     """Return the gap and the column widths: wrap the headings first, then cells, and split words last."""
     widths = [max(1, *map(cell_len, column)) for column in columns]
-    words = [max(map(cell_len, " ".join(column).split()), default=1) for column in columns]
-    bodies = [max([least, *map(cell_len, column[1:])]) for least, column in zip(words, columns, strict=True)]
-    for gap, floors in [(3, bodies), (2, words), (1, words), (1, [1] * len(columns))]:
+    words = list(map(_longest_word, columns))
+    for gap, floors in [(_WIDE_GAP, _bodies(columns)), (2, words), (1, words), (1, [1] * len(columns))]:
         while (excess := sum(widths) + gap * (len(columns) - 1) - room) > 0 and sum(widths) > sum(floors):
             widths[max(range(len(widths)), key=lambda i: widths[i] - floors[i])] -= 1
         if excess <= 0:
             break
     return gap, widths
+
+
+def _longest_word(column: Sequence[str]) -> int:
+    return max(map(cell_len, " ".join(column).split()), default=1)
+
+
+def _bodies(columns: Sequence[Sequence[str]]) -> list[int]:
+    """Return the width that each column needs if only its heading wraps."""
+    return [max([_longest_word(column), *map(cell_len, column[1:])]) for column in columns]
 
 
 def _cell(value: object) -> str:

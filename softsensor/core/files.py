@@ -3,12 +3,15 @@
 import os
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from softsensor.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# Far longer than a run takes, so that only one that hangs makes the next give up.
+_LOCK_SECONDS = 600
 
 
 def write_atomic(path: PathLike, content: str | bytes) -> None:
@@ -35,6 +38,27 @@ def write_together(files: Mapping[Path, str | bytes]) -> None:
         for temporary in staged.values():
             if os.path.exists(temporary):
                 temporary.unlink()
+
+
+@contextmanager
+def locked(paths: Iterable[Path]) -> Iterator[None]:
+    """Wait until no other process is changing these files, and keep others waiting meanwhile.
+
+    The operating system lets go of a lock when its process ends, however that happens.
+    """
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        # Every process takes them in one order, so two cannot wait for each other.
+        for path in sorted({path.resolve() for path in paths}):
+            try:
+                stack.enter_context(FileLock(path.with_name(f".{path.name}.lock"), _LOCK_SECONDS))
+            except Timeout:
+                raise OSError(
+                    f"Another run has been using {path} for over {_LOCK_SECONDS // 60} minutes. Nothing was "
+                    "changed; let it finish or stop it, and run this again."
+                ) from None
+        yield
 
 
 def _stage(temporary: Path, content: bytes, target: Path) -> None:

@@ -17,3 +17,10 @@ def test_a_table_fits_the_terminal_without_splitting_a_word(width, capsys, monke
     out = capsys.readouterr().out
     assert max(map(len, out.splitlines())) <= width
     assert {*" ".join(HEADER).split(), "Log-temperature", "0.000381", "control"} <= set(out.split())
+
+
+def test_in_a_pipe_the_headings_wrap_at_100_columns_and_the_rows_do_not(capsys):
+    show_table([f"{title} of the whole thing" for title in HEADER], ROWS)
+    lines = capsys.readouterr().out.splitlines()
+    assert max(map(len, lines)) <= 100
+    assert any("Log-temperature PCR" in line and "passes control" in line for line in lines)

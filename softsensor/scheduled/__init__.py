@@ -1,0 +1,1 @@
+"""A saved sensor run over one export after another, as ``softsensor predict`` does it."""

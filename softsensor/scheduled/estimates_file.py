@@ -1,0 +1,67 @@
+"""The CSV file that scheduled runs add their estimates to."""
+
+import io
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.files import write_atomic, write_together
+from softsensor.historian.timestamps.microseconds import from_index, to_index
+from softsensor.online import Run, SoftSensor
+from softsensor.scheduled.run import ExportRun
+from softsensor.scheduled.state import ExportState
+
+
+def write_estimates(path: Path, outcome: ExportRun, sensor: SoftSensor, *, add: bool) -> Path | None:
+    """Write a run's rows; with ``add``, beside those in the file, in place of any for the same times.
+
+    Nothing that scheduled runs have gathered is overwritten: the file is renamed, and its new name returned.
+    """
+    state, text = ExportState.of(sensor), outcome.run.to_csv()
+    in_the_way = path.exists() and path.stat().st_size and (add or path.name == state.estimates_file)
+    if add:
+        state.estimates_file = path.name
+        state.store(sensor)
+        if in_the_way and (table := _added(path.read_bytes(), text, outcome)) is not None:
+            text, in_the_way = table.to_csv(index=False, lineterminator="\n"), False
+    if not in_the_way:
+        write_atomic(path, text)
+        return None
+    names = (path.with_stem(f"{path.stem}.old{number}") for number in count(1))
+    aside = next(name for name in names if not name.exists())
+    write_together({aside: path.read_bytes(), path: text})
+    return aside
+
+
+def _added(content: bytes, text: str, outcome: ExportRun) -> pd.DataFrame | None:
+    """Return the old rows with the new, or None if the file holds something else."""
+    old, new = _read(content), _read(text.encode())
+    if old is None or new is None or not old.columns.equals(new.columns):
+        return None
+    if not isinstance(outcome.run.status.index, pd.DatetimeIndex):
+        return pd.concat([old, new])
+    return _merged(old, new, outcome.run, outcome.withdrawn)
+
+
+def _read(content: bytes) -> pd.DataFrame | None:
+    """Return the cells as they are written, so that old rows keep every digit."""
+    try:
+        return pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+    except (UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError):
+        return None
+
+
+def _merged(old: pd.DataFrame, new: pd.DataFrame, run: Run, withdrawn: Sequence[int]) -> pd.DataFrame | None:
+    stamps = pd.DatetimeIndex(pd.to_datetime(old.iloc[:, 0], format="ISO8601", utc=True, errors="coerce"))
+    if stamps.hasnans:
+        return None
+    old_times, new_times = from_index(stamps), from_index(run.status.index)
+    kept = ~np.isin(old_times, new_times) & ~np.isin(old_times, withdrawn)
+    times = np.concatenate([old_times[kept], new_times])
+    table = pd.concat([old[kept], new])
+    # pandas leaves out the time of day if all rows are at midnight, so the parts are written alike.
+    table.isetitem(0, to_index(times, run.status.index.tz))
+    return table.iloc[np.argsort(times, kind="stable")]
