@@ -11,7 +11,9 @@ from softsensor.cli.compare import compare
 from softsensor.cli.export import export
 from softsensor.cli.fit import fit
 from softsensor.cli.inspect import inspect
+from softsensor.cli.live import live
 from softsensor.cli.predict import predict
+from softsensor.cli.pull import pull
 from softsensor.cli.reproduce import reproduce
 from softsensor.cli.select import select
 from softsensor.cli.terminal import say
@@ -24,6 +26,8 @@ app.command()(inspect)
 app.command()(fit)
 app.command()(predict)
 app.command()(export)
+app.add_typer(live, name="live")
+app.command()(pull)
 app.command()(reproduce)
 
 

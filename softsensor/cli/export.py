@@ -43,7 +43,9 @@ def export(
     text = SoftSensor.load(sensor_file).export(form.value, name=name)  # type: ignore[arg-type]
     if out is None:
         # Not through the terminal's wrapping, which would break lines of code. The text is already inert.
-        typer.echo(text, nl=False)
+        # As bytes, so that a redirected export is UTF-8 whatever the console's code page.
+        typer.echo(text.encode(), nl=False)
     else:
         write_atomic(out, text)
-        say(f"Wrote {out}. It leaves out the laboratory update, the intervals and the handling of faults.")
+        update = "It has a limited bias update, but no" if form == Form.ST else "It has no bias update,"
+        say(f"Wrote {out}. {update} intervals, status or handling of faults.")

@@ -6,12 +6,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.output import check_output
+from softsensor.cli.output import check_output, show_report_table
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
+from softsensor.cli.sensor_options import (
+    Bounds,
+    ChecksOff,
+    FreezeLimits,
+    LabTimeout,
+    Signs,
+    TagLimits,
+    read_settings,
+)
 from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
 from softsensor.cli.terminal import say, show_table
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
+from softsensor.core.text import counted, joined
 
 if TYPE_CHECKING:
     from softsensor.historian import PreparedData
@@ -20,12 +29,11 @@ if TYPE_CHECKING:
 
 class Kind(StrEnum):
     FIR = "fir"
+    ADAPTIVE = "adaptive"
+    SPARSE = "sparse"
     PLS = "pls"
     PCR = "pcr"
     KALMAN = "kalman"
-
-
-_COMPARED_AS = {Kind.FIR: "Bayesian FIR", Kind.PLS: "PLS", Kind.PCR: "PCR", Kind.KALMAN: "Kalman"}
 
 
 @reads_data
@@ -39,6 +47,12 @@ def fit(
     components: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="For pls and pcr. By default chosen by validation.")
     ] = None,
+    max_tags: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="For sparse: the most tags to use, 5 by default.")
+    ] = None,
+    shortlist: Annotated[
+        bool, typer.Option("--shortlist", help="First drop the tags that seem unrelated to the targets.")
+    ] = False,
     lab_delay: LabDelay = None,
     coverage: Annotated[
         float, typer.Option(help="Share of the results that the intervals should hold.")
@@ -46,20 +60,36 @@ def fit(
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to save the sensor.")] = Path(
         "sensor.json"
     ),
+    bounds: Bounds = None,
+    tag_limits: TagLimits = None,
+    freeze_limit: FreezeLimits = None,
+    lab_timeout: LabTimeout = None,
+    check_off: ChecksOff = None,
+    sign: Signs = None,
     *,
     reading: Reading,
 ) -> None:
     """Fit a soft sensor to a historian export and laboratory results, and save it."""
-    check_output(out, [*data, *(lab or ())])
-    model = _model(estimator, components)
+    check_output(out, [*data, *(lab or ()), reading.description])
+    settings = read_settings(bounds, tag_limits, freeze_limit, lab_timeout, check_off, sign)
+    model = _model(estimator, components, max_tags, bool(sign))
 
-    from softsensor.online import SoftSensor
+    from softsensor.comparison.on_data.settings import shortlisted
+    from softsensor.core.files import locked
+    from softsensor.scheduled.state import remember_files
 
     prepared = prepare_targets(reading, data, lab, target)
-    prepared.X.attrs["units"] = prepared.units
-    sensor = SoftSensor(model, read_delay(lab_delay) or 0, coverage=coverage)
-    sensor.fit(prepared.X, prepared.y, arrivals=prepared.arrivals).save(out)
+    settings.check(list(prepared.X), list(prepared.y))
+    X = prepared.X[shortlisted(prepared.X, prepared.y)] if shortlist else prepared.X
+    X.attrs["units"] = prepared.units
+    sensor = settings.sensor(model, read_delay(lab_delay) or 0, list(X), list(prepared.y))
+    sensor.set_params(coverage=coverage).fit(X, prepared.y, arrivals=prepared.arrivals)
+    remember_files(sensor, prepared)
+    # A scheduled run that is under way would put the old sensor back when it ends.
+    with locked([out] if out.exists() else []):
+        sensor.save(out)
     _describe(sensor, prepared)
+    _advise(sensor, prepared)
     if lab_delay is None and prepared.arrivals is None:
         say(
             "Each result is taken as known by the next row. If it takes longer, give --lab-delay.",
@@ -68,44 +98,66 @@ def fit(
     say(f"Wrote {out}")
 
 
-def _model(kind: Kind, components: int | None) -> Any:
+def _model(kind: Kind, components: int | None, max_tags: int | None, signs: bool) -> Any:
     """Return the very estimator that ``compare`` tried under that name."""
-    from softsensor.comparison.candidates import for_history
+    from softsensor.comparison.candidates import BY_FLAG, for_history
 
-    model = for_history()[_COMPARED_AS[kind]]
-    if components is None:
-        return model
-    if "n_components" not in model.get_params():
-        raise InputError("--components is for --estimator pls or pcr; choose one of those, or leave it out.")
-    return model.set_params(n_components=components)
+    models = {flag: for_history()[name] for flag, name in BY_FLAG.items()}
+    options = {
+        "--components": ("n_components", components),
+        "--max-tags": ("max_tags", max_tags),
+        "--sign": ("signs", {} if signs else None),
+    }
+    for option, (parameter, value) in options.items():
+        able = [flag for flag, model in models.items() if parameter in model.get_params()]
+        if value is not None and kind not in able:
+            raise InputError(
+                f"{option} is for --estimator {' or '.join(able)}; choose that, or leave it out."
+            )
+        if value:
+            models[kind].set_params(**{parameter: value})
+    return models[kind]
 
 
 def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:
-    from softsensor.comparison.on_data.leaks import copies_of, copy_warning
     from softsensor.historian.timestamps.microseconds import show_duration
+    from softsensor.report.on_data.model import model_tables
 
     spacing = "" if sensor.every_ is None else f", {show_duration(sensor.every_.value // 1000)} apart"
+    offered, used = prepared.X.shape[1], sensor.used_tags_
     say(
-        f"Fitted {type(sensor.estimator_).__name__} to {counted(len(sensor.tags_), 'tag')} on "
+        f"Fitted {type(sensor.estimator_).__name__} to {counted(offered, 'tag')} on "
         f"{counted(len(prepared.X), 'row')}{spacing}."
     )
-    last = prepared.X.dropna(how="all").tail(1).to_numpy()
-    now = sensor.replay(last)
+    if len(used) < offered:
+        say(f"It needs only {counted(len(used), 'tag')}: {joined(used, 12)}.")
+    widths = sensor.state_.half_width
     rows = [
-        (
-            name,
-            sensor.units_.get(name, ""),
-            int(results.count()),
-            results.std(),
-            (now.upper - now.lower)[name].iloc[0] / 2,
-        )
+        (name, sensor.units_.get(name, ""), int(results.count()), results.std(), widths[name])
         for name, results in prepared.y.items()
     ]
     show_table(["Target", "Unit", "Results", "Their deviation", f"{sensor.coverage:.0%} interval, ±"], rows)
+    for table in model_tables(sensor):
+        say()
+        show_report_table(table)
+
+
+def _advise(sensor: "SoftSensor", prepared: "PreparedData") -> None:
+    from softsensor.comparison.on_data.comparison import MOST_TAGS
+    from softsensor.comparison.on_data.leaks import copy_warning, find_copies
+
     for name, results in prepared.y.items():
-        if copies := copies_of(results, prepared.X):
+        if copies := find_copies(results, prepared.X[sensor.used_tags_]):
             say(copy_warning(str(name), copies), style="yellow")
-    problems = prepared.quality["Problems"]
+    if len(sensor.used_tags_) > MOST_TAGS:
+        say(
+            "It uses every one of those tags, and unrelated ones raise its error. Try --estimator adaptive "
+            "or sparse, or --shortlist.",
+            style="yellow",
+        )
+    problems = prepared.quality["Problems"].drop(
+        prepared.X.columns.difference(sensor.used_tags_), errors="ignore"
+    )
     if troubled := int((problems != "").sum()):
         say(
             f"There are problems in {counted(troubled, 'tag')}; softsensor inspect lists them.",

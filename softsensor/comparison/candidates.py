@@ -10,19 +10,29 @@ from sklearn.pipeline import Pipeline
 
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.estimators import (
-    PCR,
-    PLS,
-    BayesianFIR,
-    KalmanEstimator,
-)
+from softsensor.estimators import PCR, PLS, AdaptiveGP, BayesianFIR, KalmanEstimator, SparseLinear
 
 Estimators = Mapping[str, Any] | Iterable[Any]
+
+ADAPTIVE, SPARSE = "Adaptive", "Sparse linear"
+# The default candidates for logged data, by the word that `fit --estimator` takes.
+BY_FLAG = {
+    "adaptive": ADAPTIVE,
+    "sparse": SPARSE,
+    "fir": "Bayesian FIR",
+    "pls": "PLS",
+    "pcr": "PCR",
+    "kalman": "Kalman",
+}
+# Those that are simpler to run than the adaptive model, simplest first: each can be exported whole.
+SIMPLER = (SPARSE, "PLS", "PCR")
 
 
 def for_history() -> dict[str, Any]:
     """Return the default candidates for logged data, whose tags have mixed units and come in time order."""
     return {
+        ADAPTIVE: AdaptiveGP(),
+        SPARSE: SparseLinear(),
         "Bayesian FIR": BayesianFIR(),
         "PLS": PLS(scale=True, cv="forward"),
         "PCR": PCR(scale=True, cv="forward"),

@@ -41,6 +41,14 @@ class Comparison(Report):
         table = self.table
         return remarks(zip(table.index, table["notes"], strict=True))
 
+    def _details(self) -> list[Table]:
+        """Return the tables that the terminal shows after the verdicts."""
+        return []
+
+    def _instructions(self) -> list[tuple[str, str]]:
+        """Return the commands that act on the verdicts, each after a sentence that introduces it."""
+        return []
+
     def _note_blocks(self) -> list[Block]:
         return [Bullets(self._notes())] if self._notes() else []
 
@@ -60,6 +68,11 @@ def remarks(notes: Iterable[tuple[str, str]]) -> list[str]:
 def summary(comparison: Comparison) -> tuple[list[Table], list[str]]:
     """Return the ranked tables and their notes, for the terminal."""
     return comparison._rankings(), comparison._notes()
+
+
+def sequel(comparison: Comparison) -> tuple[list[Table], list[tuple[str, str]]]:
+    """Return what the terminal shows after the verdicts: tables, and commands with their sentences."""
+    return comparison._details(), comparison._instructions()
 
 
 def calls_table(calls: Mapping[str, str]) -> Table:

@@ -31,6 +31,13 @@ class Bullets:
 
 
 @dataclass(frozen=True)
+class Code:
+    """A command to copy."""
+
+    text: str
+
+
+@dataclass(frozen=True)
 class Badge:
     """A word or two with a tone, for a table cell or a heading."""
 
@@ -92,7 +99,7 @@ class Figure:
     captioned: bool = True
 
 
-Block = Paragraph | Bullets | Table | Figure
+Block = Paragraph | Bullets | Code | Table | Figure
 
 
 @dataclass(frozen=True)

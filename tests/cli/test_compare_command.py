@@ -1,10 +1,13 @@
 import json
+import shlex
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from softsensor import SoftSensor
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +25,7 @@ def test_a_file_is_compared_and_reported(run, tmp_path):
         "compare", "data.csv", "--target", "[red]Purity", "--lab-delay", "2", "--out", "job"
     )
     assert (status, err) == (0, "")
-    assert "Estimator of [red]Purity" in out
+    assert "estimates [red]Purity from T1" in out
     assert "needs a plant model" in out
     results = json.loads((tmp_path / "job/results.json").read_text())
     assert {"PLS", "PCR", "Last sample", "Training mean", "Least squares"} < {
@@ -31,6 +34,74 @@ def test_a_file_is_compared_and_reported(run, tmp_path):
     assert results["settings"]["lab_delay"] == 2
     assert list(results["sources"]) == ["data.csv"]
     assert sorted(path.name for path in (tmp_path / "job").iterdir()) == ["report.html", "results.json"]
+
+
+def wide_file(tags):
+    rng = np.random.default_rng(1)
+    index = pd.date_range("2025-01-13", periods=240, freq="10min", name="Time")
+    table = pd.DataFrame(rng.normal(size=(240, tags)), index).add_prefix("TI ")
+    table["Top's purity"] = 2 * table["TI 1"].shift(3).fillna(0) - table["TI 2"] + 0.1 * rng.normal(size=240)
+    table["Twin"] = table["Top's purity"] + 0.03 * rng.normal(size=240)
+    table.iloc[np.arange(240) % 2 == 1, -2:] = np.nan
+    table.to_csv("my data.csv", sep=";", decimal=",")
+
+
+@pytest.mark.parametrize("choice", ["Sparse linear", pytest.param("PLS", marks=pytest.mark.slow)])
+def test_the_printed_command_builds_the_choice(run, tmp_path, monkeypatch, choice):
+    from softsensor.comparison import candidates
+
+    wide_file(70 if choice == "PLS" else 4)
+    everything = candidates.for_history()
+    with monkeypatch.context() as patch:
+        patch.setattr(candidates, "for_history", lambda: {choice: everything[choice]})
+        options = ["--lab-delay", "30min", "--exclude-tag", "TI 0", "--not-held", "--bounds", "Twin=-20..20"]
+        out = run("compare", "my data.csv", "--target", "Top's purity", "--target", "Twin", *options)[1]
+    commands = [line.strip() for line in out.splitlines() if line.startswith("  softsensor fit")]
+    results = json.loads((tmp_path / "softsensor-compare/results.json").read_text())
+    assert commands == list(results["fit"].values())
+    assert [run(*shlex.split(command)[1:])[0] for command in commands] == [0, 0]
+    first, second = (SoftSensor.load(f"sensor-{name}.json") for name in ("Top-s-purity", "Twin"))
+    assert (first.targets_, first.lab_delay, second.bounds_) == (
+        ["Top's purity"],
+        "30min",
+        {"Twin": (-20, 20)},
+    )
+    assert repr(first.estimator) == repr(everything[choice])
+    assert not {"TI 0", "Twin"} & set(first.tags_)
+    assert len(first.tags_) <= 30
+    if choice != "PLS":
+        assert "Sparse linear estimates Twin from TI 1 (30 min earlier) and TI 2 (no delay)." in out
+
+
+@pytest.mark.slow
+def test_signs_are_kept_and_the_adaptive_model_is_shown(run, tmp_path):
+    wide_file(4)
+    status, out, _ = run(
+        "compare", "my data.csv", "--target", "Twin", "--exclude-tag", "Top*", "--sign", "TI 2=+"
+    )
+    assert status == 0
+    assert "PLS" not in out
+    assert "--sign 'TI 2=+'" in out
+    tags, members = json.loads((tmp_path / "softsensor-compare/results.json").read_text())["models"]["Twin"][
+        "Adaptive"
+    ]
+    by_tag = {row["Tag for Twin"]: row for row in tags}
+    assert by_tag["TI 1"]["Steady gain"] == pytest.approx(2, abs=0.6)
+    assert by_tag.get("TI 2", {"Steady gain": 0})["Steady gain"] > -0.05
+    assert sum(row["Weight (%)"] for row in members) == pytest.approx(100, abs=2)
+    assert "Curvature" in (tmp_path / "softsensor-compare/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_work_can_be_sent_to_a_dask_scheduler(run, tmp_path):
+    distributed = pytest.importorskip("distributed", reason="needs dask[distributed]")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster:
+        address = cluster.scheduler_address
+        assert run("compare", "data.csv", "--target", "T1", "--scheduler", address, "--out", "far")[0] == 0
+        assert cluster.scheduler.n_tasks > 0
+    run("compare", "data.csv", "--target", "T1", "--out", "near")
+    assert (tmp_path / "far/results.json").read_text() == (tmp_path / "near/results.json").read_text()
 
 
 def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
@@ -58,6 +129,9 @@ def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
         ("compare --study nowhere.toml", "nowhere.toml"),
         ("compare --out data.csv/job", "is a file"),
         ("compare --test-size 0.3", "applies to logged data"),
+        ("compare --sign T1=+", "applies to logged data"),
+        ("compare data.csv --target T1 --sign F1=up", "TAG=+ or TAG=-"),
+        ("compare data.csv --target T1 --bounds T1=0-1", "NAME=LOW..HIGH"),
         ("compare --seed -1", "0 or more"),
         ("compare --jobs 0", "cannot be 0"),
         ("compare data.csv --target T1 --lab-delay soon", "soon"),

@@ -1,5 +1,6 @@
 """``fit``, ``predict`` and ``export``, from files."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,7 @@ def test_from_the_sample_exports_to_estimates(run):
     assert (written.xB - data.y.xB).std() < 0.3 * data.y.xB.std()
 
 
-@pytest.mark.parametrize("estimator", ["fir", "pls", "pcr", "kalman"])
+@pytest.mark.parametrize("estimator", ["fir", "adaptive", "sparse", "pls", "pcr", "kalman"])
 def test_one_file_is_fitted_run_and_exported(run, estimator):
     status, out, _ = run("fit", "past.csv", "--target", "Purity", "--estimator", estimator)
     assert status == 0
@@ -95,6 +96,11 @@ def test_a_laboratory_file_may_lack_a_target(run):
         (("fit", "past.csv", "--target", "Purity", "--out", "past.csv"), "overwrite an input"),
         (("fit", "past.csv", "--target", "Purity", "--components", "2"), "--components is for"),
         (("fit", "past.csv", "--target", "Purity", "--lab-delay", "soon"), "duration"),
+        (("fit", "past.csv", "--target", "Purity", "--max-tags", "2"), "is for --estimator sparse"),
+        (("fit", "past.csv", "--target", "Purity", "--estimator", "pls", "--sign", "=T1=+"), "--sign is for"),
+        (("fit", "past.csv", "--target", "Purity", "--tag-limits", "T9=0..1"), "no tag named 'T9'"),
+        (("predict", "sensor.json", "next.csv", "--check-off", "frozn"), "Did you mean 'frozen'"),
+        (("predict", "sensor.json", "next.csv", "--every", "5min"), "fitted on rows 1 h apart"),
         (("predict", "absent.json", "next.csv"), "Cannot read absent.json"),
         (("predict", "past.csv", "next.csv"), "not a saved sensor"),
         (("predict", "sensor.json", HISTORIAN), "=T1"),
@@ -115,3 +121,30 @@ def test_fit_warns_of_a_tag_that_copies_the_target(run):
     for file, warned in [("copied.csv", True), ("past.csv", False)]:
         out = run("fit", file, "--target", "Purity", "--estimator", "pls")[1]
         assert ("matched almost exactly by Percent" in out) == warned
+
+
+def test_fit_leaves_out_a_shutdown_and_says_so(run):
+    table = 50 + pd.read_csv("past.csv", index_col=0)
+    table.insert(0, "F2", table["=T1"].to_numpy()[::-1])
+    table[30:40] = [0.0, 0.0, 0.0, np.nan]
+    table.to_csv("trip.csv")
+    status, _, err = run("fit", "trip.csv", "--target", "Purity", "--estimator", "pls")
+    assert status == 0
+    assert "10 rows on which the plant was stopped" in err
+    assert_allclose(SoftSensor.load("sensor.json").estimator_.coef_, [0, 1, 1], atol=0.05)
+
+
+def test_fit_shows_the_gains_of_the_adaptive_model(run):
+    out = run("fit", "past.csv", "--target", "Purity", "--estimator", "adaptive")[1]
+    assert all(heading in out for heading in ("Steady gain", "Delay", "Curvature", "Weight (%)"))
+    gain = next(line for line in out.splitlines() if line.startswith("=T1")).split()[1]
+    assert float(gain) == pytest.approx(1, abs=0.1)
+
+
+def test_an_export_is_utf_8_whatever_the_console(run, monkeypatch):
+    pd.read_csv("past.csv").rename(columns={"=T1": "温度 °"}).to_csv("past.csv", index=False)
+    run("fit", "past.csv", "--target", "Purity", "--estimator", "pls")
+    console = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr("sys.stdout", console)
+    run("export", "sensor.json")
+    assert console.buffer.getvalue() == SoftSensor.load("sensor.json").export().encode()

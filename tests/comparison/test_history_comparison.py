@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 
-from softsensor import PCR, PLS, compare
+from softsensor import PCR, PLS, SparseLinear, compare
 from softsensor.comparison.on_data.leaks import copies_of
 from softsensor.comparison.on_data.periods import Periods
 from softsensor.historian import prepare
@@ -57,7 +57,7 @@ def test_the_verdict_names_the_winner_and_the_influence_its_gains():
     result = compare({"good": PLS(4), "poor": PCR(1)}, X, y)
     (verdict,) = result.verdicts
     assert verdict.headline.startswith("Use good for quality")
-    assert "clearly better than poor" in " ".join(verdict.reasons)
+    assert "clearly better than Best single tag and poor" in " ".join(verdict.reasons)
     assert "cannot be told apart from Least squares" in " ".join(verdict.reasons)
     assert "needs a plant model" in verdict.cautions[-1]
     assert_allclose(list(result.to_dict()["influence"]["quality"].values()), [2, -1, 0, 0], atol=0.25)
@@ -106,6 +106,72 @@ def test_a_result_written_back_as_a_tag_is_not_approved():
     (verdict,) = compare([PLS(5)], X.assign(echo=(1.8 * y + 32).round(2).ffill()), y).verdicts
     assert verdict.headline == "Check the tags first: quality seems to be copied in echo."
     assert "--exclude-tag" in verdict.cautions[0]
+
+
+@pytest.mark.parametrize("shift", [-2, 3])
+def test_a_copy_that_is_shifted_in_time_is_not_approved(shift):
+    X, y = history()
+    (verdict,) = compare([PLS(5)], X.assign(echo=y.shift(shift).ffill()), y, lab_delay=6).verdicts
+    assert verdict.headline.startswith("Check the tags first")
+    assert f"echo ({abs(shift)} rows" in verdict.cautions[0]
+
+
+def test_a_late_copy_that_is_not_used_is_only_named():
+    X, y = history()
+    (verdict,) = compare([PLS(5)], X.assign(echo=y.shift(6).ffill()), y, lab_delay=6).verdicts
+    assert verdict.headline.startswith("Use PLS")
+    assert "echo (6 rows after sampling)" in verdict.cautions[0]
+
+
+def test_interpolated_results_are_not_approved():
+    X, y = history(900, every=10)
+    smooth = X.where(y.notna()).interpolate() + 0.02 * X.shift(1).fillna(0)
+    assert (
+        "results are interpolated"
+        in compare([PLS(4)], smooth, y.interpolate(), lab_delay=20).verdicts[0].headline
+    )
+
+
+def test_a_sensor_that_has_stopped_working_is_not_approved():
+    X, y = history(900)
+    y = y.where(np.arange(900) < 780, 0.15 * y)
+    (verdict,) = compare([PLS(4)], X, y).verdicts
+    assert verdict.tone != "good"
+
+
+def test_a_few_test_samples_are_not_enough_for_approval():
+    assert "on only 10 samples" in compare([PLS(4)], *history(), test_size=0.08).verdicts[0].headline
+
+
+def test_samples_from_a_stopped_plant_are_neither_learnt_nor_scored():
+    X, y = history(900)
+    X, y = 50 + X, 20 + y
+    for stop in (slice(200, 240), slice(700, 740)):
+        X.iloc[stop], y.iloc[stop] = 0.0, 0 * y.iloc[stop]
+    result = compare([PLS(4)], X, y)
+    assert result.table.test_rmse["Training mean"] == pytest.approx(np.sqrt(5), rel=0.15)
+    assert result.table.test_rmse["PLS"] < 0.15
+    assert "neither learnt from nor scored" in " ".join(result.verdicts[0].cautions)
+
+
+def test_tags_are_selected_on_the_training_rows_alone():
+    X, y = history()
+    X = X.join(pd.DataFrame(np.random.default_rng(1).normal(size=(360, 70)), X.index).add_prefix("other"))
+    changed = y.where(np.arange(360) < 180, 50 * X.other7 + 0 * y)
+    first, second = (compare([SparseLinear()], X, each) for each in (y, changed))
+    assert_allclose(first.table.validation_rmse, second.table.validation_rmse)
+    assert sorted(second.best["quality"].used_tags_) == ["a", "b"]
+    assert "Best single tag estimates quality from a (no delay)." in repr(second)
+    assert "Least squares cannot drop tags" in repr(second)
+
+
+def test_any_data_frame_is_read_by_name():
+    polars = pytest.importorskip("polars")
+    X, y = history(120)
+    tables = polars.from_pandas(X.reset_index()), polars.from_pandas(y.reset_index())
+    assert compare([PLS(2)], *tables, lab_delay="1h").table.equals(
+        compare([PLS(2)], X, y, lab_delay="1h").table
+    )
 
 
 def test_a_shared_shutdown_does_not_make_a_tag_a_copy():
@@ -187,7 +253,9 @@ def test_an_unseeded_estimator_gives_the_same_result_twice():
         (lambda X, y: compare([PLS()], X, y * 0), "constant"),
         (lambda X, y: compare([PLS()], X, y, lab_delay="30d"), "too few results"),
         (lambda X, y: compare([PLS()], X, y, test_size=50), "between 0 and 1"),
-        (lambda X, y: compare([PLS()], X, y, study="plant.toml"), "not both"),
+        (lambda X, y: compare([PLS()], X, y, allowed_offset=0.1), "give a study"),
+        (lambda X, y: compare([PLS()], X, y, signs={"a": 1}), "cannot keep to given signs"),
+        (lambda X, y: compare([PLS()], X, y, bounds={"qality": (0, 1)}), "Did you mean 'quality'"),
     ],
 )
 def test_bad_input_is_named(call, message):

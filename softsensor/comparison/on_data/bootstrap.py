@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
+from softsensor.core.autocorrelation import autocovariance
 
 CONFIDENCE = 0.9
 _DRAWS = 2000
@@ -38,6 +39,11 @@ class Improvement:
         return f"{abs(self.value):.0%}{interval} {side} the error of"
 
 
+def rmse(errors: Array) -> float:
+    """Return the root mean square; NaN of nothing."""
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
+
+
 def improvement(errors: Array, reference: Array, seed: int) -> Improvement:
     """Compare two series of errors on the same samples, in time order, by a circular block bootstrap."""
     both = ~np.isnan(errors + reference)
@@ -61,7 +67,6 @@ def improvement(errors: Array, reference: Array, seed: int) -> Improvement:
 def block_length(series: Array) -> int:
     """Return twice the lag at which the autocorrelation dies out; at least the length's cube root."""
     n = len(series)
-    spectrum = np.fft.rfft(series - series.mean(), 2 * n)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:n]
+    covariance = autocovariance(series)
     memory = int(np.argmax(covariance <= covariance[0] / np.sqrt(n)))
     return max(min(max(2 * memory, round(n ** (1 / 3))), n // _FEWEST_BLOCKS), 1)

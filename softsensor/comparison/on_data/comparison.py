@@ -9,28 +9,34 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression
 
 from softsensor.comparison import candidates
+from softsensor.comparison.on_data.bootstrap import rmse
+from softsensor.comparison.on_data.choice import Choice, choose
 from softsensor.comparison.on_data.influence import influence
 from softsensor.comparison.on_data.logged import Logged
 from softsensor.comparison.on_data.periods import Periods
+from softsensor.comparison.on_data.settings import Length, SensorSettings, shortlisted, takes_signs
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.estimators import BayesianFIR
-from softsensor.online import Run, SoftSensor
-from softsensor.online.fitting.pipeline import Anatomy
+from softsensor.core.names import listing
+from softsensor.core.pipeline import Steps
+from softsensor.core.protocols import LearnsFromResults
+from softsensor.core.text import counted
+from softsensor.estimators import SparseLinear
+from softsensor.online import Run, SoftSensor, find_unusable
 
-MEAN, LAST, LEAST_SQUARES = BASELINES = ("Training mean", "Last sample", "Least squares")
+BASELINES = ("Training mean", "Last sample", "Least squares", "Best single tag")
+MEAN, LAST, LEAST_SQUARES, SINGLE_TAG = BASELINES
+MIXED = "The chosen sensors"
+# With more tags than this, those of our own estimators that cannot drop tags are given a shortlist. Their
+# cost grows with the square of the tags or faster, and so many unrelated ones spoil them.
+MOST_TAGS = 60
 _INFLUENCE_ROWS = 300
 
 
 def _nothing() -> Array:
     return np.zeros(0)
-
-
-def rmse(errors: Array) -> float:
-    """Return the root mean square; NaN of nothing."""
-    return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,7 @@ class HistoryEntry:
     The errors are sample less estimate, in the target's unit. ``frozen_errors`` are those of the test
     period if no laboratory result is used after training. ``sensor`` is fitted up to the test period,
     ``run`` is its replay of that period, and ``correction`` is what the results added on each row of it.
+    ``shortlisted`` says that it was given only a shortlist of the tags.
     """
 
     name: str
@@ -51,11 +58,17 @@ class HistoryEntry:
     run: Run | None = None
     correction: Array = field(default_factory=_nothing)
     notes: tuple[str, ...] = ()
+    shortlisted: bool = False
 
     @property
     def failed(self) -> bool:
         """Whether there are no results."""
         return not len(self.test_errors)
+
+    @property
+    def used_tags(self) -> list[str]:
+        """The tags that its sensor needs."""
+        return [] if self.sensor is None else self.sensor.used_tags_
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +78,13 @@ class TargetComparison:
     target: str
     periods: Periods
     entries: tuple[HistoryEntry, ...]
+    choice: Choice
     influence: pd.Series | None = None
 
     @property
     def chosen(self) -> HistoryEntry:
-        """The estimator, baselines apart, with the least validation error."""
-        return next(entry for entry in self.entries if entry.name not in BASELINES)
+        """The estimator that validation favours; never a baseline."""
+        return self.entry(self.choice.name)
 
     def entry(self, name: str) -> HistoryEntry:
         """Return one estimator's results."""
@@ -116,105 +130,212 @@ class HistoryComparison:
         """A row for each target and estimator."""
         return pd.concat([each.table for each in self.targets])
 
+    @property
+    def sensors(self) -> dict[str, dict[str, SoftSensor]]:
+        """Each candidate's fitted sensors, by target."""
+        found: dict[str, dict[str, SoftSensor]] = {}
+        for each in self.targets:
+            for entry in each.entries:
+                if entry.sensor is not None and entry.name not in BASELINES:
+                    found.setdefault(entry.name, {})[each.target] = entry.sensor
+        if self.choice_name == MIXED:
+            found[MIXED] = {each.target: found[each.chosen.name][each.target] for each in self.targets}
+        return found
+
+    @property
+    def choice_name(self) -> str:
+        """The name in ``sensors`` of those that were chosen."""
+        first, *others = {each.chosen.name for each in self.targets}
+        return MIXED if others else first
+
 
 def compare_on_history(
     estimators: candidates.Estimators | None,
     data: Logged,
-    lab_delay: Any,
+    lab_delay: Length | None,
     test_size: float,
     n_jobs: int | None,
     seed: int,
+    settings: SensorSettings | None = None,
 ) -> HistoryComparison:
-    """Choose an estimator for each target on a validation period, and test it on a later one."""
+    """Choose an estimator for each target over forward folds, and test it on a later period."""
     if not 0 < test_size < 1:
         raise InputError(
             f"test_size is the share of the samples to test on, between 0 and 1, not {test_size}."
         )
-    chosen = candidates.named(candidates.for_history() if estimators is None else estimators, BASELINES, seed)
-    chosen[LEAST_SQUARES] = LinearRegression()
-    delay = 0 if lab_delay is None else lab_delay
+    settings, defaults = settings or SensorSettings(), estimators is None
+    settings.check(list(data.X), list(data.y))
+    lineup = _Lineup.of(estimators, data, 0 if lab_delay is None else lab_delay, settings, seed)
+    data = data if "shutdown" in settings.checks_off else _without_shutdowns(data)
     cut = {
-        name: attempt(Periods.of, data.X, data.y[name], data.arrivals, delay, test_size) for name in data.y
+        name: attempt(Periods.of, data.X, data.y[name], data.arrivals, lineup.lab_delay, test_size)
+        for name in data.y
     }
     periods = {target: each.value for target, each in cut.items() if each.value is not None}
-    trials = {
-        (target, name): (name, SoftSensor(estimator, delay), data.X, data.arrivals, each)
-        for target, each in periods.items()
-        for name, estimator in chosen.items()
-    }
-    outcomes = run_trials(_trial, trials, n_jobs, "Replaying the history")
+    entries = lineup.replay(data, periods, n_jobs)
     collected = {
-        target: attempt(_collect, target, each, {name: outcomes[target, name] for name in chosen}, data.X)
+        target: attempt(_collect, target, each, entries[target], data.X, seed, defaults)
         for target, each in periods.items()
     }
     targets = tuple(each.value for each in collected.values() if each.value is not None)
     skipped = {target: each.error for target, each in (cut | collected).items() if each.error}
     if not targets:
         raise InputError(" ".join(dict.fromkeys(skipped.values())))
-    settings = {"targets": list(data.y), "lab_delay": lab_delay, "test_size": test_size, "seed": seed}
-    calls = {name: candidates.describe(estimator) for name, estimator in chosen.items()}
-    provenance = Provenance({**settings, **data.settings}, data.sources)
+    used = {"targets": list(data.y), "lab_delay": lab_delay, "test_size": test_size, "seed": seed}
+    calls = {name: candidates.describe(estimator) for name, estimator in lineup.estimators.items()}
+    provenance = Provenance({**used, **settings.given, **data.settings}, data.sources)
     return HistoryComparison(data, targets, skipped, calls, provenance)
 
 
-def _trial(name: str, sensor: SoftSensor, X: pd.DataFrame, arrivals: Any, periods: Periods) -> HistoryEntry:
-    y = periods.y
-
-    def replay(start: int, end: int) -> Run:
-        past, later = (None, None) if arrivals is None else (arrivals.iloc[:start], arrivals.iloc[start:end])
-        sensor.fit(X.iloc[:start], y.iloc[:start], arrivals=past)
-        return sensor.replay(X.iloc[start:end], y.iloc[start:end], arrivals=later)
-
-    def errors(estimate: pd.DataFrame, start: int, rows: Array) -> Array:
-        # Where a sensor has no estimate, operators still see its last one; so all face the same samples.
-        shown = estimate.iloc[:, 0].ffill().fillna(periods.mean_before(start)).to_numpy()
-        return y.to_numpy()[rows] - shown[rows - start]
-
-    start, rows = periods.test, periods.test_rows
-    validation = errors(
-        replay(periods.validation, start).estimate, periods.validation, periods.validation_rows
+def _without_shutdowns(data: Logged) -> Logged:
+    """Drop the samples of a stopped plant, on which any estimator would beat the baselines for nothing."""
+    stopped = find_unusable(data.X, data.y).stopped
+    if not stopped.any():
+        return data
+    samples = int(data.y[stopped].count().sum())
+    note = (
+        f"The plant seems stopped on {counted(int(stopped.sum()), 'row')}. Those rows, with "
+        f"{counted(samples, 'sample')}, are neither learnt from nor scored."
     )
-    run = replay(start, len(X))
-    learns = isinstance(Anatomy.of(sensor.estimator_).core, BayesianFIR)
+    y = data.y.copy()
+    y.loc[stopped] = np.nan
+    return replace(data, y=y, notes=(*data.notes, note), left_out=(note,))
+
+
+@dataclass(frozen=True, eq=False)
+class _Lineup:
+    """The candidates and fitted baselines by name, and which of them need a shortlist of the tags."""
+
+    estimators: dict[str, Any]
+    narrowed: set[str]
+    lab_delay: Length
+    settings: SensorSettings
+
+    @classmethod
+    def of(
+        cls,
+        given: candidates.Estimators | None,
+        data: Logged,
+        lab_delay: Length,
+        settings: SensorSettings,
+        seed: int,
+    ) -> "_Lineup":
+        own = {
+            name: each
+            for name, each in candidates.for_history().items()
+            if takes_signs(each) or not settings.signs
+        }
+        estimators = candidates.named(own if given is None else given, BASELINES, seed)
+        if settings.signs and (free := [name for name, each in estimators.items() if not takes_signs(each)]):
+            raise InputError(f"{listing(free)} cannot keep to given signs; leave out that or the signs.")
+        estimators |= {LEAST_SQUARES: LinearRegression(), SINGLE_TAG: SparseLinear(max_tags=1)}
+        ours = [name for name in estimators if given is None or name in BASELINES]
+        narrowed = {name for name in ours if not hasattr(estimators[name], "get_support")}
+        return cls(estimators, narrowed if data.X.shape[1] > MOST_TAGS else set(), lab_delay, settings)
+
+    def replay(
+        self, data: Logged, periods: Mapping[str, Periods], n_jobs: int | None
+    ) -> dict[str, dict[str, Outcome[HistoryEntry]]]:
+        """Fit every estimator before each fold and the test period, and return its results by target."""
+        spans = [(target, span) for target, each in periods.items() for span in each.spans]
+        searches = {(target, span): (data.X, periods[target], span[0]) for target, span in spans}
+        lists = run_trials(_shortlist, searches, n_jobs, "Screening the tags") if self.narrowed else {}
+        trials = {}
+        for name, estimator in self.estimators.items():
+            for target, span in spans:
+                tags = (lists[target, span].value if name in self.narrowed else None) or list(data.X)
+                sensor = self.settings.sensor(estimator, self.lab_delay, tags, [target])
+                trials[target, name, span] = (name, sensor, data, tags, periods[target], *span)
+        outcomes = run_trials(_trial, trials, n_jobs, "Replaying the history")
+        return {
+            target: {
+                name: _joined([outcomes[target, name, s] for s in each.spans]) for name in self.estimators
+            }
+            for target, each in periods.items()
+        }
+
+
+def _shortlist(X: pd.DataFrame, periods: Periods, start: int) -> list[str]:
+    return shortlisted(X.iloc[:start], periods.known_before(start).to_frame())
+
+
+def _trial(
+    name: str, sensor: SoftSensor, data: Logged, tags: list[str], periods: Periods, start: int, end: int
+) -> HistoryEntry:
+    """Fit to the rows before ``start``, and replay those from there to ``end``."""
+    narrowed = len(tags) < data.X.shape[1]
+    X, y, rows = data.X[tags] if narrowed else data.X, periods.y, periods.scored(start, end)
+    X = X.copy(deep=False)
+    X.attrs = {"units": dict(data.units)}
+    past, later = (None if data.arrivals is None else data.arrivals.iloc[s] for s in np.s_[:start, start:end])
+    sensor.fit(X.iloc[:start], y.iloc[:start], arrivals=past)
+    run, results = sensor.replay(X.iloc[start:end], y.iloc[start:end], arrivals=later), y.to_numpy()[rows]
+
+    def errors(estimate: pd.DataFrame) -> Array:
+        # Where a sensor has no estimate, operators still see its last one; so all face the same samples.
+        return (
+            results - estimate.iloc[:, 0].ffill().fillna(periods.mean_before(start)).to_numpy()[rows - start]
+        )
+
+    if start < periods.test:
+        return HistoryEntry(name, validation_errors=errors(run.estimate))
+    learns = isinstance(Steps.of(sensor.estimator_).core, LearnsFromResults)
     frozen = sensor.replay(X.iloc[start:]).estimate if learns else run.estimate - run.bias
     low, high = (limit.to_numpy()[rows - start, 0] for limit in (run.lower, run.upper))
-    covered = (low <= y.to_numpy()[rows]) & (y.to_numpy()[rows] <= high)
     return HistoryEntry(
         name,
-        validation_errors=validation,
-        test_errors=errors(run.estimate, start, rows),
-        frozen_errors=errors(frozen, start, rows),
-        coverage=float(covered.mean()),
+        test_errors=errors(run.estimate),
+        frozen_errors=errors(frozen),
+        coverage=float(np.mean((low <= results) & (results <= high))),
         sensor=sensor,
         run=run,
         correction=(run.estimate - frozen).to_numpy()[:, 0],
+        shortlisted=narrowed,
     )
 
 
+def _joined(outcomes: list[Outcome[HistoryEntry]]) -> Outcome[HistoryEntry]:
+    """Join one estimator's folds and its test. The last fit saw the most, so its warnings serve for all."""
+    entries = [each.value for each in outcomes if each.value is not None]
+    if len(entries) < len(outcomes):
+        return next(each for each in reversed(outcomes) if each.value is None)
+    validation = np.concatenate([entry.validation_errors for entry in entries])
+    return replace(outcomes[-1], value=replace(entries[-1], validation_errors=validation))
+
+
 def _collect(
-    target: str, periods: Periods, outcomes: Mapping[str, Outcome[HistoryEntry]], X: pd.DataFrame
+    target: str,
+    periods: Periods,
+    outcomes: Mapping[str, Outcome[HistoryEntry]],
+    X: pd.DataFrame,
+    seed: int,
+    defaults: bool,
 ) -> TargetComparison:
     require_one({name: each for name, each in outcomes.items() if name not in BASELINES}, f" to {target!r}")
     entries = _baselines(periods)
     for name, outcome in outcomes.items():
         entry = outcome.value or HistoryEntry(name, notes=(outcome.error,))
         entries.append(replace(entry, notes=entry.notes + outcome.warnings))
+    errors = {e.name: e.validation_errors for e in entries if not e.failed and e.name not in BASELINES}
     entries.sort(
         key=lambda entry: (entry.failed, float(f"{np.nan_to_num(rmse(entry.validation_errors)):.6g}"))
     )
-    result = TargetComparison(target, periods, tuple(entries))
+    choice = choose(errors, periods.folds, seed, defaults=defaults)
+    result = TargetComparison(target, periods, tuple(entries), choice)
     return replace(result, influence=attempt(_influence, result.chosen.sensor, X.iloc[: periods.test]).value)
 
 
 def _baselines(periods: Periods) -> list[HistoryEntry]:
     y, earlier, later = periods.y.to_numpy(), periods.validation_rows, periods.test_rows
     late, by_mean = y - periods.last_sample(), y[later] - periods.mean_before(periods.test)
+    folds = [y[periods.scored(start, end)] - periods.mean_before(start) for start, end in periods.spans[:-1]]
     return [
-        HistoryEntry(MEAN, y[earlier] - periods.mean_before(periods.validation), by_mean, by_mean),
+        HistoryEntry(MEAN, np.concatenate(folds), by_mean, by_mean),
         HistoryEntry(LAST, late[earlier], late[later]),
     ]
 
 
 def _influence(sensor: SoftSensor, X: pd.DataFrame) -> pd.Series:
+    X = X[sensor.tags_]
     rows = X.tail(_INFLUENCE_ROWS).ffill().fillna(X.median()).fillna(0.0).reset_index(drop=True)
-    return influence(sensor.estimator_.predict, rows, X.std().fillna(0.0)).iloc[:, 0]
+    return influence(sensor.estimator_.predict, rows, X[sensor.used_tags_].std().fillna(0.0)).iloc[:, 0]

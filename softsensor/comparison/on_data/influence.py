@@ -19,7 +19,7 @@ def influence(predict: Callable[[pd.DataFrame], Any], rows: pd.DataFrame, spread
         return np.asarray(predict(table), dtype=float).reshape(len(table), -1).mean(axis=0)
 
     changes = []
-    for tag in rows:
+    for tag in spread.index:
         step = spread[tag] / 2 * (rows.columns == tag)
         changes.append(mean_estimate(rows + step) - mean_estimate(rows - step))
-    return pd.DataFrame(changes, index=rows.columns)
+    return pd.DataFrame(changes, index=spread.index)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.errors import InputError
+from softsensor.core.frames import as_pandas
 from softsensor.core.names import listing
 from softsensor.historian import PreparedData
 from softsensor.online.tables import index_of, names_of, read_results, read_table
@@ -27,6 +28,7 @@ class Logged:
     notes: tuple[str, ...] = ()
     descriptions: Mapping[str, str] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
+    left_out: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, X: Any, y: Any) -> "Logged":
@@ -37,6 +39,7 @@ class Logged:
             return cls(
                 X.X, X.y, X.arrivals, X.units, X.quality, X.sources, X.notes, X.descriptions, X.settings
             )
+        X, y = as_pandas(X), as_pandas(y)
         if y is None or np.ndim(X) != 2:
             raise InputError(
                 "compare needs a table X with a column for each tag, and y, as in compare(X=X, y=y). For "

@@ -1,7 +1,8 @@
-"""One target's samples, cut in time order into training, validation and test periods."""
+"""One target's samples, cut in time order into a training period, validation folds and a test period."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,26 +15,30 @@ from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Schedule, read_arrivals
 
 FEWEST_SAMPLES = 12
+# Each fold is replayed by a sensor fitted to all the rows before it. More folds would cost more fits, and
+# a fold needs this many samples before the test period to be worth one.
+_MOST_FOLDS, _SAMPLES_PER_FOLD = 3, 10
 _GAINS = np.geomspace(1, 0.01, 15)
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """Rows before ``validation`` train, rows from there to ``test`` validate, and the rest test.
+    """``starts`` are the first rows of the validation folds, and ``test`` is that of the test period.
 
-    ``rows`` are the positions of the samples, and ``due`` the first row that may use each.
+    ``rows`` are the positions of the samples, ``due`` is the first row that may use each, and ``usable``
+    says which have measurements.
     """
 
     y: pd.Series
     rows: Array
     due: Array
     usable: Array
-    validation: int
+    starts: tuple[int, ...]
     test: int
 
     @classmethod
     def of(cls, X: pd.DataFrame, y: pd.Series, arrivals: Any, lab_delay: Any, test_size: float) -> "Periods":
-        """Give the last ``test_size`` of the samples to the test, and a third of the others to validation."""
+        """Give the last ``test_size`` of the samples to the test, and the later others to validation."""
         clock = Clock.of(X.index)
         ticks, delay = clock.ticks(X.index, 0), clock.span(lab_delay, "lab_delay")
         known = read_arrivals(arrivals, len(y), [str(y.name)], clock)
@@ -48,15 +53,46 @@ class Periods:
                 "that the samples fall within it."
             )
         earlier = int(np.clip(len(rows) * (1 - test_size), 6, len(rows) - 2))
-        periods = cls(y, samples.row, due, usable, int(rows[earlier * 2 // 3]), int(rows[earlier]))
-        if (due < periods.validation).sum() < 2 or not len(periods.validation_rows):
+        count = int(np.clip(earlier // _SAMPLES_PER_FOLD, 1, _MOST_FOLDS))
+        first = earlier * 2 // 3 if count == 1 else earlier // 2
+        edges = rows[np.linspace(first, earlier, count + 1).astype(int)].tolist()
+        scored = rows[due[usable] <= edges[-1]]
+        starts = [
+            a for a, b in pairwise(edges) if (due < a).sum() >= 2 and ((a <= scored) & (scored < b)).any()
+        ]
+        if not starts:
             raise InputError(
                 f"With lab_delay {lab_delay}, too few results of {y.name!r} arrive before the test period "
                 "starts. Check the delay, or give a longer period."
             )
         if y.iloc[rows[:earlier]].nunique() == 1:
             raise InputError(f"{y.name!r} is constant before the test period, so there is nothing to learn.")
-        return periods
+        return cls(y, samples.row, due, usable, tuple(starts), edges[-1])
+
+    @property
+    def validation(self) -> int:
+        """The first row of the first fold."""
+        return self.starts[0]
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """The first row and the end of each fold, and last those of the test period."""
+        return list(pairwise([*self.starts, self.test, len(self.y)]))
+
+    @property
+    def folds(self) -> list[slice]:
+        """Which of ``validation_rows`` each fold holds."""
+        return [slice(*np.searchsorted(self.validation_rows, span)) for span in self.spans[:-1]]
+
+    @property
+    def delay(self) -> int:
+        """The usual number of rows from a sample to the first that can use its result."""
+        return int(np.median(self.due - self.rows))
+
+    def scored(self, start: int, end: int) -> Array:
+        """Return the rows of the samples on which one of the ``spans`` is scored."""
+        rows = self.test_rows if start >= self.test else self.validation_rows
+        return rows[(start <= rows) & (rows < end)]
 
     @cached_property
     def validation_rows(self) -> Array:
@@ -68,9 +104,13 @@ class Periods:
         """The samples that the reported errors rest on."""
         return self.rows[self.usable & (self.rows >= self.test)]
 
+    def known_before(self, start: int) -> pd.Series:
+        """Return the rows before ``start``, with only the results that had arrived by then."""
+        return self.y.iloc[:start].where(np.isin(np.arange(start), self.rows[self.due < start]))
+
     def mean_before(self, start: int) -> float:
         """Return the mean of the results that had arrived before the row ``start``."""
-        return float(self.y.iloc[self.rows[self.due < start]].mean())
+        return float(self.known_before(start).mean())
 
     def last_sample(self) -> Array:
         """Return, for every row, the most recently drawn sample whose result has arrived."""

@@ -58,12 +58,14 @@ def overview(result: TargetComparison, quantity: str) -> Figure:
         for k, period in enumerate(["Training", "Validation", "Test"]):
             panel.axvspan(x[edges[k]], x[edges[k + 1]], color=MUTED, alpha=0.1 * (k == 1), linewidth=0)
             panel.text(x[edges[k]], 1.03, f" {period}", transform=panel.get_xaxis_transform(), weight="bold")
+        for start in periods.starts[1:]:
+            panel.axvline(x[start], color=MUTED, linewidth=0.6, linestyle=":")
         panel.margins(x=0.005)
         powers_on_ticks(panel)
         label(panel, x=name, y=short(quantity, 24))
         return drawing.finish(
-            "All samples. Each estimator is fitted to the training period and replayed over the validation "
-            "period, which ranks it. It is then fitted to both and replayed over the test period."
+            "All samples. The validation period is cut into folds. Each estimator is fitted to all the rows "
+            "before a fold and replayed over it, which ranks it; the test period is then run in the same way."
         )
 
 

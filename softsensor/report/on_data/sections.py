@@ -1,39 +1,75 @@
 """The report of a comparison on logged data."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from softsensor.comparison.candidates import ADAPTIVE, SPARSE
 from softsensor.comparison.on_data.comparison import (
     LAST,
     LEAST_SQUARES,
     MEAN,
+    SINGLE_TAG,
     HistoryComparison,
     TargetComparison,
 )
 from softsensor.comparison.on_data.verdict import history_verdicts
+from softsensor.comparison.on_model.fitted_sensors import SensorsInLoop
+from softsensor.comparison.trials import Outcome
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.text import counted, joined, titled
 from softsensor.online import Run
 from softsensor.report import charts
 from softsensor.report.comparison import Comparison, calls_table
 from softsensor.report.on_data import figures as history_figures
-from softsensor.report.page import Badge, Block, Bullets, Page, Paragraph, Section, Table, provenance_section
+from softsensor.report.on_data.fit_command import fit_command
+from softsensor.report.on_data.model import model_tables, named_terms
+from softsensor.report.on_model.fitted_sensors import SensorLoopReport
+from softsensor.report.page import (
+    Badge,
+    Block,
+    Bullets,
+    Code,
+    Page,
+    Paragraph,
+    Section,
+    Table,
+    provenance_section,
+)
 from softsensor.report.style import INK, MUTED, Pen, pens_for
 
 _BADGES = {"chosen": Badge("chosen", "good"), "failed": Badge("failed", "bad")}
-_BASELINE_PENS = {MEAN: Pen("#9aa3b0", (1.0, 1.2)), LAST: Pen(INK, (4.0, 1.5)), LEAST_SQUARES: Pen(MUTED)}
+_BASELINE_PENS = {
+    MEAN: Pen("#9aa3b0", (1.0, 1.2)),
+    LAST: Pen(INK, (4.0, 1.5)),
+    LEAST_SQUARES: Pen(MUTED),
+    SINGLE_TAG: Pen(MUTED, (4.0, 1.5)),
+}
 # Figures for more targets than this would take the page past what mail and browsers bear.
 _ILLUSTRATED_TARGETS = 4
+_LISTED_TAGS = 100
 
 
 @dataclass(eq=False, repr=False)
 class HistoryReport(Comparison):
-    """A :class:`Comparison` on logged data."""
+    """A :class:`Comparison` on logged data, with its sensors in a study's loop if there was one."""
 
     _result: HistoryComparison
+    _loop: Outcome[SensorsInLoop] | None = None
+    _commands: dict[str, str] = field(default_factory=dict)
+
+    def name_files(self, arguments: Sequence[str], columns: Sequence[str]) -> None:
+        """Add the ``fit`` command for each target; see :func:`fit_command` for the arguments."""
+        whole = self._result
+        self._commands = {each.target: fit_command(each, whole, arguments, columns) for each in whole.targets}
+
+    @cached_property
+    def _in_loop(self) -> SensorLoopReport | None:
+        judged = self._loop and self._loop.value
+        return SensorLoopReport(judged) if judged else None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -41,7 +77,7 @@ class HistoryReport(Comparison):
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
-        return history_verdicts(self._result)
+        return history_verdicts(self._result, self._loop) + (self._in_loop.verdicts if self._in_loop else [])
 
     @property
     def best(self) -> dict[str, Any]:
@@ -52,7 +88,21 @@ class HistoryReport(Comparison):
         return pens_for(self._result.calls) | _BASELINE_PENS
 
     def _rankings(self) -> list[Table]:
-        return [self._ranking(each) for each in self._result.targets]
+        tables = [self._ranking(each) for each in self._result.targets]
+        return tables + (self._in_loop._rankings() if self._in_loop else [])
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + [note for each in self._result.targets for note in _tag_notes(each)]
+
+    def _details(self) -> list[Table]:
+        return [table for each in self._result.targets for table in _model(each, each.chosen.name)]
+
+    def _instructions(self) -> list[tuple[str, str]]:
+        return [
+            (f"To build {each.chosen.name} for {each.target} from all the data:", self._commands[each.target])
+            for each in self._result.targets
+            if each.target in self._commands
+        ]
 
     def _ranking(self, result: TargetComparison) -> Table:
         unit, periods = self._result.data.units.get(result.target), result.periods
@@ -72,9 +122,10 @@ class HistoryReport(Comparison):
             for name, row in result.table.iterrows()
         ]
         caption = (
-            f"Ranked on {len(periods.validation_rows):,} validation samples; the other columns are for "
+            f"Ranked on {len(periods.validation_rows):,} validation samples in "
+            f"{counted(len(periods.starts), 'forward fold')}; the other columns are for "
             f"{len(periods.test_rows):,} later test samples. Frozen is without laboratory updates after "
-            "training. Covered is the share of samples inside the 90% interval."
+            "training. Covered is the share of samples inside the 90% prediction interval."
         )
         return Table(
             [*header, "Test R²", "Covered (%)", "Result"], rows, caption, self._pens, result.chosen.name
@@ -89,6 +140,9 @@ class HistoryReport(Comparison):
             "units": result.data.units,
             "periods": {each.target: _period_starts(each) for each in result.targets},
             "influence": {each.target: each.influence for each in result.targets},
+            "models": {each.target: _model_results(each) for each in result.targets},
+            "fit": self._commands,
+            **({"loop": self._in_loop._results()} if self._in_loop else {}),
             "skipped": result.skipped,
             "notes": result.data.notes,
             "quality": result.data.quality,
@@ -98,15 +152,17 @@ class HistoryReport(Comparison):
 
     def _page(self) -> Page:
         result, data = self._result, self._result.data
-        ranking = [*self._rankings(), *self._note_blocks()]
+        ranking = [*map(self._ranking, result.targets), *self._note_blocks()]
+        for lead, command in self._instructions():
+            ranking += [Paragraph(lead), Code(command)]
         if len(result.targets) > _ILLUSTRATED_TARGETS:
             ranking.append(Paragraph(f"Only the first {_ILLUSTRATED_TARGETS} targets have figures below."))
         sections = [Section("Ranking", ranking)]
         for each in result.targets[:_ILLUSTRATED_TARGETS]:
             sections += self._illustrate(each, f": {each.target}" if len(result.targets) > 1 else "")
-        quality = data.quality.loc[:, (data.quality.notna() & (data.quality != "")).any()]
         sections += [
-            Section("Data quality", [Bullets([note.strip() for note in data.notes]), Table.of(quality)]),
+            *(self._in_loop.sections() if self._in_loop else []),
+            Section("Data quality", [Bullets([note.strip() for note in data.notes]), self._quality()]),
             provenance_section(result.provenance, calls_table(result.calls)),
         ]
         subtitle = f"{counted(data.X.shape[1], 'tag')} and {counted(len(data.X), 'row')}"
@@ -114,6 +170,14 @@ class HistoryReport(Comparison):
             subtitle += f", from {data.X.index[0]:%Y-%m-%d} to {data.X.index[-1]:%Y-%m-%d}"
         title = f"{joined(data.y, 3)}: estimators compared"
         return Page(title, f"{subtitle}, replayed in time order", self.verdicts, sections)
+
+    def _quality(self) -> Table:
+        result, quality, caption = self._result, self._result.data.quality, ""
+        if len(quality) > _LISTED_TAGS:
+            used = [tag for each in result.targets for tag in each.chosen.used_tags]
+            quality = quality[quality.index.isin([*used, *result.data.y])]
+            caption = "The targets, and the tags that the chosen estimators use. results.json has every tag."
+        return Table.of(quality.loc[:, (quality.notna() & (quality != "")).any()], caption)
 
     def _illustrate(self, result: TargetComparison, suffix: str) -> list[Section]:
         units, chosen = self._result.data.units, result.chosen
@@ -129,12 +193,57 @@ class HistoryReport(Comparison):
         if result.influence is not None:
             bars = charts.influence_bars(result.influence.to_frame(result.target), units, chosen.name, pen)
             sections.append(Section(f"Which tags matter{suffix}", [bars]))
+        for name in _explained(result):
+            sections.append(
+                Section(f"{name}{suffix}: check it against the plant", _model(result, name), minor=True)
+            )
         return sections
+
+
+def _model(result: TargetComparison, name: str) -> list[Table]:
+    sensor = result.entry(name).sensor
+    return [] if sensor is None else model_tables(sensor)
+
+
+def _explained(result: TargetComparison) -> list[str]:
+    """Return the estimators whose gains are shown: the chosen one, and those made to be read."""
+    tried = [entry.name for entry in result.entries]
+    names = dict.fromkeys([result.chosen.name, ADAPTIVE, SPARSE, SINGLE_TAG])
+    return [name for name in names if name in tried and _model(result, name)]
+
+
+def _model_results(result: TargetComparison) -> dict[str, Any]:
+    return {
+        name: [
+            [dict(zip(table.header, row, strict=True)) for row in table.rows]
+            for table in _model(result, name)
+        ]
+        for name in _explained(result)
+    }
+
+
+def _tag_notes(result: TargetComparison) -> list[str]:
+    """Name the tags and delays of the estimators that read only a few, and say which had a shortlist."""
+    notes = []
+    for entry in result.entries:
+        if (
+            entry.name in (SPARSE, SINGLE_TAG)
+            and entry.sensor is not None
+            and (terms := named_terms(entry.sensor))
+        ):
+            notes.append(f"{entry.name} estimates {result.target} from {joined(terms)}.")
+    if narrowed := [entry for entry in result.entries if entry.shortlisted and entry.sensor is not None]:
+        notes.append(
+            f"{joined(entry.name for entry in narrowed)} cannot drop tags, so for {result.target} each "
+            "fit was given a shortlist, made from its own training rows."
+        )
+    return notes
 
 
 def _period_starts(result: TargetComparison) -> dict[str, Any]:
     periods, index = result.periods, result.periods.y.index
-    return {"training": index[0], "validation": index[periods.validation], "test": index[periods.test]}
+    starts = {"training": index[0], "validation": index[periods.validation], "test": index[periods.test]}
+    return starts | {"folds": index[list(periods.starts)]}
 
 
 def _service(run: Run) -> list[Block]:
