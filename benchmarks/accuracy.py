@@ -1,107 +1,170 @@
-"""Accuracy on real plants and on the wide-range column, and BayesianFIR's cost on large data.
+"""Accuracy on real plants beside the usual methods, on the wide-range column, and costs on large data.
 
-    python benchmarks/accuracy.py [plants] [others] [healthy] [column] [scale]
+    python benchmarks/accuracy.py [plants] [wrong] [tags] [service] [healthy] [column] [scale]
+                                  [--cases NAME ...] [--methods NAME ...] [--phases N]
 
-On a plant, the first half trains and the second half tests. The target is seen on every nth row only,
-some rows late, in training too, and is scored on every test row. Figures are means over sampling phases.
+plants.py describes the plants and how they are scored, and rivals.py the other methods. The whole of
+`plants` takes about a quarter of an hour, so the options run a part of it.
 """
 
-import sys
+import argparse
+import time
 import tracemalloc
+import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import report_limit, shared_file, timed
+from harness import report_limit, timed
+from plants import CASES, rmse
+from rivals import RIVALS, run_rival
 from scipy.signal import lfilter
-from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import TimeSeriesSplit
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from scipy.stats import gmean
+from threadpoolctl import threadpool_limits
 
-from softsensor import PCR, BayesianFIR, SoftSensor, cases
+from softsensor import PCR, AdaptiveGP, BayesianFIR, SoftSensor, SparseLinear, cases
 from softsensor.datasets import make_historian
 from softsensor.historian import align
-from softsensor.preprocessing import Lags
+
+OURS = {"adaptive": AdaptiveGP, "fir": BayesianFIR, "sparse": SparseLinear}
 
 
-def lagged_ridge():
-    ridge = RidgeCV(np.logspace(-1, 4, 6), cv=TimeSeriesSplit(3), scoring="neg_mean_squared_error")
-    return make_pipeline(Lags([0, 1, 2, 4, 8, 12, 16, 24]), StandardScaler(), ridge)
+def replayed(model, X, sampled, late):
+    half = len(X) // 2
+    return SoftSensor(model, late).fit(X[:half], sampled[:half]).replay(X[half:], sampled[half:])
 
 
 def judge(run, truth):
-    """Return the RMSE, the coverage, and the shares of rows that are Good and that call for a refit."""
+    """Return the RMSE, the coverage overall and in the highest tenth, and the share of Good rows."""
     estimate, lower, upper = (np.ravel(each) for each in (run.estimate, run.lower, run.upper))
-    shares = (lower <= truth) & (truth <= upper), run.status == "Good", run.reason.str.contains("refit")
-    return [np.sqrt(np.mean((estimate - truth) ** 2)), *map(np.mean, shares)]
+    scored = np.isfinite(truth + estimate)
+    inside = ((lower <= truth) & (truth <= upper))[scored]
+    highest = estimate[scored] >= np.quantile(estimate[scored], 0.9)
+    return [rmse(estimate, truth), inside.mean(), inside[highest].mean(), np.mean(run.status == "Good")]
 
 
-def one_phase(X, y, every, late, phase):
-    """Return the RMSE of holding the last sample and of lagged ridge, then BayesianFIR's figures."""
-    half, sampled = len(y) // 2, np.where(np.arange(len(y)) % every == phase, y, np.nan)
-    ridge, ours = (
-        judge(
-            SoftSensor(model, late).fit(X[:half], sampled[:half]).replay(X[half:], sampled[half:]), y[half:]
-        )
-        for model in (lagged_ridge(), BayesianFIR())
+def score(method, case, phases):
+    """Return what :func:`judge` does, as means over the sampling phases; for a rival, only the RMSE."""
+    X, truth = case.load()
+    tested, found = truth[len(X) // 2 :], []
+    for phase in case.phases[:phases]:
+        sampled = case.sampled(truth, phase)
+        if method in OURS:
+            found.append(judge(replayed(OURS[method](), X, sampled, case.late), tested))
+        else:
+            found.append([rmse(run_rival(method, X, sampled, case.late), tested)])
+    return np.mean(found, axis=0)
+
+
+def plants(options):
+    errors, intervals = pd.DataFrame(index=options.cases, columns=options.methods, dtype=float), {}
+    for name in options.cases:
+        for method in options.methods:
+            errors.loc[name, method], *others = score(method, CASES[name], options.phases)
+            intervals |= {(method, name): others} if others else {}
+        print(name, "; ".join(f"{k} {error:.4g}" for k, error in errors.loc[name].items()), flush=True)
+    listed = pd.DataFrame({name: vars(CASES[name]) for name in options.cases}).T
+    relative = errors.div(listed["listed_fir"].astype(float), axis=0)
+    print("Geometric means, relative to the listed BayesianFIR:")
+    print(relative.apply(gmean).round(3).to_string())
+    if intervals:
+        table = pd.DataFrame(intervals, ["inside 90%", "in the highest tenth", "Good"]).T
+        print(table.sort_index(level=0, sort_remaining=False).round(3).to_string())
+    if "adaptive" not in errors:
+        return
+    ours, rivals = errors["adaptive"], errors.filter(items=RIVALS)
+    report_limit("AdaptiveGP over the listed BayesianFIR", gmean(relative["adaptive"]), 0.84)
+    report_limit(f"  at worst, on {relative['adaptive'].idxmax()}", relative["adaptive"].max(), 1.03)
+    report_limit("  over the listed best rival", gmean(ours / listed["listed_rival"].astype(float)), 0.90)
+    if rivals.size:
+        report_limit("  over this run's best rival on each plant", gmean(ours / rivals.min(axis=1)), 0.90)
+    short = (table.loc["adaptive", "in the highest tenth"] < 0.8).sum()
+    print(f"  plants whose highest tenth is covered less than 80% of the time: {short} of {len(ours)}")
+
+
+def wrong(options):
+    """One result in 50 is off by ten of the target's standard deviations, in training and in service."""
+    ratios, rng = [], np.random.default_rng(0)
+    for name in options.cases:
+        case, errors = CASES[name], []
+        X, truth = case.load()
+        for phase in case.phases[: options.phases]:
+            sampled = case.sampled(truth, phase)
+            drawn = np.flatnonzero(np.isfinite(sampled))
+            spoilt, rows = sampled.copy(), rng.choice(drawn, round(0.02 * len(drawn)), replace=False)
+            spoilt[rows] += 10 * np.nanstd(sampled) * rng.choice([-1, 1], len(rows))
+            runs = [replayed(AdaptiveGP(), X, each, case.late) for each in (sampled, spoilt)]
+            errors.append([rmse(run.estimate, truth[len(X) // 2 :]) for run in runs])
+        ratios.append(np.divide(*np.mean(errors, axis=0)[::-1]))
+        print(f"{name}: {ratios[-1]:.3f} times the error", flush=True)
+    report_limit("Rise of the error with 2% wrong results, mean", 100 * (np.mean(ratios) - 1), 3, "%")
+
+
+def wide_plant(tags, related, rows=6000, every=20):
+    """Return a plant whose target follows ``related`` of its tags, a little nonlinearly, and its samples."""
+    rng = np.random.default_rng(0)
+    X = lfilter([0.14], [1, -0.99], rng.normal(size=(rows, tags)), axis=0) + 0.1 * rng.normal(
+        size=(rows, tags)
     )
-    held = pd.Series(sampled).shift(late).ffill()[half:]
-    return [np.sqrt(np.mean((held - y[half:]) ** 2)), ridge[0], *ours]
+    drive = lfilter([0, 0, 0, 0.2], [1, -0.8], X[:, :related] @ rng.choice([-1, 1], related)) / np.sqrt(
+        related
+    )
+    truth = drive + 0.2 * drive**2
+    return X, np.where(np.arange(rows) % every, np.nan, truth + 0.05 * rng.normal(size=rows)), truth
 
 
-def score(name, X, y, every, late, stride=1, target=None):
-    phases = [one_phase(X, y, every, late, phase) for phase in range(0, every, stride)]
-    held, ridge, ours, coverage, good, refit = np.mean(phases, axis=0)
-    print(f"{name} (every {every}, {late} late): hold {held:.3g}; lagged ridge with bias update {ridge:.3g}")
-    if target is None:
-        print(f"  BayesianFIR RMSE: {ours:.4g}; 90% intervals cover {coverage:.1%}")
-    else:
-        report_limit("  BayesianFIR RMSE", ours, target)
-        verdict = "met" if 0.85 <= coverage <= 0.95 else "MISSED"
-        print(f"  90% intervals cover {coverage:.1%} (target 85 to 95%, {verdict})")
-    print(f"  {good:.1%} of the rows are Good; {refit:.1%} call for a refit")
+def tags(_):
+    """Time, memory and file size as unrelated tags are added to five that matter: 6,000 rows, 300 samples."""
+    for count in (250, 500, 1000):
+        X, y, truth = wide_plant(count, 5, rows=8000)
+        for kind in (AdaptiveGP, SparseLinear):
+            fit = partial(SoftSensor(kind(), 5).fit, X[:6000], y[:6000])
+            seconds, sensor = timed(fit, 1)
+            tracemalloc.start()
+            fit()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            error, size = rmse(sensor.replay(X[6000:], y[6000:]).estimate, truth[6000:]), len(sensor.dumps())
+            print(
+                f"{kind.__name__}, {count} tags: {seconds:.1f} s, {peak / 1e6:.0f} MB; "
+                f"keeps {len(sensor.used_tags_)} tags; RMSE {error:.3f}; file {size / 1e6:.2f} MB"
+            )
 
 
-def plants():
-    debutanizer = np.loadtxt(shared_file("plants/debutanizer_data.txt"), skiprows=4)
-    score("Debutanizer", debutanizer[:, :7], debutanizer[:, 7], 10, 8, target=0.060)
-    score("Debutanizer with every sample", debutanizer[:, :7], debutanizer[:, 7], 1, 8)
-    sulphur = np.loadtxt(shared_file("plants/SRU_data.txt"), skiprows=1)
-    score("SRU H2S", sulphur[:, :5], sulphur[:, 5], 30, 10, stride=3, target=0.039)
-    score("SRU SO2", sulphur[:, :5], sulphur[:, 6], 30, 10, stride=3, target=0.028)
-    tower = pd.read_csv(shared_file("plants/distillation-tower.csv"), index_col=0).to_numpy()
-    score("Distillation tower", tower[:, :-1], tower[:, -1], 1, 1, target=1.25)
+def service(_):
+    """The time for a step and for a result with 50 tags in use, once the table of results is full."""
+    X, y, _ = wide_plant(50, 50, rows=9000, every=10)
+    sensor, steps, results = SoftSensor(AdaptiveGP(), 5).fit(X[:6000], y[:6000]), [], []
+    for row in range(6000, len(X)):
+        start = time.process_time()
+        sensor.step(X[row])
+        steps.append(time.process_time() - start)
+        if np.isfinite(y[row - 5]):
+            start = time.process_time()
+            sensor.add_result(y[row - 5], row - 5)
+            results.append(time.process_time() - start)
+    print(f"AdaptiveGP with {len(sensor.used_tags_)} tags in use; file {len(sensor.dumps()) / 1e6:.2f} MB")
+    report_limit("  a step, mean", 1e3 * np.mean(steps), 1, " ms")
+    report_limit("  a result, mean", 1e3 * np.mean(results), 20, " ms")
+    print(f"  the slowest step {1e3 * max(steps):.1f} ms, and the slowest result {1e3 * max(results):.1f} ms")
 
 
-def others():
-    """Plants that have no target, as a check against tuning to those that have."""
-    turbine = pd.read_csv(shared_file("plants/gt_2011.csv")).to_numpy()
-    score("Turbine CO", turbine[:, :9], turbine[:, 9], 24, 4, stride=8)
-    score("Turbine NOx", turbine[:, :9], turbine[:, 10], 24, 4, stride=8)
-    digester = pd.read_csv(shared_file("plants/kamyr-digester.csv"), index_col=0).to_numpy()
-    score("Digester kappa number", digester[:, 1:], digester[:, 0], 2, 2)
-    for run, state in (("d00", "normal"), ("d01", "fault 1"), ("d04", "fault 4")):
-        plant = np.loadtxt(shared_file(f"plants/tennessee-eastman/{run}_te.dat"))
-        # The continuous measurements and the valves; the analyser of the purge reports every second row.
-        X = plant[:, [*range(22), *range(41, 52)]]
-        score(f"Tennessee Eastman, {state}, C in the purge", X, plant[:, 30], 2, 2, stride=2)
-
-
-def healthy():
+def healthy(_):
     """False alarms on a simulated column without faults."""
-    scores = []
-    for seed in range(20, 30):
-        history = make_historian(every="5min", faults=False, random_state=seed)
-        X, y = align(history.tags, history.lab[["xB"]], every="5min")
-        half = len(X) // 2
-        run = SoftSensor(BayesianFIR(), "2h").fit(X[:half], y[:half]).replay(X[half:], y[half:])
-        scores.append(judge(run, history.truth["xB"].to_numpy()[half:]))
-    _, coverage, good, refit = np.transpose(scores)
-    print(f"Healthy column, 10 histories: 90% intervals cover {coverage.mean():.1%}")
-    print(f"  {good.mean():.1%} of the rows are Good; {refit.mean():.1%} call for a refit")
+    for kind in (BayesianFIR, AdaptiveGP):
+        scores = []
+        for seed in range(20, 30):
+            history = make_historian(every="5min", faults=False, random_state=seed)
+            X, y = align(history.tags, history.lab[["xB"]], every="5min")
+            run = replayed(kind(), X, y, "2h")
+            truth = history.truth["xB"].to_numpy()[len(X) // 2 :]
+            scores.append([*judge(run, truth), run.reason.str.contains("refit").mean()])
+        error, coverage, _, good, refit = np.mean(scores, axis=0)
+        print(f"{kind.__name__}, 10 healthy histories: RMSE {error:.3g}; 90% intervals cover {coverage:.1%}")
+        print(f"  {good:.1%} of the rows are Good; {refit:.1%} call for a refit")
 
 
-def column():
+def column(_):
     fresh = cases.column_a_wide_range(2000, random_state=1000)
     tags, products = [f"T{stage}" for stage in range(1, 42)], ["yD", "xB"]
 
@@ -120,7 +183,7 @@ def column():
         print(f"  worst draw {max(ours):.3g}; plain PCR {plain:.3g}")
 
 
-def scale():
+def scale(_):
     rng = np.random.default_rng(0)
     for rows, every in ((200_000, 10), (500_000, 1500)):
         X = lfilter([0.3], [1, -0.95], rng.normal(size=(rows, 30)), axis=0)
@@ -138,7 +201,17 @@ def scale():
         print(f"  error {np.std(model.predict(X) - signal) / np.std(signal):.1%} of the signal")
 
 
-PARTS = {part.__name__: part for part in (column, scale, plants, others, healthy)}
+PARTS = {part.__name__: part for part in (column, scale, plants, wrong, tags, service, healthy)}
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or PARTS:
-        PARTS[chosen]()
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--methods", nargs="+", choices=[*OURS, *RIVALS], default=[*OURS, *RIVALS])
+    parser.add_argument("--phases", type=int, default=3, help="the most sampling phases to average over")
+    given = parser.parse_args()
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for chosen in given.parts or PARTS:
+            PARTS[chosen](given)

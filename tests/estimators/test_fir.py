@@ -4,12 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
 from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 from softsensor import BayesianFIR
 from softsensor.estimators.fir.drift import Drift, Whitener
 from softsensor.estimators.fir.evidence import Evidence, Prior
+from softsensor.estimators.fir.samples import tuning_samples
+from softsensor.estimators.fir.signs import multipliers
 from softsensor.estimators.fir.tracker import start_tracker
 
 RESPONSE = np.r_[np.zeros(4), 0.2 * 0.8 ** np.arange(60)]
@@ -218,3 +221,49 @@ def test_bad_arguments_are_named(arguments):
 def test_the_tracker_refuses_an_incomplete_row(fitted):
     with pytest.raises(ValueError, match="fill it first"):
         fitted[0].tracker().advance([1.0, np.nan, 1.0])
+
+
+def test_the_tracker_gives_the_same_bits_in_any_blocks_and_undoes_a_sample(fitted):
+    model, X, _ = fitted
+    single, block = model.tracker(), model.tracker()
+    assert_array_equal(block.advance(X[3000:3040], keep=False), records := block.advance(X[3000:3040]))
+    assert_array_equal([single.advance(row) for row in X[3000:3040]], records)
+    before, snapshot = block.estimate(records), block.snapshot()
+    block.update(records[20], [9.0])
+    assert_array_equal(
+        np.swapaxes([block.estimate(record) for record in records], 0, 1), block.estimate(records)
+    )
+    block.restore(snapshot)
+    assert_array_equal(block.estimate(records), before)
+
+
+def test_fixed_signs_give_the_bounded_least_squares_solution():
+    rng = np.random.default_rng(7)
+    design, y = rng.normal(size=(20, 5)), rng.normal(size=20)
+    covariance = np.linalg.inv(design.T @ design)
+    free = covariance @ design.T @ y
+    assert (free < 0).any()
+    assert_allclose(free + covariance @ multipliers(free, covariance), nnls(design, y)[0], atol=1e-8)
+
+
+def test_a_fixed_sign_holds_in_the_fit_and_after_contrary_samples():
+    X, y, _ = history(1600, 4)
+    model = BayesianFIR(signs={0: 1, 1: 1}).fit(X[:400], y[:400])
+    assert model.coef_[0] == pytest.approx(2, abs=0.3) and 0 <= model.coef_[1] < 1e-6
+    tracker = model.tracker()
+    for record, value in zip(tracker.advance(X[400:]), 10 - y[400:], strict=True):
+        tracker.update(record, [value])
+    held = [np.tile(X[0] + step, (model.memory_ + 1, 1)) for step in ([0, 0, 0], [1, 0, 0], [0, 10, 0])]
+    level, first, second = (tracker.estimate(tracker.advance(rows, keep=False)[-1])[0][0] for rows in held)
+    assert 0 <= first - level < 1e-6 and second - level > 0.1
+
+
+def test_settings_are_chosen_on_samples_one_delay_apart():
+    assert_array_equal(tuning_samples(np.arange(0, 1600, 2), 7, 10, 300), np.arange(3, 800, 4))
+    assert len(tuning_samples(np.arange(120), 8, 10, 300)) >= 50
+    # An analyser that reports a smoothed value on every row makes each result all but equal to the last.
+    X, _, truth = history(1500, 1, pole=0.95)
+    y = truth + lfilter([0.002], np.poly([0.85] * 3), np.random.default_rng(8).normal(size=1500))
+    spaced, dense = (BayesianFIR().fit(X, y, lab_delay=delay) for delay in (12, 1))
+    assert spaced.drift_time_[0] != dense.drift_time_[0]
+    assert_allclose(spaced.coef_ * [1, 10, 100], [2, -1, 0], atol=0.1)

@@ -17,8 +17,13 @@ CAPACITY, RECENT, _FORGOTTEN_AT_ONCE = 400, 200, 40
 # Innovations, in standard deviations: beyond the first a result pulls no harder, and beyond the second,
 # if it stands alone, less and less.
 _SURPRISING, _INCREDIBLE = 3.0, 6.0
-# So many surprises in a row on one side are an upset. Two wrong results in a row are not rare enough.
-_CONFIRMING = 3
+# An upset is so many innovations in a row on one side, each beyond so many standard deviations. Normal
+# errors do each less than once in ten million results. Two wrong results in a row are not rare enough.
+_UPSETS = ((3, _SURPRISING), (5, 2.0), (8, 1.3))
+# A member with less weight than this has no say in whether a result is surprising.
+_HEEDED = 0.15
+# An error counts towards the weights up to this many times the ninth decile of the errors.
+_LARGEST_ERROR = 3.0
 # The weights remember this many independent results, and the members' errors are taken to be this much
 # less correlated than they seem.
 _WEIGHT_MEMORY, _SHRINKAGE = 50, 0.1
@@ -47,7 +52,7 @@ class Ensemble:
 
     ``signed`` (fixed signs, features) holds the change in the features that must not lower an estimate.
     ``results`` is in the order of sampling. It holds each result's ``features``, ``rows`` and ``values``,
-    the least of the members' standardised innovations (``surprise``), and for each member its extra noise
+    the least of the good members' standardised innovations (``surprise``), and for each member its extra noise
     (``doubt``), the variance of the jumps so far (``shifts``), its innovation (``errors``), and the
     estimate that it could have ``issued`` at the time. Its arrays are replaced and never changed. All
     else follows from them and from ``settled``, for which see :class:`Posterior`.
@@ -98,7 +103,10 @@ class Ensemble:
         table = self.results
         removed = list(zip(*(table[name][place:] for name in ("features", "rows", "values")), strict=True))
         if removed:
-            self.remember({name: column[:place] for name, column in table.items()}, place)
+            posterior, settled = self.posterior, self.settled
+            self.remember({name: column[:place] for name, column in table.items()}, min(place, settled))
+            if place >= settled:
+                self.posterior = posterior.truncate(place)
         return removed
 
     def _append(self, stored: Array, row: float, value: float, jump: Array | float = 0.0) -> None:
@@ -108,8 +116,8 @@ class Ensemble:
         seen = self.scales.forward(np.array([value]))[0]
         errors = seen - np.vecdot(along, posterior.white)
         scores = errors / np.sqrt(variance)
-        # A result that any member foresaw is no mistake of the laboratory.
-        surprise = scores[np.abs(scores).argmin()]
+        # A result that a good member foresaw is no mistake of the laboratory.
+        surprise = scores[np.where(self.weights >= _HEEDED, np.abs(scores), np.inf).argmin()]
         doubt = np.maximum(np.abs(scores) / _SURPRISING - 1, 0.0)
         if not (self.results["surprise"][-1:] * np.sign(surprise) > _SURPRISING).any():
             doubt += max((surprise / _INCREDIBLE) ** 4 - 1, 0.0)
@@ -124,13 +132,15 @@ class Ensemble:
 
     def _follow_upset(self) -> None:
         """If the latest results all surprise on one side, let the offset jump, and believe them."""
-        latest = self.results["surprise"][-_CONFIRMING:]
-        if len(latest) == _CONFIRMING and max(latest.min(), -latest.max()) > _SURPRISING:
-            jump = np.median(self.results["errors"][-_CONFIRMING:], axis=0) ** 2
-            first, *others = self._take_back(len(self.results["rows"]) - _CONFIRMING)
-            self._append(*first, jump)
-            for result in others:
-                self._append(*result)
+        for count, size in _UPSETS:
+            latest = self.results["surprise"][-count:]
+            if len(latest) == count and max(latest.min(), -latest.max()) > size:
+                jump = np.median(self.results["errors"][-count:], axis=0) ** 2
+                first, *others = self._take_back(len(self.results["rows"]) - count)
+                self._append(*first, jump)
+                for result in others:
+                    self._append(*result)
+                return
 
     @cached_property
     def mean(self) -> Mean:
@@ -170,7 +180,13 @@ class Ensemble:
     @cached_property
     def weights(self) -> Array:
         """The members' weights, which are not negative, sum to 1 and would have given the least error."""
+        if not len(self.results["rows"]):
+            return np.full(len(MEMBERS), 1 / len(MEMBERS))
         errors, shares = self.issued_errors()
+        # The errors at the start of an upset are common to all members, and would drown their differences.
+        sizes = np.abs(errors).min(axis=1)
+        ninth_decile = np.partition(sizes, place := 9 * len(sizes) // 10)[place]
+        shares = shares / np.maximum(sizes / (_LARGEST_ERROR * ninth_decile or np.inf), 1.0) ** 2
         products = errors.T @ (shares[:, None] * errors)
         products /= np.trace(products) or 1.0
         products += np.diag(_SHRINKAGE * np.diag(products) + 1e-12)

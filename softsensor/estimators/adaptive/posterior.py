@@ -1,5 +1,7 @@
 """The three Gaussian processes given a table of results, which can grow by a row at a small cost."""
 
+from typing import Self
+
 import numpy as np
 from scipy import linalg
 
@@ -101,6 +103,13 @@ class Posterior:
         self.features, self.rows = np.vstack([self.features, features]), np.append(self.rows, row)
         self.shifts = np.vstack([self.shifts, shifts])
         self.sizes = np.vstack([self.sizes, self.kernel.sizes(features[None])])
+
+    def truncate(self, count: int) -> Self:
+        """Keep only the first ``count`` samples."""
+        self.factors = [factor[: count * (count + 1) // 2] for factor in self.factors]
+        self.features, self.rows, self.shifts = self.features[:count], self.rows[:count], self.shifts[:count]
+        self.sizes, self.white = self.sizes[:count], self.white[:, :count].copy()
+        return self
 
     def slopes(self, features: Array, row: float, weights: Array) -> Array:
         """Return the gradients (rows, members, features) of the covariances times ``weights``, at ``row``."""

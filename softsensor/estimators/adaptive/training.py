@@ -12,7 +12,7 @@ from softsensor.estimators.adaptive.scales import Scales
 from softsensor.estimators.adaptive.tracker import TargetModel
 from softsensor.estimators.fir.evidence import Prior, choose_prior, filtered
 from softsensor.estimators.fir.samples import first_settled, gross_errors, tuning_samples, usual_spacing
-from softsensor.estimators.sparse.screen import relatedness
+from softsensor.estimators.sparse.screen import with_relatives
 
 _STRETCHES, _STRETCH = 4, 100
 # The time constants of the tags' averages, in rows. A plant with a long memory gets longer ones.
@@ -23,8 +23,10 @@ _AVERAGE_LENGTH = 3
 _FIRST_FUNCTION, _LEADING_FUNCTIONS = 1 + len(_AVERAGES), 5
 # Time and file size go with the number of features, so many tags get fewer basis functions.
 _USUAL_FEATURES, _FEWEST_FUNCTIONS = 320, 6
-# A tag helps if the log likelihood of some member falls by this without it. By chance it falls by about 0.5.
-_HELPS = 1.5
+# A tag helps if some member's log likelihood falls by this without it: by chance, one tag in 70 does.
+_HELPS = 3.0
+# If less than this share of the tags is kept, the others have distorted the settings.
+_REFIT_BELOW = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,8 @@ def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_del
             break
     settings += [evidence.maximize(design.prior.drift) for evidence in evidences[1:]]
     kept = _helpful_tags(Z, evidences, settings, design.prior.relevance)
+    if kept.mean() < _REFIT_BELOW:
+        return train(Z[:, kept], columns[kept], rows, y, signs[kept], lab_delay)
 
     closeness = np.zeros((len(MEMBERS), *design.linear.shape))
     for member, reads in enumerate(design.reads):
@@ -122,7 +126,7 @@ def _helpful_tags(Z: Array, evidences: list[Evidence], settings: list[Array], re
             current = without
     if not kept.any():
         return ~kept
-    return kept | (relatedness(Z, kept, usual_spacing(evidences[0].rows)) > 0)
+    return with_relatives(Z, kept, usual_spacing(evidences[0].rows), len(kept))
 
 
 def _remembered(rows: Array, memory: int) -> Array:

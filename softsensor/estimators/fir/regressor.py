@@ -13,7 +13,6 @@ from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.progress import progress
-from softsensor.core.protocols import LinearMember
 from softsensor.core.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import read_features, read_training, warn_if_shuffled
@@ -152,22 +151,10 @@ class BayesianFIR(LinearEstimator):
         check_is_fitted(self)
         return deepcopy(replace(self._tracker, row=self._tracker.row - rewind))
 
-    def linear_member(self, tracker: FIRTracker | None = None) -> LinearMember:
-        """Return the impulse responses and the constant, as fitted or as they stand in ``tracker``."""
-        check_is_fitted(self)
-        state = self._tracker if tracker is None else tracker
-        taps = _responses(state) * state.inverse_scale
-        if tracker is None:
-            offset = self._offset()
-        else:
-            at_centre = np.append(np.zeros(len(state.centre) * state.basis[:, 0].size), state.row)
-            offset = state.estimate(at_centre)[0]
-        return LinearMember(taps, offset - taps.sum(axis=0) @ state.centre)
-
     @property
     def impulse_response_(self) -> Array:
         check_is_fitted(self)
-        return _responses(self._tracker) * self._tracker.inverse_scale
+        return self._responses() * self._tracker.inverse_scale
 
     @property
     def model_(self) -> LinearModel:  # type: ignore[override]
@@ -186,6 +173,13 @@ class BayesianFIR(LinearEstimator):
         )
         return LinearModel(system, self._tracker.centre, self._offset())
 
+    def _responses(self) -> Array:
+        """Return the impulse responses to the standardised tags: (lags, targets, features)."""
+        state = self._tracker
+        targets, _, functions = state.basis.shape
+        weights = state.likeliest[:, : self.n_features_in_ * functions].reshape(targets, -1, functions)
+        return np.einsum("tkf,tjf->ktj", state.basis, weights)
+
     def _persistence(self) -> Array:
         """Return the share of the latest drift that lasts, on average, through another training period."""
         periods = (self._tracker.row + 1) / self._tracker.drift_time
@@ -196,7 +190,7 @@ class BayesianFIR(LinearEstimator):
         return mean[:, constant] + self._persistence() * mean[:, -1]
 
     def _means(self, Z: Array) -> Array:
-        responses, means = _responses(self._tracker), np.tile(self._offset(), (len(Z), 1))
+        responses, means = self._responses(), np.tile(self._offset(), (len(Z), 1))
         for tag, column in enumerate(Z.T):
             held = np.pad(column, (self.memory_, 0), mode="edge")
             for target in range(means.shape[1]):
@@ -215,10 +209,3 @@ class BayesianFIR(LinearEstimator):
             unknown = state.noise[target] + state.drift_variance[target] * (1 - kept**2)
             columns.append(np.sqrt(np.maximum(np.concatenate(variances), 0.0) + unknown))
         return np.column_stack(columns)
-
-
-def _responses(state: FIRTracker) -> Array:
-    """Return the impulse responses to the standardised tags: (lags, targets, features)."""
-    targets, _, functions = state.basis.shape
-    weights = state.likeliest[:, : len(state.centre) * functions].reshape(targets, -1, functions)
-    return np.einsum("tkf,tjf->ktj", state.basis, weights)

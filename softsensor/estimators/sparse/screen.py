@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
@@ -28,8 +29,9 @@ _ALWAYS_FEW, _SAMPLES_PER_TAG = 12, 4
 _MOST_WITH_RELATIVES = 30
 # In standard deviations, so that a spike in a tag does not decide.
 _CLIP = 4.0
-# Changes are related if their correlation reaches this, and this many of its standard errors.
-_RELATED, _BEYOND_CHANCE = 0.3, 5.0
+# Changes are related if their correlation reaches this, and is beyond chance: at this risk for the whole
+# table, with a standard error that is this much larger than for independent changes.
+_RELATED, _FALSE_RELATIVES, _DEPENDENCE = 0.25, 0.05, 1.1
 # Changes are taken over these shares of the sampling interval: half an hour and three hours, out of six.
 _SPANS = (1 / 12, 1 / 2)
 
@@ -110,29 +112,35 @@ def screen(X: Array, Y: Array, lab_delay: float, most: int = MOST_TAGS) -> Array
             rows, values = rows[tuning], values[tuning]
             forms, prices = _forms(Z, rows)
             keep[[tag for _, tag in choose_terms(forms, rows, values, prices, most).terms]] = True
-            closeness = np.where(keep, 0.0, relatedness(Z, keep, usual_spacing(rows)))
-            room = max(min(most, _MOST_WITH_RELATIVES) - int(keep.sum()), 0)
-            closest = np.argsort(-closeness, kind="stable")[:room]
-            keep[closest[closeness[closest] > 0]] = True
+            keep[:] = with_relatives(Z, keep, usual_spacing(rows), min(most, _MOST_WITH_RELATIVES))
         keep[np.argmax(varied)] |= not keep.any()
     return kept
 
 
-def relatedness(Z: Array, chosen: Array, spacing: float) -> Array:
-    """Return each tag's highest correlation with a ``chosen`` tag, or 0 where that could be chance.
+def with_relatives(Z: Array, chosen: Array, spacing: float, most: int) -> Array:
+    """Add to the ``chosen`` tags those that move with a kept one, the closest first, up to ``most`` in all.
 
     Changes are compared, since the levels of any two slow tags correlate.
     """
-    closeness = np.zeros(Z.shape[1])
-    for span in {max(round(share * spacing), 1) for share in _SPANS}:
-        count = len(Z) // span
-        if count > _BEYOND_CHANCE**2 and chosen.any():
+    changes = []
+    for span in sorted({max(round(share * spacing), 1) for share in _SPANS}):
+        if (count := len(Z) // span) > 2:
             means = Z[: count * span].reshape(count, span, -1).mean(axis=1)
-            changes = scores(scores(np.diff(means, axis=0)).clip(-_CLIP, _CLIP))
-            found = np.abs(changes.T @ changes[:, chosen]).max(axis=1) / len(changes)
-            related = found > max(_RELATED, _BEYOND_CHANCE / np.sqrt(count))
+            changes.append(scores(scores(np.diff(means, axis=0)).clip(-_CLIP, _CLIP)))
+    chance = _DEPENDENCE * -special.ndtri(_FALSE_RELATIVES / (2 * Z.shape[1] * min(most, Z.shape[1])))
+    kept, closeness, newest = chosen.copy(), np.zeros(Z.shape[1]), np.flatnonzero(chosen)
+    while kept.sum() < most:
+        for each in changes:
+            found = np.abs(each.T @ each[:, newest]).max(axis=1, initial=0.0) / len(each)
+            related = found > max(_RELATED, np.tanh(chance / np.sqrt(len(each))))
             closeness = np.maximum(closeness, np.where(related, found, 0.0))
-    return closeness
+        closeness[kept] = 0.0
+        # The relatives of the chosen tags come before the relatives of those.
+        newest = np.argsort(-closeness, kind="stable")[: min(np.count_nonzero(closeness), most - kept.sum())]
+        if not len(newest):
+            break
+        kept[newest] = True
+    return kept
 
 
 def _forms(Z: Array, rows: Array) -> tuple[Array, Array]:

@@ -30,7 +30,8 @@ _DRIFTS = (
     (20.0, 4.0),
     (30.0, 40.0),
 )
-_ROUNDS = 3
+# The search begins with a marked drift. Begun without, it would explain the drift by slow tags for good.
+_FIRST_DRIFT, _ROUNDS = (4.0, 8.0), 3
 # The first terms are often stand-ins for better ones. Exchanging more than these costs much and gains little.
 _EXCHANGED_UP_TO = 8
 # Shares of a sum of squares that are rounding.
@@ -96,7 +97,7 @@ def choose_terms(
 ) -> Choice:
     """Choose up to ``most`` of the ``candidates`` (samples, forms, tags) to explain ``y``; one at least.
 
-    ``prices`` (forms,) is what each form of a tag adds to the criterion. With ``signs`` (tags,), each
+    ``prices`` (forms,) is the negative log of each form's prior weight. With ``signs`` (tags,), each
     tag enters once at most, and only with its sign unless that is 0.
     """
     spacing, columns = usual_spacing(rows), candidates.reshape(len(y), -1)
@@ -105,12 +106,13 @@ def choose_terms(
     y = (y - y.mean()) / (y.std() or 1.0)
     fitted, wrong = np.full(len(y), np.median(y)), np.zeros(len(y), dtype=bool)
     found: dict[int, Choice] = {}
-    for _ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         gross = gross_errors(y - fitted)
         if (gross != wrong).any():
             wrong, found = gross, {}
         clean = np.where(wrong, fitted, y)
-        best = int(np.argmin([volume + _misfit(matrix @ (clean - fitted)) for matrix, volume in whitenings]))
+        misfits = [volume + _misfit(matrix @ (clean - fitted)) for matrix, volume in whitenings]
+        best = int(np.argmin(misfits)) if attempt else _DRIFTS.index(_FIRST_DRIFT)
         if best in found:
             break
         matrix, volume = whitenings[best]
@@ -135,7 +137,8 @@ class _Stepwise:
     ) -> None:
         self.columns, self.metric, self.count = columns, matrix.T @ matrix, len(y)
         self.tags = columns.shape[1] // len(prices)
-        self.prices, self.signs = np.repeat(prices, self.tags), signs
+        # The forms of a tag share one chance to enter, or many forms would let it in by luck.
+        self.prices, self.signs = np.repeat(prices + np.log(np.exp(-prices).sum()), self.tags), signs
         constant = whiten(np.ones((len(y), 1)))[:, 0]
         constant /= np.linalg.norm(constant)
         parts = (
