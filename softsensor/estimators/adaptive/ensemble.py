@@ -52,8 +52,8 @@ class Ensemble:
 
     ``signed`` (fixed signs, features) holds the change in the features that must not lower an estimate.
     ``results`` is in the order of sampling. It holds each result's ``features``, ``rows`` and ``values``,
-    the least of the good members' standardised innovations (``surprise``), and for each member its extra noise
-    (``doubt``), the variance of the jumps so far (``shifts``), its innovation (``errors``), and the
+    the least of the good members' standardised innovations (``surprise``), and for each member its extra
+    noise (``doubt``), the variance of the jumps so far (``shifts``), its innovation (``errors``), and the
     estimate that it could have ``issued`` at the time. Its arrays are replaced and never changed. All
     else follows from them and from ``settled``, for which see :class:`Posterior`.
     """
