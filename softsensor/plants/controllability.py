@@ -9,6 +9,7 @@ from scipy import linalg
 
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import RANK_TOLERANCE, pinv
+from softsensor.core.lti.delays import merge_integrators
 from softsensor.core.lti.system import LinearSystem
 from softsensor.plants.equilibria import equilibrated
 from softsensor.plants.linear import LinearPlant
@@ -59,7 +60,10 @@ def controllability(plant: LinearPlant) -> Controllability:
     columns = sorted(linalg.qr(gain[rows], mode="r", pivoting=True)[1][: len(rows)])
 
     def delays(rows: list[int], columns: list[int]) -> Array:
-        square = plant.system.select([plant.outputs[i] for i in rows], [plant.inputs[j] for j in columns])
+        names = [plant.outputs[i] for i in rows], [plant.inputs[j] for j in columns]
+        # An integrator of another element of a table would count as a zero at steady state.
+        own = plant.delayed and merge_integrators(plant.delayed.select(*names).rational())
+        square = own or plant.system.select(*names)
         signed = _zero_delays(square, row_factors[rows], column_factors[columns])
         # A slow zero on the stable side may be a mere lead. Under strong interaction it is a
         # near-singularity, and small errors move it to the other side.

@@ -16,6 +16,7 @@ from softsensor.core.frames import Table, as_pandas
 from softsensor.core.lti.delays import DelayedSystem, merge_integrators
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
+from softsensor.core.pickling import Versioned
 from softsensor.core.text import counted
 from softsensor.plants.columns.specifications import as_cases, require
 from softsensor.plants.equilibria import settle, steady_relations
@@ -41,7 +42,7 @@ _MOST_ROWS_DRAWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinearPlant:
+class LinearPlant(Versioned):
     """A linear model with named signals, around an operating point.
 
     Make one with :meth:`from_transfer_table`, :meth:`from_step_responses`, :meth:`from_statespace`,
@@ -247,7 +248,7 @@ class LinearPlant:
             units=units,
             time_unit=time_unit,
         )
-        return replace(plant, system=system, uncertainty=errors)
+        return replace(plant, system=system, uncertainty=errors, delayed=DelayedSystem.of(system))
 
     @classmethod
     def from_statespace(

@@ -193,7 +193,7 @@ def merge_integrators(system: LinearSystem) -> LinearSystem:
     drift = system.A - np.eye(system.n_states) * discrete
     # An element's integrator feeds nothing but its response, so its column is empty.
     pure = (np.abs(drift) <= 1e-14 * discrete).all(axis=0)
-    if pure.sum() < 2:
+    if not pure.any():
         return system
     rest = ~pure
     # The states `x[pure] - settled @ x[rest]` integrate the inputs directly.

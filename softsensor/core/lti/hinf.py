@@ -39,6 +39,21 @@ def hinf_norm(system: Any) -> HinfNorm:
     ----------
     system : LinearSystem or python-control system
         Continuous or discrete, with any number of inputs and outputs.
+
+    References
+    ----------
+    Bruinsma and Steinbuch (1990), A fast algorithm to compute the H∞-norm of a transfer function matrix.
+
+    See Also
+    --------
+    softsensor.robust.mu_peak : The peak of μ, for a structured uncertainty.
+
+    Examples
+    --------
+    >>> import control
+    >>> peak = hinf_norm(control.tf([1, 0], [1, 0.5, 4]))
+    >>> round(peak.value, 6), round(peak.frequency, 3)
+    (2.0, 2.0)
     """
     core = LinearSystem.from_control(system)
     if not core.is_stable():

@@ -6,10 +6,11 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.lti.system import LinearSystem
+from softsensor.core.pickling import Versioned
 
 
 @dataclass(frozen=True, eq=False)
-class LinearModel:
+class LinearModel(Versioned):
     """``y = output_point + system(x - input_point)``: a gain or a filter in engineering units.
 
     A fitted linear estimator keeps one as ``model_``. Prediction, analysis, saving and export all

@@ -1,6 +1,6 @@
 """Balanced truncation of a linear system."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -31,7 +31,7 @@ class Reduction:
     """
 
     system: LinearSystem
-    hankel_values: Array
+    hankel_values: Array = field(repr=False)
     error_bound: float
 
 
@@ -48,6 +48,21 @@ def balanced_reduction(system: Any, n_states: int | None = None) -> Reduction:
     n_states : int, optional
         The most states to keep. Those below 10⁻⁸ of the largest Hankel singular value always go, so
         the default gives a numerically minimal system.
+
+    References
+    ----------
+    Moore (1981), Principal component analysis in linear systems.
+
+    See Also
+    --------
+    hinf_norm : The measure of the error.
+
+    Examples
+    --------
+    >>> system = LinearSystem(np.diag([-1.0, -100.0]), [[1], [1]], [[1, 1]], [[0]])
+    >>> small = balanced_reduction(system, 1)
+    >>> small.system.n_states, round(small.error_bound, 4)
+    (1, 0.0096)
     """
     core = LinearSystem.from_control(system)
     if n_states is not None and (not isinstance(n_states, Integral) or n_states < 0):

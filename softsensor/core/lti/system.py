@@ -13,11 +13,12 @@ from scipy import linalg
 from softsensor.core.arrays import Array, finite, matrix, positive
 from softsensor.core.errors import InfeasibleError, InputError
 from softsensor.core.names import as_names, listing, numbered, positions
+from softsensor.core.pickling import Versioned
 from softsensor.core.text import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinearSystem:
+class LinearSystem(Versioned):
     """``x' = A x + B u``, ``y = C x + D u``, in deviation variables; a static gain has no states.
 
     ``x'`` is the derivative if ``sample_time`` is None, and the next state otherwise. Unlike

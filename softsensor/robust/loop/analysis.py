@@ -30,7 +30,7 @@ TESTS = ("nominal_estimation", "robust_estimation", "robust_control")
 _TOLERANCE = 1e-5
 _POINTS_PER_DECADE = 20
 # Real blocks cost ten times as much, and their search also bounds μ between the points, to 0.1%.
-_REAL_TOLERANCE, _REAL_POINTS_PER_DECADE = 3e-4, 12
+_REAL_TOLERANCE, _REAL_POINTS_PER_DECADE = 1e-3, 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,24 +113,32 @@ class LoopAnalysis:
         """Draw μ against frequency for each test, and return the matplotlib figure."""
         figure, (axes,) = panels()
         for test, curve in self.curves.items():
-            axes.loglog(
-                curve.where(curve > 0), label=f"{test.replace('_', ' ')}: {_outcome(self.peaks[test])}"
-            )
+            axes.loglog(curve.where(curve > 0), label=f"{test.replace('_', ' ')}: {self._outcome(test)}")
         axes.axhline(1, color="black", linewidth=0.8)
         axes.set(xlabel=f"Frequency (rad/{literal(self.time_unit)})", ylabel="μ", xlim=self.band)
         axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-2))
         axes.legend()
         return figure
 
+    def _outcome(self, test: str) -> str:
+        peak = self.peaks[test]
+        return number(peak) if np.isfinite(peak) else "does not apply" if self.stable else "unstable"
+
     def __repr__(self) -> str:
-        state = "Stable" if self.stable else "UNSTABLE"
-        lines = [f"{state} on the estimates. Peak μ over frequencies {self.band[0]:g} to {self.band[1]:g}:"]
-        for test, peak in self.peaks.items():
-            shares, outcome = self.drivers[test], _outcome(peak)
+        state = "passes" if self.passes else "is stable but does not pass" if self.stable else "is UNSTABLE"
+        band = f"{number(self.band[0], 2)} to {number(self.band[1], 2)} rad/{self.time_unit}"
+        lines = [f"The loop on the estimates {state}. Peak μ from {band}:"]
+        for test in self.peaks:
+            shares, outcome = self.drivers[test], self._outcome(test)
             if shares.max() > 0:
                 where = number(self.peak_frequencies[test], 2)
                 outcome += f" at {where}; {shares.idxmax()} drives {shares.max():.0%}"
             lines.append(f"  {test:<20}{outcome}")
+        if self.stable and np.isinf(self.peaks["nominal_estimation"]):
+            lines.append(
+                "The estimation tests feed back the true outputs, on which this controller is unstable. "
+                "That does not affect the verdict."
+            )
         if self.stable and np.isfinite(self.stability_margin):
             lines.append(f"Stable for up to {number(self.stability_margin)} times the stated uncertainty.")
         if self.worst_combination and self.worst_errors.any():
@@ -138,8 +146,8 @@ class LoopAnalysis:
         return "\n".join(map(printable, [*lines, *self.caveats]))
 
 
-def _outcome(peak: float) -> str:
-    return "unstable" if np.isinf(peak) else number(peak)
+# Older pickles lack the field, and a Series cannot be a dataclass's default.
+LoopAnalysis.worst_errors = pd.Series(dtype=float)
 
 
 def analyze(loop: Interconnection, estimator: Linearized) -> LoopAnalysis:
@@ -163,6 +171,8 @@ def analyze(loop: Interconnection, estimator: Linearized) -> LoopAnalysis:
             )
     grid = loop.grid(_density(loop))
     shown = np.union1d(grid, [[peak.frequencies[0], peak.frequency] for peak in found.values()])
+    if not loop.errors.real:
+        shown = np.unique(np.concatenate([shown, *loop.ripples(grid)]))
     curves = {test: _curve(loop, test, found[test], shown) if test in found else np.inf for test in TESTS}
     drivers = {test: _drivers(loop, test, found[test]) if test in found else np.nan for test in TESTS}
     shares = pd.DataFrame(drivers, index=pd.Index(loop.labels, name="source"))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self, TypedDict, Unpack
+from typing import Literal, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import per_name, positions
+from softsensor.core.pickling import Versioned
 from softsensor.core.sizes import Sizes
 from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.robust.loop.analysis import LoopAnalysis, analyze, peak_of
@@ -24,7 +25,7 @@ from softsensor.robust.loop.settings import LoopSettings, named_controller
 from softsensor.robust.loop.simulation import simulate, worst_input_gains
 from softsensor.robust.loop.stability import closed_loop_poles, decays
 from softsensor.robust.loop.tuning import tune
-from softsensor.robust.loop.weights import portable
+from softsensor.robust.loop.weights import System, Weight, portable
 
 _WEIGHTS = ("input_uncertainty", "sensor_uncertainty", "noise", "control_weight", "estimation_weight")
 
@@ -38,7 +39,7 @@ class Reading(TypedDict, total=False):
 
 
 @dataclass(frozen=True, eq=False)
-class EstimatorLoop:
+class EstimatorLoop(Versioned):
     """A plant, a controller and what is asked of them, for judging estimators by μ.
 
     The controller moves the inputs by ``u = K (r - ŷ)``. The plant receives ``(1 + wI Δ) u`` after its
@@ -51,14 +52,15 @@ class EstimatorLoop:
     Parameters
     ----------
     plant : LinearPlant
-        Continuous or discrete.
+        Continuous or discrete. Its dead times are exact, and the errors stated in its ``uncertainty``
+        enter as real blocks.
     controller : python-control system or list of PID, optional
         From the errors in the outputs to the inputs, in the plant's order; or, if its signals are
         named after some of them, between those. Without one, call :meth:`tune`.
     outputs : float or mapping, optional
         The scale of each output: the error that counts as 1. By default the plant's spans, or 1.
     setpoints, disturbances : float or mapping, optional
-        The size of their changes; zero for those that a mapping leaves out. By default the outputs'
+        The largest expected change in each; zero for those that a mapping leaves out. By default the outputs'
         scales, and the plant's spans or 1.
     response_time : float, optional
         How fast the loop should be, which sets the default weights and band. By default a tenth of
@@ -68,11 +70,11 @@ class EstimatorLoop:
         The relative error of each input, independently: ``(T s/20 + 0.2)/(T s/40 + 1)``.
     control_weight, estimation_weight : weight, optional
         On the scaled errors ``y - r`` and ``y - ŷ``: ``(s/2 + 1/T)/s`` and ``10/(T s/5 + 1)``.
-    dead_time : float or mapping
-        On each input, in the plant's time unit.
-    noise : weight
-        The size of the noise on each measurement.
-    sensor_uncertainty : weight
+    dead_time : float or mapping, default 0
+        On each input, beyond the plant's own, in the plant's time unit.
+    noise : weight, default 0
+        The amplitude of the noise on each measurement, in its unit.
+    sensor_uncertainty : weight, default 0
         The relative error in each sensor's response to a change, independently.
     band : pair of float, optional
         The frequencies to judge, in radians per time unit: ``0.02/T`` to ``200/T``.
@@ -81,21 +83,47 @@ class EstimatorLoop:
         weight becomes ``(s/2 + 1/T)/(s + A/T)``, and a given one that integrates levels off at ``1/A``
         likewise. All tests then run down to steady state, wherever ``band`` starts. With 0, any offset
         makes the peak grow without bound as the band starts lower.
+    bias_update : BiasUpdate or mapping, optional
+        The correction of all estimates by laboratory or analyser results, or one for each output. By
+        default there is none.
+
+    References
+    ----------
+    Mejdell and Skogestad, Estimators for ill-conditioned plants: high-purity distillation.
+
+    See Also
+    --------
+    LoopAnalysis : What :meth:`analyze` returns.
+    softsensor.cases.column_a_loop : The loop of the paper's column.
+
+    Examples
+    --------
+    A purity follows the steam with a gain of 2 ± 0.8. The loop is nearest to instability when it is high:
+
+    >>> row = {"output": "purity", "input": "steam", "gain": 2, "time_constant": 30, "dead_time": 10}
+    >>> table = [{**row, "gain_error": 0.8}]
+    >>> plant = LinearPlant.from_transfer_table(table, inputs=["steam"], outputs=["purity"])
+    >>> loop = EstimatorLoop(plant, [PID("steam", "purity", 1.5, 30)], input_uncertainty=0)
+    >>> result = loop.analyze()
+    >>> round(result.stability_margin, 1)
+    1.4
+    >>> result.worst_combination[:61]
+    'The worst combination is a stronger gain from steam to purity'
     """
 
     plant: LinearPlant
-    controller: Any = None
+    controller: "Sequence[PID] | PID | System | None" = None
     _: KW_ONLY
     outputs: Sizes | None = None
     setpoints: Sizes | None = None
     disturbances: Sizes | None = None
     response_time: float | None = None
-    input_uncertainty: Any = None
-    control_weight: Any = None
-    estimation_weight: Any = None
+    input_uncertainty: "Weight | None" = None
+    control_weight: "Weight | None" = None
+    estimation_weight: "Weight | None" = None
     dead_time: Sizes = 0.0
-    noise: Any = 0.0
-    sensor_uncertainty: Any = 0.0
+    noise: Weight = 0.0
+    sensor_uncertainty: Weight = 0.0
     band: tuple[float, float] | None = None
     allowed_offset: Sizes = 0.0
     bias_update: BiasUpdate | Mapping[str, BiasUpdate] | None = None
@@ -117,17 +145,17 @@ class EstimatorLoop:
 
     def analyze(
         self,
-        estimator: Any = None,
+        estimator: object = None,
         *,
         features: Sequence[str] | None = None,
         targets: Sequence[str] | None = None,
         sample_time: float | None = None,
     ) -> LoopAnalysis:
-        """Check nominal stability, then run the three μ tests.
+        """Check nominal stability, run the three μ tests, and find the stability margin.
 
         Parameters
         ----------
-        estimator : fitted regressor or pipeline, optional
+        estimator : fitted regressor, pipeline or SoftSensor, optional
             None stands for exact measurements of the outputs. A linear one enters exactly, and a
             smooth one by its slopes at the operating point; one with no usable slope is refused.
             Outputs that it does not estimate count as measured exactly.
@@ -135,8 +163,9 @@ class EstimatorLoop:
             The plant's names for the estimator's columns and estimates, if it does not keep them. By
             default: the measurements, then the inputs if it has columns for them; and the outputs.
         sample_time : float, optional
-            The time between the rows that the estimator is fed; by default its own, if it has one. A
-            pipeline that reads earlier rows needs it. The controller then runs at the same rate.
+            The time between the rows that the estimator is fed, in the plant's time unit. By default that
+            of the timestamps it was fitted on, or else its own sample time if it has one. An estimator
+            that reads earlier rows needs one. The controller then runs at the same rate.
 
         Returns
         -------
@@ -145,7 +174,7 @@ class EstimatorLoop:
         linear = self._linearized(estimator, features, targets, sample_time)
         return analyze(self._joined(linear), linear)
 
-    def control_peak(self, estimator: Any = None, **reading: Unpack[Reading]) -> float:
+    def control_peak(self, estimator: object = None, **reading: Unpack[Reading]) -> float:
         """Return the peak of ``"robust_control"`` alone, to three digits; infinite if the loop is unstable.
 
         It is several times quicker than :meth:`analyze`, whose arguments it takes, and suits scans of a
@@ -157,7 +186,7 @@ class EstimatorLoop:
 
     def tune(
         self,
-        estimator: Any = None,
+        estimator: object = None,
         *,
         form: Literal["PI", "PID"] = "PID",
         pairing: Mapping[str, str] | None = None,
@@ -166,15 +195,16 @@ class EstimatorLoop:
     ) -> Self:
         """Return the loop with single-loop controllers that minimise the peak of ``"robust_control"``.
 
-        The search is local, and starts from the plant alone. It keeps the loop nominally stable, and
-        holds robust stability to the same level for two decades above the band. Where an estimator's
-        steady offset alone puts μ above 1, μ counts relative to that, since no tuning can lower it.
+        The search is local, and takes the plant's stated errors into account. It keeps the loop nominally
+        stable, and holds robust stability to the same level for two decades above the band. Where an
+        estimator's steady offset alone puts μ above 1, μ counts relative to that, since no tuning can
+        lower it.
 
         Parameters
         ----------
-        estimator : fitted regressor or pipeline, optional
+        estimator : fitted regressor, pipeline or SoftSensor, optional
             The one to tune for; by default exact measurements.
-        form : {"PID", "PI"}
+        form : {"PID", "PI"}, default "PID"
         pairing : mapping, optional
             The input for each output to control. By default by the relative gain array; an output that
             the inputs cannot hold together with the others is left out, with a warning.
@@ -188,6 +218,11 @@ class EstimatorLoop:
         -------
         EstimatorLoop
             Its ``controller`` is a tuple of :class:`PID`.
+
+        Raises
+        ------
+        InfeasibleError
+            If no stable controllers are found.
         """
         positions(form, ["PI", "PID"], "controller form")
         system = self._linearized(estimator, **reading).system
@@ -195,7 +230,7 @@ class EstimatorLoop:
 
     def simulate(
         self,
-        estimator: Any,
+        estimator: object,
         times: ArrayLike,
         changes: Mapping[str, float | Mapping[float, float]] | None = None,
         *,
@@ -248,7 +283,7 @@ class EstimatorLoop:
             loop, linear, times, changes or {}, model, gains, setpoint_lag, feedback == "estimates"
         )
 
-    def worst_input_gains(self, estimator: Any = None, **reading: Unpack[Reading]) -> dict[str, float]:
+    def worst_input_gains(self, estimator: object = None, **reading: Unpack[Reading]) -> dict[str, float]:
         """Return the constant gain errors, at the limits of the steady input uncertainty, that do most harm.
 
         That is the combination that makes the loop unstable, or else gives the highest weighted control
@@ -263,7 +298,7 @@ class EstimatorLoop:
 
     def _linearized(
         self,
-        estimator: Any,
+        estimator: object,
         features: Sequence[str] | None = None,
         targets: Sequence[str] | None = None,
         sample_time: float | None = None,

@@ -176,17 +176,19 @@ class Interconnection:
         # A long impulse response has a pole for each lag; only the sharpest matter.
         return ringing[np.argsort(np.abs(ringing.real))[:_MOST_RESONANCES]]
 
-    def with_ripples(self, grid: Array, matrices: Callable[[Array], Array], blocks: Sequence[Block]) -> Array:
-        """Add to a grid the highest of the ripples that dead times put between its points."""
+    def ripples(self, grid: Array) -> list[Array]:
+        """Return even frequencies that resolve the ripples of the dead times, and of each bias update."""
         times = {self.longest_delay, *(each.every + each.delay for each in self.updates.values())} - {0.0}
         turns = 2 * np.pi * np.arange(_POINTS_A_TURN, _POINTS_A_TURN * _TURNS) / _POINTS_A_TURN
-        for time in times:
-            probes = turns[(turns > grid[0] * time) & (turns < grid[-1] * time)] / time
-            if len(probes) > 2:
-                heights = mu(matrices(probes), _independent(blocks), tol=0.1).upper
-                crests = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
-                highest = crests[np.argsort(-heights[crests + 1])[:_RIPPLES_KEPT]]
-                grid = np.union1d(grid, probes[highest[:, None] + np.arange(3)])
+        return [turns[(turns > grid[0] * time) & (turns < grid[-1] * time)] / time for time in times]
+
+    def with_ripples(self, grid: Array, matrices: Callable[[Array], Array], blocks: Sequence[Block]) -> Array:
+        """Add to a grid the highest of the ripples that lie between its points."""
+        for probes in filter(len, self.ripples(grid)):
+            heights = np.pad(mu(matrices(probes), _independent(blocks), tol=0.01).upper, 1)
+            crests = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+            highest = crests[np.argsort(-heights[crests + 1])[:_RIPPLES_KEPT]]
+            grid = np.union1d(grid, probes.take(highest[:, None] + np.arange(-1, 2), mode="clip"))
         return grid
 
     @cached_property

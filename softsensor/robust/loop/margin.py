@@ -8,10 +8,11 @@ from softsensor.core.arrays import Array
 from softsensor.core.text import joined, number
 from softsensor.plants import LinearPlant, UncertainParameter
 from softsensor.robust.loop.interconnection import Interconnection
+from softsensor.robust.ssv.blocks import FullBlock
 from softsensor.robust.ssv.bounds import mu
 from softsensor.robust.ssv.peaks import MuPeak, mu_peak
 
-_TOLERANCE, _ROUGH = 1e-4, 1e-2
+_TOLERANCE, _REAL_TOLERANCE, _ROUGH = 1e-5, 1e-3, 1e-2
 _POINTS_PER_DECADE = 10
 _DECADES_ABOVE_BAND = 4
 # Real μ may be zero on a whole grid. The search then ends where complex μ is this far below its peak.
@@ -21,6 +22,8 @@ _MOST_LAG = 60.0
 _REACH_ROUNDS, _REACH_TOLERANCE, _LONGEST_REACH = 8, 3e-3, 100.0
 # An error that is below this share of the largest in the worst combination is not named.
 _MINOR = 0.25
+# A parameter that moves more elements than this, and in both directions, is called by its name.
+_MOST_SPELT_OUT = 3
 
 
 @dataclass(frozen=True)
@@ -68,49 +71,67 @@ def _consistent_margin(loop: Interconnection, poles: Array) -> Margin:
 
 
 def _margin(loop: Interconnection, poles: Array) -> Margin:
-    near_zero = loop.near_zero(poles)[0]
     grid = np.union1d(loop.grid(_POINTS_PER_DECADE, poles), loop.above_band(_DECADES_ABOVE_BAND))
     if loop.settled:
         nyquist = min(np.pi / max(each.every for each in loop.updates.values()), grid[-1])
         grid = np.union1d(grid[grid < nyquist], np.linspace(0, nyquist, 13)[1:])
-    grid = np.append(0.0, grid)
-
-    def seen_by_errors(view: Interconnection, frequencies: Array) -> Array:
-        M = view.closed(np.maximum(frequencies, near_zero), True).uncertain[..., : view.n_uncertain]
-        # At zero this is the steady gain, or for an entry that integrates, a very large number.
-        return np.where(frequencies[:, None, None] > 0, M, M.real - M.imag)
-
-    def peak(view: Interconnection, frequencies: Array, lower: bool = False) -> MuPeak:
-        start = view.with_ripples(frequencies, lambda w: seen_by_errors(view, w), view.uncertainty_blocks)
-        hints = view.resonances(poles, frequencies[-1])
-        return mu_peak(
-            lambda w: seen_by_errors(view, w),
-            view.uncertainty_blocks,
-            start,
-            poles=hints,
-            lower=lower,
-            tol=_TOLERANCE,
-        )
-
-    if not loop.errors.real:
-        whole = peak(loop, grid)
-        return Margin(_inverse(whole.peak), whole.frequency)
-    # Real μ is dear and spiky, so it is searched only up to where a complex cover no longer exceeds it.
-    cover = peak(loop.with_errors(loop.errors.all_covered()), grid)
-    rough = mu(
-        seen_by_errors(loop, grid[grid <= loop.band[1]][::4]), loop.uncertainty_blocks, tol=_ROUGH
-    ).upper
-    high = np.flatnonzero(cover.curve >= max(rough.max(), _ROLLED_OFF * cover.peak) / (1 + 10 * _ROUGH))
-    top = cover.frequencies[min(high.max(initial=0) + 1, len(cover.curve) - 1)]
-    top = min(top, _MOST_LAG / (loop.longest_delay or 1e-300))
-    exact = peak(loop, np.append(grid[grid < top], top), lower=True)
-    beyond = cover.curve[cover.frequencies > top].max(initial=0.0)
-    if beyond > exact.peak:
-        return Margin(_inverse(beyond), float(cover.frequencies[cover.curve == beyond][-1]))
-    sizes, values = loop.errors.real_sizes, np.diagonal(np.asarray(exact.bounds.perturbation)).real
+    # This is the steady gain, or for an entry that integrates, a very large number.
+    slow = _seen_by_errors(loop, loop.near_zero(poles))[0]
+    steady = mu(slow.real - slow.imag, loop.uncertainty_blocks, bool(loop.errors.real), tol=_TOLERANCE)
+    if loop.errors.real:
+        peak, beyond = _real_peak(loop, grid, poles, float(steady.upper))
+    else:
+        peak, beyond = _peak(loop, grid, poles, _roughly(loop, grid[::2]).max() / 2), 0.0
+    guaranteed = _inverse(max(float(steady.upper), peak.peak, beyond))
+    drifts = peak.peak < (1 + _ROUGH) * steady.upper
+    bounds, frequency = (steady, 0.0) if drifts else (peak.bounds, peak.frequency)
+    if not bounds.lower:
+        return Margin(guaranteed, frequency)
+    sizes, values = loop.errors.real_sizes, np.diagonal(np.asarray(bounds.perturbation)).real
     places = loop.n_complex + np.cumsum([0, *sizes.values()])[:-1]
-    errors = dict(zip(sizes, values[places].tolist(), strict=True)) if exact.bounds.lower else {}
-    return Margin(_inverse(exact.peak), exact.frequency if exact.frequency > 1e3 * near_zero else 0.0, errors)
+    return Margin(guaranteed, frequency, dict(zip(sizes, values[places].tolist(), strict=True)))
+
+
+def _real_peak(loop: Interconnection, grid: Array, poles: Array, known: float) -> tuple[MuPeak, float]:
+    """Return the peak of μ with real blocks, and a bound on μ above the frequencies that were searched.
+
+    Real μ is dear and spiky, so the search ends where a complex cover of the errors no longer exceeds it.
+    """
+    covered = loop.with_errors(loop.errors.all_covered())
+    dense = np.unique(np.concatenate([grid, *loop.ripples(grid)]))
+    cover = _roughly(covered, dense)
+    probes = np.append(grid[grid <= loop.band[1]][::4], dense[cover.argmax()])
+    floor = max(known, _roughly(loop, probes).max() / (1 + 3 * _ROUGH))
+    high = np.flatnonzero(cover * (1 + 10 * _ROUGH) >= max(floor, _ROLLED_OFF * cover.max()))
+    top = min(dense[min(high.max(initial=0) + 1, len(dense) - 1)], _MOST_LAG / (loop.longest_delay or 1e-300))
+    peak = _peak(loop, np.append(grid[grid < top], top), poles, floor)
+    beyond = (
+        _peak(covered, np.append(top, grid[grid > top]), poles, peak.peak).peak if top < grid[-1] else 0.0
+    )
+    return peak, beyond
+
+
+def _roughly(loop: Interconnection, frequencies: Array) -> Array:
+    return mu(_seen_by_errors(loop, frequencies), loop.uncertainty_blocks, tol=_ROUGH).upper
+
+
+def _peak(loop: Interconnection, grid: Array, poles: Array, floor: float) -> MuPeak:
+    """Return the peak of μ, or ``floor`` if that is higher."""
+
+    def matrices(frequencies: Array) -> Array:
+        # A last block on its own sets the floor, which spares the search all the spikes and ripples below it.
+        M = np.pad(_seen_by_errors(loop, frequencies), [(0, 0), (0, 1), (0, 1)])
+        M[:, -1, -1] = floor
+        return M
+
+    blocks, is_real = [*loop.uncertainty_blocks, FullBlock(1, 1)], bool(loop.errors.real)
+    grid, hints = loop.with_ripples(grid, matrices, blocks), loop.resonances(poles, grid[-1])
+    tol = _REAL_TOLERANCE if is_real else _TOLERANCE
+    return mu_peak(matrices, blocks, grid, poles=hints, lower=is_real, tol=tol)
+
+
+def _seen_by_errors(loop: Interconnection, frequencies: Array) -> Array:
+    return loop.closed(frequencies, True).uncertain[..., : loop.n_uncertain]
 
 
 def _inverse(peak: float) -> float:
@@ -123,6 +144,8 @@ def describe(margin: Margin, loop: Interconnection) -> str:
         return ""
     plant, largest = loop.settings.plant, max(map(abs, margin.errors.values()), default=0.0)
     touched = {each.name: each.within(loop.responses, loop.controller.outputs) for each in plant.uncertainty}
+    if not margin.frequency:  # Dead times play no part at steady state.
+        touched = {name: replace(each, dead_times={}) for name, each in touched.items()}
     words = [
         phrase
         for name, value in margin.errors.items()
@@ -136,7 +159,7 @@ def describe(margin: Margin, loop: Interconnection) -> str:
             words.append(f"the {noun} uncertainty of {joined(names, 4)}")
     period = f"{number(2 * np.pi / margin.frequency, 2)} {plant.time_unit}" if margin.frequency else ""
     failure = f"oscillates with a period of about {period}" if period else "drifts away without oscillating"
-    return f"The worst combination is {joined(words, 8)}: the loop then {failure}."
+    return f"The worst combination is {joined(words, 10)}: the loop then {failure}."
 
 
 def _phrases(parameter: UncertainParameter, value: float, plant: LinearPlant) -> list[str]:
@@ -148,15 +171,19 @@ def _phrases(parameter: UncertainParameter, value: float, plant: LinearPlant) ->
     gains = {
         (i, j): size * signs[rows.index(i), columns.index(j)] for (i, j), size in parameter.gains.items()
     }
-    phrases = []
-    for noun, changes, ways in (
-        ("gain", gains, ("weaker", "stronger")),
-        ("dead time", parameter.dead_times, ("shorter", "longer")),
-    ):
-        for way, wanted in zip(ways, (False, True), strict=True):
-            if elements := [key for key, size in changes.items() if (size * value > 0) == wanted]:
-                phrases.append(f"{_named(noun, elements, len(elements) == len(changes), way)}")
-    return phrases
+    kinds = [("gain", gains, "weaker", "stronger"), ("dead time", parameter.dead_times, "shorter", "longer")]
+    moves = [
+        (noun, [key for key, size in changes.items() if (size * value > 0) == more], len(changes), way)
+        for noun, changes, *ways in kinds
+        for more, way in zip((False, True), ways, strict=True)
+    ]
+    if any(0 < len(elements) < count > _MOST_SPELT_OUT for _, elements, count, _ in moves):
+        return [f"the errors of {parameter.name} at their {'positive' if value > 0 else 'negative'} end"]
+    return [
+        _named(noun, elements, len(elements) == count, way)
+        for noun, elements, count, way in moves
+        if elements
+    ]
 
 
 def _named(noun: str, elements: list[tuple[str, str]], is_all: bool, way: str) -> str:

@@ -10,13 +10,14 @@ from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import side_by_side
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names
+from softsensor.core.pickling import Versioned
 from softsensor.robust.loop.weights import transfer_function
 
 DERIVATIVE_FILTER = 0.1
 
 
 @dataclass(frozen=True)
-class PID:
+class PID(Versioned):
     """The series controller ``gain (1 + τI s)(1 + τD s) / (τI s (1 + 0.1 τD s))`` on setpoint - output.
 
     Parameters
@@ -26,7 +27,16 @@ class PID:
     gain : float
         In the input's unit per unit of the output, with its sign.
     integral_time, derivative_time : float
-        ``τI`` and ``τD`` in the plant's time unit. Without a derivative time it is a PI controller.
+        ``τI`` and ``τD`` in the plant's time unit. By default ``τD`` is 0, which makes a PI controller.
+
+    See Also
+    --------
+    EstimatorLoop.tune : Finds the settings.
+
+    Examples
+    --------
+    >>> PID("steam", "purity", gain=0.4, integral_time=30)
+    PID(input='steam', output='purity', gain=0.4, integral_time=30, derivative_time=0.0)
     """
 
     input: str

@@ -184,6 +184,3 @@ def _usual_response_time(plant: LinearPlant, dead_time: pd.Series) -> float:
     if not len(rates) and not delay:
         raise InputError("The plant only integrates, so it suggests no speed; give response_time.")
     return float(max(min(0.1 / rates.min(), 1 / growth) if len(rates) else 0, 10 * delay))
-
-
-Terms = LoopSettings

@@ -1,8 +1,8 @@
 """Frequency weights, from the forms that users give them in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,12 @@ from softsensor.core.lti.connection import in_series, side_by_side, tustin
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions, unknown
 from softsensor.plants.modes import moving_rates
+
+if TYPE_CHECKING:
+    from control import LTI
+
+System: TypeAlias = "LinearSystem | LTI"
+Weight: TypeAlias = "float | System | Sequence[float | System] | Mapping[str, float | System]"
 
 
 def transfer_function(numerator: ArrayLike, denominator: ArrayLike, what: str = "weight") -> LinearSystem:
