@@ -127,6 +127,16 @@ def test_step_response_coefficients(plant_of, layout, dialect):
         assert_allclose(response[1:], STEPS.iloc[:, k::2], atol=1e-12)
 
 
+@pytest.mark.parametrize("text", [TRANSFER, *STEP_LAYOUTS.values()], ids=["transfer", *STEP_LAYOUTS])
+def test_the_other_signals_of_a_table_need_no_naming(tmp_path, text):
+    (tmp_path / "m.csv").write_text(text)
+    brief = STUDY.replace('disturbances = ["feed"], ', "").replace(', measurements = ["T1"]', "")
+    (tmp_path / "s.toml").write_text(brief + 'model = { file = "m.csv", sample_time = 2 }')
+    plant = cases.load_study(tmp_path / "s.toml").plant
+    assert (plant.disturbances, plant.measurements) == (["feed"], ["T1"])
+    assert_allclose(plant.gain(), GAINS, rtol=1e-3)
+
+
 def test_a_misspelt_name_is_not_silently_a_zero(plant_of):
     with pytest.warns(DataWarning, match="from 'fed' to 'T1'.* counts as zero"):
         plant_of(TRANSFER.replace("T1,feed", "T1,fed"))

@@ -135,6 +135,16 @@ def test_a_failure_to_tune_keeps_the_table(monkeypatch):
     assert result.verdicts[0].tone != "good"
 
 
+def test_the_simplest_of_a_tie_is_recommended():
+    plant = one_sensor()
+    result = compare(
+        {"From the model": ModifiedBrosilowEstimator(plant), "From data": PCR(1)},
+        study=study_of(plant, noise=0.1),
+    )
+    assert result.verdicts[0].headline.startswith("Use From data")
+    assert "on a par with that of From the model" in result.verdicts[0].reasons[-1]
+
+
 def test_a_study_brings_its_own_candidates():
     gains = one_sensor().gain()
     plant = LinearPlant.from_gains(gains, inputs=["u"], outputs=["y"])

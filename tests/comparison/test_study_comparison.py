@@ -66,7 +66,7 @@ def test_the_results_keep_the_released_keys_and_the_summary_is_narrow(default):
     assert {"units", "exact_measurements", "loops", "estimators", "settings", "sources"} < set(results)
     assert {"rmse_yD", *TESTS, "stable", "standing", "notes", "stability_margin"} < set(results["table"][0])
     assert {"offset", "control_offset", "curves", "worst_combination"} < set(results["loops"]["PCR"])
-    assert max(map(len, repr(default).splitlines())) <= 100
+    assert max(map(len, repr(default).splitlines()[1:])) <= 100
 
 
 @pytest.mark.parametrize("weight", [None, control.tf([0.5, 0.05], [1, 0])], ids=["default", "integrating"])

@@ -74,9 +74,8 @@ def _study(root: TomlTable, files: Files, stem: str) -> Study:
     if version != _FORMAT:
         raise root.error("format", f"This version reads format {_FORMAT}, not {version}; upgrade softsensor.")
     root.allow([*_KEYS, "calibration", "selection", *DYNAMIC_TABLES])
-    roles = _roles(root.table("signals"))
-    sizes, noise = _magnitudes(root.table("magnitudes"), roles)
-    plant = _plant(root, files, roles)
+    plant = _plant(root, files, _roles(root.table("signals")))
+    sizes, noise = _magnitudes(root.table("magnitudes"), {role: getattr(plant, role) for role in _ROLES})
     spans = _spans(root.table("calibration", {}), plant)
     if plant.is_static and (needless := [key for key in DYNAMIC_TABLES if key in root]):
         problem = "The model has steady gains only; remove this, or give a dynamic model."
@@ -100,18 +99,15 @@ def _study(root: TomlTable, files: Files, stem: str) -> Study:
 
 
 def _roles(table: TomlTable) -> dict[str, list[str]]:
+    """Return the signals of the roles that are named. The model may supply the others."""
     table.allow(_ROLES)
-    roles = {role: table.names(role, [] if role == "disturbances" else ...) for role in _ROLES}
+    roles = {role: table.names(role) for role in _ROLES if role in table or role in ("inputs", "outputs")}
     for role, names in roles.items():
         if not names and role != "disturbances":
             raise table.error(role, "The list is empty; name at least one signal.")
     with table.about():
-        as_names(_signals(roles))
+        as_names([name for names in roles.values() for name in names])
     return roles
-
-
-def _signals(roles: Mapping[str, list[str]]) -> list[str]:
-    return [name for names in roles.values() for name in names]
 
 
 def _magnitudes(table: TomlTable, roles: Mapping[str, list[str]]) -> tuple[dict[str, Any], dict[str, float]]:
@@ -142,7 +138,7 @@ def _spans(table: TomlTable, plant: LinearPlant) -> dict[str, float] | None:
 
 def _plant(root: TomlTable, files: Files, roles: Mapping[str, list[str]]) -> LinearPlant:
     plant = read_model(root.table("model"), files, roles, root.text("time_unit", "min"))
-    signals, point = _signals(roles), {}
+    signals, point = plant.signals, {}
     if root.table("operating_point", {}).values:
         point = root.sizes("operating_point", signals, "signal", sign="any")
     labels = root.table("units", {}).spread().allow(signals, "signal")

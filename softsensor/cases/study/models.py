@@ -48,9 +48,13 @@ class Files:
 
 
 def read_model(table: TomlTable, files: Files, roles: Mapping[str, list[str]], time_unit: str) -> LinearPlant:
-    """Return the plant that ``[model]`` names, with the signals in ``roles``."""
+    """Return the plant that ``[model]`` names, with the signals in ``roles``.
+
+    In a table of elements, the disturbances and measurements are by default all the other signals.
+    """
     table.allow([*_KEYS, "integrating", "error"])
-    causes, responses = roles["inputs"] + roles["disturbances"], roles["outputs"] + roles["measurements"]
+    causes = roles["inputs"] + roles.get("disturbances", [])
+    responses = roles["outputs"] + roles.get("measurements", [])
     sheet = _sheet(table, files, causes, responses)
     with table.about("file"):
         elements = None if sheet is None else sheet.element_table()
@@ -58,12 +62,17 @@ def read_model(table: TomlTable, files: Files, roles: Mapping[str, list[str]], t
     if "integrating" in table and not is_steps:
         raise table.error("integrating", "This key is for step-response coefficients; remove it.")
     if elements is None:
+        if "measurements" not in roles:
+            raise InputError(
+                'signals.measurements: This key is missing; give a list of names, as ["a", "b"].'
+            )
+        roles = {**roles, "disturbances": roles.get("disturbances", [])}
         system = _system(table, files, sheet, causes, responses)
         _require_signals(roles, system.inputs, system.outputs)
         return LinearPlant(system, **roles, time_unit=time_unit)  # type: ignore[arg-type]
     step, ramps = (
         table.number("sample_time", None, sign="non-negative"),
-        table.names("integrating", [], responses),
+        table.names("integrating", []),
     )
     with table.about("file"):
         if is_steps:

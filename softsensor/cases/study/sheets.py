@@ -137,7 +137,7 @@ class Sheet:
         for top, line in enumerate(self.lines):
             # The output and the input stand in one heading, or in two rows whose upper cells may be merged.
             above = self.lines[top - 1] if top else line
-            merged = accumulate(above, lambda last, cell: cell or last)
+            merged = accumulate(above, _merged)
             spellings = ([b, f"{a}/{b}", f"{b}/{a}"] for a, b in zip(merged, line, strict=True))
             named = {
                 k: elements[_folded(each)]
@@ -157,6 +157,11 @@ class Sheet:
             {tuple(name.split("/")) for name in (*named.values(), *line) if name.count("/") == 1}
         )
         body = [each for each in body if any(_is_number(each[k]) for k in named)]
+        for k, (upper, cell) in enumerate(zip(accumulate(above, _merged), line, strict=True)):
+            # Elements of signals that the study does not name may be its disturbances and measurements.
+            if k not in named and k > min(named) and cell and body and _is_number(body[0][k]):
+                pair = f"{cell}/{upper}" if set(above) & set(self.causes) else f"{upper}/{cell}"
+                named[k] = cell if "/" in line[min(named)] else pair
         for k, heading in enumerate(header):
             leads = k < min(named) and "/" not in line[k] and all(_is_number(each[k]) for each in body)
             if leads or folded(heading) in _CLOCKS:
@@ -196,6 +201,10 @@ class Sheet:
 
 def _folded(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def _merged(last: str, cell: str) -> str:
+    return cell or last
 
 
 def _is_number(cell: str) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from softsensor.cases import Study
 from softsensor.comparison import candidates
+from softsensor.comparison.on_data.bootstrap import improvement
 from softsensor.comparison.on_data.influence import influence
 from softsensor.comparison.on_model import lasting_error, sampling
 from softsensor.comparison.on_model.bench import Bench
@@ -21,7 +22,7 @@ from softsensor.comparison.on_model.entry import (
     steady_estimates,
     try_estimator,
 )
-from softsensor.comparison.on_model.standing import EXACT, TONES
+from softsensor.comparison.on_model.standing import EXACT, MISSES, TONES, order_of
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
@@ -33,18 +34,22 @@ from softsensor.robust.loop.analysis import TESTS
 _FRESH_RUNS, _LARGEST_FACTORIAL, _SIMULATED = 200, 64, 3
 # Besides the leader, the sampling period is scanned for this many that do not pass.
 _RESCUED = 1
+# A smaller gain in lasting error than this is not worth a more complex estimator, however sure it is.
+_NEGLIGIBLE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class StudyComparison:
     """Estimators compared on a study, best first.
 
+    ``ties`` names those whose lasting error cannot be told from the first one's, which is the simplest.
     ``responses`` holds the scenario for exact measurements and for the leaders, and ``influence`` is the
     leader's. ``sampling`` has the control peaks of a few (rows) by the time between bias updates (columns).
     """
 
     bench: Bench
     entries: tuple[StudyEntry, ...]
+    ties: tuple[str, ...]
     calibration: pd.DataFrame
     fresh: pd.DataFrame
     responses: Mapping[str, Outcome[pd.DataFrame]]
@@ -72,11 +77,7 @@ class StudyComparison:
         """Return each fresh run's error in units of the outputs' scales; for None, that of the mean."""
         outputs = self.study.plant.outputs
         estimates = self.calibration[outputs].mean() if entry is None else entry.estimates
-        return self.scaled_runs(self.fresh[outputs] - estimates)
-
-    def scaled_runs(self, errors: pd.DataFrame) -> Array:
-        """Return the root mean square of each row of errors, in units of the outputs' scales."""
-        return np.sqrt(((errors / pd.Series(self.study.outputs)) ** 2).mean(axis=1).to_numpy())
+        return _scaled_runs(self.fresh[outputs] - estimates, self.study)
 
 
 def table_of(entries: Sequence[StudyEntry], outputs: list[str]) -> pd.DataFrame:
@@ -120,6 +121,9 @@ def compare_on_study(
     outcomes = run_trials(try_estimator, trials, n_jobs, "Comparing estimators")
     require_one(outcomes)
     entries = ranked(outcomes, bench)
+    tied = _tied_with_first(entries, bench, seed)
+    simplest = min(tied, key=lambda entry: (entry.complexity, list(chosen).index(entry.name)))
+    entries = (simplest, *(entry for entry in entries if entry is not simplest))
     stable = [entry for entry in entries if entry.closed.is_stable]
     runs = {EXACT: (bench.exact.loop, None)} if bench.exact.is_stable else {}
     runs |= {entry.name: (entry.closed.loop, entry.estimator) for entry in stable[:_SIMULATED]}
@@ -142,6 +146,7 @@ def compare_on_study(
     return StudyComparison(
         bench,
         entries,
+        tuple(entry.name for entry in tied if entry is not simplest),
         calibration,
         fresh,
         run_trials(_responses, scenarios, n_jobs, "Simulating the leaders"),
@@ -180,6 +185,28 @@ def bench_settings(bench: Bench) -> dict[str, Any]:
         "response_time": loop.settings.response_time,
         "bias_update": None if loop.bias_update is None else candidates.describe(loop.bias_update),
     }
+
+
+def _scaled_runs(errors: pd.DataFrame, study: Study) -> Array:
+    """Return the root mean square of each row of errors, in units of the outputs' scales."""
+    return np.sqrt(((errors / pd.Series(study.outputs)) ** 2).mean(axis=1).to_numpy())
+
+
+def _tied_with_first(entries: Sequence[StudyEntry], bench: Bench, seed: int) -> list[StudyEntry]:
+    """Return the first entry, and those of like standing whose lasting error is not clearly larger."""
+    first, *others = entries
+    errors = {
+        entry: _scaled_runs(runs, bench.study)
+        for entry in entries
+        if (runs := entry.worse_runs(bench)) is not None and np.isfinite(runs).all(axis=None)
+    }
+    if first not in errors or first.standing == MISSES:
+        return [first]
+    peers = [
+        each for each in others if each in errors and order_of(each.standing) == order_of(first.standing)
+    ]
+    gains = {each: improvement(errors[first], errors[each], seed) for each in peers}
+    return [first, *(each for each in peers if not gains[each].is_clear or gains[each].value < _NEGLIGIBLE)]
 
 
 def _steady_runs(study: Study, seed: int) -> tuple[str, pd.DataFrame, pd.DataFrame]:

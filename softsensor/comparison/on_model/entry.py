@@ -15,8 +15,7 @@ from softsensor.comparison.on_model.standing import CONTROL, FAILED, MISSES, ord
 from softsensor.comparison.trials import attempt
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.pipeline import memory_of, pieces
-from softsensor.estimators.base import LinearEstimator
+from softsensor.core.pipeline import linear_model, memory_of, pieces
 from softsensor.online.fitting.sparse_samples import fit_sparse
 from softsensor.robust import LoopAnalysis
 
@@ -89,6 +88,13 @@ class StudyEntry:
     def worse_lasting(self, bench: Bench) -> float:
         """Return the size of those errors, in units of the outputs' scales."""
         return float(np.fmax(bench.scaled(self.lasting), bench.scaled(self.wrong_model_lasting)))
+
+    @property
+    def complexity(self) -> tuple[bool, bool, bool]:
+        """Whether it needs a model, has dynamics, and is nonlinear: what makes it harder to maintain."""
+        model = linear_model(self.estimator)
+        is_dynamic = model is not None and model.system.n_states > 0
+        return self.wrong_model_runs is not None, is_dynamic, bool(self.analysis and self.analysis.linearized)
 
     def judged(self, bench: Bench) -> "StudyEntry":
         """Return the entry with its standing."""
@@ -173,8 +179,8 @@ def features_of(estimator: Any, study: Study) -> list[str]:
 
 def steady_estimates(estimator: Any, features: list[str], signals: pd.DataFrame) -> Array:
     """Return the estimates (runs, outputs), with each row of ``signals`` taken as a steady state."""
-    if isinstance(estimator, LinearEstimator):
-        values = signals[features].to_numpy() @ estimator.coef_.T + estimator.intercept_
+    if (model := linear_model(estimator)) is not None:
+        values = signals[features].to_numpy() @ model.gain.T + model.intercept
     else:
         values = estimator.predict(signals[features])
     return np.reshape(values, (len(signals), -1))

@@ -10,7 +10,7 @@ from softsensor.comparison.on_model import standing as standings
 from softsensor.comparison.on_model.bench import Bench
 from softsensor.comparison.on_model.comparison import StudyComparison
 from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
-from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK, TONES, order_of
+from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK, TONES
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.text import joined, number, with_unit
 from softsensor.robust import LoopAnalysis
@@ -40,9 +40,9 @@ def study_verdict(result: StudyComparison) -> Verdict:
         f"On {len(result.fresh)} fresh steady states its RMSE is {_amounts(best.rmse, bench)}: {gain} taking "
         "the outputs as constant.",
     ]
-    if tone != "bad" and (ties := _ties(result, seed)):
+    if tone != "bad" and result.ties:
         reasons.append(
-            f"Its lasting error cannot be told apart from that of {joined(ties)}; take the simplest."
+            f"Its lasting error is on a par with that of {joined(result.ties)}, and none of those is simpler."
         )
     return Verdict(headline, tone, tuple(reasons), tuple(_cautions(result)))
 
@@ -57,7 +57,7 @@ def loop_headline(best: StudyEntry, bench: Bench) -> str:
             f"No estimator passes; even on {name}, which comes closest, the stated errors may destabilise "
             "the loop."
         )
-    use = f"Use {name}: it has the least lasting error of those that pass the control test."
+    use = f"Use {name}: of those that pass the control test, none has clearly less lasting error."
     return {
         standings.PASSES: use,
         standings.CONTROLS: use,
@@ -218,24 +218,6 @@ def _with_peak(entry: StudyEntry) -> str:
         median, worst = number(entry.wrong_model_peak), number(max(entry.wrong_model_peaks))
         return f"{entry.name} ({median} with a wrong model, {worst} at worst)"
     return f"{entry.name} ({number(entry.peak(CONTROL))})"
-
-
-def _ties(result: StudyComparison, seed: int) -> list[str]:
-    best, *others = result.entries
-    if (runs := best.worse_runs(result.bench)) is None or best.standing == standings.MISSES:
-        return []
-    own = result.scaled_runs(runs)
-    peers = {
-        entry.name: result.scaled_runs(runs)
-        for entry in others
-        if order_of(entry.standing) == order_of(best.standing)
-        and (runs := entry.worse_runs(result.bench)) is not None
-    }
-    return [
-        name
-        for name, errors in peers.items()
-        if np.isfinite(errors + own).all() and not improvement(own, errors, seed).is_clear
-    ]
 
 
 def _amounts(errors: pd.Series | None, bench: Bench) -> str:
