@@ -6,6 +6,7 @@ The plant is asyncua's server in a process of its own, on loopback, whose time i
 """
 
 import asyncio
+import gc
 import logging
 import multiprocessing
 import os
@@ -166,6 +167,7 @@ async def cycles(file, start, count):
     link, clock = OpcUaLink(settings.plant), SteppedClock(start)
     with closing(Service(settings, link, write=True, clock=clock)) as service:
         service.open()
+        gc.freeze()  # as softsensor live run does
         async with link.connected():
             for ROW.value in range(1, count + 1):
                 with closing(sqlite3.connect(file.parent / "lims.db")) as connection, connection:

@@ -1,6 +1,7 @@
 """The service as a process: its log, its signals, and its page."""
 
 import asyncio
+import gc
 import logging
 import signal
 from collections.abc import Iterator
@@ -54,6 +55,8 @@ async def serve(service: Service, stop: asyncio.Event, panel: Panel | None = Non
     async with AsyncExitStack() as stack:
         stack.enter_context(closing(service))
         service.open()
+        # The models and libraries live on, and going through them again costs a cycle 0.1 s now and then.
+        gc.freeze()
         if service.settings.web:
             url = await stack.enter_async_context(serving(service, service.settings.web, panel))
             log.info("The page is at %s", url)

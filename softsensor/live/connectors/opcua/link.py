@@ -108,13 +108,14 @@ class _Session:
     ) -> list[ua.DataValue]:
         def send(batch: list[ua.NodeId]) -> Awaitable[list[ua.DataValue]]:
             wanted = [ua.ReadValueId(node, attribute) for node in batch]
-            return self.client.uaclient.read(ua.ReadParameters(0, ua.TimestampsToReturn.Source, wanted))
+            return self.client.uaclient.read(ua.ReadParameters(0, ua.TimestampsToReturn.Neither, wanted))
 
         return await self.in_batches("read", nodes, send)
 
     async def learn_types(self, addresses: Sequence[str]) -> dict[str, str]:
         """Look up the types that are not known yet, and return the reason for each that cannot be."""
-        new = [address for address in addresses if address not in self.types]
+        if not (new := [address for address in addresses if address not in self.types]):
+            return {}
         nodes, faults = [self.node(address) for address in new], {}
         declared, values = await self.attributes(nodes, _ATTRIBUTES.DataType), await self.attributes(nodes)
         for address, data_type, value in zip(new, declared, values, strict=True):
