@@ -1,15 +1,20 @@
 """``softsensor inspect``: how a file was read, and what is wrong with its tags."""
 
+from itertools import groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from softsensor.cli.output import check_output
 from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.errors import InputError
 from softsensor.core.text import counted
 
 if TYPE_CHECKING:
-    from softsensor.historian import PreparedData
+    from softsensor.historian import Description, PreparedData
+    from softsensor.historian.description import Column, TableDescription
 
 
 @reads_data
@@ -25,22 +30,78 @@ def inspect(
     max_lag: Annotated[
         str | None, typer.Option(metavar="LAG", help="The longest dead time to try, in rows or such as 2h.")
     ] = None,
+    save_description: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save how the files were read, to edit and give as --description."),
+    ] = None,
     *,
     reading: Reading,
 ) -> None:
     """Say how an export was read, and what is wrong with each tag."""
-    from softsensor.historian import read_historian
-
+    if save_description is not None:
+        check_output(save_description, [*data, *(lab or ())])
     try:
         prepared = reading.prepare(data, lab, targets=target or "*")
-    except ValueError:
-        # How the data was read is the best clue to why it could not be prepared.
-        _show_notes(read_historian(data, **reading.data).attrs["notes"])
+    except InputError:
+        _show_what_was_read(data, reading, save_description)
         raise
     _show_notes(prepared.notes)
+    _show_columns(prepared.description)
     _show_tags(prepared)
     for name in target or ():
         _show_dead_times(prepared, name, max_lag)
+    _save(prepared.description, save_description)
+
+
+def _show_what_was_read(data: list[Path], reading: Reading, save_as: Path | None) -> None:
+    """Show how the data was read, which is the best clue to why it could not be prepared."""
+    from softsensor.historian import Description, read_historian
+
+    about = read_historian(data, description=reading.description, **reading.data).attrs
+    description = Description.from_toml(about["file_description"])
+    _show_notes(about["notes"])
+    _show_columns(description)
+    _save(description, save_as)
+
+
+def _save(description: "Description", path: Path | None) -> None:
+    if path is not None:
+        description.save(path)
+        say(f"Wrote {path}")
+
+
+def _show_columns(description: "Description") -> None:
+    """Print each column's role. Neighbours that are read alike share a line."""
+    from softsensor.core.names import listing
+
+    for table in (*description.data, *description.lab):
+        say(f"Columns of {table.file}{f', sheet {table.sheet!r}' * bool(table.sheet)}", style="bold")
+        rows = []
+        for _, run in groupby(enumerate(table.columns, start=1), key=lambda each: _details(table, each[1])):
+            (first, column), *others = run
+            if column.name or column.role != "ignored":
+                numbers = f"{first}-{others[-1][0]}" if others else str(first)
+                names = listing([column.name, *(each.name for _, each in others)], 4)
+                rows.append((numbers, names, *_details(table, column)))
+        show_table(["Column", "Name", "Role", "Read as"], rows)
+        say()
+
+
+def _details(table: "TableDescription", column: "Column") -> tuple[str, str]:
+    several_lists = len({each.block for each in table.columns}) > 1
+    details = [
+        f"list {column.block}" * (several_lists and column.block > 0 and column.role != "ignored"),
+        f"of column {', '.join(map(str, column.of))}" * bool(column.of),
+        column.format,
+        {True: "day first", False: "month first", None: ""}[
+            table.day_first if column.role == "time" else None
+        ],
+        f"{column.period} of the period" * bool(column.period),
+        column.zone,
+        f"decimal mark {column.decimal!r}" * bool(column.decimal),
+        f"good: {', '.join(column.good)}" * bool(column.good),
+    ]
+    return str(column.role), "; ".join(filter(None, details))
 
 
 def _show_notes(notes: tuple[str, ...]) -> None:
@@ -79,7 +140,7 @@ def _show_dead_times(prepared: "PreparedData", target: str, max_lag: str | None)
     try:
         lag = int(max_lag) if max_lag and max_lag.isdecimal() else max_lag
         found = estimate_dead_times(prepared.X, prepared.y[target], max_lag=lag)
-    except ValueError as error:
+    except InputError as error:
         if max_lag is not None:
             raise
         say(f"  Not estimated. {error}")

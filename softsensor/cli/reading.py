@@ -57,7 +57,7 @@ _READING = (
     _Option("day_first", bool, None, "How to read 01/02/2024.", ("day-first", "month-first")),
     _Option("timezone", str, "ZONE", "Zone of the file's clock, such as Europe/Oslo."),
     _Option("dst", str, "RULE", "For times in doubt at a clock change: earlier, later or drop."),
-    _Option("time_format", str, "FORMAT", "Such as '%d.%m.%y %H:%M'; or excel, s, ms, us, ns, min, h, d."),
+    _Option("time_format", str, "FORMAT", "Such as '%d.%m.%y %H:%M'; or excel, ticks, filetime, s, ms..."),
     _Option("decimal", str, "MARK", "Decimal mark: '.' or ','."),
     _Option("separator", str, "MARK", "One character, or tab or whitespace."),
     _Option("encoding", str, "NAME", "Such as cp1252 or shift_jis."),
@@ -72,7 +72,7 @@ _READING = (
     _Option("value_column", str, "NAME", "Column of values in a long table."),
     _Option("quality_column", str, "NAME", "Column of quality or status, or none."),
     _Option("result_time_column", str, "NAME", "Column of the times that results arrived, or none."),
-    _Option("good_quality", str, "CODES", "Good codes, such as 0,192; or opc-da, opc-ua or any."),
+    _Option("good_quality", str, "CODES", "Good codes, such as 0,192; or opc-da, opc-ua, wincc or any."),
     _Option("missing", list[str], "VALUE", "A number or text that means no value. Repeatable."),
     _Option("states", list[str], "NAME", "A tag that holds states. Repeatable.", ("state",)),
     _Option("repeats", str, "RULE", "For several values at one time: first, last or mean."),
@@ -82,6 +82,20 @@ _GROUPS = (
     ("preparing", _PREPARING, "", "Preparing the data"),
     ("data", _READING, "", "Reading the data (detected unless given)"),
     ("lab", _READING, "lab-", "Reading the laboratory file (detected unless given)"),
+)
+_DESCRIPTION = inspect.Parameter(
+    "description",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=None,
+    annotation=Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Read the files as this says; 'inspect --save-description' writes one.",
+            rich_help_panel=_GROUPS[1][3],
+            show_default=False,
+        ),
+    ],
 )
 
 
@@ -121,10 +135,12 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
             groups[group] = {name: value for name, value in values.items() if value not in (None, [])}
         if "limits" in groups["preparing"]:
             groups["preparing"]["limits"] = dict(map(_limit, groups["preparing"]["limits"]))
-        command(*arguments, **given, reading=Reading(**groups))
+        description = given.pop("description", None)
+        command(*arguments, **given, reading=Reading(**groups, description=description))
 
     signature = inspect.signature(command, eval_str=True)
     parameters = [each for each in signature.parameters.values() if each.name != "reading"]
+    parameters.append(_DESCRIPTION)
     for group, options, prefix, panel in _GROUPS:
         parameters += [_parameter(group, option, prefix, panel) for option in options]
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

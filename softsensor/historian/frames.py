@@ -1,7 +1,6 @@
 """An export as a DataFrame and back, with nothing lost on the way."""
 
 import base64
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.historian.signals import Export, Signal
+from softsensor.historian.description import Description
+from softsensor.historian.signals import Export, Rejections, Signal
 from softsensor.historian.timestamps.microseconds import NO_TIME, Times, from_index
 
 # A table of tags with their own times is mostly empty. Beyond this many cells it is stored sparsely.
@@ -24,7 +24,7 @@ def _all_times(signals: Iterable[Signal]) -> Times:
     return times[np.diff(times, prepend=times[:1] - 1) > 0]
 
 
-def to_frame(export: Export) -> pd.DataFrame:
+def to_frame(export: Export, *, lab: bool = False) -> pd.DataFrame:
     """Return an export as one table, with all else that is known about it in ``attrs``."""
     shared = export.shared_times()
     times = _all_times(export.signals.values()) if shared is None else shared
@@ -38,7 +38,9 @@ def to_frame(export: Export) -> pd.DataFrame:
         else:
             columns[name] = (signal if rows is None else signal.spread(times, rows)).column()
     frame = pd.DataFrame(columns, index=export.index(times), copy=False)
-    frame.attrs = describe(export) | {"own_times": shared is None} | _packed_times(export)
+    description = Description(lab=export.descriptions) if lab else Description(export.descriptions)
+    frame.attrs = describe(export) | {"cells": dict(export.cells), "file_description": str(description)}
+    frame.attrs |= {"own_times": shared is None} | _packed_times(export)
     return frame
 
 
@@ -79,9 +81,19 @@ def _packed_times(export: Export) -> dict[str, dict[str, str]]:
     return {"bad_times": bad, "arrival_times": arrivals}
 
 
-def restore(name: str, signal: Signal, attrs: dict[str, Any]) -> Signal:
-    """Give a column's signal what :func:`to_frame` left in ``attrs``, as far as it still applies."""
+def restore(export: Export, attrs: dict[str, Any]) -> Export:
+    """Give a table's signals what :func:`to_frame` left in ``attrs``, as far as it still applies."""
+    if not attrs:
+        return export
+    signals = {name: _restored(name, signal, attrs) for name, signal in export.signals.items()}
+    earlier = sum(
+        len(each.rejections.times) - len(export.signals[name].rejections.times)
+        for name, each in signals.items()
+    )
+    return replace(export, signals=signals, size=export.size + earlier)
 
+
+def _restored(name: str, signal: Signal, attrs: dict[str, Any]) -> Signal:
     def unpacked(kind: str) -> Times:
         return np.frombuffer(base64.b64decode(attrs.get(kind, {}).get(name, "")), dtype=np.int64)
 
@@ -96,13 +108,16 @@ def restore(name: str, signal: Signal, attrs: dict[str, Any]) -> Signal:
     bad = signal.bad
     if len(bad_times := unpacked("bad_times")):
         bad = bad | (np.isnan(signal.values) & np.isin(signal.times, bad_times))
+    # A table keeps how many cells were rejected for each cause, but not when.
+    counts = attrs.get("rejected", {}).get(name, {})
+    earlier = [Rejections.of(cause, np.full(count, NO_TIME)) for cause, count in counts.items()]
     signal = replace(
         signal,
         bad=bad,
         arrivals=arrivals,
         unit=text("units") or signal.unit,
         description=text("descriptions") or signal.description,
-        rejected=signal.rejected + Counter(attrs.get("rejected", {}).get(name, {})),
+        rejections=Rejections.joined([signal.rejections, *earlier]),
     )
     return signal.take(bad | ~np.isnan(signal.values)) if attrs.get("own_times") else signal
 
@@ -134,7 +149,7 @@ def from_frame(frame: pd.DataFrame) -> Export | None:
             return None
         if np.isinf(values).any():
             return None
-        signals[str(name)] = restore(
-            str(name), Signal(own, values, np.zeros(len(own), dtype=bool), states), frame.attrs
-        )
-    return Export(signals, timed, frame.index.tz if timed else None, tuple(frame.attrs.get("notes", ())))
+        signals[str(name)] = Signal(own, values, np.zeros(len(own), dtype=bool), states)
+    size = sum(int(np.count_nonzero(~np.isnan(signal.values))) for signal in signals.values())
+    notes = tuple(note for note in frame.attrs.get("notes", ()) if not note.startswith("Rejected "))
+    return restore(Export(signals, timed, frame.index.tz if timed else None, notes, size=size), frame.attrs)

@@ -1,22 +1,37 @@
 """What a user can say about a file, and how messages name those options."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from datetime import tzinfo
-from typing import Any
-
-import pandas as pd
+from typing import Any, Literal, TypeAlias
 
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
+from softsensor.historian.timestamps.zone_names import as_zone
 
-_CHOICES = {
+CHOICES: dict[str, tuple[str, ...]] = {
     "decimal": (".", ","),
     "layout": ("wide", "long", "pairs"),
     "dst": ("earlier", "later", "drop"),
     "repeats": ("first", "last", "mean"),
     "censored": ("drop", "limit", "half"),
 }
+# The options that say where the table lies in a file, and those that say what its columns are for.
+SHAPE_OPTIONS = ("encoding", "separator", "header_row", "unit_row", "description_row", "data_row")
+ROLE_OPTIONS = (
+    "names",
+    "layout",
+    *(f"{role}_column" for role in ("time", "tag", "value", "quality", "result_time")),
+)
+
+Layout: TypeAlias = Literal["wide", "long", "pairs"]
+Decimal: TypeAlias = Literal[".", ","]
+DstRule: TypeAlias = Literal["earlier", "later", "drop"]
+RepeatRule: TypeAlias = Literal["first", "last", "mean"]
+CensorRule: TypeAlias = Literal["drop", "limit", "half"]
+# A sheet or column by its name, or by its number from 1.
+Choice: TypeAlias = str | int
+Spelling: TypeAlias = Callable[..., str]
 
 
 class Ambiguous(InputError):
@@ -27,40 +42,63 @@ class Ambiguous(InputError):
         self.option = option
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ReadOptions:
-    """The options of :func:`read_historian`, which describes them. None means "detect it"."""
+    """The options of :func:`read_historian`, which explains them, as one value for :func:`prepare`.
 
-    sheet: str | int | Sequence[str | int] | None = None
+    Each is None by default, which means that it is detected.
+
+    Examples
+    --------
+    >>> ReadOptions(day_first=True, timezone="Europe/Oslo")
+    ReadOptions(day_first=True, timezone='Europe/Oslo')
+    """
+
+    sheet: Choice | Sequence[Choice] | None = None
     encoding: str | None = None
     separator: str | None = None
-    decimal: str | None = None
+    decimal: Decimal | None = None
     header_row: int | None = None
     unit_row: int | None = None
     description_row: int | None = None
     data_row: int | None = None
     names: str | Sequence[str] | None = None
-    layout: str | None = None
-    time_column: str | Sequence[str] | None = None
-    tag_column: str | Sequence[str] | None = None
-    value_column: str | None = None
-    quality_column: str | None = None
-    result_time_column: str | None = None
+    layout: Layout | None = None
+    time_column: Choice | Sequence[Choice] | None = None
+    tag_column: Choice | Sequence[Choice] | None = None
+    value_column: Choice | None = None
+    quality_column: Choice | None = None
+    result_time_column: Choice | None = None
     time_format: str | None = None
     day_first: bool | None = None
     timezone: str | tzinfo | None = None
-    dst: str | None = None
+    dst: DstRule | None = None
     good_quality: str | int | Sequence[str | int] | None = None
     missing: str | float | Sequence[str | float] | None = None
     states: str | Sequence[str] | None = None
-    repeats: str | None = None
-    censored: str | None = None
+    repeats: RepeatRule | None = None
+    censored: CensorRule | None = None
     # Not the user's to set: it says which file the options belong to.
     lab: bool = False
+
+    def __repr__(self) -> str:
+        return f"ReadOptions({', '.join(f'{name}={value!r}' for name, value in self.given().items())})"
+
+    def given(self) -> dict[str, Any]:
+        """Return the options that are set."""
+        return {name: getattr(self, name) for name in OPTION_NAMES if getattr(self, name) is not None}
+
+    def texts(self, name: str) -> tuple[str, ...]:
+        """Return an option that takes none, one or several values as text."""
+        return tuple(map(str, several(getattr(self, name))))
 
     def spell(self, name: str, value: object = ...) -> str:
         """Write an option as both Python and the command line take it."""
         return spell(name, value, prefix="lab-" if self.lab else "")
+
+
+OPTION_NAMES = tuple(field.name for field in fields(ReadOptions) if field.name != "lab")
+Options: TypeAlias = ReadOptions | Mapping[str, Any]
 
 
 def spell(name: str, value: object = ..., *, prefix: str = "", flag: str = "") -> str:
@@ -75,14 +113,14 @@ def spell(name: str, value: object = ..., *, prefix: str = "", flag: str = "") -
     return f"{name}={value!r} ({flag} {value if plain else repr(value)})"
 
 
-def read_options(given: Mapping[str, Any] | None, *, lab: bool) -> ReadOptions:
+def read_options(given: Options | None, *, lab: bool) -> ReadOptions:
     """Check a user's options."""
-    known = [field.name for field in fields(ReadOptions) if field.name != "lab"]
-    for name in given or {}:
-        if name not in known:
-            raise InputError(unknown(name, known, "reading option"))
-    options = ReadOptions(**(given or {}), lab=lab)
-    for name, choices in _CHOICES.items():
+    given = given.given() if isinstance(given, ReadOptions) else given or {}
+    for name in given:
+        if name not in OPTION_NAMES:
+            raise InputError(unknown(name, OPTION_NAMES, "reading option"))
+    options = ReadOptions(**given, lab=lab)
+    for name, choices in CHOICES.items():
         if getattr(options, name) not in (None, *choices):
             raise InputError(
                 f"{options.spell(name)} must be one of {listing(choices)}, not {getattr(options, name)!r}."
@@ -94,13 +132,15 @@ def read_options(given: Mapping[str, Any] | None, *, lab: bool) -> ReadOptions:
     if options.day_first not in (None, True, False):
         raise InputError(f"day_first must be True or False, not {options.day_first!r}.")
     try:
-        pd.Timestamp(0, tz=options.timezone)
-    except (KeyError, ValueError, TypeError, OSError):
+        "".encode(options.encoding or "ascii")
+    except LookupError:
         raise InputError(
-            f"{options.timezone!r} is not a time zone. Give a name or an offset, such as "
-            f"{options.spell('timezone', 'Europe/Oslo')} or '+01:00'."
+            f"{options.encoding!r} is not a text encoding; try {options.spell('encoding', 'cp1252')}."
         ) from None
-    return options
+    if options.timezone is None:
+        return options
+    example = f"{options.spell('timezone', 'Europe/Oslo')} or '+01:00'"
+    return replace(options, timezone=as_zone(options.timezone, example))
 
 
 def several(value: Any) -> list[Any]:

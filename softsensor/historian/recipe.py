@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 
 from softsensor.core.errors import InputError
-from softsensor.historian.layout.vocabulary import same_unit
 from softsensor.historian.signals import Export, fold
+from softsensor.historian.timestamps.zone_names import zone_name
+from softsensor.historian.vocabulary import same_unit
 
 FORMAT = 1
 
@@ -88,4 +90,5 @@ def _plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     if isinstance(value, float) and not np.isfinite(value):
         return None
+    value = zone_name(value) if isinstance(value, tzinfo) else value
     return value if isinstance(value, str | int | float | None) else str(value)

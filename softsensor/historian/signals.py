@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,50 @@ import pandas as pd
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
+from softsensor.historian.description import TableDescription
 from softsensor.historian.timestamps.microseconds import NO_TIME, Mask, Times, Zone, to_index
+
+
+@dataclass(frozen=True)
+class Rejections:
+    """The cells of a signal that were rejected: the time of each, and the place of its cause in ``causes``.
+
+    ``NO_TIME`` stands for a cell whose time is no longer known.
+    """
+
+    times: Times = field(default_factory=lambda: np.zeros(0, np.int64))
+    codes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int8))
+    causes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, cause: str, times: Times) -> "Rejections":
+        """Return cells that were all rejected for one cause."""
+        return cls(times, np.zeros(len(times), np.int8), (cause,))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Rejections"]) -> "Rejections":
+        """Return several as one."""
+        if len(parts := [part for part in parts if len(part.times)]) < 2:
+            return parts[0] if parts else cls()
+        starts = accumulate((len(part.causes) for part in parts), initial=0)
+        return cls(
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.codes.astype(np.int32) + n for part, n in zip(parts, starts, strict=False)]),
+            tuple(cause for part in parts for cause in part.causes),
+        )
+
+    def between(self, start: int | None, end: int | None) -> "Rejections":
+        """Return those from ``start`` to ``end``, and those whose time is not known."""
+        inside = (self.times >= (NO_TIME if start is None else start)) & (end is None or self.times <= end)
+        rows = inside | (self.times == NO_TIME)
+        return Rejections(self.times[rows], self.codes[rows], self.causes)
+
+    def counts(self) -> Counter[str]:
+        """Count them by cause."""
+        counts = Counter[str]()
+        for cause, count in zip(self.causes, np.bincount(self.codes).tolist(), strict=False):
+            counts[cause] += count
+        return +counts
 
 
 @dataclass(frozen=True)
@@ -21,7 +66,7 @@ class Signal:
 
     ``values`` is NaN where a cell was empty or rejected, and ``bad`` marks the rejected ones, which end
     the holding of the value before. A tag of equipment states holds positions in ``states``. ``arrivals``
-    says when each result became known, and ``rejected`` counts the bad cells by their cause.
+    says when each result became known, and ``ids`` which sample it is of.
     """
 
     times: Times
@@ -30,9 +75,23 @@ class Signal:
     states: tuple[str, ...] = ()
     unit: str = ""
     description: str = ""
-    rejected: Counter[str] = field(default_factory=Counter)
+    rejections: Rejections = field(default_factory=Rejections)
     arrivals: Times | None = None
     ids: np.ndarray | None = None
+
+    @property
+    def rejected(self) -> Counter[str]:
+        """How many cells were rejected for each cause."""
+        return self.rejections.counts()
+
+    def without(self, rows: Mask, cause: str) -> "Signal":
+        """Return the signal with those of ``rows`` rejected that are not bad already."""
+        if not (new := rows & ~self.bad).any():
+            return self
+        rejections = Rejections.joined([self.rejections, Rejections.of(cause, self.times[new])])
+        return replace(
+            self, values=np.where(new, np.nan, self.values), bad=self.bad | new, rejections=rejections
+        )
 
     def take(self, rows: Any, times: Times | None = None) -> "Signal":
         """Return some rows. Signals of one table pass the same ``times``, and so go on sharing it."""
@@ -42,6 +101,7 @@ class Signal:
             values=self.values[rows],
             bad=self.bad[rows],
             arrivals=None if self.arrivals is None else self.arrivals[rows],
+            ids=None if self.ids is None else self.ids[rows],
         )
 
     def spread(self, times: Times, rows: Any) -> "Signal":
@@ -52,18 +112,16 @@ class Signal:
         if self.arrivals is not None:
             arrivals = np.full(len(times), NO_TIME)
             arrivals[rows] = self.arrivals
-        return replace(self, times=times, values=values, bad=bad, arrivals=arrivals)
+        return replace(self, times=times, values=values, bad=bad, arrivals=arrivals, ids=None)
 
     def as_numbers(self) -> "Signal":
         """Return a signal that is known to be a measurement, so that any states in it are error text."""
         if not self.states:
             return self
         present = ~np.isnan(self.values)
-        texts = Counter(self.states[int(code)] for code in self.values[present])
-        nothing = np.full(len(present), np.nan)
-        return replace(
-            self, values=nothing, bad=self.bad | present, states=(), rejected=self.rejected + texts
-        )
+        texts = Rejections(self.times[present], self.values[present].astype(np.int32), self.states)
+        rejections, nothing = Rejections.joined([self.rejections, texts]), np.full(len(present), np.nan)
+        return replace(self, values=nothing, bad=self.bad | present, states=(), rejections=rejections)
 
     def column(self) -> Any:
         """Return the values as a DataFrame holds them: floats, or categories for states."""
@@ -74,20 +132,40 @@ class Signal:
 
 @dataclass(frozen=True)
 class Export:
-    """The signals of one or more files. Without a time column (``timed`` false), times are row numbers."""
+    """The signals of one or more files. Without a time column (``timed`` false), times are row numbers.
+
+    ``warnings`` are the notes that a user must not miss, and ``cells`` counts what became of each of the
+    source's ``size`` cells.
+    ``followed`` says that the files had the layout of a given description, and ``analyses`` names the signals
+    that seem to come from a laboratory.
+    """
 
     signals: dict[str, Signal]
     timed: bool
     zone: Zone = None
     notes: tuple[str, ...] = ()
-    # The order of day and month that the file's dates proved, if any did.
-    day_first: bool | None = None
     warnings: tuple[str, ...] = ()
+    cells: Counter[str] = field(default_factory=Counter)
+    size: int = 0
+    descriptions: tuple[TableDescription, ...] = ()
     followed: bool = False
+    analyses: frozenset[str] = frozenset()
+
+    def renamed(self, names: Mapping[str, str]) -> "Export":
+        """Return the export with some signals under other names. A description that only repeats one goes."""
+        signals = {}
+        for name, signal in self.signals.items():
+            new = names.get(name, name)
+            signals[new] = replace(signal, description="") if signal.description == new else signal
+        return replace(self, signals=signals)
+
+    def has_rows(self) -> bool:
+        """Say whether any signal has a row."""
+        return any(len(signal.times) for signal in self.signals.values())
 
     def shared_times(self) -> Times | None:
         """Return the times of the signals if all have the same."""
-        first, *others = (signal.times for signal in self.signals.values())
+        first, *others = [signal.times for signal in self.signals.values()] or [np.zeros(0, np.int64)]
         return first if all(times is first or np.array_equal(times, first) for times in others) else None
 
     def index(self, times: Times) -> pd.Index:

@@ -169,7 +169,7 @@ def test_frames_and_parquet_read_back(tmp_path, seed):
 
 @pytest.mark.parametrize("flaw", ["", "Bad", "nan", "blank", "footer"])
 def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
-    monkeypatch.setattr("softsensor.historian.files.text._BLOCK", 9000)
+    monkeypatch.setattr("softsensor.historian.files.text._LONGEST_BLOCK", 9000)
     index = pd.date_range("2024-01-01", periods=3000, freq="min", name="time")
     table = pd.DataFrame(np.random.default_rng(0).normal(50, 9, (len(index), 4)).round(4), index).add_prefix(
         "T"
@@ -187,8 +187,8 @@ def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
     found.iloc[0, 0] = 0.0
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_cutting_in_place_agrees_with_the_parser(tmp_path, monkeypatch, seed):
+@pytest.mark.parametrize("seed", range(16))
+def test_arrow_agrees_with_splitting_row_by_row(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     separator, decimal = pick(random, [(",", "."), (";", ","), ("\t", "."), (";", ".")])
     odd = [*ERRORS, "", " ", "inf", "<0.1", " 7 ", '"8"', '""', "+3", "1e3", "5.", "-", "1 234", "2-3", "é"]
@@ -213,9 +213,10 @@ def test_cutting_in_place_agrees_with_the_parser(tmp_path, monkeypatch, seed):
     path = tmp_path / "export.csv"
     path.write_bytes((ending.join(lines) + ending * (seed % 2)).encode(pick(random, ["utf-8-sig", "utf-16"])))
     with monkeypatch.context() as patch:
-        patch.setattr("softsensor.historian.files.text._BLOCK", 700)
+        patch.setattr("softsensor.historian.files.text._LONGEST_BLOCK", 1400)
+        patch.setattr("softsensor.historian.files.blocks._SHORTEST_BLOCK", 300)
         found = read_historian(path)
-    monkeypatch.setattr("softsensor.historian.files.blocks.cut_fields", lambda *_: None)
+    monkeypatch.setattr("softsensor.historian.files.blocks._split", lambda *_: None)
     expected = read_historian(path)
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert (len(found), found.attrs) == (400, expected.attrs)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from softsensor.core.errors import DataWarning
 from softsensor.historian import read_historian, read_lab
 
 NAN = np.nan
@@ -194,7 +195,8 @@ def test_code_pages(write):
 
 
 def test_a_row_cut_short_gives_no_half_number(write):
-    table = read_historian(write(f"Time,A,B\n{T1},101.5,10\n{T2},10"))
+    with pytest.warns(DataWarning, match="stops in the middle"):
+        table = read_historian(write(f"Time,A,B\n{T1},101.5,10\n{T2},10"))
     assert_array_equal(table, [[101.5, 10], [NAN, NAN]])
 
 
@@ -204,7 +206,8 @@ def test_a_row_cut_short_gives_no_half_number(write):
         (b"", "empty"),
         (b"Time,A\n", "no rows"),
         (bytes(range(256)) * 9, "not a text file|not UTF-8"),
-        (gzip.compress(b"A\n1\n", mtime=0), "compressed"),
+        (gzip.compress(b"A\n1\n", mtime=0)[:-9], "cut short"),
+        (b"7z\xbc\xaf\x27\x1c", "compressed"),
         (b"PK\x03\x04 cut short", "Cannot open"),
         (b"<html><table>", "web page"),
         (b'{"Items": [{"Timestamp"', "damaged"),
@@ -239,7 +242,7 @@ def test_workbooks_that_cannot_fit_are_refused(tmp_path, workbook, monkeypatch):
     book.save(tmp_path / "stray.xlsx")
     with pytest.raises(ValueError, match="limit is 20,000,000 cells"):
         read_historian(tmp_path / "stray.xlsx")
-    monkeypatch.setattr("softsensor.historian.files.workbook.MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr("softsensor.historian.files.archives.MAX_UNPACKED_BYTES", 1_000_000)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", b" " * 3_000_000)
     with pytest.raises(ValueError, match="unpacks to 3 MB; the limit is 1 MB"):

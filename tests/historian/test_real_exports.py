@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from softsensor.historian import prepare, read_historian, read_lab
-from softsensor.historian.layout.vocabulary import is_error
+from softsensor.historian.vocabulary import is_error
 
 DISINFECTION = "exports/aveva-pi/Disinfection Process Data_20190411.xlsx"
 

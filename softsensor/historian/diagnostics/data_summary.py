@@ -85,6 +85,8 @@ def _faults(times: np.ndarray, values: np.ndarray, is_target: bool) -> list[str]
         outside = values[found.out_of_range]
         worst = number(float(outside[np.argmax(np.abs(outside - np.median(values)))]), 4)
         problems.append(f"{counted(len(outside), 'value')} out of range, as far as {worst}")
+        if len(outside) > 1 and np.ptp(outside) == 0:
+            problems[-1] += f" (if that is a marker, give --missing {outside[0]:g})"
     return problems
 
 

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.frames import Table, as_pandas
 from softsensor.historian.options import spell
 from softsensor.historian.timestamps.microseconds import Duration, Times, duration, from_index
 
@@ -14,9 +15,7 @@ _MOST_SAMPLES = 3000
 _MOST_LAGS = 2000
 
 
-def estimate_dead_times(
-    X: pd.DataFrame, y: pd.Series | pd.DataFrame, *, max_lag: int | Duration | None = None
-) -> pd.DataFrame:
+def estimate_dead_times(X: Table, y: Table, *, max_lag: int | Duration | None = None) -> pd.DataFrame:
     """Find the lag at which each tag's changes best match those of the target from one sample to the next.
 
     Changes are compared rather than levels, so that drift does not pass for a relation, and what unrelated
@@ -38,7 +37,18 @@ def estimate_dead_times(
     DataFrame of shape (n_tags, 4)
         ``rows`` and ``dead_time`` (a Timedelta, NaT without times) give the lag, and ``correlation`` the
         match there. ``reliable`` is false if chance could give that match, or if it is at ``max_lag``.
+
+    See Also
+    --------
+    align : Gives ``X`` and ``y`` on evenly spaced rows.
+
+    Examples
+    --------
+    >>> X = pd.DataFrame({"Feed": np.random.default_rng(0).normal(size=400)})
+    >>> int(estimate_dead_times(X, X["Feed"].shift(7))["rows"].iloc[0])
+    7
     """
+    X, y = pd.DataFrame(as_pandas(X)), as_pandas(y)
     target = _one_target(X, y)
     step = _step(X.index)
     lags = np.arange(_longest_lag(max_lag, step, len(X)) + 1)
@@ -106,6 +116,13 @@ def _one_target(X: pd.DataFrame, y: pd.Series | pd.DataFrame) -> Array:
         raise InputError(
             f"y has {targets.shape[1]} columns; give one target, such as y[{targets.columns[0]!r}]."
         )
+    if (
+        isinstance(targets.index, pd.RangeIndex)
+        and isinstance(X.index, pd.DatetimeIndex)
+        and len(targets) == len(X)
+    ):
+        # A series of another library has no times of its own.
+        targets = targets.set_axis(X.index)
     if not targets.index.isin(X.index).all():
         raise InputError("y has rows that X lacks. Put them on the same rows with align() first.")
     return targets.reindex(X.index).to_numpy(dtype=float)[:, 0]
@@ -115,6 +132,9 @@ def _step(index: pd.Index) -> int | None:
     if not isinstance(index, pd.DatetimeIndex):
         return None
     steps = np.unique(np.diff(from_index(index)))
+    if len(steps) > 1 and index.tz is not None:
+        # Daily rows keep to the plant's clock when it changes.
+        steps = np.unique(np.diff(from_index(index.tz_localize(None))))
     if len(steps) != 1 or steps[0] <= 0:
         raise InputError(f"Dead times need evenly spaced rows; give {spell('every')}.")
     return int(steps[0])

@@ -11,7 +11,9 @@ import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.names import positions
+from softsensor.core.frames import Table, as_pandas
+from softsensor.core.names import listing, positions
+from softsensor.core.text import counted
 from softsensor.historian.timestamps.microseconds import Mask, Times, from_index
 
 Limits = Mapping[str, tuple[float | None, float | None]]
@@ -21,8 +23,36 @@ _FEWEST_VALUES = 20
 # Quantiles of this many values are as good as those of millions.
 _SAMPLE = 20_000
 
+# The thresholds below are round numbers, set so that the faults of `make_historian` are found and its healthy
+# tags, setpoints and analysers are not. The manual states the first of each group, and tests hold them there.
+# Frozen: a value stays this many times as long as nine in ten of the tag's values do, or this many if it came
+# and went by its last digit. A tag with fewer changes than this is a setpoint.
+_FROZEN_FACTOR, _RESTING_FACTOR, _FEWEST_CHANGES = 10, 100, 10
+_USUAL_QUANTILE = 0.9
+# Spike: a value leaves the median of five by this many times the tag's larger moves.
+_SPIKE_FACTOR = 4
+# Out of range: a value lies this many times the width of the tag's bulk beyond it.
+_RANGE_FACTOR, _BULK = 10, (0.05, 0.95)
+# What systems write for "no value", and for a signal beyond an input card's range. The latter can be true
+# values too, so they count only at this many times the tag's other values.
+_MARKERS, _VAST = (-999, -999.25, -999.9, -9999, -9999.9, -99999, -32768), 1e29
+_OVER_RANGE, _OVER_RANGE_FACTOR = (6999, 7999, 9999, 9999.9, 99999, 999999, 32767, 65535), 1.5
+# Interpolated: this many values lie on a line, to their rounding, with a corner of this many roundings at
+# each end.
+_LINE_VALUES, _CORNER = 8, 3
+# A float32, as historians keep, is rounded by about this share of its size.
+_FLOAT32_ROUNDING = 4e-7
+# Duplicate: two tags differ from a linear function by no more than this share of their usual move.
+_DUPLICATE_MISFIT = 0.005
+# Shutdown: this share of the tags is below this share of its running level; or one is, and this share lies
+# this many usual deviations from normal. It must last this many rows.
+_STOPPED_SHARE, _STOPPED_LEVEL, _FAR_SHARE, _FAR_DEVIATIONS, _SHORTEST_SHUTDOWN = 1 / 3, 0.1, 0.5, 10, 3
+# Steady: this share of the tags moved by no more than this many times their noise, or this share of their
+# bulk.
+_STILL_SHARE, _NOISE_FACTOR, _STILL_WIDTH = 0.9, 1.6, 0.03
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Faults:
     """What :func:`find_faults` found.
 
@@ -44,8 +74,30 @@ class Faults:
     shutdown: pd.Series
     steady: pd.Series
 
+    def __repr__(self) -> str:
+        flags = {
+            "Frozen": self.frozen,
+            "Spikes": self.spikes,
+            "Out of range": self.out_of_range,
+            "Interpolated": self.interpolated,
+        }
+        lines = [f"Faults in {counted(len(self.steady), 'row')} of {counted(self.frozen.shape[1], 'tag')}"]
+        for name, flagged in flags.items():
+            if count := int(flagged.to_numpy().sum()):
+                lines.append(
+                    f"  {name}: {counted(count, 'value')}, in {listing(flagged.columns[flagged.any()], 4)}"
+                )
+        lines += [f"  Duplicates: {listing(self.duplicates, 4)}"] * bool(self.duplicates)
+        return "\n".join(
+            [
+                *lines,
+                f"  Shut down on {counted(int(self.shutdown.sum()), 'row')}, steady on "
+                f"{int(self.steady.sum()):,}",
+            ]
+        )
 
-def find_faults(X: pd.DataFrame, *, limits: Limits | None = None, window: int = STEADY_ROWS) -> Faults:
+
+def find_faults(X: Table, *, limits: Limits | None = None, window: int = STEADY_ROWS) -> Faults:
     """Flag suspect values, tags and periods.
 
     Parameters
@@ -54,16 +106,27 @@ def find_faults(X: pd.DataFrame, *, limits: Limits | None = None, window: int = 
         In time order and engineering units, NaN where missing. Columns of states are passed over.
     limits : mapping of tag to (low, high), optional
         Instrument ranges. Other tags are out of range when far outside the bulk of their own values.
-    window : int
+    window : int, default 30
         The number of rows for which the plant must have been still to count as steady.
 
     Returns
     -------
     Faults
+
+    See Also
+    --------
+    prepare : Sums these up for each tag, as ``quality``.
+
+    Examples
+    --------
+    >>> X = pd.DataFrame({"TI101": np.random.default_rng(0).normal(80, 1, 200)})
+    >>> X.loc[50:89, "TI101"] = 80.25
+    >>> int(find_faults(X).frozen["TI101"].sum())
+    40
     """
     if window < 3:
         raise InputError(f"window is a number of rows, 3 or more; got {window!r}.")
-    X = pd.DataFrame(X).select_dtypes("number").astype(float)
+    X = pd.DataFrame(as_pandas(X)).select_dtypes("number").astype(float)
     positions(list(limits or {}), list(X.columns), "tag")
     if not X.columns.is_unique or not X.index.is_monotonic_increasing:
         raise InputError("X needs distinct column names and rows in time order, as read_historian gives.")
@@ -125,12 +188,14 @@ def _frozen(values: Array) -> Mask:
     """Flag a value that stays ten times as long as is usual for the tag, so not a setpoint or analyser."""
     starts = np.flatnonzero(np.diff(values, prepend=np.nan))
     lengths = np.diff(starts, append=len(values))
-    usual = np.quantile(_some(lengths), 0.9, method="lower")
+    usual = np.quantile(_some(lengths), _USUAL_QUANTILE, method="lower")
     # A rounded signal also rests where it turns, but it arrives and leaves by its last digit.
     jumps = np.abs(np.diff(values[starts], prepend=values[0], append=np.inf)) > 1.5 * _resolution(
         _some(values)
     )
-    long = (lengths >= np.where(jumps[:-1] | jumps[1:], 10, 100) * usual) & (len(starts) >= 10)
+    long = (lengths >= np.where(jumps[:-1] | jumps[1:], _FROZEN_FACTOR, _RESTING_FACTOR) * usual) & (
+        len(starts) >= _FEWEST_CHANGES
+    )
     return _marked(len(values), starts[long], (starts + lengths)[long])
 
 
@@ -138,9 +203,9 @@ def _spikes(values: Array) -> Mask:
     """Flag one or two values that leave their neighbours by four times this tag's larger moves."""
     moves = np.abs(np.diff(values))
     moves = _some(moves[moves > 0])
-    if len(moves) < 10:
+    if len(moves) < _FEWEST_CHANGES:
         return np.zeros(len(values), dtype=bool)
-    return np.abs(values - _median_of_five(values)) > 4 * np.quantile(moves, 0.9)
+    return np.abs(values - _median_of_five(values)) > _SPIKE_FACTOR * np.quantile(moves, _USUAL_QUANTILE)
 
 
 def _median_of_five(values: Array) -> Array:
@@ -158,28 +223,27 @@ def _out_of_range(values: Array, limits: tuple[float | None, float | None] | Non
     if limits is not None:
         low, high = limits
         return (values < (-np.inf if low is None else low)) | (values > (np.inf if high is None else high))
-    markers = np.isin(values, (-999, -999.25, -999.9, -9999, -9999.9, -99999, -32768)) | (
-        np.abs(values) > 1e29
-    )
-    usual = _some(values[~markers])
+    markers = np.isin(values, _MARKERS) | (np.abs(values) > _VAST)
+    over = np.isin(np.abs(values), _OVER_RANGE) & ~markers
+    if over.any():
+        others = np.abs(values[~over & ~markers])
+        over &= np.abs(values) > _OVER_RANGE_FACTOR * others.max(initial=0)
+    usual = _some(values[~markers & ~over])
     if len(usual) < _FEWEST_VALUES:
-        return markers
-    low, high = np.quantile(usual, [0.05, 0.95])
+        return markers | over
+    low, high = np.quantile(usual, _BULK)
     # Zero is in the range of any flow, however narrowly it is controlled.
-    reach = max(10 * (high - low), 1.1 * min(abs(low), abs(high))) if high > low else np.inf
+    reach = max(_RANGE_FACTOR * (high - low), 1.1 * min(abs(low), abs(high))) if high > low else np.inf
     far = (values < low - reach) | (values > high + reach)
-    return far | (markers & ((values < low) | (values > high)))
+    return far | over | (markers & ((values < low) | (values > high)))
 
 
 def _interpolated(times: Times, values: Array) -> Mask:
     """Flag eight or more values on one sloping line, to their rounding, with a corner at each end."""
-    gaps = np.diff(times).clip(min=1)
-    moves = np.diff(values)
-    bends = 2 * np.abs(moves[1:] * gaps[:-1] - moves[:-1] * gaps[1:]) / (gaps[1:] + gaps[:-1])
-    tolerance = max(1.01 * _resolution(_some(values)), 4e-7 * float(np.median(np.abs(_some(values)))))
+    bends, tolerance = _bends(times, values), _rounding(values)
     starts, ends = stretches(bends <= tolerance)
-    corners = np.concatenate([[np.inf], bends, [np.inf]]) > 3 * tolerance
-    lines = (ends - starts >= 6) & corners[starts] & corners[ends + 1]
+    corners = np.concatenate([[np.inf], bends, [np.inf]]) > _CORNER * tolerance
+    lines = (ends - starts + 2 >= _LINE_VALUES) & corners[starts] & corners[ends + 1]
     lines &= np.abs(values[ends + 1] - values[starts]) > 2 * tolerance
     # A gentle curve also bends too little to show from one value to the next, but it leaves its chord.
     slopes = (values[ends + 1] - values[starts]) / (times[ends + 1] - times[starts]).clip(min=1)
@@ -189,6 +253,17 @@ def _interpolated(times: Times, values: Array) -> Mask:
         )
     # The two ends of a line are the real measurements.
     return _marked(len(values), starts[lines] + 1, ends[lines] + 1)
+
+
+def _bends(times: Times, values: Array) -> Array:
+    """Return twice each inner value's distance from the line between its neighbours."""
+    gaps, moves = np.diff(times).clip(min=1), np.diff(values)
+    return 2 * np.abs(moves[1:] * gaps[:-1] - moves[:-1] * gaps[1:]) / (gaps[1:] + gaps[:-1])
+
+
+def _rounding(values: Array) -> float:
+    """Return how far rounding alone can bend a line."""
+    return max(1.01 * _resolution(_some(values)), _FLOAT32_ROUNDING * float(np.median(np.abs(_some(values)))))
 
 
 def _resolution(values: Array) -> float:
@@ -212,7 +287,7 @@ def duplicates(X: pd.DataFrame) -> dict[str, str]:
         # The usual move sets the scale, so that one shared shutdown does not make two tags alike.
         if (
             np.abs(b - a * (a @ b) / (a @ a)).max()
-            <= 0.005 * np.median(np.abs(b - np.median(b))) + 1e-9 * b.std()
+            <= _DUPLICATE_MISFIT * np.median(np.abs(b - np.median(b))) + 1e-9 * b.std()
         ):
             found[X.columns[second]] = X.columns[first]
     return found
@@ -240,16 +315,16 @@ def shutdowns(X: pd.DataFrame) -> Mask:
             continue
         centre, level = np.quantile(usual, [0.5, 0.75])
         live += ~np.isnan(values)
-        far += np.abs(values - centre) > 10 * np.median(np.abs(usual - centre))
+        far += np.abs(values - centre) > _FAR_DEVIATIONS * np.median(np.abs(usual - centre))
         # A flow is either running or stopped; a signal that merely wanders through zero is often between.
-        between = np.mean((usual >= 0.1 * level) & (usual < 0.5 * level) | (usual <= -0.1 * level))
-        if level > 0 and between < min(0.1, np.mean(np.abs(usual) < 0.1 * level)):
-            stopped += np.abs(values) < 0.1 * level
-    down = (stopped > 0) & (
-        (stopped >= np.maximum(2, live / 3)) | ((far >= live / 2) & (far >= min(2, X.shape[1])))
-    )
-    starts, ends = stretches(down)
-    lasting = ends - starts >= 3
+        floor = _STOPPED_LEVEL * level
+        between = np.mean((usual >= floor) & (usual < level / 2) | (usual <= -floor))
+        if level > 0 and between < min(0.1, np.mean(np.abs(usual) < floor)):
+            stopped += np.abs(values) < floor
+    many_stopped = stopped >= np.maximum(2, _STOPPED_SHARE * live)
+    many_far = (far >= _FAR_SHARE * live) & (far >= min(2, X.shape[1]))
+    starts, ends = stretches((stopped > 0) & (many_stopped | many_far))
+    lasting = ends - starts >= _SHORTEST_SHUTDOWN
     return _marked(len(X), starts[lasting], ends[lasting])
 
 
@@ -261,8 +336,8 @@ def steady(X: pd.DataFrame, window: int) -> Mask:
         if len(values) < 3:
             continue
         noise = np.median(np.abs(_some(np.diff(values)))) * 1.05
-        low, high = np.quantile(_some(values), [0.05, 0.95])
+        low, high = np.quantile(_some(values), _BULK)
         spread = column.rolling(window, min_periods=window // 2 + 1).std().to_numpy()
         live += ~np.isnan(spread)
-        still += spread <= max(1.6 * noise, 0.03 * (high - low), 1e-7 * abs(high))
-    return (live > 0) & (still >= 0.9 * live)
+        still += spread <= max(_NOISE_FACTOR * noise, _STILL_WIDTH * (high - low), 1e-7 * abs(high))
+    return (live > 0) & (still >= _STILL_SHARE * live)

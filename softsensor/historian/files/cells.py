@@ -1,12 +1,14 @@
 """A file as named columns of cells, before any meaning is given to them."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import cached_property, lru_cache
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,19 +24,31 @@ from softsensor.historian.timestamps.microseconds import Mask
 
 Codes = NDArray[np.signedinteger]
 
-_SAMPLE = 60
+# Detection judges a column by this many of its cells.
+SAMPLE = 60
+_PADDING = " \t\n\r\xa0\u202f\u200b\ufeff\u3000"
 
 
-@dataclass(frozen=True)
+class NoRows(InputError):
+    """A file holds no data, as that of a quiet period may. If ``failed``, the source reports an error."""
+
+    def __init__(self, message: str, *, failed: bool = False) -> None:
+        super().__init__(message)
+        self.failed = failed
+
+
+@dataclass(frozen=True, eq=False)
 class Cells:
-    """One column. A cell is in ``numbers`` (NaN elsewhere), in ``texts`` (null elsewhere), or empty.
+    """One column. A cell is in ``numbers`` (NaN elsewhere), is a text, or is empty.
 
-    A column that its source already holds as times is in ``stamps`` instead.
+    Each text is kept once, in ``words``; ``codes`` gives each cell's place there, or -1. A column that holds
+    only complete times is in ``stamps`` instead.
     """
 
     size: int
     numbers: Array | None = None
-    texts: pa.ChunkedArray | None = None
+    codes: Codes | None = None
+    words: pa.Array | None = None
     stamps: pd.DatetimeIndex | None = None
 
     @classmethod
@@ -42,77 +56,113 @@ class Cells:
         """Return a column of Python values, as a spreadsheet or JSON gives them."""
         plain = [cell if type(cell) is float else _plain(cell) for cell in cells]
         numbers = np.array([cell if type(cell) is float else np.nan for cell in plain], dtype=float)
-        texts = pa.chunked_array(
-            [[cell or None if type(cell) is str else None for cell in plain]], pa.string()
-        )
-        return cls(
-            len(plain),
-            None if np.isnan(numbers).all() else numbers,
-            None if texts.null_count == len(plain) else texts,
-        )
+        texts = pa.array([cell if type(cell) is str else None for cell in plain], pa.string())
+        return cls.of_text(texts, numbers)
+
+    @classmethod
+    def of_text(cls, texts: pa.Array, numbers: Array | None = None) -> "Cells":
+        """Return a column of texts, null where a cell is empty or among ``numbers``."""
+        return cls.of_codes(*encode(texts), numbers)
+
+    @classmethod
+    def of_codes(cls, codes: Codes, words: pa.Array, numbers: Array | None = None) -> "Cells":
+        """Return a column from places among ``words``, which may be padded, empty or repeated."""
+        words = pc.utf8_trim(words, _PADDING)
+        places, words = encode(pc.if_else(pc.equal(words, ""), pa.scalar(None, pa.string()), words))
+        numbers = None if numbers is None or np.isnan(numbers).all() else numbers
+        if not len(words):
+            return cls(len(codes), numbers)
+        return cls(len(codes), numbers, per_row(places, codes, -1), words)
 
     def take(self, rows: np.ndarray) -> "Cells":
         """Return the cells of ``rows``."""
-        numbers, texts, stamps = (
-            None if each is None else each.take(rows) for each in (self.numbers, self.texts, self.stamps)
-        )
-        return Cells(len(rows), numbers, texts, stamps)
+        if self.stamps is not None:
+            return Cells(len(rows), stamps=self.stamps.take(rows))
+        numbers = None if self.numbers is None else self.numbers[rows]
+        if self.codes is None or self.words is None:
+            return Cells(len(rows), numbers)
+        codes, used = pd.factorize(self.codes[rows])
+        return Cells.of_codes(codes, self.words.take(pa.array(used, mask=used < 0)), numbers)
 
     def filled(self) -> Mask:
         """Mark the cells that are not empty."""
         if self.stamps is not None:
             return np.asarray(self.stamps.notna())
         filled = np.zeros(self.size, dtype=bool) if self.numbers is None else ~np.isnan(self.numbers)
-        return filled if self.texts is None else filled | as_mask(self.texts.is_valid())
+        return filled if self.codes is None else filled | (self.codes >= 0)
 
-    def text(self) -> pa.ChunkedArray:
-        """Return every cell as text, and null where it is empty."""
+    def encoded(self) -> tuple[Codes, pa.Array]:
+        """Return each cell's place among the distinct cells, or -1, and those as text."""
         if self.stamps is not None:
-            return pa.chunked_array([pa.array(list(map(str, self.stamps)), pa.string(), mask=~self.filled())])
-        texts = pa.chunked_array([pa.nulls(self.size, pa.string())]) if self.texts is None else self.texts
-        if self.numbers is None:
-            return texts
-        codes, distinct = pd.factorize(self.numbers)
-        written = pa.array([as_text(value) for value in distinct.tolist()], pa.string())
-        return pc.coalesce(texts, written.take(pa.array(codes, mask=codes < 0)))
+            codes, times = self.stamps.factorize()
+            texts = pc.cast(pa.array(times if times.tz is None else times.tz_convert("UTC")), pa.string())
+            return codes, pc.replace_substring_regex(texts, r"\.0+(Z?)$", r"\1")
+        if self.numbers is None and self.codes is not None:
+            return self.codes, self.words
+        codes, distinct = pd.factorize(np.full(self.size, np.nan) if self.numbers is None else self.numbers)
+        words = pa.array([as_text(value) for value in distinct.tolist()], pa.string())
+        if self.codes is None:
+            return codes, words
+        codes = np.where(self.codes < 0, codes, self.codes.astype(np.int64) + len(words))
+        return Cells.of_codes(codes, pa.concat_arrays([words, self.words])).encoded()
 
     def labels(self) -> tuple[Codes, list[str]]:
-        """Return the distinct texts in order of appearance, and each cell's place among them, or -1."""
-        return encode(self.text())
+        """Return the same, with the texts as a list."""
+        codes, words = self.encoded()
+        return codes, words.to_pylist()
+
+    def text(self) -> pa.Array:
+        """Return every cell as text, and null where it is empty."""
+        codes, words = self.encoded()
+        return words.take(pa.array(codes, mask=codes < 0))
+
+    def matching(self, pattern: str) -> Mask:
+        """Mark the texts in which ``pattern`` is found."""
+        if self.codes is None:
+            return np.zeros(self.size, dtype=bool)
+        return per_row(as_mask(pc.match_substring_regex(self.words, pattern)), self.codes, False)
 
     @cached_property
     def sample(self) -> list[str]:
         """Some of the filled cells as text, from all along the column."""
-        if self.size > _SAMPLE and all(spread := list(map(self.cell, _spread(self.size)))):
+        if self.size > SAMPLE and all(spread := list(map(self.cell, _spread(self.size)))):
             return spread
         rows = np.flatnonzero(self.filled())
-        return [self.cell(row) for row in (rows[_spread(len(rows))] if len(rows) > _SAMPLE else rows)]
+        return [self.cell(row) for row in (rows[_spread(len(rows))] if len(rows) > SAMPLE else rows)]
 
     def cell(self, row: int) -> str:
         """Return one cell as text."""
         if self.stamps is not None:
-            return str(self.stamps[row])
-        if self.numbers is not None and not np.isnan(self.numbers[row]):
-            return as_text(float(self.numbers[row]))
-        return "" if self.texts is None else self.texts[int(row)].as_py() or ""
+            return "" if (stamp := self.stamps[row]) is pd.NaT else str(stamp)
+        if self.numbers is not None and not math.isnan(number := self.numbers[row]):
+            return as_text(float(number))
+        if self.codes is None or self.words is None or self.codes[row] < 0:
+            return ""
+        return self.words[int(self.codes[row])].as_py()
 
 
 @dataclass
 class Table:
-    """Columns with their headings. ``notes`` gathers what is found out on the way to signals.
+    """Columns with their headings, and what is found out about them on the way to signals.
 
-    ``first_row`` is the file's number for the first row of data. ``decimal`` is the mark that the file is
-    known to use, and ``dots_may_group`` is true where ``1.234`` could be a thousand and more.
+    ``first_row`` is the file's number for the first row of data, and ``headings`` its own row of names.
+    ``keys`` are the columns that the source itself declares to name a series, and ``bookkeeping`` those that
+    it declares to be no data. ``left_out`` counts cells by the reason for leaving them out. ``warnings``
+    name what failed or was cut off.
     """
 
     columns: list[Cells]
     names: list[str]
-    units: list[str]
-    descriptions: list[str]
     first_row: int = 1
-    decimal: str | None = None
-    dots_may_group: bool = False
+    headings: Sequence[str] = ()
+    keys: tuple[int, ...] = ()
+    bookkeeping: tuple[int, ...] = ()
+    date1904: bool = False
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: Counter[str] = field(default_factory=Counter)
+    # Detection and parsing both need a column's numbers or dates, which are worked out once.
+    cache: dict[object, Any] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -137,28 +187,52 @@ class Table:
         """Point to a cell in a message."""
         return f"{self.columns[column].cell(row)[:60]!r} in row {self.first_row + row}"
 
+    def any_filled(self, columns: Iterable[int]) -> Mask:
+        """Mark the rows on which one of ``columns`` is not empty."""
+        filled = np.zeros(self.size, dtype=bool)
+        for column in columns:
+            filled |= self.columns[column].filled()
+        return filled
+
+    def part(self, columns: Sequence[int], rows: Mask) -> "Table":
+        """Return some columns and rows as a table of their own, for detection."""
+        kept = None if rows.all() else np.flatnonzero(rows)
+        return replace(
+            self,
+            columns=[self.columns[i] if kept is None else self.columns[i].take(kept) for i in columns],
+            names=[self.names[i] for i in columns],
+            keys=tuple(columns.index(i) for i in self.keys if i in columns),
+            bookkeeping=tuple(columns.index(i) for i in self.bookkeeping if i in columns),
+            cache={},
+        )
+
 
 @lru_cache(maxsize=16)
 def _spread(size: int) -> list[int]:
     # Steps of the golden ratio never fall in time with a repeating pattern of tags.
-    return sorted({int(i * 0.6180339887 % 1 * size) for i in range(_SAMPLE)})
+    return sorted({int(i * 0.6180339887 % 1 * size) for i in range(SAMPLE)})
 
 
-def encode(texts: pa.ChunkedArray) -> tuple[Codes, list[str]]:
+def code_type(count: int) -> np.dtype:
+    """Return the smallest type that holds -1 and the places among ``count`` texts."""
+    return np.min_scalar_type(-count - 2)
+
+
+def encode(texts: pa.Array) -> tuple[Codes, pa.Array]:
     """Return each cell's place among the distinct texts, or -1 for null, and those texts."""
-    distinct = pc.unique(texts).drop_null()
-    return pc.index_in(texts, value_set=distinct).fill_null(-1).to_numpy(), distinct.to_pylist()
+    coded = pc.dictionary_encode(texts)
+    return coded.indices.fill_null(-1).to_numpy().astype(code_type(len(coded.dictionary))), coded.dictionary
 
 
-def as_mask(flags: pa.ChunkedArray) -> Mask:
+def per_row(values: Any, codes: Codes, empty: object) -> np.ndarray:
+    """Spread one value for each distinct text over the rows, with ``empty`` where a row has none."""
+    values = np.asarray(values) if len(values) else np.array([], np.asarray(empty).dtype)
+    return np.append(values, np.array(empty, values.dtype))[codes]
+
+
+def as_mask(flags: pa.Array) -> Mask:
     """Return Arrow booleans as an array, with null as false."""
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
-
-
-def trimmed(texts: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Return texts without their padding, and null where nothing is left."""
-    texts = pc.utf8_trim(texts, " \t\n\r\xa0\u202f\u200b\ufeff\u3000")
-    return pc.if_else(pc.equal(texts, ""), pa.scalar(None, pa.string()), texts)
 
 
 def as_text(cell: object) -> str:

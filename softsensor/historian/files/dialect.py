@@ -1,17 +1,21 @@
-"""Finding what separates the fields of a text file, and splitting lines at it."""
+"""Decoding a text file, and splitting its lines into fields."""
 
+import codecs
 import csv
+import io
 import re
-from collections import Counter
 from collections.abc import Sequence
+from typing import TextIO
 
 from softsensor.core.errors import InputError
-from softsensor.historian.layout.body import Kind, kind_of
-from softsensor.historian.layout.vocabulary import ERROR_PHRASES, is_unit, names_time
-from softsensor.historian.options import ReadOptions
+from softsensor.historian.files.archives import File
+from softsensor.historian.vocabulary import ERROR_PHRASES
 
 WHITESPACE = " "
-_NO_SEPARATOR = "\x1f"
+# UTF-8, with any byte that is none taken as Windows-1252.
+WESTERN = "utf-8 or cp1252"
+
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|\xa1[\xa1-\xfe]")
 _NAMED = {
     "tab": "\t",
     "\\t": "\t",
@@ -19,7 +23,9 @@ _NAMED = {
     "space": WHITESPACE,
     "comma": ",",
     "semicolon": ";",
+    "none": "\x1f",
 }
+NO_SEPARATOR = _NAMED["none"]
 # Between spaces, a quoted text, a date with its time, and an error text are each still one field.
 _FIELD = re.compile(
     r'"([^"]*)"|('
@@ -52,69 +58,35 @@ def split(lines: Sequence[str], separator: str) -> tuple[list[list[str]], list[i
     return rows, ends
 
 
-def find_separator(lines: Sequence[str], declared: str | None, options: ReadOptions) -> str:
-    """Return the separator that was given or declared, or else the one that leaves the most sense."""
-    if options.separator is not None:
-        separator = _NAMED.get(options.separator.lower(), options.separator)
-        if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
-            raise InputError(
-                f"{options.spell('separator')} is one character, 'tab' or 'whitespace'; got {separator!r}."
-            )
-        return separator
-    if declared:
-        return declared
-    filled = [line[:5000] for line in lines if line.strip()]
-    top, bottom = filled[:20], filled[len(filled) // 2 :: max(len(filled) // 30, 1)]
-    present = [mark for mark in "\t;|," if any(mark in line for line in bottom)]
-    scores = {mark: _sense(top, bottom, mark) for mark in (*present, _NO_SEPARATOR, WHITESPACE)}
-    # Spaces also occur inside fields, so they separate only if nothing else will do.
-    scores[WHITESPACE] -= 0.15 if present else 0.01
-    return max(scores, key=scores.__getitem__)
+def as_separator(given: str, option: str) -> str:
+    """Return the character that the user means by a separator or its name."""
+    separator = _NAMED.get(given.lower(), given)
+    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
+        raise InputError(f"{option} is one character, 'tab' or 'whitespace'; got {separator!r}.")
+    return separator
 
 
-def _sense(top: list[str], bottom: list[str], separator: str) -> float:
-    """Score a separator by the share of the text that becomes numbers and times, in rows of one length."""
-    rows = [split([line], separator)[0][0] for line in bottom]
-    cells = [cell.strip() for row in rows for cell in row]
-    if not any(cells):
-        return 0.0
-    typed = sum(len(cell) for cell in cells if kind_of(cell) is not Kind.TEXT) / sum(map(len, cells))
-    width, count = Counter(map(len, rows)).most_common(1)[0]
-    headings = [
-        row for line in top if kind_of((row := split([line], separator)[0][0])[-1].strip()) is Kind.TEXT
-    ]
-    headed = bool(headings) and len(headings[-1]) == width
-    return typed * (0.5 + 0.5 * count / len(rows)) + 0.05 * headed + 0.02 * (width > 1)
+def separator_name(separator: str) -> str:
+    """Return a separator as a description writes it."""
+    return {"\t": "tab", WHITESPACE: "whitespace", NO_SEPARATOR: "none"}.get(separator, separator)
 
 
-def fit_headings(rows: list[list[str]], lines: Sequence[str]) -> list[list[str]]:
-    """Between spaces, make each line above the data a row of the data's width, or else a title."""
-    numeric = [i for i, row in enumerate(rows) if _is_numeric(row)]
-    if not numeric:
-        return rows
-    width = Counter(len(rows[i]) for i in numeric).most_common(1)[0][0]
-    start = next(i for i in numeric if len(rows[i]) == width)
-    fitted = []
-    for row, line in zip(rows[:start], lines, strict=False):
-        row = row[1:] if row[:1] in (["#"], ["%"], ["//"]) else row
-        options = [
-            row,
-            re.split(r"\s{2,}|\t", line.strip("#% \t\n")),
-            re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(row)),
-        ]
-        if len(row) > 1 and names_time(row[0]) and names_time(row[1]):
-            options.append([f"{row[0]} {row[1]}", *row[2:]])
-        if row and (
-            all(map(is_unit, row))
-            or (kind_of(rows[start][0]) is Kind.TIME and not names_time(row[0]) and line[0].isspace())
-        ):
-            options.append(["", *row])
-        fitted.append(
-            next((option for option in options if len(option) == width), [line.strip()] if row else [])
-        )
-    return fitted + rows[start:]
+def open_text(file: File, encoding: str) -> TextIO:
+    """Open a file as text, with every kind of line end read as one."""
+    if encoding == WESTERN:
+        return io.TextIOWrapper(file.open(), "utf-8", "softsensor.western")
+    try:
+        "".encode(encoding)
+    except LookupError:
+        raise InputError(f"{encoding!r} is not a text encoding; try 'cp1252' or 'utf-8'.") from None
+    return io.TextIOWrapper(file.open(), encoding)
 
 
-def _is_numeric(row: list[str]) -> bool:
-    kinds = [kind_of(cell) for cell in row[:12]]
-    return Kind.NUMBER in kinds and (Kind.TIME in kinds or kinds.count(Kind.TEXT) <= len(kinds) / 2)
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Decode an accent or a degree sign here and there. Other scripts come in runs, and are refused."""
+    if not isinstance(error, UnicodeDecodeError) or _OTHER_SCRIPT.match(error.object, error.start):
+        raise error
+    return error.object[error.start : error.start + 1].decode("cp1252"), error.start + 1
+
+
+codecs.register_error("softsensor.western", _as_western)

@@ -1,5 +1,8 @@
 """Small tables that people keep in spreadsheets, such as gains and step tests, read as they stand."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,11 +10,18 @@ import pandas as pd
 
 from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike
-from softsensor.historian.files.cells import as_text
-from softsensor.historian.files.text import find_encoding, read_text, text_rows
-from softsensor.historian.files.workbook import Workbook, sheet_table
+from softsensor.historian.description import Role
+from softsensor.historian.files.archives import File
+from softsensor.historian.files.cells import NoRows, as_text
+from softsensor.historian.files.dialect import open_text, split
+from softsensor.historian.files.documents import Document
+from softsensor.historian.layout.conventions import with_decimal_marks
+from softsensor.historian.layout.separator import find_separator
+from softsensor.historian.layout.shape import find_shape
 from softsensor.historian.options import ReadOptions
-from softsensor.historian.values.numbers import decimal_marks, parse_numbers
+from softsensor.historian.values.numbers import parse_numbers
+
+_OPTIONS = ReadOptions(unit_row=0, description_row=0)
 
 
 def read_table(path: PathLike, sheet: str | int | None = None) -> pd.DataFrame:
@@ -19,35 +29,46 @@ def read_table(path: PathLike, sheet: str | int | None = None) -> pd.DataFrame:
 
     A column of numbers has floats, NaN where empty. Any other has text, "" where empty.
     """
-    path, options = Path(path), ReadOptions(unit_row=0, description_row=0)
-    with path.open("rb") as file:
-        start = file.read(4096)
-    try:
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            book = Workbook(path)
-            name = book.find(1 if sheet is None else sheet)
-            table = sheet_table(name, book.rows(name), options)
-        else:
-            table = read_text(path, find_encoding(start, options), options)
-        used = [i for i, cells in enumerate(table.columns) if table.names[i] or cells.sample]
-        columns = []
-        for i, marks in decimal_marks(table, used, options).items():
-            numbers = parse_numbers(table, i, marks, options).numbers
-            is_text = (np.isnan(numbers) & table.columns[i].filled()).any()
-            columns.append(table.columns[i].text().fill_null("").to_pylist() if is_text else numbers)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+    with _opened(path, sheet) as (document, name):
+        description, rows = find_shape(document, name, _OPTIONS)
+        table = document.cells(rows, description)
+        if table.warnings:
+            raise InputError(f"{table.warnings[0]} Mend that row.")
+        description = replace(
+            description, columns=tuple(replace(c, role=Role.VALUE) for c in description.columns)
+        )
+        description = with_decimal_marks(table, description, stated=False)
+    used = [i for i, cells in enumerate(table.columns) if table.names[i] or cells.sample]
+    columns = []
+    for i in used:
+        numbers = parse_numbers(table, i, description.marks(i)).numbers
+        is_text = (np.isnan(numbers) & table.columns[i].filled()).any()
+        columns.append(table.columns[i].text().fill_null("").to_pylist() if is_text else numbers)
     frame = pd.DataFrame(dict(enumerate(columns)), index=table.first_row + np.arange(table.size))
-    filled = np.logical_or.reduce([cells.filled() for cells in table.columns])
-    return frame.set_axis([table.names[i] for i in used], axis=1)[filled]
+    return frame.set_axis([table.names[i] for i in used], axis=1)[table.any_filled(used)]
 
 
 def read_rows(path: PathLike, sheet: str | int | None = None) -> list[list[str]]:
     """Return every row of a CSV file of any dialect, or of a sheet, as trimmed text."""
-    path, options = Path(path), ReadOptions()
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        book = Workbook(path)
-        return [list(map(as_text, row)) for row in book.rows(book.find(1 if sheet is None else sheet))]
-    return text_rows(path, find_encoding(start, options))
+    try:
+        with _opened(path, sheet) as (document, name):
+            if document.workbook is not None:
+                return [list(map(as_text, row)) for row in document.workbook.sheet(name).rows]
+            top = document.text(encoding := document.find_encoding())
+            with open_text(File(Path(path)), encoding) as text:
+                lines = [line.replace("\ufeff", "") for line in text]
+            lines[:1] = ["\n"] if top.declared_separator else lines[:1]
+            return [list(map(str.strip, row)) for row in split(lines, find_separator(top, _OPTIONS))[0]]
+    except NoRows:
+        return []
+
+
+@contextmanager
+def _opened(path: PathLike, sheet: str | int | None) -> Iterator[tuple[Document, str]]:
+    """Yield a file and the name of its sheet, and put the file's name on any refusal."""
+    try:
+        document = Document(File(Path(path)), _OPTIONS)
+        yield document, document.workbook.find(1 if sheet is None else sheet) if document.workbook else ""
+    except InputError as error:
+        error.args = (f"{Path(path).name}: {error}",)
+        raise

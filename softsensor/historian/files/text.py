@@ -1,176 +1,115 @@
 """Delimited and whitespace-separated text, read a block at a time so that only the numbers are kept."""
 
-import codecs
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from itertools import zip_longest
-from pathlib import Path
-from typing import TextIO
-
-import pyarrow as pa
+from functools import cached_property
 
 from softsensor.core.errors import InputError
+from softsensor.historian.files.archives import File
 from softsensor.historian.files.blocks import BlockReader
-from softsensor.historian.files.cells import Table
-from softsensor.historian.files.dialect import WHITESPACE, find_separator, fit_headings, split
-from softsensor.historian.layout.body import Kind, kind_of
-from softsensor.historian.layout.header import HEAD_ROWS, Header, find_header
-from softsensor.historian.layout.vocabulary import names_time
-from softsensor.historian.options import Ambiguous, ReadOptions
-from softsensor.historian.values.numbers import proven_marks
+from softsensor.historian.files.cells import SAMPLE, NoRows, Table
+from softsensor.historian.files.dialect import open_text, split
+from softsensor.historian.files.top import Top, first_rows
+from softsensor.historian.options import Spelling
 
-_BLOCK = 1 << 19
-_HEAD_CHARACTERS = 300_000
+# Arrow pays for each column of each block, so a wide table takes longer blocks.
+_BLOCK, _BLOCK_PER_COLUMN, _LONGEST_BLOCK = 1 << 19, 1 << 13, 1 << 24
 _MAX_LINE = 1 << 24
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WESTERN = "softsensor.western"
-_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|\xa1[\xa1-\xfe]")
-_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", WHITESPACE: "whitespace"}
+# A quoted cell may run over several lines. An inch mark never closes, so do not look far.
+_MOST_QUOTED_LINES = 50
+_BLANK = re.compile(r'[\s,;|"]*')
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]|\x00[^\x00]")
+_DECLARATION = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 
 
-def find_encoding(start: bytes, options: ReadOptions) -> str:
-    """Return the encoding that was given or that the first bytes show, or else UTF-8."""
-    if options.encoding:
+class TextFile:
+    """A text file in a known encoding."""
+
+    def __init__(self, file: File, encoding: str, spell: Spelling) -> None:
+        self._file, self._encoding, self._spell = file, encoding, spell
         try:
-            "".encode(options.encoding)
-        except LookupError:
-            raise InputError(
-                f"{options.encoding!r} is not a text encoding; try {options.spell('encoding', 'cp1252')}."
-            ) from None
-        return options.encoding
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0:2000:2].count(0), start[1:2000:2].count(0)
-    if max(even, odd) > len(start[:2000]) / 4 and min(even, odd) < max(even, odd) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+            with open_text(file, encoding) as text:
+                lines = map(_checked, iter(lambda: text.readline(_MAX_LINE), ""))
+                self.lines, self._numbers = first_rows(lines, lambda x: 0 if _BLANK.fullmatch(x) else len(x))
+                self._newlines = text.newlines
+        except UnicodeError:
+            raise self._not_text() from None
+        declaration = _DECLARATION.fullmatch("".join(self.lines[:1]))
+        self.declared_separator = declaration[1] if declaration else None
+        if declaration:
+            self.lines[0] = "\n"
+
+    def _not_text(self) -> InputError:
+        return InputError(f"The text is not valid {self._encoding}. Give {self._spell('encoding')}.")
+
+    def blocks(self, above: int, size: int) -> Iterator[bytes]:
+        """Yield the file after its first ``above`` lines, as UTF-8 in pieces that end at the end of a row."""
+        try:
+            if self._encoding == "utf-8" and self._newlines in ("\n", "\r\n"):
+                # Decoding such a file only to encode it again would take a fifth of the time.
+                with self._file.open() as raw:
+                    yield from _blocks(raw.read, raw.readline, above, size)
+            else:
+                with open_text(self._file, self._encoding) as text:
+                    readers = (lambda n: text.read(n).encode()), (lambda n: text.readline(n).encode())
+                    yield from _blocks(*readers, above, size)
+        except UnicodeError:
+            raise self._not_text() from None
+
+    def split_at(self, separator: str) -> "TextSheet":
+        """Return the file as rows of fields."""
+        return TextSheet(self, separator, self._numbers, self._file.size, self._spell)
 
 
-def read_text(path: Path, encoding: str, options: ReadOptions) -> Table:
-    """Read a text file. Unless an encoding is given, bytes that are not UTF-8 are taken as Windows-1252."""
-    try:
-        return _read(path, encoding, "strict", options)
-    except UnicodeError:
-        if options.encoding or encoding != "utf-8":
-            raise InputError(f"The text is not valid {encoding}. Give {options.spell('encoding')}.") from None
-    try:
-        return _read(path, encoding, _WESTERN, options)
-    except UnicodeError:
-        raise Ambiguous(
-            "The text is not UTF-8, and its code page cannot be told from its bytes. Give "
-            f"{options.spell('encoding', 'cp1251')}, or cp1250, cp850, gbk, shift_jis and so on."
-        ) from None
+class TextSheet:
+    """A text file with a known separator."""
+
+    def __init__(self, text: TextFile, separator: str, lines: list[int], size: int, spell: Spelling) -> None:
+        self.text, self.separator, self._size, self._spell = text, separator, size, spell
+        self._rows, ends = split(text.lines, separator)
+        starts = [0, *ends[:-1]][: len(ends)]
+        self._lines = [lines[start] for start in starts]
+        # A row's number falls behind its line's by the line ends within quoted cells above it.
+        self._numbers = [lines[start] - (start - i) for i, start in enumerate(starts)]
+
+    @cached_property
+    def top(self) -> Top:
+        """The first rows."""
+        return Top([list(map(str.strip, row)) for row in self._rows], self._numbers)
+
+    def sample(self, data_row: int) -> list[list[str]]:
+        """Return some of the first rows of data."""
+        rows = [row for row in self.top.rows[self.top.position(data_row) :] if any(row)]
+        return rows[:: max(len(rows) // SAMPLE, 1)]
+
+    def table(self, data_row: int, names: list[str], decimal: str | None, *, iso_times: bool) -> Table:
+        """Read the rows from ``data_row`` on. Unless ``iso_times``, every time stays text."""
+        if (start := self.top.first_filled(data_row)) is None:
+            raise NoRows("There are no rows of data below the headings.")
+        sample = self.sample(data_row)
+        # Between commas, a dot is a decimal point unless something says otherwise.
+        if decimal is None and self.separator == "," and not any("," in "".join(row) for row in sample):
+            decimal = "."
+        reader = BlockReader(self.separator, len(names), sample, decimal, iso_times, self._spell)
+        size = min(max(_BLOCK, _BLOCK_PER_COLUMN * len(names)), _LONGEST_BLOCK)
+        blocks = self.text.blocks(self._lines[start] - 1, size)
+        return reader.read(blocks, self._size, names, self._numbers[start])
 
 
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    """Decode an accent or a degree sign here and there. Other scripts come in runs, and are refused."""
-    if not isinstance(error, UnicodeDecodeError) or _OTHER_SCRIPT.match(error.object, error.start):
-        raise error
-    return error.object[error.start : error.start + 1].decode("cp1252"), error.start + 1
+def _checked(line: str) -> str:
+    if len(line) == _MAX_LINE or len(_CONTROL.findall(line)) > max(len(line) // 8, 2):
+        raise InputError("This is not a text file, a workbook, Parquet or JSON. Export the data as CSV.")
+    return line.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a")
 
 
-codecs.register_error(_WESTERN, _as_western)
-
-
-def _read(path: Path, encoding: str, errors: str, options: ReadOptions) -> Table:
-    with path.open(encoding=encoding, errors=errors) as file:
-        lines = _head(file)
-        newlines = file.newlines
-    declared = re.fullmatch(r'"?sep=(.)"?\W*', "".join(lines[:1]), re.IGNORECASE)
-    if declared:
-        lines[0] = "\n"
-    separator = find_separator(lines, declared[1] if declared else None, options)
-    rows, ends = split(lines, separator)
-    rows = fit_headings(rows, lines) if separator == WHITESPACE else rows
-    head = [list(map(str.strip, row)) for row in rows]
-    header = find_header(head, options)
-    body = [row for row in head[header.start :] if any(row)]
-    header, width = _fit_width(header, body, separator, options)
-    sample = body[:: max(len(body) // 60, 1)]
-    marks = proven_marks(pa.chunked_array([[cell for row in sample for cell in row]], pa.string()))
-    decimal = options.decimal or (next(iter(marks)) if len(marks) == 1 else None)
-    # Between commas, a dot is a decimal point unless something says otherwise.
-    expected = decimal or (
-        "." if separator == "," and not any("," in "".join(row) for row in sample) else None
-    )
-    reader = BlockReader(separator, width, sample, expected, header.start, options)
-    above = ends[header.start - 1] if header.start else 0
-    if (encoding, errors) == ("utf-8", "strict") and newlines in ("\n", "\r\n"):
-        # Decoding such a file only to encode it again would take a fifth of the time.
-        with path.open("rb") as raw:
-            columns = reader.read(_blocks(raw.read, raw.readline, above), path.stat().st_size)
-    else:
-        with path.open(encoding=encoding, errors=errors) as file:
-            blocks = _blocks(lambda n: file.read(n).encode(), lambda n: file.readline(n).encode(), above)
-            columns = reader.read(blocks, path.stat().st_size)
-    table = header.table(columns)
-    table.decimal, table.dots_may_group = decimal, separator == ";" or _seems_continental(sample)
-    how = f"separated by {_SEPARATOR_NAMES.get(separator, repr(separator))}" if width > 1 else "in one column"
-    shown = (
-        f"Windows-1252 (assumed; see {options.spell('encoding')})" if errors == _WESTERN else encoding.upper()
-    )
-    table.notes = [f"Text in {shown}, {how}.", *table.notes, *reader.notes()]
-    return table
-
-
-def _head(file: TextIO) -> list[str]:
-    lines: list[str] = []
-    size = 0
-    while len(lines) < HEAD_ROWS and (size < _HEAD_CHARACTERS or len(lines) < 100):
-        line = file.readline(_MAX_LINE)
-        if len(line) == _MAX_LINE or len(re.findall(r"[\x01-\x08\x0e-\x19]|\x00[^\x00]", line)) > max(
-            len(line) // 8, 2
-        ):
-            raise InputError("This is not a text file, a workbook, Parquet or JSON. Export the data as CSV.")
-        if not line:
-            break
-        lines.append(line.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a"))
-        size += len(line)
-    return lines
-
-
-def _fit_width(
-    header: Header, body: list[list[str]], separator: str, options: ReadOptions
-) -> tuple[Header, int]:
-    """Return the number of columns: that of the names, or without names that of most rows."""
-    usual = Counter(len(row) for row in body).most_common(1)[0][0]
-    if header.fields is None or options.names is not None:
-        return header, usual if separator == WHITESPACE else max(usual, len(header.names))
-    first = body[0]
-    unheaded = usual == header.fields + 1 and first[-1] and not names_time(header.names[0])
-    # R and pandas can leave out the heading of the index. So can a stray decimal comma seem to.
-    if unheaded and kind_of(first[0]) is Kind.TIME and (separator != "," or "." in "".join(first[1:])):
-        names, units, descriptions = (["", *row] for row in (header.names, header.units, header.descriptions))
-        return replace(header, names=names, units=units, descriptions=descriptions), usual
-    return header, header.fields
-
-
-def _seems_continental(sample: list[list[str]]) -> bool:
-    """Say whether dates have dots, or a column goes from 987 to 1.200: then a dot may group thousands."""
-    columns = ("\n".join(column) for column in zip_longest(*sample, fillvalue=""))
-    return any(
-        re.match(r"\d\d?\.\d\d?\.\d{4}", column)
-        or (re.search(r"(?m)^\d{3}$", column) and re.search(r"(?m)^[1-9]\.\d{3}$", column))
-        for column in columns
-    )
-
-
-def _blocks(read: Callable[[int], bytes], read_line: Callable[[int], bytes], above: int) -> Iterator[bytes]:
-    """Yield the file after its first ``above`` lines, as UTF-8 in pieces that end at the end of a row."""
+def _blocks(
+    read: Callable[[int], bytes], read_line: Callable[[int], bytes], above: int, size: int
+) -> Iterator[bytes]:
     for _ in range(above):
         read_line(_MAX_LINE)
-    while block := read(_BLOCK) + read_line(_MAX_LINE):
+    while block := read(size) + read_line(_MAX_LINE):
         if b'"' in block and block.count(b'"') % 2:
-            # A quoted cell may run over several lines. An inch mark never closes, so do not look far.
-            for _ in range(50):
+            for _ in range(_MOST_QUOTED_LINES):
                 block += (line := read_line(_MAX_LINE))
                 if line.count(b'"') % 2:
                     break
@@ -178,12 +117,3 @@ def _blocks(read: Callable[[int], bytes], read_line: Callable[[int], bytes], abo
             block = block.decode().replace("\ufeff", "").encode()
         if block := (block.replace(b"\x00", b"") if 0 in block else block).rstrip(b"\x1a"):
             yield block
-
-
-def text_rows(path: Path, encoding: str) -> list[list[str]]:
-    """Return every row of a small file."""
-    lines = path.read_text(encoding, _WESTERN).replace("\ufeff", "").splitlines(keepends=True)
-    if declared := re.fullmatch(r'"?sep=(.)"?\W*', "".join(lines[:1]), re.IGNORECASE):
-        lines[0] = "\n"
-    separator = find_separator(lines, declared[1] if declared else None, ReadOptions())
-    return [list(map(str.strip, row)) for row in split(lines, separator)[0]]

@@ -1,47 +1,21 @@
-"""What cells look like, and where the rows of data begin."""
+"""Which columns hold times and numbers, and where the rows of data begin."""
 
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum, auto
-from functools import lru_cache
 
-from softsensor.historian.layout.vocabulary import is_error, is_unit, names_time
-from softsensor.historian.timestamps.dates import is_clock, read_date
-from softsensor.historian.values.numbers import is_numeral
+from softsensor.historian.values.kinds import Kind, kind_of
+from softsensor.historian.vocabulary import is_unit, names_time
 
 Row = Sequence[str]
 
-_PLAIN_NUMBER = re.compile(r"-?\d*\.?\d+(?:[eE][-+]?\d+)?")
 # An Excel serial day from 1982 to 2064.
 _SERIAL = re.compile(r"[345]\d{4}(?:[.,]\d+)?")
-
-
-class Kind(IntEnum):
-    """What a cell looks like."""
-
-    BLANK = auto()
-    NUMBER = auto()
-    TIME = auto()
-    CLOCK = auto()
-    ERROR = auto()
-    TEXT = auto()
-
-
-@lru_cache(maxsize=4096)
-def kind_of(cell: str) -> Kind:
-    """Say what a cell looks like."""
-    if not cell:
-        return Kind.BLANK
-    # Eight digits could be a date or a number; twelve that make a date and a time are no accident.
-    if _PLAIN_NUMBER.fullmatch(cell) and not (cell.isdecimal() and len(cell) >= 12):
-        return Kind.NUMBER
-    if read_date(cell):
-        return Kind.TIME
-    if is_numeral(cell):
-        return Kind.NUMBER
-    return Kind.CLOCK if is_clock(cell) else Kind.ERROR if is_error(cell) else Kind.TEXT
+# Columns are judged by all of the top, where a short one ends, and by a spread of the rest.
+_TOP_ROWS, _SPREAD_ROWS = 40, 20
+# Query settings, and the header below them, each fill less than a screen.
+_SETTINGS_ROWS, _HEADER_ROWS = 30, 40
 
 
 @dataclass(frozen=True)
@@ -90,8 +64,8 @@ class Body:
 
 def find_body(rows: Sequence[Row]) -> Body:
     """Judge each column by the rows that have any number or time. All rows have one length."""
-    # All of the top, where a short column ends, and a spread of the rest.
-    sample = [*rows[:40], *rows[40 :: max(len(rows) // 20, 1)]]
+    rows = [row for row in rows if any(row)]
+    sample = [*rows[:_TOP_ROWS], *rows[_TOP_ROWS :: max(len(rows) // _SPREAD_ROWS, 1)]]
     typed = [row for row in sample if any(kind_of(cell) in (Kind.NUMBER, Kind.TIME) for cell in row)]
     times: list[int] = []
     numbers: list[int] = []
@@ -109,7 +83,12 @@ def find_body(rows: Sequence[Row]) -> Body:
             used.append(i)
     body = Body(times, numbers, used)
     # A date among the settings above a table does not give it a column of times.
-    return body if any(map(body.has_time, typed[len(typed) // 2 :])) else Body([], numbers, used)
+    has_times = any(map(body.has_time, typed[len(typed) // 2 :])) or any(
+        body.is_data(row) and body.is_data(below) and names_time(above[times[0]])
+        for above, row, below in zip(sample, sample[1:], sample[2:], strict=False)
+        if times
+    )
+    return body if has_times else Body([], numbers, used)
 
 
 def is_ruler(row: Row) -> bool:
@@ -152,12 +131,12 @@ def _is_numbered_heading(row: Row, body: Body) -> bool:
 def _past_settings(rows: Sequence[Row], body: Body, start: int) -> int:
     """Query settings can look like data. They give themselves away by the wider heading that follows."""
     widest = 0
-    for i, row in enumerate(rows[: start + 30]):
+    for i, row in enumerate(rows[: start + _SETTINGS_ROWS]):
         if not body.is_heading(row):
             continue
         size = sum(map(bool, row))
         if i > start and size > widest and len(set(row)) > 1:
-            following = [j for j in range(i + 1, min(i + 40, len(rows))) if body.is_data(rows[j])]
+            following = [j for j in range(i + 1, min(i + _HEADER_ROWS, len(rows))) if body.is_data(rows[j])]
             if len(following) > sum(map(body.is_data, rows[:i])) / 2:
                 start = following[0]
         widest = max(widest, size)

@@ -6,76 +6,117 @@ from dataclasses import dataclass
 
 from softsensor.core.errors import InputError
 from softsensor.core.text import counted
-from softsensor.historian.files.cells import Cells, Table
-from softsensor.historian.layout import vocabulary as words
-from softsensor.historian.layout.body import Body, Kind, Row, find_body, first_data_row, is_ruler, kind_of
-from softsensor.historian.layout.vocabulary import bare_unit, is_generic, is_unit, key, names_time
+from softsensor.historian import vocabulary as words
+from softsensor.historian.files.cells import NoRows
+from softsensor.historian.files.top import Top
+from softsensor.historian.layout.body import Body, Row, find_body, first_data_row, is_ruler
 from softsensor.historian.options import ReadOptions, several
+from softsensor.historian.values.kinds import Kind, kind_of
+from softsensor.historian.vocabulary import bare_unit, is_generic, is_unit, key, names_time
 
-# How many rows from the top are searched for the header.
-HEAD_ROWS = 2000
 # The labels of rows that PI DataLink, Ignition and InfluxDB put among the headings.
 _COUNTS_AND_TYPES = ("numberofvalues", "rows", "types", "datatype")
+_ANNOTATIONS = ("#group", "#default")
+
+# The numbers below are round ones, set so that the public exports and the tests' imitations read rightly.
+# A header row has cells over at least this share of the values; a sparser one is a title or a setting.
+_SPANNING_SHARE = 1 / 3
+# "Most" of a row's cells, and "nearly all".
+_MOST, _NEARLY_ALL = 0.5, 0.8
+_LONGEST_UNIT = 12
+# A file without a number that is no longer than this is an empty export: a title and headings.
+_LONGEST_HEADER = 12
+# What speaks for a row as the one of names, and against it. Each is multiplied by a share from 0 to 1.
+_NAME_WEIGHTS = {
+    "filled": 4,
+    "distinct": 2,
+    "labelled as tags": 3,
+    "labelled as channels": 4,
+    "labelled as units or descriptions": -9,
+    "heads the times": 1,
+    "a setting over the times": -2,
+    "prose": -1.5,
+    "server paths": -2,
+    "numbers or times": -3,
+    "repeated generic headings": -5,
+}
 
 
 @dataclass(frozen=True)
 class Header:
-    """The headings of a table, and the position of its first row of data."""
+    """The headings of a table, and the file's numbers for their rows, 0 for none."""
 
-    start: int
+    data_row: int
     names: list[str]
     units: list[str]
     descriptions: list[str]
-    note: str
+    header_row: int
+    other_name_rows: tuple[int, ...]
+    unit_row: int
+    description_row: int
     # How many fields the row of names has, if there is one.
-    fields: int | None = None
-
-    def table(self, columns: list[Cells]) -> Table:
-        """Return the table of these columns."""
-        names, units, descriptions = (
-            _padded(row, len(columns)) for row in (self.names, self.units, self.descriptions)
-        )
-        return Table(columns, names, units, descriptions, self.start + 1, notes=[self.note])
+    fields: int | None
 
 
-def _padded(row: Row, width: int) -> list[str]:
-    return [*row, *[""] * width][:width]
-
-
-def find_header(head: Sequence[Row], options: ReadOptions) -> Header:
-    """Read the header from the first rows of a table, given as trimmed text."""
-    width = max(map(len, head), default=0)
-    rows = [_padded(row, width) for row in head]
-    body, start = _find_data(rows, options)
+def find_header(top: Top, options: ReadOptions) -> Header:
+    """Read the header from the first rows of a table."""
+    width = max(map(len, top.rows), default=0)
+    rows = [[*row, *[""] * (width - len(row))] for row in top.rows]
+    given = {
+        name: _position(top, name, options)
+        for name in ("header_row", "unit_row", "description_row", "data_row")
+    }
+    body, start = _find_data(rows, given, options)
     block = _heading_rows(rows[:start], body)
-    found = _roles(block, body, options)
+    found = _roles(block, body, given)
     names, units, descriptions = (
         [" ".join(cell.split()) for cell in block.get(found[role], rows[found[role]])]
         if role in found
         else [""] * width
-        for role in ("names", "units", "descriptions")
+        for role in ("header_row", "unit_row", "description_row")
     )
-    units = ["" if _is_no_unit(unit) else bare_unit(unit) for unit in units]
-    if options.names is not None or (listed := _listed_names(rows[:start], body, names, options)):
-        chosen, origin = (
-            (listed, "from the title")
-            if options.names is None
-            else (given_names(options, len(body.used)), "as given")
-        )
-        placed = dict(zip(body.used, chosen, strict=True))
-        names = [placed.get(i, "") for i in range(body.used[-1] + 1)]
-        return Header(
-            start, names, units, descriptions, f"Names are {origin}; data starts in row {start + 1}."
-        )
-    note = "".join(f"{role} in row {row + 1}, " for role, row in found.items())
-    note = f"Found {note or 'no names (the columns are x1, x2 and so on), '}data from row {start + 1}"
-    if skipped := sum(any(row) for i, row in enumerate(rows[:start]) if i not in found.values()):
-        note += f"; {counted(skipped, 'other row')} above it passed over"
-    if "names" not in found:
-        return Header(start, names, units, descriptions, f"{note}.")
-    names = _under_groups(names, rows, found, start, body)
-    names = _completed(names, [row for i, row in block.items() if i != found.get("units")], body)
-    return Header(start, names, units, descriptions, f"{note}.", len(head[found["names"]]))
+    others: list[int] = []
+    fields = None
+    if options.names is not None:
+        names = _placed(given_names(options, len(body.used)), body)
+    elif listed := _listed_names(rows[:start], body, names, options):
+        names, others = _placed(listed[1], body), [listed[0]]
+    elif "header_row" in found:
+        fields = len(top.rows[found["header_row"]])
+        names, others = _by_channel(names, block, found["header_row"], body)
+        names, groups = _under_groups(names, rows, found, start, body)
+        names = _completed(names, [row for i, row in block.items() if i != found.get("unit_row")], body)
+        others += groups
+    numbers = {role: top.numbers[position] for role, position in found.items()}
+    # The empty rows above the data belong to it, for a circular log will fill them.
+    above = max((i for i in range(start) if any(rows[i])), default=-1)
+    return Header(
+        options.data_row
+        or max(top.numbers[above] + 1 if above >= 0 else 1, *(n + 1 for n in (0, *numbers.values()))),
+        names,
+        ["" if _is_no_unit(unit) else bare_unit(unit) for unit in units],
+        descriptions,
+        numbers.get("header_row", 0),
+        tuple(sorted(top.numbers[i] for i in set(others) - {found.get("header_row")})),
+        numbers.get("unit_row", 0),
+        numbers.get("description_row", 0),
+        fields,
+    )
+
+
+def _position(top: Top, option: str, options: ReadOptions) -> int | None:
+    """Return the place from 1 of a row that the user gave, 0 for "no such row", or None."""
+    if not (number := getattr(options, option)):
+        return number
+    if (position := top.position(number)) == len(top.rows):
+        beyond = NoRows if option == "data_row" and len(top.rows) <= _LONGEST_HEADER else InputError
+        raise beyond(f"{options.spell(option, number)} is beyond the rows that can hold a header.")
+    return position + 1
+
+
+def _placed(names: list[str], body: Body) -> list[str]:
+    placed = dict(zip(body.used, names, strict=True))
+    return [placed.get(i, "") for i in range(body.used[-1] + 1)]
 
 
 def given_names(options: ReadOptions, count: int) -> list[str]:
@@ -88,20 +129,19 @@ def given_names(options: ReadOptions, count: int) -> list[str]:
     return [str(name).strip() for name in names]
 
 
-def _find_data(rows: Sequence[Row], options: ReadOptions) -> tuple[Body, int]:
-    given = {
-        name: getattr(options, name) or 0
-        for name in ("header_row", "unit_row", "description_row", "data_row")
-    }
-    for name, row in given.items():
-        if row > len(rows):
-            raise InputError(f"{options.spell(name, row)} is beyond the rows that can hold a header.")
-    least = options.data_row - 1 if options.data_row else max(given.values())
+def _find_data(rows: Sequence[Row], given: dict[str, int | None], options: ReadOptions) -> tuple[Body, int]:
+    least = given["data_row"] - 1 if given["data_row"] else max(row or 0 for row in given.values())
     body = find_body(rows[least:])
     if not body.used:
+        filled = [row for row in rows[least:] if any(row)]
+        if len(filled) <= _LONGEST_HEADER and not any(
+            re.search(r"\d\D\d", "".join(row)) for row in filled[1:]
+        ):
+            raise NoRows("There are no rows with numbers or times, only headings or text.")
         raise InputError(
-            "There are no rows with numbers or times. If there should be, check "
-            f"{options.spell('separator')} and {options.spell('encoding')}."
+            "There are no rows with numbers or times; the last that was tried is "
+            f"{' '.join(filled[-1])[:80]!r}. "
+            f"If that holds several fields, give {options.spell('separator')}."
         )
     if options.data_row or (options.header_row == least == 0 and body.is_data(rows[0])):
         return body, least
@@ -113,20 +153,37 @@ def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
     block: dict[int, Row] = {}
     for i in reversed(range(len(above))):
         aside = key(above[i][0]) in _COUNTS_AND_TYPES or (i > 0 and above[i - 1][0] == "#TYPES")
+        aside = aside or above[i][0] in _ANNOTATIONS or _is_summary(above[i], body)
         if aside or (is_ruler(above[i]) and (not block or any(above[i]))):
             continue
         row = _over_values(
             above[i], body, alone=any(key(each[0]) == "numberofvalues" for each in above[i:][:2])
         )
         cells = body.over_values(row)
-        labelled = key(row[0]) in words.UNIT + words.DESCRIPTION
-        spans = len(cells) >= len(body.values) / 3 or labelled or all(map(is_unit, cells))
+        labelled = key(row[0]) in words.UNIT + words.DESCRIPTION or (key(row[0]) in words.TAG and not cells)
+        spans = len(cells) >= _SPANNING_SHARE * len(body.values) or labelled or all(map(is_unit, cells))
         is_title = sum(map(bool, row)) == 1 and row[0] and len(body.values) > 1
         if cells and spans and not is_title:
             block[i] = row
         elif not labelled and any(each[0] or not _may_be_units(each, body) for each in block.values()):
             break
     return dict(sorted(block.items()))
+
+
+def _is_summary(row: Row, body: Body) -> bool:
+    """Say whether a row holds numbers under a label such as "Mean value"."""
+    return (
+        any(map(words.is_summary, row)) and body.share(row, lambda cell: kind_of(cell) is Kind.NUMBER) > _MOST
+    )
+
+
+def _is_statistics(position: int, block: dict[int, Row], body: Body) -> bool:
+    """Say whether a row says Min, Avg and so on for names in another row."""
+    row, others = block[position], [other for i, other in block.items() if i != position]
+    if not others or names_time(row[0]) or body.share(row, lambda cell: key(cell) in words.STATISTICS) < 1:
+        return False
+    # "min" may be minutes, unless another row has the units.
+    return body.share(row, is_unit) < 1 or any(body.share(other, is_unit) > _MOST for other in others)
 
 
 def _over_values(row: Row, body: Body, *, alone: bool) -> Row:
@@ -142,24 +199,24 @@ def _over_values(row: Row, body: Body, *, alone: bool) -> Row:
     return moved
 
 
-def _roles(block: dict[int, Row], body: Body, options: ReadOptions) -> dict[str, int]:
+def _roles(block: dict[int, Row], body: Body, given: dict[str, int | None]) -> dict[str, int]:
     """Return the position of the names, units and descriptions, for those that there are."""
-    given = {"names": options.header_row, "units": options.unit_row, "descriptions": options.description_row}
-    found = {role: row - 1 for role, row in given.items() if row}
+    found = {role: row - 1 for role, row in given.items() if row and role != "data_row"}
+    block = {i: row for i, row in block.items() if not _is_statistics(i, block, body)} or block
 
     def choose(role: str, candidates: list[int]) -> None:
         unclaimed = [i for i in candidates if i not in found.values()]
         if given[role] is None and role not in found and unclaimed:
             found[role] = unclaimed[0]
 
-    choose("units", [i for i in reversed(block) if _is_unit_row(i, block, body)])
-    choose("names", sorted(block, key=lambda i: (_name_score(block[i], body), i), reverse=True))
-    if "names" in found:
-        choose("units", [i for i in reversed(block) if _may_be_units(block[i], body)])
-        settings_beside = found["names"] in block and _is_foreign(block[found["names"]], body)
-        choose("descriptions", [i for i in block if key(block[i][0]) in words.DESCRIPTION])
-        choose("descriptions", [i for i in block if _may_describe(block[i], body, settings_beside)])
-    return {role: found[role] for role in given if role in found}
+    choose("unit_row", [i for i in reversed(block) if _is_unit_row(i, block, body)])
+    choose("header_row", sorted(block, key=lambda i: (_name_score(block[i], body), i), reverse=True))
+    if "header_row" in found:
+        choose("unit_row", [i for i in reversed(block) if _may_be_units(block[i], body)])
+        settings_beside = found["header_row"] in block and _is_foreign(block[found["header_row"]], body)
+        choose("description_row", [i for i in block if key(block[i][0]) in words.DESCRIPTION])
+        choose("description_row", [i for i in block if _may_describe(block[i], body, settings_beside)])
+    return found
 
 
 def _is_label(cell: str) -> bool:
@@ -179,63 +236,89 @@ def _is_unit_row(position: int, block: dict[int, Row], body: Body) -> bool:
         for i, other in block.items()
         if i != position
         and len(body.over_values(other)) >= len(body.over_values(row))
-        and body.share(other, _is_label) > 0.5
+        and (body.share(other, _is_label) > _MOST or key(other[0]) in words.CHANNEL)
     ]
     if names_time(row[0]):
         others = [
             other for other in others if not other[0] or names_time(other[0]) or key(other[0]) in words.TAG
         ]
-    return bool(others) and (key(row[0]) in words.UNIT or body.share(row, is_unit) > 0.5)
+    return bool(others) and (key(row[0]) in words.UNIT or body.share(row, is_unit) > _MOST)
 
 
 def _may_be_units(row: Row, body: Body) -> bool:
     """Say whether a row beside the names is of units, though some are new to us."""
-    short = body.share(row, lambda cell: len(cell) <= 12 and _is_label(cell))
+    short = body.share(row, lambda cell: len(cell) <= _LONGEST_UNIT and _is_label(cell))
     known = body.share(row, is_unit)
-    return known >= 0.5 or (short >= 0.8 and known > 0)
+    return known >= _MOST or (short >= _NEARLY_ALL and known > 0)
 
 
 def _may_describe(row: Row, body: Body, settings_beside: bool) -> bool:
     full = len(body.over_values(row)) > len(body.values) / 2
     # Over a narrow table, a line of settings such as "Interval,15m" is as full as any heading.
     heading = len(body.values) > 2 or settings_beside or not _is_foreign(row, body)
-    return full and heading and body.share(row, _is_label) > 0.8
+    is_one_word = len(body.values) > 2 and len(set(body.over_values(row))) == 1
+    return full and heading and body.share(row, _is_label) > _NEARLY_ALL and not is_one_word
 
 
 def _is_foreign(row: Row, body: Body) -> bool:
     """Say whether the cell over the times is neither a heading for them nor a label for the row."""
     cell = row[body.times[0]] if body.times else ""
-    return bool(cell) and not names_time(cell) and key(cell) not in words.TAG + words.DESCRIPTION
+    return (
+        bool(cell) and not names_time(cell) and key(cell) not in words.TAG + words.CHANNEL + words.DESCRIPTION
+    )
 
 
 def _name_score(row: Row, body: Body) -> float:
     """Score a row as the one of names, which are many, distinct, and more like codes than like prose."""
     cells = body.over_values(row)
-    distinct = len(set(cells)) / len(cells)
-    return (
-        4 * len(cells) / len(body.values)
-        + 2 * distinct
-        + 3 * (key(row[0]) in words.TAG)
-        - 9 * (key(row[0]) in words.DESCRIPTION + words.UNIT)
-        + any(names_time(row[i]) for i in body.times or [0])
-        - 2 * _is_foreign(row, body)
-        - 1.5 * body.share(row, lambda cell: " " in cell)
-        - 2 * body.share(row, lambda cell: cell.startswith("\\\\"))
-        - 3 * body.share(row, lambda cell: kind_of(cell) is not Kind.TEXT)
-        - 5 * (distinct < 1) * body.share(row, is_generic)
-    )
+    distinct, label = len(set(cells)) / len(cells), key(row[0])
+    shares = {
+        "filled": len(cells) / len(body.values),
+        "distinct": distinct,
+        "labelled as tags": label in words.TAG,
+        "labelled as channels": label in words.CHANNEL and label not in words.TAG,
+        "labelled as units or descriptions": label in words.DESCRIPTION + words.UNIT,
+        "heads the times": any(names_time(row[i]) for i in body.times or [0]),
+        "a setting over the times": _is_foreign(row, body),
+        "prose": body.share(row, lambda cell: " " in cell),
+        "server paths": body.share(row, lambda cell: cell.startswith("\\\\")),
+        "numbers or times": body.share(row, lambda cell: kind_of(cell) is not Kind.TEXT),
+        "repeated generic headings": (distinct < 1) * body.share(row, is_generic),
+    }
+    return sum(_NAME_WEIGHTS[name] * share for name, share in shares.items())
+
+
+def _by_channel(
+    names: list[str], block: dict[int, Row], position: int, body: Body
+) -> tuple[list[str], list[int]]:
+    """Name a recorder's columns by tag, or else by channel, and add Min or Max where a name repeats."""
+    channels = [i for i, row in block.items() if key(row[0]) in words.CHANNEL]
+    tags = [i for i, row in block.items() if key(row[0]) in words.TAG and i not in channels]
+    used = tags[:1] + channels[:1] if channels and position in tags + channels else []
+    names = [
+        next((block[row][i] for row in used if block[row][i]), name) if i in body.values else name
+        for i, name in enumerate(names)
+    ]
+    own = [names[i] for i in body.values if names[i]]
+    statistics = [i for i in block if i != position and _is_statistics(i, block, body)][:1]
+    if not statistics or len(set(own)) == len(own):
+        return names, used
+    kinds = block[statistics[0]]
+    return [
+        f"{n}|{kinds[i]}" if own.count(n) > 1 and kinds[i] else n for i, n in enumerate(names)
+    ], used + statistics
 
 
 def _under_groups(
     names: list[str], rows: Sequence[Row], found: dict[str, int], start: int, body: Body
-) -> list[str]:
-    """Join headings on two levels, such as a controller's name over its PV, SP and OP."""
+) -> tuple[list[str], list[int]]:
+    """Join headings on two levels, such as a controller over its PV and SP, and return their rows."""
     own = [names[i] for i in body.values if not is_generic(names[i])]
     if len(body.times) > 1 or (len(set(own)) == len(own) and all(own)):
-        return names
-    position = found["names"]
+        return names, []
+    position = found["header_row"]
     for top in (position - 1, position):
-        if top < 0 or top + 1 >= start or found.get("units") in (top, top + 1):
+        if top < 0 or top + 1 >= start or found.get("unit_row") in (top, top + 1):
             continue
         joined, group = list(names), ""
         for i in body.values:
@@ -244,8 +327,8 @@ def _under_groups(
                 joined[i] = f"{group}|{part}"
         made = [joined[i] for i in body.values if joined[i] and not is_generic(joined[i])]
         if len(set(made)) == len(made) > len(set(own) - {""}):
-            return joined
-    return names
+            return joined, [top, top + 1]
+    return names, []
 
 
 def _completed(names: list[str], others: list[Row], body: Body) -> list[str]:
@@ -255,20 +338,27 @@ def _completed(names: list[str], others: list[Row], body: Body) -> list[str]:
             heads_time = names_time(row[i]) and i in (*body.times, 0) and not names_time(names[i])
             if heads_time or (not names[i] and is_generic(row[i])):
                 names[i] = row[i]
-    # A heading may be written as a comment.
-    return [re.sub(r"^(#|//|%)\s+|^#(?=\w)", "", names[0]), *names[1:]]
+    # A heading may be written as a comment. But "% Solids" and "# of batches" are names.
+    first = re.sub(r"^(#|//)\s+(?!of\b)|^#(?=\w)", "", names[0])
+    if first.startswith("%") and (
+        0 in body.times or names_time(first) or key(first) in (*words.COUNTER, "t")
+    ):
+        first = first.lstrip("% ")
+    return [first, *names[1:]]
 
 
-def _listed_names(above: Sequence[Row], body: Body, names: list[str], options: ReadOptions) -> list[str]:
-    """Return the names from a title such as ``Column data (u1,u2,y)``, if no proper row has them."""
+def _listed_names(
+    above: Sequence[Row], body: Body, names: list[str], options: ReadOptions
+) -> tuple[int, list[str]] | None:
+    """Return the place and names of a title such as ``Column data (u1,u2,y)``, if no proper row has them."""
     headed = all(names[i] for i in body.used) and not any(
         name.count("(") != name.count(")") or re.search(r"\(.*,.*\)", name) for name in names
     )
     if options.header_row is not None or headed or (body.times and any(names)):
-        return []
-    for row in above:
+        return None
+    for position, row in enumerate(above):
         for listed in re.findall(r"[(\[]([^()\[\]]+)[)\]]", " ".join(row)):
             parts = [name.strip() for name in listed.split(",")]
             if len(parts) == len(body.used) > 1 and all(parts):
-                return parts
-    return []
+                return position, parts
+    return None

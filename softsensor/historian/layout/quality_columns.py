@@ -4,42 +4,41 @@ import re
 from collections import Counter, defaultdict
 from itertools import dropwhile, takewhile
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from softsensor.historian.files.cells import Cells, Table, as_mask
-from softsensor.historian.layout import vocabulary as words
-from softsensor.historian.layout.vocabulary import key, quality_heading
+from softsensor.historian import vocabulary as words
+from softsensor.historian.files.cells import Table
 from softsensor.historian.values.quality_codes import looks_like_quality, says_good_or_bad
+from softsensor.historian.vocabulary import TYPED_VALUE, key, quality_heading
 
-# Databases keep a column for each type of value, and fill one of them on each row.
-_TYPES = "int|integer|long|float|real|double|numeric|string|text|bool|boolean|digital|discrete|v|s"
-_TYPED_VALUE = re.compile(f"(?:{_TYPES})(?:value|result)|(?:value|result)(?:{_TYPES})")
+_WONDERWARE_QUALITIES = {"0", "1", "16", "133"}
+_TRUTH_VALUES = {"0", "1", "true", "false", "yes", "no"}
 
 
-def long_qualities(table: Table, columns: list[int]) -> list[int]:
+def long_qualities(table: Table, columns: list[int], *, codes_given: bool = False) -> list[int]:
     """Return the quality columns of a long table, the surest first.
 
-    Of several columns of codes, one is enough and the others may be in schemes of their own.
+    Of several columns of codes, one is enough and the others may be in conventions of their own. Columns of
+    words, and of true and false, all count.
     """
     headed = {i: found[1] for i in columns if (found := quality_heading(table.names[i])) and not found[0]}
     ranked = sorted(
         (i for i in headed if headed[i] in words.QUALITY or _is_quality(table, i, any_codes=False)),
-        key=lambda i: (*words.QUALITY, headed[i]).index(headed[i]),
+        key=lambda i: (headed[i] == "questionable", (*words.QUALITY, headed[i]).index(headed[i])),
     )
-    worded = [
-        i
-        for i in columns
-        if i not in ranked[:1]
-        and table.columns[i].texts is not None
-        and (
-            headed.get(i) == "questionable"
-            or (says_good_or_bad(table.columns[i].sample) and key(table.names[i]) not in words.REMARK)
-            or (i in headed and looks_like_quality(table.columns[i].labels()[1], any_codes=False))
+    coded = [i for i in ranked if headed[i] not in words.QUALITY_FLAGS]
+    first = ranked[:1] + coded[:1] * codes_given
+
+    def counts_too(i: int) -> bool:
+        cells, word = table.columns[i], headed.get(i)
+        if word in words.QUALITY_FLAGS:
+            return set(map(key, cells.sample)) <= _TRUTH_VALUES
+        if word == "quality" and headed[first[0]] == "qualitydetail" and not codes_given:
+            return set(cells.sample) <= _WONDERWARE_QUALITIES
+        return cells.codes is not None and (
+            (says_good_or_bad(cells.sample) and key(table.names[i]) not in words.REMARK)
+            or (word is not None and looks_like_quality(cells.labels()[1], any_codes=False))
         )
-    ]
-    return ranked[:1] + worded
+
+    return list(dict.fromkeys([*first, *filter(counts_too, columns)]))
 
 
 def wide_qualities(table: Table, columns: list[int], numeric: list[int]) -> dict[int, list[int]]:
@@ -53,7 +52,7 @@ def wide_qualities(table: Table, columns: list[int], numeric: list[int]) -> dict
     nameless = []
     for i, (stem, word) in headings.items():
         # A status may as well be a pump's, and a lone "Quality" the product's, unless most tags have one.
-        sure = word in words.QUALITY_ONLY or repeats[word] >= max(len(owners) / 2, 2)
+        sure = word in words.QUALITY_ONLY + words.QUALITY_FLAGS or repeats[word] >= max(len(owners) / 2, 2)
         sure |= bool(stem) and word not in ("status", "flag", "st", "sts")
         # Q1 and Q_top are flows or duties, and Quality2 is a second product.
         sure &= word == "sts" or re.search(rf"(?i){word[-1]}\W*(\.\d+)?$", table.names[i]) is not None
@@ -84,7 +83,7 @@ def _is_quality(table: Table, column: int, *, any_codes: bool) -> bool:
 def holds_censors(table: Table, column: int) -> bool:
     """Say whether a column holds the ``<`` and ``>`` of the results beside it."""
     cells = table.columns[column]
-    if cells.texts is None or cells.numbers is not None:
+    if cells.codes is None or cells.numbers is not None:
         return False
     if key(table.names[column]) in words.QUALIFIER:
         return bool(set(words.CENSORS) & set(cells.labels()[1]))
@@ -106,36 +105,6 @@ def wide_qualifiers(table: Table, columns: list[int]) -> dict[int, int]:
 
 def stand_ins(table: Table, columns: list[int]) -> list[int]:
     """Return those of ``columns`` that give a long table's value again, in another type or as reported."""
-    return [i for i in columns if key(table.names[i]) in words.VALUE or _is_typed(table, i)]
-
-
-def _is_typed(table: Table, column: int) -> bool:
-    return _TYPED_VALUE.fullmatch(key(table.names[column])) is not None
-
-
-def completed(table: Table, column: int, others: list[int]) -> Cells:
-    """Return a column with its gaps filled from ``others``, and their ``<0.01`` in place of its 0.01."""
-    cells = table.columns[column]
-    for i in others:
-        other = table.columns[i]
-        taken = _matching(other, "^[<>≤≥]")
-        if _is_typed(table, i):
-            taken = taken | (_known(other) & ~_known(cells))
-        if taken.any():
-            numbers = [np.nan if each.numbers is None else each.numbers for each in (other, cells)]
-            texts = [
-                pa.scalar(None, pa.string()) if each.texts is None else each.texts for each in (other, cells)
-            ]
-            chosen = pc.if_else(pa.chunked_array([taken]), *texts)
-            cells = Cells(cells.size, np.where(taken, *numbers), chosen)
-    return cells
-
-
-def _known(cells: Cells) -> np.ndarray:
-    return cells.filled() & ~_matching(cells, "^NULL$")
-
-
-def _matching(cells: Cells, pattern: str) -> np.ndarray:
-    if cells.texts is None:
-        return np.zeros(cells.size, dtype=bool)
-    return as_mask(pc.match_substring_regex(cells.texts, pattern))
+    return [
+        i for i in columns if key(table.names[i]) in words.VALUE or TYPED_VALUE.fullmatch(key(table.names[i]))
+    ]

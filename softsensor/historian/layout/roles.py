@@ -8,9 +8,8 @@ import numpy as np
 
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.historian.files.cells import Cells, Table
-from softsensor.historian.layout import vocabulary as words
-from softsensor.historian.layout.body import Kind, kind_of
+from softsensor.historian import vocabulary as words
+from softsensor.historian.files.cells import SAMPLE, Cells, Table
 from softsensor.historian.layout.quality_columns import (
     holds_censors,
     long_qualities,
@@ -21,19 +20,33 @@ from softsensor.historian.layout.quality_columns import (
 from softsensor.historian.layout.time_columns import (
     by_preference,
     counts_rows,
+    half_days,
+    holds_offsets,
     is_result_time,
     repeats_time,
     result_time,
     time_columns,
 )
-from softsensor.historian.layout.vocabulary import key, ranked
 from softsensor.historian.options import ReadOptions, is_none, several
+from softsensor.historian.parsing.tag_splitting import LABELS_PER_TIME
 from softsensor.historian.timestamps.dates import read_date
+from softsensor.historian.values.kinds import DIGITS_OF_A_TIME, Kind, kind_of
 from softsensor.historian.values.quality_codes import looks_like_quality
+from softsensor.historian.vocabulary import key, ranked
+
+# The numbers below are round ones, set so that the public exports and the tests' imitations read rightly.
+# A column is text only if that is over twice as common as anything else: it may end in a few lines of it.
+_TEXT_DISCOUNT = 2.01
+# Products are analysed again and again, so at most this share of the rows is a new product and analysis.
+_NEW_SAMPLE_SHARE = 0.7
+# Tag names take turns: they change on this share of at least this many rows. A state lasts longer.
+_CHANGING_SHARE, _FEWEST_TURNS = 0.45, 10
+# Remarks and sample numbers differ on this share of at least this many rows.
+_UNIQUE_SHARE, _FEWEST_REMARKS = 0.8, 8
 
 
 @dataclass
-class Block:
+class TimedValues:
     """Value columns and the columns of their time: none, one, date and clock, or year, month, day..."""
 
     time: tuple[int, ...]
@@ -45,44 +58,45 @@ class Layout:
     """The part that each column plays.
 
     ``keys`` name the tag on each row of a long table, and ``labels`` may turn out to. ``quality`` and
-    ``qualifiers`` are by value column, as are the ``names`` that stand in a cell instead of a heading.
+    ``qualifiers`` are by value column, and ``half_days`` by time column.
     """
 
-    blocks: list[Block]
+    blocks: list[TimedValues]
     keys: list[int] = field(default_factory=list)
     labels: list[int] = field(default_factory=list)
-    names: dict[int, str] = field(default_factory=dict)
+    half_days: dict[int, int] = field(default_factory=dict)
+    utc_offsets: list[int] = field(default_factory=list)
     quality: dict[int, list[int]] = field(default_factory=dict)
     qualifiers: dict[int, int] = field(default_factory=dict)
     stand_ins: list[int] = field(default_factory=list)
     unit: int | None = None
     description: int | None = None
     result_time: tuple[int, ...] = ()
-    witnesses: list[int] = field(default_factory=list)
+    only_result_time: bool = False
     unused: list[int] = field(default_factory=list)
     laboratory: bool = False
 
 
 def find_layout(table: Table, options: ReadOptions) -> Layout:
     """Work out a table's layout from its headings and a sample of its cells."""
-    kinds = [_column_kind(cells) for cells in table.columns]
+    kinds = [column_kind(cells) for cells in table.columns]
     if sum(kind_of(name) is Kind.TIME for name in table.names) > max(len(kinds) / 2, 1):
         raise InputError(
             "The times run across the columns. Transpose the table, so that each row is one time."
         )
     free = [i for i, kind in enumerate(kinds) if kind is not Kind.BLANK or table.names[i]]
-    clocks = time_columns(table, kinds, free, options)
-    free = [i for i in free if not any(i in clock for clock in clocks)]
-    layout = Layout([])
+    layout = Layout([], half_days=half_days(table))
+    free = [i for i in free if i not in (*layout.half_days.values(), *table.bookkeeping)]
+    clocks = time_columns(table, kinds, [i for i in free if i not in table.keys], options)
+    layout.utc_offsets = [i for i in free if clocks and holds_offsets(table, i)]
+    free = [i for i in free if not any(i in clock for clock in (*clocks, layout.utc_offsets))]
+    layout.only_result_time = all(is_result_time(table, clock) for clock in clocks)
     layout.unused = [
         i
         for i in free
-        if kinds[i] in (Kind.TIME, Kind.CLOCK)
-        or key(table.names[i]) in words.BOOKKEEPING
-        or counts_rows(table, i, kinds[i])
+        if i not in table.keys and _is_no_data(table, i, kinds[i], timed=bool(clocks), options=options)
     ]
-    layout.witnesses = [i for i in free if clocks and kinds[i] is Kind.NUMBER and repeats_time(table, i)]
-    free = [i for i in free if i not in layout.unused + layout.witnesses]
+    free = [i for i in free if i not in layout.unused]
 
     if options.layout == "pairs" or (
         options.layout is None and _in_pairs(table, clocks, kinds, free, options)
@@ -91,12 +105,11 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
             raise InputError(
                 f"{options.spell('layout', 'pairs')} needs columns of times, and none was found."
             )
-        layout.blocks = [Block(clock) for clock in clocks]
-        free = _name_pairs(table, layout, kinds, free)
+        layout.blocks = [TimedValues(clock) for clock in clocks]
     else:
         layout.result_time = result_time(table, clocks, kinds, options)
         others = by_preference(table, [clock for clock in clocks if clock != layout.result_time], options)
-        layout.blocks = [Block(others[0] if others else ())]
+        layout.blocks = [TimedValues(others[0] if others else ())]
         layout.unused += [i for clock in others[1:] for i in clock]
         layout.unused = [i for i in layout.unused if i not in layout.result_time]
         free = [i for i in free if i not in layout.result_time]
@@ -106,18 +119,35 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     return layout
 
 
-def _column_kind(cells: Cells) -> Kind:
-    # Only twelve digits or more can make a time of a plain number.
-    if cells.texts is None and cells.numbers is not None and np.all(np.abs(cells.numbers[:100]) < 1e11):
-        return Kind.NUMBER
+def _is_no_data(table: Table, column: int, kind: Kind, *, timed: bool, options: ReadOptions) -> bool:
+    """Say whether a column is another time, a count of the rows, or an empty one for remarks."""
+    heading = key(table.names[column])
+    if any(
+        key(name) == heading for option in ("tag_column", "value_column") for name in options.texts(option)
+    ):
+        return False
+    return (
+        kind in (Kind.TIME, Kind.CLOCK)
+        or heading in words.BOOKKEEPING
+        or (kind is Kind.BLANK and heading in words.REMARK)
+        or counts_rows(table, column, kind)
+        or (timed and kind is Kind.NUMBER and repeats_time(table, column))
+    )
+
+
+def column_kind(cells: Cells) -> Kind:
+    """Say what most of a column's cells look like."""
+    if cells.codes is None and cells.numbers is not None:
+        first = cells.numbers[:SAMPLE]
+        if not np.isnan(first).all() and np.nanmax(np.abs(first)) < 10.0 ** (DIGITS_OF_A_TIME - 1):
+            return Kind.NUMBER
     counts = Counter(map(kind_of, cells.sample))
     errors = counts.pop(Kind.ERROR, 0)
     if Kind.TIME in counts:
         counts[Kind.CLOCK] -= cells.sample.count(words.NO_DATE)
     if not counts:
         return Kind.NUMBER if errors else Kind.BLANK
-    # Text is the last resort: a column of numbers or times may end in a few lines of it.
-    return max(counts, key=lambda kind: counts[kind] / (2.01 if kind is Kind.TEXT else 1))
+    return max(counts, key=lambda kind: counts[kind] / (_TEXT_DISCOUNT if kind is Kind.TEXT else 1))
 
 
 def _in_pairs(
@@ -136,18 +166,6 @@ def _in_pairs(
     return all(filled[1:]) or (all(filled[:-1]) and all(kinds[start - 1] is Kind.NUMBER for start in starts))
 
 
-def _name_pairs(table: Table, layout: Layout, kinds: list[Kind], free: list[int]) -> list[int]:
-    """Name each value by the tag that is repeated down a column before it, and return the other columns."""
-    tags = ranked(table.names, [i for i in free if kinds[i] is Kind.TEXT], words.TAG)
-    values = ranked(table.names, free, words.VALUE)
-    if len(tags) != len(values) or any(len(table.columns[i].labels()[1]) != 1 for i in tags):
-        return free
-    layout.names = {
-        i: table.columns[tag].sample[0] for tag, i in zip(sorted(tags), sorted(values), strict=True)
-    }
-    return [i for i in free if i not in tags]
-
-
 def _find_long(
     table: Table, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> list[int]:
@@ -157,11 +175,20 @@ def _find_long(
     values = ranked(names, filled, words.VALUE)[:1]
     if options.value_column:
         values = [table.find(options.value_column, options.spell("value_column"))]
-    layout.keys = _keys(table, layout, kinds, [i for i in filled if i not in values], bool(values), options)
+    others = [i for i in filled if i not in values and i not in table.keys]
+    # The columns that a source declares to name its series come first, and InfluxDB's are all there are.
+    own = (
+        []
+        if table.bookkeeping and not options.tag_column
+        else _keys(table, layout, kinds, others, bool(values), options)
+    )
+    layout.keys = own if options.tag_column else [*table.keys, *own]
     if not layout.keys and options.layout == "long":
         raise InputError(f"No column of tag names was found. Name it with {options.spell('tag_column')}.")
     rest = [i for i in free if i not in layout.keys + values]
-    judges = long_qualities(table, [i for i in rest if i in filled])
+    judges = long_qualities(
+        table, [i for i in rest if i in filled], codes_given=options.good_quality is not None
+    )
     about_value = words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT
     one_tag = values and all(key(names[i]) in about_value or i in judges for i in rest)
     if not (layout.keys or options.value_column or one_tag):
@@ -182,7 +209,7 @@ def _find_long(
         tags = [i for i in judges if not looks_like_quality(table.columns[i].sample, any_codes=True)]
         values, judges = values + tags, [i for i in judges if i not in tags]
     if judges:
-        layout.quality = dict.fromkeys(values, judges if options.good_quality is None else judges[:1])
+        layout.quality = dict.fromkeys(values, judges)
     spare = [i for i in rest if i not in values + judges]
     layout.unused += spare
     layout.labels = [i for i in spare if i in filled]
@@ -232,7 +259,7 @@ def _is_numbered(table: Table, column: int, has_value: bool) -> bool:
 def _recurs(table: Table, column: int, analyses: list[int]) -> bool:
     """Tell the names of products, which are analysed again and again, from the numbers of samples."""
     rows = zip(*(table.columns[i].labels()[0].tolist() for i in (column, *analyses)), strict=True)
-    return len(set(rows)) <= 0.7 * table.size
+    return len(set(rows)) <= _NEW_SAMPLE_SHARE * table.size
 
 
 def _interleaved(table: Table, layout: Layout, column: int, value_columns: int = 1) -> bool:
@@ -246,17 +273,16 @@ def _interleaved(table: Table, layout: Layout, column: int, value_columns: int =
         return True
     rows = np.zeros(table.size, dtype=np.int64)
     for cells in (table.columns[part] for part in layout.blocks[0].time):
-        codes = cells.labels()[0] if cells.stamps is None else cells.stamps.factorize()[0]
-        rows = rows * (codes.max() + 2) + codes
+        codes = cells.encoded()[0] if cells.stamps is None else cells.stamps.factorize()[0]
+        rows = rows * (int(codes.max()) + 2) + codes
     times, pairs = len(np.unique(rows)), len(np.unique(rows * (len(distinct) + 1) + labels))
-    return pairs > 1.3 * times or (
-        value_columns == 1 and table.size >= 10 and np.mean(np.diff(labels) != 0) > 0.45
-    )
+    take_turns = table.size >= _FEWEST_TURNS and np.mean(labels[1:] != labels[:-1]) > _CHANGING_SHARE
+    return pairs > LABELS_PER_TIME * times or bool(value_columns == 1 and take_turns)
 
 
 def _starts_again(table: Table, time: int, labels: np.ndarray, count: int) -> bool:
     """Say whether each label has one run of rows, and the time turns back where the second begins."""
-    changes = np.flatnonzero(np.diff(labels))
+    changes = np.flatnonzero(labels[1:] != labels[:-1])
     if len(changes) != count - 1:
         return False
     dates = [read_date(table.columns[time].cell(row)) for row in (0, changes[0], changes[0] + 1)]
@@ -289,13 +315,13 @@ def _assign_values(
         layout.quality = {i: given for block in layout.blocks for i in block.values}
     if not layout.blocks:
         raise InputError(
-            f"No column of values was found among {listing(map(table.name, range(len(kinds))))}. Check "
-            f"{options.spell('separator')} and {options.spell('header_row')}, or give "
+            f"No column of values was found among {listing(map(table.name, range(len(kinds))))}: they hold "
+            "only times, counts of the rows or free text. If one holds values, give "
             f"{options.spell('value_column')}."
         )
 
 
-def _sift(table: Table, layout: Layout, block: Block, kinds: list[Kind], *, find_quality: bool) -> None:
+def _sift(table: Table, layout: Layout, block: TimedValues, kinds: list[Kind], *, find_quality: bool) -> None:
     """Take from a wide table's values the columns of signs, of quality and of remarks."""
     layout.qualifiers |= wide_qualifiers(table, block.values)
     values = [i for i in block.values if i not in layout.qualifiers.values()]
@@ -305,7 +331,6 @@ def _sift(table: Table, layout: Layout, block: Block, kinds: list[Kind], *, find
     texts = [i for i in values if kinds[i] is Kind.TEXT and i not in judges]
     remarks = [i for i in texts if _labels_rows(table, i)]
     layout.unused += remarks
-    layout.labels += [i for i in texts if i not in remarks]
     block.values = [i for i in values if i not in judges and i not in remarks]
 
 
@@ -317,5 +342,5 @@ def _labels_rows(table: Table, column: int) -> bool:
     return (
         name in words.REMARK
         or (name in words.COUNTER and len(set(texts)) == len(sample))
-        or (len(texts) == len(sample) >= 8 and len(set(texts)) > 0.8 * len(texts))
+        or (len(texts) == len(sample) >= _FEWEST_REMARKS and len(set(texts)) > _UNIQUE_SHARE * len(texts))
     )

@@ -1,36 +1,89 @@
 """Finding the columns that hold the time of a row, the time of a result, or a mere count."""
 
 import re
-from dataclasses import replace
+from datetime import datetime
 from itertools import pairwise
 
 import numpy as np
-import pyarrow.compute as pc
 
 from softsensor.core.names import listing
-from softsensor.historian.files.cells import Cells, Table
-from softsensor.historian.layout import vocabulary as words
-from softsensor.historian.layout.body import Kind
-from softsensor.historian.layout.vocabulary import key, names_time, ranked
+from softsensor.historian import vocabulary as words
+from softsensor.historian.files.cells import Table
 from softsensor.historian.options import Ambiguous, ReadOptions, is_none, several
 from softsensor.historian.timestamps.parsing import counting_unit, numbers_in
+from softsensor.historian.timestamps.periods import are_periods
+from softsensor.historian.timestamps.zone_names import place_in
+from softsensor.historian.timestamps.zones import cell_offset
+from softsensor.historian.values.kinds import Kind
+from softsensor.historian.vocabulary import key, names_time, ranked
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+# WinCC's Time_ms counts millionths of a day.
+WINCC_SCALE = 1e6
 _BOUND = re.compile("start|begin|^from$|(?P<end>end|stop|^to$)")
+_MONTH_PATTERNS = (
+    "%Y-%m",
+    "%Y/%m",
+    "%m/%Y",
+    "%m-%Y",
+    "%YM%m",
+    "%b %Y",
+    "%B %Y",
+    "%b-%Y",
+    "%Y-%b",
+    "%b-%y",
+    "%Y%m",
+)
+
+# The numbers below are round ones, set so that the public exports and the tests' imitations read rightly.
+# Numbers tick like a clock if, of this many steps or more, this share lie this close to the usual step.
+_FEWEST_STEPS, _ON_BEAT_SHARE, _BEAT_TOLERANCE = 4, 0.8, 0.02
+# A count or an elapsed time rises on this share of the rows; it starts again when a logger restarts.
+_RISING_SHARE = 0.95
+# "Result time" may have this many more letters, as in "Result entry time", but not a whole other meaning.
+_EXTRA_LETTERS = 8
 
 
-def with_half_days(table: Table) -> Table:
-    """Join a column of AM and PM to the twelve-hour times on its left, and leave it blank."""
-    columns, names = list(table.columns), list(table.names)
-    for i, (times, halves) in enumerate(pairwise(table.columns)):
-        if halves.texts is None or times.texts is None or not halves.sample:
-            continue
-        if all(text.upper() in ("AM", "PM") for text in halves.sample) and all(
-            re.search(r"(^| )(0?[1-9]|1[0-2]):\d\d(:[\d.]+)?$", text) for text in times.sample
-        ):
-            joined = pc.binary_join_element_wise(times.texts, halves.texts, " ")
-            columns[i : i + 2], names[i + 1] = [Cells(table.size, texts=joined), Cells(table.size)], ""
-    return replace(table, columns=columns, names=names)
+def half_days(table: Table) -> dict[int, int]:
+    """Return the column of AM and PM beside each column of twelve-hour times that has one."""
+    return {
+        i: i + 1
+        for i, (times, halves) in enumerate(pairwise(table.columns))
+        if halves.codes is not None
+        and all(text.upper() in ("AM", "PM") for text in halves.sample)
+        and all(re.search(r"(^| )(0?[1-9]|1[0-2]):\d\d(:[\d.]+)?$", text) for text in times.sample or [""])
+    }
+
+
+def holds_offsets(table: Table, column: int) -> bool:
+    """Say whether a column gives each row's offset from UTC, or its zone."""
+    heading = key(table.names[column])
+    if (
+        heading.removesuffix("s").removesuffix("minute").removesuffix("min").removesuffix("hour")
+        in words.UTC_OFFSET
+    ):
+        sample = table.columns[column].sample
+        return bool(sample) and all(
+            place_in(text) or cell_offset(text, "s", None) is not None for text in sample
+        )
+    # A controller has an offset too, and a furnace has zones.
+    return heading in ("offset", "zone", "utc") and all(
+        re.fullmatch(r"(UTC|GMT)?[-+]\d\d:?[034][05]|Z|UTC|[A-Z][a-z]+/\w+", text)
+        for text in table.columns[column].sample or [""]
+    )
+
+
+def month_pattern(sample: list[str]) -> str:
+    """Return the pattern of a column of months, such as 2024-03 or Mar 2024, or nothing."""
+
+    def fits(text: str, pattern: str) -> bool:
+        try:
+            return 1900 < datetime.strptime(text, pattern).year < 2200 and len(text) >= len("202403")
+        except ValueError:
+            return False
+
+    dated = [text for text in sample if re.search(r"\d\d", text)]
+    return next((each for each in _MONTH_PATTERNS if dated and all(fits(text, each) for text in dated)), "")
 
 
 def time_columns(
@@ -61,8 +114,16 @@ def time_columns(
                 clocks.append((i, *beside[:1]))
         return clocks
     calendar = ranked(table.names, free, _CALENDAR)
-    if len(calendar) >= 3 and tuple(key(table.names[i]) for i in calendar) == _CALENDAR[: len(calendar)]:
+    in_order = tuple(key(table.names[i]) for i in calendar) == _CALENDAR[: len(calendar)]
+    if in_order and (len(calendar) > 2 or (len(calendar) == 2 and _has_a_row_a_month(table, calendar))):
         return [tuple(calendar)]
+    for i in free:
+        # Months are the last resort: beside full dates, they only help to group the rows.
+        headed = i in named or key(table.names[i]) in words.MONTH
+        if (headed or (i == free[0] and not table.names[i] and kinds[i] is Kind.TEXT)) and month_pattern(
+            table.columns[i].sample
+        ):
+            return [(i,)]
     for i in named:
         if kinds[i] is Kind.TEXT:
             raise Ambiguous(
@@ -73,13 +134,29 @@ def time_columns(
     return []
 
 
+def _has_a_row_a_month(table: Table, columns: list[int]) -> bool:
+    years, months = (numbers_in(table, i) for i in columns)
+    counts = 12 * years + months
+    return (
+        bool(np.all((years > 1900) & (months >= 1) & (months <= 12))) and len(np.unique(counts)) == table.size
+    )
+
+
 def _namesakes(table: Table, date: int, columns: list[int]) -> list[int]:
     """Return the columns that are headed as the time of a date, as "Sample time" is of "Sample date"."""
 
     def stem(column: int) -> str:
         return re.sub("date|time|datum|uhrzeit|zeit", "", key(table.names[column]))
 
-    return [i for i in columns if i != date and names_time(table.names[i]) and stem(i) in ("", stem(date))]
+    return [
+        i
+        for i in columns
+        if i != date
+        and (
+            key(table.names[i]) in words.PERIOD
+            or (names_time(table.names[i]) and stem(i) in ("", stem(date)))
+        )
+    ]
 
 
 def _counts_time(table: Table, column: int, *, first: bool) -> bool:
@@ -98,10 +175,10 @@ def _counts_time(table: Table, column: int, *, first: bool) -> bool:
         return True
     # Under any other heading, only the beat of a clock tells it from a flow or a totaliser.
     steps = np.diff(numbers[~np.isnan(numbers)])
-    steady = (
-        len(steps) > 3 and np.mean(np.abs(steps - np.median(steps)) < 0.02 * np.abs(np.median(steps))) > 0.8
-    )
-    return bool(steady or (not name and len(steps) > 3 and np.all(steps > 0)))
+    if len(steps) < _FEWEST_STEPS:
+        return False
+    on_beat = np.abs(steps - np.median(steps)) < _BEAT_TOLERANCE * np.abs(np.median(steps))
+    return bool(on_beat.mean() > _ON_BEAT_SHARE or (not name and np.all(steps > 0)))
 
 
 def _has_hours(table: Table, column: int) -> bool:
@@ -117,6 +194,8 @@ def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool
     name, sample = table.names[other], table.columns[other].sample
     if kinds[other] is Kind.TIME:
         return all(re.match("1899-12-3|1900-01-01|1970-01-01", text) for text in sample)
+    if key(name) in words.PERIOD and are_periods(sample, headed_so=True):
+        return True
     named = names_time(name) or key(name) in ("hour", "hhmm")
     return kinds[other] is Kind.CLOCK or (
         named
@@ -130,29 +209,39 @@ def repeats_time(table: Table, column: int) -> bool:
     if not names_time(table.names[column]):
         return False
     numbers = numbers_in(table, column)
-    return bool(counting_unit(numbers) or counting_unit(numbers / 1e6))
+    return bool(counting_unit(numbers) or counting_unit(numbers / WINCC_SCALE))
 
 
 def counts_rows(table: Table, column: int, kind: Kind) -> bool:
     """Say whether a column only numbers the rows, or counts the time since the start."""
     name = table.names[column]
-    elapsed = names_time(name) or (name == "t" and column == 0)
-    if kind is not Kind.NUMBER or not (elapsed or key(name) in words.COUNTER or (column == 0 and not name)):
+    leads = column == 0 and (
+        re.fullmatch(r"t(\W+\w+\W*)?", name) or key(name) in ("seconds", "sec", "minutes", "hours")
+    )
+    elapsed = names_time(name) or key(name) in words.ELAPSED or leads
+    is_counter = key(name) in words.COUNTER or name == "#" or (column == 0 and not name)
+    if kind is not Kind.NUMBER or not (elapsed or is_counter):
         return False
+    if names_time(name) and re.search(r"(?i)[(\[](ms|us|µs|fract).*[)\]]", name) and column > 0:
+        # The fraction of a second, beside the time.
+        return True
     numbers = numbers_in(table, column)
     steps = np.diff(numbers[~np.isnan(numbers)])
     if elapsed:
-        return bool(len(steps) and np.mean(steps >= 0) > 0.95) and not repeats_time(table, column)
+        return bool(len(steps) and np.mean(steps >= 0) > _RISING_SHARE) and not repeats_time(table, column)
     if len(steps) < 2:
         return list(numbers[~np.isnan(numbers)]) in ([0, 1], [1, 2])
-    return bool(np.all(np.abs(steps) == 1) or (name and np.all((steps >= 0) & (steps % 1 == 0))))
+    rises = np.all((steps >= 0) & (steps % 1 == 0)) or np.mean(steps == 1) > _RISING_SHARE
+    return bool(np.all(np.abs(steps) == 1) or (name and rises))
 
 
 def is_result_time(table: Table, clock: tuple[int, ...]) -> bool:
     """Say whether a time is headed as that of a result's analysis, approval or report."""
     name = key(table.names[clock[0]])
     rest = re.sub("date|time|stamp|at|on|of|utc|local", "", words.RESULTED.sub("", name, count=1))
-    return bool(words.RESULTED.search(name)) and not words.SAMPLED.search(name) and len(rest) <= 8
+    return (
+        bool(words.RESULTED.search(name)) and not words.SAMPLED.search(name) and len(rest) <= _EXTRA_LETTERS
+    )
 
 
 def result_time(

@@ -1,6 +1,10 @@
 """Choosing the rows of a table, and filling them from the past alone."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -15,16 +19,23 @@ from softsensor.historian.timestamps.microseconds import (
     MINUTE,
     SECOND,
     Times,
-    from_index,
+    on_wall_clock,
     show_duration,
     show_time,
-    to_index,
 )
+from softsensor.historian.timestamps.zones import start_of
 
 MAX_GRID_ROWS = 50_000_000
 MAX_GRID_CELLS = 250_000_000
 # A grid longer than this is refused when nine tenths of it would lie in one gap.
 MAX_EMPTY_GRID_ROWS = 1_000_000
+# Making, checking and copying a grid takes about this many bytes for each value, and more for each row.
+_BYTES_PER_CELL, _BYTES_PER_ROW = 20, 100
+# Rows are regular if this share of their gaps is this close to the usual one.
+_REGULAR_SHARE, _JITTER = 0.8, 0.1
+# Rows this far apart or more are shifts or days, which keep to the plant's clock when it changes.
+_SHIFT = 3 * HOUR
+_SMALLER = f"Use a longer step, {spell('every')}, or a shorter period, {spell('start')} and {spell('end')}."
 
 _ROUND_STEPS = np.array(
     [SECOND // n for n in (1000, 100, 10, 2)]
@@ -64,12 +75,17 @@ def choose_grid(export: Export, step: int | None, *, round_times: bool = False) 
         note = f"The {counted(len(rows), 'row')} are taken as evenly spaced, in file order."
         return Grid(rows, None, note, timed=False)
     usual = 0
-    if shared is not None and len(shared) > 1:
-        usual = int(np.quantile(np.diff(shared), 0.5, method="lower"))
-        on_beat = not ((shared - shared[0]) % usual).any()
+    for by_wall in (
+        () if shared is None or len(shared) < 2 else (False, True)[: 1 + (export.zone is not None)]
+    ):
+        beat = on_wall_clock(shared, export.zone) if by_wall else shared
+        usual = int(np.quantile(np.diff(beat), 0.5, method="lower"))
+        if by_wall and (usual < _SHIFT or not np.array_equal(start_of(beat, export.zone), shared)):
+            break
+        on_beat = not ((beat - beat[0]) % usual).any()
         on_beat &= not round_times or _next_round(int(shared[0]), usual, export) == shared[0]
-        if on_beat and (step == usual or (step is None and _is_regular(shared))):
-            return _regular(export, usual, int(shared[0]))
+        if on_beat and (step == usual or (step is None and _is_regular(beat))):
+            return _regular(export, usual, int(shared[0]), by_wall=by_wall)
     if step is None:
         # Days and months differ in length, and a grid would move such rows by a whole step.
         if shared is not None and _is_filled(export) and (not _is_regular(shared) or usual > 20 * HOUR):
@@ -79,12 +95,12 @@ def choose_grid(export: Export, step: int | None, *, round_times: bool = False) 
             )
             return Grid(shared, None, note)
         step = _round_step(export, closely=shared is not None and _is_regular(shared))
-    return _regular(export, step, None)
+    return _regular(export, step, None, by_wall=export.zone is not None and step % DAY == 0)
 
 
 def _is_regular(times: Times) -> bool:
     gaps = np.diff(times)
-    return len(gaps) > 0 and np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.1) >= 0.8
+    return len(gaps) > 0 and np.mean(np.abs(gaps / np.median(gaps) - 1) < _JITTER) >= _REGULAR_SHARE
 
 
 def _is_filled(export: Export) -> bool:
@@ -106,33 +122,39 @@ def _round_step(export: Export, *, closely: bool) -> int:
 
 def _next_round(time: int, step: int, export: Export) -> int:
     """Return the first time from ``time`` on that is round on the plant's own clock."""
-    wall = int(from_index(to_index(np.array([time]), export.zone).tz_localize(None))[0])
+    wall = int(on_wall_clock(np.array([time]), export.zone)[0])
     return time + -wall % step
 
 
-def _regular(export: Export, step: int, origin: int | None) -> Grid:
+def _regular(export: Export, step: int, origin: int | None, *, by_wall: bool) -> Grid:
+    """Return rows ``step`` apart, on the plant's clock if ``by_wall``, where a day may have 23 hours."""
     clocks = list(
         {id(each.times): each.times for each in export.signals.values() if len(each.times)}.values()
     )
     first, last = min(int(times[0]) for times in clocks), max(int(times[-1]) for times in clocks)
     own_rows = origin is not None
+    if by_wall:
+        first, last, origin = on_wall_clock(np.array([first, last, origin or first]), export.zone).tolist()
+        origin = origin if own_rows else first + -first % step
     origin = _next_round(first, step, export) if origin is None else origin
     count = max((last - origin) // step + 1, 1)
     _refuse_oversize(export, clocks, count, step)
     times = origin + step * np.arange(count, dtype=np.int64)
+    times = start_of(times, export.zone) if by_wall else times
     span = f"from {show_time(times[0], export.zone)} to {show_time(times[-1], export.zone)}"
     note = f"The grid has {counted(count, 'row')}, {show_duration(step)} apart, {span}."
     return Grid(times, step, note, own_rows)
 
 
 def _refuse_oversize(export: Export, clocks: list[Times], count: int, step: int) -> None:
-    if count <= MAX_EMPTY_GRID_ROWS and count * len(export.signals) <= MAX_GRID_CELLS:
+    needed, free = count * (_BYTES_PER_ROW + _BYTES_PER_CELL * len(export.signals)), _free_memory()
+    if count <= MAX_EMPTY_GRID_ROWS and count * len(export.signals) <= MAX_GRID_CELLS and needed <= free:
         return
     first, last = min(int(times[0]) for times in clocks), max(int(times[-1]) for times in clocks)
     middle = first + (last - first) // 2
     # A gap of more than half the span must hold its middle.
     before = max(int(times[times <= middle][-1]) for times in clocks if times[0] <= middle)
-    after = min(int(times[times > middle][0]) for times in clocks if times[-1] > middle)
+    after = min((int(times[times > middle][0]) for times in clocks if times[-1] > middle), default=before)
     size = (
         f"A grid of {show_duration(step)} from {show_time(first, export.zone)} to "
         f"{show_time(last, export.zone)} would have {count:,} rows of {counted(len(export.signals), 'tag')}"
@@ -145,9 +167,34 @@ def _refuse_oversize(export: Export, clocks: list[Times], count: int, step: int)
         )
     if count > MAX_GRID_ROWS or count * len(export.signals) > MAX_GRID_CELLS:
         raise InputError(
-            f"{size}; the limit is {MAX_GRID_ROWS:,} rows and {MAX_GRID_CELLS:,} values. Use a longer step, "
-            f"{spell('every')}, or a shorter period, {spell('start')} and {spell('end')}."
+            f"{size}; the limit is {MAX_GRID_ROWS:,} rows and {MAX_GRID_CELLS:,} values. {_SMALLER}"
         )
+    if needed > free:
+        raise InputError(
+            f"{size}, and needs {needed / 1e9:.2g} GB of memory where {free / 1e9:.2g} GB is free. {_SMALLER}"
+        )
+
+
+def _free_memory() -> float:
+    """Return the bytes that can be had. Linux grants more than that, and then kills the process."""
+    limits = [float("inf")]
+    with suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, ValueError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    for container in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(container).read_text()))
+    return min(limits)
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Refuse a grid for which the system turns out to have no room."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(f"The grid does not fit in memory. {_SMALLER}") from None
 
 
 def hold_limits(times: Times, step: int | None, hold: int | None) -> Times:
@@ -195,7 +242,8 @@ def between(export: Export, start: int | None, end: int | None) -> Export:
                 None if end is None else np.searchsorted(signal.times, end, side="right"),
             )
             cuts[id(signal.times)] = rows, signal.times[rows]
-        signals[name] = signal.take(*cuts[id(signal.times)])
+        cut = signal.take(*cuts[id(signal.times)])
+        signals[name] = replace(cut, rejections=signal.rejections.between(start, end))
     return replace(export, signals=signals)
 
 
@@ -204,5 +252,7 @@ def gridded(export: Export, grid: Grid, hold: int | None) -> Export:
     signals = {}
     for name, signal in export.signals.items():
         values = on_grid(signal, grid, hold)
-        signals[name] = replace(signal, times=grid.times, values=values, bad=np.isnan(values), arrivals=None)
+        signals[name] = replace(
+            signal, times=grid.times, values=values, bad=np.isnan(values), arrivals=None, ids=None
+        )
     return replace(export, signals=signals, notes=(*export.notes, grid.note))

@@ -18,7 +18,7 @@ from softsensor.historian.timestamps.microseconds import (
     MINUTE,
     NO_TIME,
     Times,
-    from_index,
+    on_wall_clock,
     show_time,
     to_index,
 )
@@ -36,6 +36,8 @@ class Placed:
 
 def check_clocks(tags: Export, lab: Export) -> None:
     """Refuse laboratory results whose times cannot be compared with those of the tags."""
+    if not (tags.has_rows() and lab.has_rows()):
+        return
     if tags.timed != lab.timed:
         without, prefix = ("laboratory results", "lab-") if tags.timed else ("tags", "")
         raise InputError(
@@ -79,7 +81,7 @@ def place(name: str, source: Export, grid: Grid, *, held: bool | None, beside_ta
         )
         signal = signal.take(new)
     if source.timed and (grid.step or DAY) < DAY and len(signal.times) and not beside_tags:
-        wall = from_index(source.index(signal.times).tz_localize(None))
+        wall = on_wall_clock(signal.times, source.zone)
         if not (wall % DAY).any():
             notes.append(
                 f"The samples of {name} have no time of day, so they are matched with midnight's tags."
@@ -113,7 +115,11 @@ def _rows(times: Times, grid: Grid, beside_tags: bool) -> tuple[Times, np.ndarra
     if grid.step is None and grid.timed:
         reach = hold_limits(grid.times, None, None)[rows]
     else:
-        reach = np.full(len(rows), grid.step or 1)
+        reach = (
+            np.diff(grid.times, append=grid.times[-1] + (grid.step or 1))[rows]
+            if grid.step
+            else np.ones(len(rows))
+        )
     return rows, (rows >= 0) & (times - grid.times[rows] < reach)
 
 

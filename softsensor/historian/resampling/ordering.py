@@ -8,20 +8,25 @@ import numpy as np
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.core.text import counted
-from softsensor.historian.layout.vocabulary import same_unit
-from softsensor.historian.options import Ambiguous, ReadOptions
-from softsensor.historian.signals import Export, Signal, fold
-from softsensor.historian.timestamps.microseconds import HOUR, Times, Zone, show_time
+from softsensor.historian.options import Ambiguous, Spelling
+from softsensor.historian.signals import Export, Rejections, Signal, fold
+from softsensor.historian.timestamps.microseconds import HOUR, NO_TIME, Times, Zone, show_time
+from softsensor.historian.vocabulary import same_unit
+
+# A tag that has several different values at this share of its times is several tags, or lacks a time of day.
+_CONFLICTING_SHARE = 0.6
+# Clocks go back in the small hours.
+_LATEST_CLOCK_CHANGE = 3
 
 
-def in_order(export: Export, options: ReadOptions, *, laboratory: bool) -> Export:
+def in_order(export: Export, given_rule: str | None, spell: Spelling, *, laboratory: bool) -> Export:
     """Sort each signal by time and settle its repeated times.
 
     Repeats of a laboratory sample are averaged. Otherwise the value that was written last stands.
     """
-    rule = options.repeats or ("mean" if laboratory else "last")
+    rule = given_rule or ("mean" if laboratory else "last")
     plans: dict[int, tuple[np.ndarray | slice, Times, np.ndarray]] = {}
-    signals, unsorted, repeats, conflicts = {}, False, 0, Counter[str]()
+    signals, unsorted, repeats, merged, conflicts = {}, False, 0, 0, Counter[str]()
     for name, signal in export.signals.items():
         if id(signal.times) not in plans:
             plans[id(signal.times)] = _plan(signal.times)
@@ -32,9 +37,11 @@ def in_order(export: Export, options: ReadOptions, *, laboratory: bool) -> Expor
             signals[name] = signal.take(order, times)
             continue
         signals[name], differing = _settle(signal.take(order), times, starts, rule)
+        present = signal.times[~np.isnan(signal.values)]
+        merged += len(present) - len(np.unique(present))
         conflicts[name] = int(differing.sum())
-        if options.repeats is None and not laboratory:
-            _refuse_many(name, times, differing, export.zone, options)
+        if given_rule is None and not laboratory:
+            _refuse_many(name, times, differing, export.zone, spell)
     notes = list(export.notes)
     if unsorted:
         notes.append("The rows were not in time order, and were sorted.")
@@ -42,7 +49,7 @@ def in_order(export: Export, options: ReadOptions, *, laboratory: bool) -> Expor
         kept = {"mean": "their mean", "first": "the first", "last": "the last"}[rule]
         differed = (
             f"the values differed {counted(conflicts.total(), 'time')}, in {listing(+conflicts, 3)}, and "
-            f"{kept} was kept; see {options.spell('repeats')}"
+            f"{kept} was kept; see {spell('repeats')}"
         )
         notes.append(
             f"Merged {counted(repeats, 'row')} with a repeated time: "
@@ -50,9 +57,10 @@ def in_order(export: Export, options: ReadOptions, *, laboratory: bool) -> Expor
         )
         if +conflicts and export.zone is None and any(map(_repeats_an_hour, export.signals.values())):
             notes.append(
-                f"A whole hour repeats, as when daylight saving ends; {options.spell('timezone')} keeps both."
+                f"A whole hour repeats, as when daylight saving ends; {spell('timezone')} keeps both."
             )
-    return replace(export, signals=signals, notes=tuple(notes))
+    cells = export.cells + Counter({"at a repeated time": merged})
+    return replace(export, signals=signals, notes=tuple(notes), cells=cells)
 
 
 def _plan(times: Times) -> tuple[np.ndarray | slice, Times, np.ndarray]:
@@ -86,27 +94,33 @@ def _settle(signal: Signal, times: Times, starts: np.ndarray, rule: str) -> tupl
     return replace(settled, values=values, bad=bad), differing
 
 
-def _refuse_many(name: str, times: Times, differing: np.ndarray, zone: Zone, options: ReadOptions) -> None:
-    if differing.mean() > 0.6 and (len(times) > 2 or differing.all()) and np.ptp(times[differing]) > 0:
+def _refuse_many(name: str, times: Times, differing: np.ndarray, zone: Zone, spell: Spelling) -> None:
+    if (
+        differing.mean() > _CONFLICTING_SHARE
+        and (len(times) > 2 or differing.all())
+        and np.ptp(times[differing]) > 0
+    ):
         raise Ambiguous(
             f"{name!r} has several different values at {differing.sum():,} of its {len(times):,} times, "
             f"first at {show_time(times[differing][0], zone)}. If the rows belong to different tags, give "
-            f"{options.spell('tag_column')}; if the time of day is in another column, "
-            f"{options.spell('time_column')} for both; otherwise {options.spell('repeats', 'mean')}, "
+            f"{spell('tag_column')}; if the time of day is in another column, "
+            f"{spell('time_column')} for both; otherwise {spell('repeats', 'mean')}, "
             "'first' or 'last'."
         )
 
 
 def _repeats_an_hour(signal: Signal) -> bool:
     steps = np.diff(signal.times)
-    return bool(np.any((steps < 0) & (steps > -HOUR) & (signal.times[1:] // HOUR % 24 <= 3)))
+    return bool(
+        np.any((steps < 0) & (steps > -HOUR) & (signal.times[1:] // HOUR % 24 <= _LATEST_CLOCK_CHANGE))
+    )
 
 
-def merge(parts: dict[str, Export], options: ReadOptions) -> Export:
+def merge(parts: dict[str, Export], rule: str | None, spell: Spelling, *, laboratory: bool) -> Export:
     """Join the exports of several files or sheets, which may hold different tags or different periods."""
     (first_label, first), *_ = parts.items()
     for label, part in parts.items():
-        _check_alike({first_label: first, label: part}, options)
+        _check_alike({first_label: first, label: part}, spell)
     pieces: dict[str, dict[str, Signal]] = {}
     for label, part in parts.items():
         earlier = {fold(name): name for name in pieces if name not in part.signals}
@@ -121,12 +135,14 @@ def merge(parts: dict[str, Export], options: ReadOptions) -> Export:
         if source not in clocks:
             times = np.concatenate([signal.times for signal in each.values()])
             clocks[source] = times if first.timed else np.arange(len(times))
-        signals[name] = _join(name, each, clocks[source])
-    merged = Export(
-        signals, first.timed, first.zone, tuple(note for part in parts.values() for note in part.notes)
+        signals[name] = concatenated(name, each if first.timed else _renumbered(each), clocks[source])
+    cells, size = (
+        sum((part.cells for part in parts.values()), Counter()),
+        sum(each.size for each in parts.values()),
     )
+    merged = Export(signals, first.timed, first.zone, cells=cells, size=size)
     if first.timed:
-        return in_order(merged, options, laboratory=options.lab)
+        return in_order(merged, rule, spell, laboratory=laboratory)
     if merged.shared_times() is None or len({tuple(each) for each in pieces.values()}) not in (1, len(parts)):
         raise InputError(
             f"{listing(parts)} have no times, so they can be joined only if they have the same columns, or "
@@ -137,18 +153,30 @@ def merge(parts: dict[str, Export], options: ReadOptions) -> Export:
     )
 
 
-def _check_alike(pair: dict[str, Export], options: ReadOptions) -> None:
+def _check_alike(pair: dict[str, Export], spell: Spelling) -> None:
     for what, has, remedy in (
-        ("a time column", lambda part: part.timed, options.spell("time_column")),
-        ("a time zone", lambda part: part.zone is not None, options.spell("timezone", "Europe/Oslo")),
+        ("a time column", lambda part: part.timed, spell("time_column")),
+        ("a time zone", lambda part: part.zone is not None, spell("timezone", "Europe/Oslo")),
     ):
         having = {has(part): label for label, part in pair.items()}
         if len(having) == 2:
             raise InputError(f"{having[True]} has {what} and {having[False]} has none. Give {remedy}.")
 
 
-def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
+def _renumbered(pieces: dict[str, Signal]) -> dict[str, Signal]:
+    """Number the rejected cells of files without times by their rows in the joined table."""
+    renumbered, start = {}, 0
+    for label, signal in pieces.items():
+        rows = signal.rejections.times
+        rejections = replace(signal.rejections, times=np.where(rows == NO_TIME, NO_TIME, rows + start))
+        renumbered[label], start = replace(signal, rejections=rejections), start + len(signal.times)
+    return renumbered
+
+
+def concatenated(name: str, pieces: dict[str, Signal], times: Times | None = None) -> Signal:
+    """Return the pieces of a signal, by where they are from, one after another."""
     parts = list(pieces.values())
+    times = np.concatenate([part.times for part in parts]) if times is None else times
     if len(parts) == 1:
         return replace(parts[0], times=times)
     unit = next((part.unit for part in parts if part.unit), "")
@@ -167,7 +195,15 @@ def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
         else part.values
         for part in parts
     ]
-    arrivals = [part.arrivals for part in parts if part.arrivals is not None]
+
+    def joined(arrays: list[np.ndarray | None], unknown: object, kind: type) -> np.ndarray | None:
+        if all(each is None for each in arrays):
+            return None
+        own = zip(arrays, parts, strict=True)
+        return np.concatenate(
+            [np.full(len(part.times), unknown, kind) if each is None else each for each, part in own]
+        )
+
     return Signal(
         times,
         np.concatenate(values),
@@ -175,6 +211,7 @@ def _join(name: str, pieces: dict[str, Signal], times: Times) -> Signal:
         tuple(states.values()),
         unit,
         next((part.description for part in parts if part.description), ""),
-        sum((part.rejected for part in parts), Counter()),
-        np.concatenate(arrivals) if len(arrivals) == len(parts) else None,
+        Rejections.joined(part.rejections for part in parts),
+        joined([part.arrivals for part in parts], NO_TIME, np.int64),
+        joined([part.ids for part in parts], "", object),
     )

@@ -7,6 +7,7 @@ from datetime import date
 from functools import lru_cache
 
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, NO_TIME, SECOND
+from softsensor.historian.timestamps.zone_names import ABBREVIATIONS, OTHER_MEANINGS, UTC_NAMES
 
 # English, German, French, Spanish, Portuguese, Italian, Dutch and Scandinavian names and their short forms.
 _MONTH_NAMES = (
@@ -33,26 +34,12 @@ _MONTHS = {
 _FILLER = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|at|de|of|t|um|uhr|[年月日]"
 )
-# Hours east of UTC. CST, IST and BST each name several zones, so the user must say which.
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2}
-_ZONES |= {
-    "eest": 3,
-    "est": -5,
-    "edt": -4,
-    "mst": -7,
-    "mdt": -6,
-    "pst": -8,
-    "pdt": -7,
-    "jst": 9,
-    "aest": 10,
-    "aedt": 11,
-}
-_DOUBTFUL_ZONES = ("cst", "cdt", "ist", "bst", "ast")
+_ABBREVIATIONS = "|".join([*UTC_NAMES, *ABBREVIATIONS, *OTHER_MEANINGS])
 
 _CLOCK = r"(?P<h>\d{1,2})[:h](?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,:](?P<f>\d+))?)?"
 _MERIDIEM = r"(?: ?(?P<half>[ap])\.? ?m\b\.?)?"
 _ZONE = (
-    rf"(?: ?\(?(?P<zone>{'|'.join([*_ZONES, *_DOUBTFUL_ZONES])})(?![a-z])\)?)?"
+    rf"(?: ?\(?(?P<zone>{_ABBREVIATIONS})(?![a-z])\)?)?"
     r"(?: ?(?P<sign>[-+])(?P<zh>\d{1,2}):?(?P<zm>\d\d)?(?![\d/.-]))?(?: ?\[[\w/+-]+\]| \([\w ]+\)| utc)?"
 )
 _CLOCKS = [
@@ -74,10 +61,10 @@ _EPOCH = date(1970, 1, 1).toordinal()
 
 
 @dataclass(frozen=True)
-class Written:
+class WrittenDate:
     """A date and time as read. If ``either_order``, ``day`` and ``month`` are merely the first and second.
 
-    ``clock`` counts microseconds from midnight, and ``offset`` from UTC (None if no zone is written).
+    ``clock`` counts microseconds from midnight, and ``offset`` from UTC (None if none is written).
     """
 
     year: int
@@ -88,7 +75,7 @@ class Written:
     clock: int = 0
     half: str = ""
     offset: int | None = None
-    doubtful_zone: str = ""
+    abbreviation: str = ""
 
     def midnight(self, day_first: bool = True) -> int:
         """Return the start of the day in microseconds since 1970, or ``NO_TIME`` if there is no such day."""
@@ -110,7 +97,7 @@ def is_clock(text: str) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def read_date(text: str) -> Written | None:
+def read_date(text: str) -> WrittenDate | None:
     """Read a date, with or without a time of day and a zone. None means that it is no date."""
     if not 6 <= len(text) <= 80:
         return None
@@ -121,7 +108,7 @@ def read_date(text: str) -> Written | None:
         ):
             return _with_clock(day, found.groupdict())
     day = _day(text)
-    return day and Written(*day)
+    return day and WrittenDate(*day)
 
 
 def _plain(text: str) -> str:
@@ -159,17 +146,16 @@ def _day(text: str) -> tuple[int, int, int, bool, bool] | None:
     return century + int(year), int(month), int(day), not (year_first or words), bool(century) and not words
 
 
-def _with_clock(day: tuple[int, int, int, bool, bool], parts: dict[str, str | None]) -> Written | None:
+def _with_clock(day: tuple[int, int, int, bool, bool], parts: dict[str, str | None]) -> WrittenDate | None:
     hour, minute, second, zone_hour, zone_minute = (
         int(parts.get(n) or 0) for n in ("h", "m", "s", "zh", "zm")
     )
     if hour > 24 or minute > 59 or second > 60 or zone_hour > 14:
         return None
     clock = hour * HOUR + minute * MINUTE + second * SECOND + int((parts.get("f") or "")[:6].ljust(6, "0"))
-    zone, offset = parts["zone"] or "", None
+    offset = None
     if parts["sign"]:
         offset = (zone_hour * HOUR + zone_minute * MINUTE) * (-1 if parts["sign"] == "-" else 1)
-    elif zone in _ZONES:
-        offset = _ZONES[zone] * HOUR
-    doubtful = zone.upper() if zone and offset is None else ""
-    return Written(*day, clock=clock, half=parts["half"] or "", offset=offset, doubtful_zone=doubtful)
+    return WrittenDate(
+        *day, clock=clock, half=parts["half"] or "", offset=offset, abbreviation=parts["zone"] or ""
+    )

@@ -5,6 +5,8 @@ from datetime import timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from softsensor.core.errors import InputError
@@ -21,6 +23,8 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+# Systems write the years 1 and 9999 for "never". Times are believed from 1716 to 2223.
+FURTHEST = 8 * 10**15
 
 # Indexes get the resolution that this pandas gives to parsed text, so that they join with the user's own.
 _RESOLUTION = pd.to_datetime(["2000-01-01 00:00:00.000001"]).unit
@@ -28,13 +32,31 @@ _RESOLUTION = pd.to_datetime(["2000-01-01 00:00:00.000001"]).unit
 
 def from_index(index: pd.DatetimeIndex) -> Times:
     """Return an index as microseconds, with ``NO_TIME`` for NaT."""
-    return index.as_unit("us").asi8
+    return (index if index.unit == "us" else index.as_unit("us")).asi8
 
 
 def to_index(times: Times, zone: Zone) -> pd.DatetimeIndex:
     """Return microseconds as an index in ``zone``."""
     index = pd.DatetimeIndex(times.view("datetime64[us]"), name="time").as_unit(_RESOLUTION)
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+
+
+def on_wall_clock(times: Times, zone: Zone) -> Times:
+    """Return times as a clock in ``zone`` shows them."""
+    return times if zone is None else from_index(to_index(times, zone).tz_localize(None))
+
+
+def iso_times(texts: pa.Array) -> tuple[Times, bool] | None:
+    """Return texts as times and whether they have offsets, or None unless all are ISO times of one kind."""
+    for zone in (None, "UTC"):
+        try:
+            # A failing cast is slow, so try a few cells first.
+            pc.cast(texts[:100], pa.timestamp("us", zone))
+            times = pc.cast(texts, pa.timestamp("us", zone))
+        except pa.ArrowInvalid:
+            continue
+        return pc.cast(times, pa.int64()).fill_null(NO_TIME).to_numpy(), zone is not None
+    return None
 
 
 def show_time(time: int, zone: Zone) -> str:

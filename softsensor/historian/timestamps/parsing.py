@@ -1,4 +1,4 @@
-"""Reading a column of times: text in any one style or several, Excel serials and epoch numbers."""
+"""Reading a column of times as described: written dates, a pattern, or a count such as Excel's days."""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,12 +10,13 @@ import pyarrow.compute as pc
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.historian.files.cells import Cells, Table, encode
-from softsensor.historian.options import Ambiguous, ReadOptions
-from softsensor.historian.timestamps.dates import Written, read_date
-from softsensor.historian.timestamps.day_order import DateColumn, day_order
+from softsensor.historian.description import Clock, TableDescription
+from softsensor.historian.files.cells import Cells, Codes, Table, as_mask, encode, per_row
+from softsensor.historian.options import Ambiguous
+from softsensor.historian.timestamps.dates import WrittenDate, read_date
 from softsensor.historian.timestamps.microseconds import (
     DAY,
+    FURTHEST,
     HOUR,
     MINUTE,
     NO_TIME,
@@ -24,93 +25,210 @@ from softsensor.historian.timestamps.microseconds import (
     Times,
     Zone,
     from_index,
+    iso_times,
 )
-from softsensor.historian.values.numbers import is_numeral, parse_numbers, proven_marks
+from softsensor.historian.timestamps.periods import Period, read_period
+from softsensor.historian.timestamps.zone_names import abbreviation_hours
+from softsensor.historian.values.numbers import parse_numbers, proven_marks
 
-# The length of each unit and the number at 1970, then the numbers that mean about 1980 to 2065.
-_COUNTS = {
-    "excel": (DAY, 25569, 29000, 60000),
-    "s": (SECOND, 0, 3e8, 3e9),
-    "ms": (1000, 0, 3e11, 3e12),
-    "us": (1, 0, 3e14, 3e15),
-    "ns": (1e-3, 0, 3e17, 3e18),
-    "min": (MINUTE, 0, 0, 0),
-    "h": (HOUR, 0, 0, 0),
-    "d": (DAY, 0, 0, 0),
+YEAR_FIRST = "year first"
+
+
+@dataclass(frozen=True)
+class Count:
+    """A way of counting time: its unit in microseconds, its number at 1970, and its plausible numbers."""
+
+    length: float
+    origin: float
+    low: float = 0
+    high: float = 0
+    what: str = ""
+    in_utc: bool = False
+
+    def plausible(self, numbers: Array) -> Mask:
+        """Mark the numbers that mean a date from about 1980 to 2065."""
+        return (numbers > self.low) & (numbers < self.high)
+
+    def fits(self, numbers: Array) -> bool:
+        """Say whether four in five of a column's numbers are plausible, the rest being slips or totals."""
+        return np.count_nonzero(self.plausible(numbers)) >= max(0.8 * np.count_nonzero(~np.isnan(numbers)), 1)
+
+
+# .NET ticks come before nanoseconds, as which they would all be dates round 1990.
+COUNTS = {
+    "excel": Count(DAY, 25569, 29000, 60000, "Excel serial days"),
+    "excel1904": Count(DAY, 24107, 27500, 60000, "Excel serial days from 1904"),
+    "ticks": Count(0.1, 621355968000000000, 6.245e17, 6.513e17, ".NET ticks"),
+    "filetime": Count(0.1, 116444736000000000, 1.196e17, 1.464e17, "Windows FILETIME", in_utc=True),
+    "s": Count(SECOND, 0, 3e8, 3e9, "s since 1970", in_utc=True),
+    "ms": Count(1000, 0, 3e11, 3e12, "ms since 1970", in_utc=True),
+    "us": Count(1, 0, 3e14, 3e15, "us since 1970", in_utc=True),
+    "ns": Count(1e-3, 0, 3e17, 3e18, "ns since 1970", in_utc=True),
+    "min": Count(MINUTE, 0, what="min since 1970"),
+    "h": Count(HOUR, 0, what="h since 1970"),
+    "d": Count(DAY, 0, what="d since 1970"),
 }
+# A float holds a count of ticks to about 13 microseconds.
+_TICK_GRAIN = 100
 _SPLIT = (
     r"^(?P<date>[^:]*[ T])(?P<clock>\d\d?:\d\d(?::\d\d)?)(?:[.,](?P<fraction>\d+))?(?P<rest>(?:[^:\d].*)?)$"
 )
+_NO_DATE = WrittenDate(0, 0, 0)
 
 
 @dataclass(frozen=True)
 class Stamps:
-    """A column's times, ``NO_TIME`` where there is none. The ``zoned`` ones are in UTC.
+    """A column's times, ``NO_TIME`` where there is none.
 
-    ``day_first`` is the order that the dates proved, and ``zone`` the one that the source named.
+    The ``zoned`` ones are in UTC, and ``zone`` is the one that the source named for them. The others are on
+    the wall clock.
     """
 
     times: Times
     zoned: Mask
-    style: str
-    day_first: bool | None = None
     zone: Zone = "UTC"
+
+
+@dataclass(frozen=True)
+class WrittenTimes:
+    """A column of text as far as it can be read without knowing whether the day or the month comes first.
+
+    ``rows`` gives each row's place among the distinct texts. For each of those, ``shapes`` gives its place
+    among ``dates``, and ``clocks`` its time of day, or a negative number if that is impossible.
+    """
+
+    rows: Codes
+    shapes: Codes
+    dates: list[WrittenDate]
+    clocks: Times
+
+    def times(self, day_first: bool) -> Times:
+        """Return each row's time on the clock that it is written in."""
+        days = np.array([each.midnight(day_first) for each in self.dates], np.int64)[self.shapes]
+        times = np.where((days != NO_TIME) & (self.clocks >= 0), days + self.clocks, NO_TIME)
+        return per_row(times, self.rows, NO_TIME)
+
+    def by_date(self, values: list, empty: object) -> np.ndarray:
+        """Spread one value for each of ``dates`` over the rows."""
+        return per_row(per_row(values, self.shapes, empty), self.rows, empty)
+
+    def first_row(self, date: int) -> int:
+        """Return the first row that has one of ``dates``."""
+        return int(np.argmax(per_row(self.shapes == date, self.rows, False)))
 
 
 def counting_unit(numbers: Array) -> str | None:
     """Return the unit in which numbers count time, if most are plausible dates in it."""
-    numbers = numbers[~np.isnan(numbers)]
-    for unit, (_, _, low, high) in _COUNTS.items():
-        if len(numbers) and np.mean((numbers > low) & (numbers < high)) >= 0.8:
-            return unit
-    return None
+    return next((unit for unit, count in COUNTS.items() if unit != "excel1904" and count.fits(numbers)), None)
 
 
 def numbers_in(table: Table, column: int) -> Array:
     """Return the cells of a time column that are numbers."""
-    marks = "".join(proven_marks(table.columns[column].texts)) or table.decimal or "."
-    return parse_numbers(table, column, marks, ReadOptions()).numbers
+    return parse_numbers(table, column, "".join(proven_marks(table.columns[column].words)) or ".").numbers
 
 
-def read_stamps(table: Table, columns: tuple[int, ...], witnesses: list[int], options: ReadOptions) -> Stamps:
-    """Read the time from one column, from a date and a time of day, or from year, month, day and so on.
-
-    ``witnesses`` are columns that give the time again as a number, which can settle day against month.
-    """
-    cells = table.columns[columns[0]]
-    if len(columns) == 1 and cells.stamps is not None:
-        zoned = np.full(cells.size, cells.stamps.tz is not None)
-        return Stamps(from_index(cells.stamps), zoned, "as stored", zone=cells.stamps.tz)
-    if options.time_format and "%" in options.time_format:
-        return _by_format(_joined(table, columns), options)
-    if options.time_format and options.time_format not in _COUNTS:
+def read_times(table: Table, clock: Clock, description: TableDescription) -> Stamps:
+    """Return the time of each row."""
+    cells, form = table.columns[clock.column], description.columns[clock.column].format
+    if cells.stamps is not None and clock == Clock(clock.column, utc_offset=clock.utc_offset):
+        times = from_index(cells.stamps)
+        if ((times > FURTHEST) | (times < -FURTHEST)).any():
+            times = np.where(np.abs(times) < FURTHEST, times, NO_TIME)
+        return Stamps(times, np.broadcast_to(cells.stamps.tz is not None, cells.size), cells.stamps.tz)
+    if form in COUNTS:
+        return _counted(table, clock, description)
+    if "%" in form:
+        stamps = _by_pattern(_joined(table, clock, description), form, description)
+    elif form in ("", YEAR_FIRST):
+        stamps = _written(table, clock, description)
+    else:
         raise InputError(
-            f"{options.spell('time_format')} is a pattern such as '%d.%m.%Y %H:%M', or one of "
-            f"{', '.join(_COUNTS)} for numbers; got {options.time_format!r}."
+            f"{description.spell('time_format')} is a pattern such as '%d.%m.%Y %H:%M', or one of "
+            f"{', '.join(COUNTS)} for numbers; got {form!r}."
         )
-    counted = None
-    counts = any(is_numeral(text) and (options.time_format or not read_date(text)) for text in cells.sample)
-    if len(columns) <= 2 and counts:
-        numbers = numbers_in(table, columns[0])
-        if unit := options.time_format or counting_unit(numbers):
-            counted = _by_count(numbers, unit, given=bool(options.time_format))
-            if len(columns) == 2:
-                clock = _read_text("1970-01-01 " + _clock_text(table.columns[columns[1]]).fillna(""))
-                valid = (counted.times != NO_TIME) & (clock != NO_TIME)
-                return replace(counted, times=np.where(valid, counted.times // DAY * DAY + clock, NO_TIME))
-            if not (cells.filled() & np.isnan(numbers)).any():
-                return counted
-    written = _by_text(_joined(table, columns), table, columns[0], witnesses, options)
-    if len(columns) == 2:
-        written = replace(written, times=_past_midnight(written.times, cells.filled()))
-    if counted is None:
-        return written
-    numeric = written.times == NO_TIME
-    times, zoned = (
-        np.where(numeric, counted.times, written.times),
-        np.where(numeric, counted.zoned, written.zoned),
+    times = stamps.times if clock.time_of_day is None else _past_midnight(stamps.times, cells.filled())
+    return replace(stamps, times=_at_period_end(times, table, clock, description))
+
+
+def written_times(table: Table, clock: Clock, description: TableDescription) -> WrittenTimes | Stamps:
+    """Return a clock's text, read as far as that is beyond doubt. ISO times are read completely."""
+    column = description.columns[clock.column]
+    key = ("dates", replace(clock, utc_offset=None), column.period, column.format == YEAR_FIRST)
+    if key not in table.cache:
+        rows, words = _joined(table, clock, description)
+        if column.format == YEAR_FIRST:
+            words = pc.replace_substring_regex(words, r"^(\d\d[-/.]\d\d?[-/.])", r"20\1")
+        table.cache[key] = _as_iso(rows, words) or _split(rows, words)
+    return table.cache[key]
+
+
+def count_times(numbers: Array, unit: str) -> Times:
+    """Return numbers as times. Small ones count from the start of a run, and so from 1970."""
+    count = COUNTS[unit]
+    times = (numbers - count.origin) * count.length
+    valid = count.plausible(numbers) if count.fits(numbers) else np.abs(times) < FURTHEST
+    times = np.where(valid, times, 0)
+    grain = _TICK_GRAIN if count.length == COUNTS["ticks"].length else 1
+    if count.length >= MINUTE:
+        # Fractions of a day are written to a few places, so they miss the whole second.
+        gaps = np.diff(np.unique(times[valid]))
+        grain = SECOND if not len(gaps) or gaps.min() > 0.99 * SECOND else SECOND // 1000
+    return np.where(valid, np.round(times / grain).astype(np.int64) * grain, NO_TIME)
+
+
+def has_written_dates(table: Table, clock: Clock, form: str) -> bool:
+    """Say whether a clock of this format has any text to be read as dates."""
+    cells = table.columns[clock.column]
+    if form not in COUNTS:
+        return "%" not in form and (cells.stamps is None or len(clock.parts) > 1)
+    return clock.time_of_day is None and bool(
+        (cells.filled() & np.isnan(numbers_in(table, clock.column))).any()
     )
-    return replace(written, times=times, zoned=zoned, style=f"{written.style}, and {counted.style}")
+
+
+def _counted(table: Table, clock: Clock, description: TableDescription) -> Stamps:
+    form = description.columns[clock.column].format
+    times, zoned = count_times(numbers_in(table, clock.column), form), np.zeros(table.size, dtype=bool)
+    if clock.time_of_day is not None:
+        day = Cells.of_codes(np.zeros(table.size, np.int8), pa.array(["1970-01-01"]))
+        undated = replace(
+            table, columns=[day if i == clock.column else c for i, c in enumerate(table.columns)]
+        )
+        since = _split(*_joined(undated, clock, description)).times(True)
+        times = np.where((times != NO_TIME) & (since != NO_TIME), times // DAY * DAY + since, NO_TIME)
+        return Stamps(_at_period_end(times, table, clock, description), zoned)
+    if not has_written_dates(table, clock, form):
+        return Stamps(times, zoned)
+    # A spreadsheet shows some dates as numbers, when their cells have lost their format.
+    written = _written(table, clock, description)
+    return replace(written, times=np.where(written.times == NO_TIME, times, written.times))
+
+
+def _written(table: Table, clock: Clock, description: TableDescription) -> Stamps:
+    written = written_times(table, clock, description)
+    if isinstance(written, Stamps):
+        return written
+    offsets = [_offset(each, table, description) for each in written.dates]
+    times = written.times(description.day_first is not False)
+    if all(offset is None for offset in offsets):
+        return Stamps(times, np.broadcast_to(False, table.size))
+    shifted = times - written.by_date([offset or 0 for offset in offsets], 0)
+    zoned = written.by_date([offset is not None for offset in offsets], False)
+    return Stamps(np.where(times == NO_TIME, NO_TIME, shifted), zoned)
+
+
+def _offset(date: WrittenDate, table: Table, description: TableDescription) -> int | None:
+    """Return how far a date is ahead of UTC, if it says."""
+    if date.offset is not None or not date.abbreviation:
+        return date.offset
+    hours = abbreviation_hours(date.abbreviation, description.timezone, min(max(date.year, 1970), 2200))
+    if hours is None:
+        clash = "" if description.timezone is None else f", none of them {description.timezone}"
+        raise Ambiguous(
+            f"The times are in {date.abbreviation.upper()}, which names more than one zone{clash}. Give the "
+            f"zone of the file's clock, such as {description.spell('timezone', 'America/Chicago')}."
+        )
+    return round(hours * HOUR)
 
 
 def _past_midnight(times: Times, dated: Mask) -> Times:
@@ -119,156 +237,111 @@ def _past_midnight(times: Times, dated: Mask) -> Times:
     known, dated = times[rows], dated[rows]
     if dated.all() or (np.diff(known[dated]) < 0).any():
         return times
-    turns = np.cumsum(~dated & (np.diff(known, prepend=known[:1]) <= -12 * HOUR))
+    turns = np.cumsum(~dated & (np.diff(known, prepend=known[:1]) <= -DAY // 2))
     times = times.copy()
     times[rows] += DAY * (turns > np.maximum.accumulate(turns * dated))
     return times
 
 
-def _read_text(texts: pd.Series) -> Times:
-    column = Cells.of(texts)
-    return _by_text(column.text(), Table([column], [""], [""], [""]), 0, [], ReadOptions()).times
+def _periods(table: Table, clock: Clock) -> tuple[Codes, list[Period]]:
+    codes, texts = table.columns[clock.column if clock.time_of_day is None else clock.time_of_day].labels()
+    return codes, [read_period(text, bare_hours=True) or Period(text) for text in texts]
 
 
-def _clock_text(cells: Cells) -> pd.Series:
+def _at_period_end(times: Times, table: Table, clock: Clock, description: TableDescription) -> Times:
+    if description.columns[clock.column].period != "end":
+        return times
+    codes, periods = _periods(table, clock)
+    return np.where(times == NO_TIME, NO_TIME, times + per_row([each.length for each in periods], codes, 0))
+
+
+def _joined(table: Table, clock: Clock, description: TableDescription) -> tuple[Codes, pa.Array]:
+    """Return each row's place among the distinct texts that a clock's columns make together, and those."""
+    parts = [table.columns[column] for column in clock.parts]
+    if side := description.columns[clock.column].period:
+        codes, periods = _periods(table, clock)
+        points = [(each.end if side == "end" else "") or each.start for each in periods]
+        parts[-1] = Cells.of_codes(codes, pa.array(points, pa.string()))
+    if len(parts) == 1 and clock.half_day is None:
+        return parts[0].encoded()
+    texts = [part.text() for part in parts]
+    if clock.calendar:
+        days = pc.binary_join_element_wise(*[*texts, "1"][:3], "-")
+        hours = [pc.utf8_lpad(text, 2, "0") for text in texts[3:]] + ["00"] * (len(texts) == 4)
+        texts = [days, pc.binary_join_element_wise(*hours, ":")] if hours else [days]
+    elif clock.time_of_day is not None:
+        # Reports often write the date once, on the first row of its day.
+        codes, days = parts[0].encoded()
+        days = pc.replace_substring_regex(days, r"[ T](00?:00[:.0]*Z?|12:00[:0]* AM)$", "")
+        texts = [days.take(pc.fill_null_forward(pa.array(codes, mask=codes < 0))), _clock_text(parts[1])]
+    if clock.half_day is not None:
+        texts.append(table.columns[clock.half_day].text())
+    return encode(pc.binary_join_element_wise(*texts, " "))
+
+
+def _clock_text(cells: Cells) -> pa.Array:
     """Return a column of times of day as text, whether it holds text, fractions of a day or 0830."""
     codes, texts = cells.labels()
-    fractions = all(
-        float(text) <= 1 for text in texts if re.fullmatch(r"[\d.]+(e-\d+)?", text) and text.count(".") < 2
-    )
+    numbers = [float(text) for text in texts if re.fullmatch(r"\d+(\.\d*)?(e-\d+)?", text)]
     digits = max((len(text) for text in texts if text.isdecimal()), default=0)
-    hours = digits <= 2 and all(int(text) <= 24 for text in texts if text.isdecimal())
-    clocks: list[str | None] = []
+    are_hours = digits <= 2 and all(int(text) <= 24 for text in texts if text.isdecimal())
+    are_fractions = max(numbers, default=0) <= 1 and not (are_hours and "." not in "".join(texts))
+    clocks = []
     for text in texts:
-        if (
-            fractions
-            and re.fullmatch(r"\d(\.\d+)?(e-\d+)?", text)
-            and not (hours and "." not in "".join(texts))
-        ):
-            minutes, second = divmod(round(float(text) * 86400), 60)
+        if are_fractions and re.fullmatch(r"\d(\.\d+)?(e-\d+)?", text):
+            minutes, second = divmod(round(float(text) * DAY / SECOND), 60)
             text = f"{minutes // 60}:{minutes % 60:02}:{second:02}"
         elif text.isdecimal():
-            text = f"{text}:00" if hours else ":".join(re.findall("..", text.zfill(6 if digits > 4 else 4)))
+            text = (
+                f"{text}:00" if are_hours else ":".join(re.findall("..", text.zfill(6 if digits > 4 else 4)))
+            )
         elif re.fullmatch(r"\d\d?\.\d\d?", text):
             text = f"{text.partition('.')[0]}:{text.partition('.')[2]:0<2}"
         # A spreadsheet gives a time of day the date on which its calendar starts.
-        clocks.append(re.sub(r"^(1899-12-3.|1900-01-01|1970-01-01)[ T]", "", text))
-    return pd.Series(np.array([*clocks, None], dtype=object)[codes])
+        clocks.append(re.sub(r"^(1899-12-3.|190[04]-01-01|1970-01-01)[ T]", "", text))
+    return pa.array(clocks, pa.string()).take(pa.array(codes, mask=codes < 0))
 
 
-def _joined(table: Table, columns: tuple[int, ...]) -> pa.ChunkedArray:
-    parts = [table.columns[column].text() for column in columns]
-    if len(parts) == 1:
-        return parts[0]
-    if len(parts) == 2:
-        # Reports often write the date once, on the first row of its day.
-        days = pc.replace_substring_regex(
-            pc.fill_null_forward(parts[0]), r"[ T](00?:00[:.0]*|12:00[:0]* AM)$", ""
-        )
-        clocks = pa.array(_clock_text(table.columns[columns[1]]), pa.string())
-        return pc.binary_join_element_wise(days, clocks, " ")
-    days = pc.binary_join_element_wise(*parts[:3], "-")
-    clock = [pc.utf8_lpad(part, 2, "0") for part in parts[3:]] + ["00"] * (len(parts) == 4)
-    return pc.binary_join_element_wise(days, pc.binary_join_element_wise(*clock, ":"), " ") if clock else days
-
-
-def _by_format(texts: pa.ChunkedArray, options: ReadOptions) -> Stamps:
-    pattern = str(options.time_format)
-    zoned = "%z" in pattern.lower()
+def _by_pattern(texts: tuple[Codes, pa.Array], pattern: str, description: TableDescription) -> Stamps:
+    (rows, words), zoned = texts, "%z" in pattern.lower()
     try:
         times = pd.DatetimeIndex(
-            pd.to_datetime(texts.to_pandas(), format=pattern, errors="coerce", utc=zoned)
+            pd.to_datetime(words.to_pandas(), format=pattern, errors="coerce", utc=zoned)
         )
     except (ValueError, re.error) as error:
-        raise InputError(f"{options.spell('time_format', pattern)} cannot be used: {error}") from None
-    return Stamps(from_index(times), np.full(len(times), zoned), f"as {pattern}")
+        raise InputError(f"{description.spell('time_format', pattern)} cannot be used: {error}") from None
+    return Stamps(per_row(from_index(times), rows, NO_TIME), np.full(len(rows), zoned))
 
 
-def _by_count(numbers: Array, unit: str, *, given: bool) -> Stamps:
-    length, origin, low, high = _COUNTS[unit]
-    times = (numbers - origin) * length
-    valid = np.abs(times) < 8e15 if given else (numbers > low) & (numbers < high)
-    times = np.where(valid, times, 0)
-    if length >= MINUTE:
-        # Fractions of a day are written to a few places, so they miss the whole second.
-        gaps = np.diff(np.unique(times[valid]))
-        grain = SECOND if not len(gaps) or gaps.min() > 0.99 * SECOND else 1000
-        times = np.round(times / grain) * grain
-    # Small numbers count from the start of a run, not from 1970 in Greenwich.
-    zoned = unit != "excel" and counting_unit(numbers) == unit
-    style = "as Excel serial days" if unit == "excel" else f"as {unit} since 1970{' in UTC' * zoned}"
-    return Stamps(
-        np.where(valid, np.round(times).astype(np.int64), NO_TIME), np.full(len(times), zoned), style
-    )
+def _as_iso(rows: Codes, words: pa.Array) -> Stamps | None:
+    """Read texts that are all ISO times, but for headings and footers that have no digit."""
+    if (found := iso_times(words)) is None and len(words) and iso_times(words[:1]):
+        found = iso_times(pc.if_else(pc.match_substring_regex(words, r"\d\d"), words, None))
+    if found is None:
+        return None
+    times = np.where(np.abs(found[0]) < FURTHEST, found[0], NO_TIME)
+    return Stamps(per_row(times, rows, NO_TIME), np.broadcast_to(found[1], len(rows)))
 
 
-def _by_text(
-    texts: pa.ChunkedArray, table: Table, column: int, witnesses: list[int], options: ReadOptions
-) -> Stamps:
-    for zone in (None, "UTC"):
-        try:
-            # A failing cast is slow, so try a few cells first.
-            pc.cast(texts[:100], pa.timestamp("us", zone))
-            times = (
-                pc.cast(pc.cast(texts, pa.timestamp("us", zone)), pa.int64()).fill_null(NO_TIME).to_numpy()
-            )
-        except pa.ArrowInvalid:
-            continue
-        times = np.where(np.abs(times) < 8e15, times, NO_TIME)
-        return Stamps(times, np.full(len(times), zone is not None), "year first")
-
-    # A long column has few distinct dates and times of day, so each is read once.
-    parts = pc.extract_regex(texts, _SPLIT)
+def _split(rows: Codes, words: pa.Array) -> WrittenTimes:
+    """Read each distinct date and each distinct time of day once, since a long column has few of either."""
+    parts = pc.extract_regex(words, _SPLIT)
     date, clock, fraction, rest = (pc.struct_field(parts, [i]) for i in range(4))
-    rows, shapes = encode(pc.coalesce(pc.binary_join_element_wise(date, rest, "0:00"), texts))
-    dates = [read_date(shape) for shape in shapes]
-    clock_rows, clocks = encode(clock)
-    since_midnight = np.array([*map(_since_midnight, clocks), 0])[clock_rows]
-    valid = since_midnight >= 0
-    micros = pc.utf8_rpad(pc.utf8_slice_codeunits(fraction.fill_null(""), 0, 6), 6, "0")
-    since_midnight += pc.cast(micros, pa.int64()).to_numpy()
-
-    def each(values: list) -> np.ndarray:
-        return np.array([*values, values[0]])[rows]
-
-    blank = Written(0, 0, 0)
-    known = [written or blank for written in dates]
-    since_midnight += each([written.clock for written in known])
-    half = each([written.half for written in known])
-    since_midnight += 12 * HOUR * ((half == "p") & (since_midnight < 12 * HOUR))
-    since_midnight -= 12 * HOUR * ((half == "a") & (since_midnight // HOUR == 12))
-    since_midnight -= each([written.offset or 0 for written in known])
-    readings = {}
-    for order in (True, False):
-        days = each([written.midnight(order) for written in known])
-        readings[order] = np.where(valid & (rows >= 0) & (days != NO_TIME), days + since_midnight, NO_TIME)
-
-    doubtful = next((written.doubtful_zone for written in known if written.doubtful_zone), "")
-    if doubtful and options.timezone is None:
-        raise Ambiguous(
-            f"The times are in {doubtful}, which names more than one zone. Give the zone, such as "
-            f"{options.spell('timezone', 'America/Chicago')}."
-        )
-    day_first, style = day_order(
-        DateColumn(table, column, rows, known, readings), _testimony(table, witnesses), options
-    )
-    zoned = each([written.offset is not None for written in known])
-    return Stamps(readings[day_first is not False], zoned, style, day_first)
+    shapes, texts = encode(pc.coalesce(pc.binary_join_element_wise(date, rest, "0:00"), words))
+    dates = [read_date(text) or _NO_DATE for text in texts.to_pylist()]
+    places, clocks = encode(clock)
+    since = per_row([_since_midnight(text) for text in clocks.to_pylist()], places, 0).astype(np.int64)
+    impossible = since < 0
+    if as_mask(pc.not_equal(fraction, "")).any():
+        micros = pc.utf8_rpad(pc.utf8_slice_codeunits(fraction.fill_null(""), 0, 6), 6, "0")
+        since += pc.cast(micros, pa.int64()).to_numpy()
+    since += per_row([each.clock for each in dates], shapes, 0)
+    am, pm = (per_row([each.half == half for each in dates], shapes, False) for half in "ap")
+    since += DAY // 2 * (1 * (pm & (since < DAY // 2)) - (am & (since // HOUR == 12)))
+    return WrittenTimes(rows, shapes, dates, np.where(impossible, -1, since))
 
 
 def _since_midnight(clock: str) -> int:
     hour, minute, second = map(int, f"{clock}:0".split(":")[:3])
-    return (
-        hour * HOUR + minute * MINUTE + second * SECOND if hour <= 24 and minute < 60 and second <= 60 else -1
-    )
-
-
-def _testimony(table: Table, witnesses: list[int]) -> dict[str, Times]:
-    found = {}
-    for column in witnesses:
-        numbers = numbers_in(table, column)
-        # WinCC counts millionths of a day.
-        numbers = numbers / 1e6 if counting_unit(numbers) is None else numbers
-        if unit := counting_unit(numbers):
-            found[table.name(column)] = _by_count(numbers, unit, given=False).times
-    return found
+    possible = hour <= 24 and minute < 60 and second <= 60
+    return hour * HOUR + minute * MINUTE + second * SECOND if possible else -1

@@ -1,16 +1,14 @@
 """From the plant's wall clock to UTC, through the repeated and the missing daylight-saving hour."""
 
-import re
-
 import numpy as np
 
 from softsensor.core.text import counted
-from softsensor.historian.files.cells import Codes, Table
-from softsensor.historian.options import Ambiguous, ReadOptions
+from softsensor.historian.description import Clock, TableDescription
+from softsensor.historian.files.cells import Codes, Table, per_row
+from softsensor.historian.options import Ambiguous
 from softsensor.historian.timestamps.microseconds import (
     DAY,
     HOUR,
-    MINUTE,
     NO_TIME,
     Times,
     Zone,
@@ -19,39 +17,70 @@ from softsensor.historian.timestamps.microseconds import (
     to_index,
 )
 from softsensor.historian.timestamps.parsing import Stamps
+from softsensor.historian.timestamps.zone_names import abbreviation_hours, offset_hours
 
-_ZONE_IN_HEADING = r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?(?P<sign>[-+]) ?(?P<h>\d\d?):?(?P<m>\d\d)?)?"
+# How a column of plain numbers may give offsets, with the number that makes an hour.
+OFFSET_UNITS = {"h": 1, "min": 60, "s": 3600}
 
 
 def settle_zone(
-    stamps: Stamps, table: Table, columns: tuple[int, ...], tags: Codes | None, options: ReadOptions
+    stamps: Stamps, table: Table, clock: Clock, tags: Codes | None, description: TableDescription
 ) -> tuple[Times, Zone]:
     """Return a column's times on one clock, and its zone. ``tags`` numbers the tag on each row."""
-    column, valid = columns[0], stamps.times != NO_TIME
+    own = description.columns[clock.column].zone
+    if clock.utc_offset is not None and not own:
+        stamps = _with_offsets(stamps, table, clock.utc_offset, description)
+    valid = stamps.times != NO_TIME
     local = valid & ~stamps.zoned
     if not local.any():
-        return stamps.times, options.timezone or stamps.zone
-    named = re.search(_ZONE_IN_HEADING, " ".join(f"{table.names[i]} {table.units[i]}" for i in columns))
-    if named:
-        offset = (int(named["h"] or 0) * HOUR + int(named["m"] or 0) * MINUTE) * (
-            -1 if named["sign"] == "-" else 1
-        )
-        return stamps.times - offset * local, options.timezone or "UTC"
-    if options.timezone is None:
-        if (valid & stamps.zoned).any():
+        return stamps.times, description.timezone or stamps.zone
+    if own and (hours := offset_hours(own)) is not None:
+        return stamps.times - round(hours * HOUR) * local, description.timezone or "UTC"
+    if (zone := own or description.timezone) is None:
+        if (zoned := valid & stamps.zoned).any():
             raise Ambiguous(
-                f"Some times have a zone, as {table.quote(column, int((valid & stamps.zoned).argmax()))}, "
-                f"and some do not, as {table.quote(column, int(local.argmax()))}. Give the zone of the "
-                f"latter, such as {options.spell('timezone', 'Europe/Oslo')}."
+                f"Some times have a zone, as {table.quote(clock.column, int(zoned.argmax()))}, "
+                f"and some do not, as {table.quote(clock.column, int(local.argmax()))}. Give the zone of the "
+                f"latter, such as {description.spell('timezone', 'Europe/Oslo')}."
             )
         return stamps.times, None
     times = stamps.times.copy()
-    times[local] = _localize(times[local], None if tags is None else tags[local], table.notes, options)
-    return times, options.timezone
+    times[local] = _localize(
+        times[local], zone, None if tags is None else tags[local], table.notes, description
+    )
+    return times, description.timezone or zone
 
 
-def _localize(wall: Times, tags: Codes | None, notes: list[str], options: ReadOptions) -> Times:
-    earlier, later, skipped = _both_readings(wall, options.timezone)
+def cell_offset(text: str, unit: str, zone: Zone) -> float | None:
+    """Return the hours that a cell of offsets gives: ``+05:30``, ``CET``, or a number of ``unit``."""
+    if unit in OFFSET_UNITS and text.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdecimal():
+        return float(text.replace(",", ".", 1)) / OFFSET_UNITS[unit] if text[1:2] not in ("+", "-") else None
+    hours = offset_hours(f"+{text}" if text[:1].isdigit() else text)
+    return abbreviation_hours(text.casefold(), zone, 2024) if hours is None else hours
+
+
+def _with_offsets(stamps: Stamps, table: Table, column: int, description: TableDescription) -> Stamps:
+    codes, texts = table.columns[column].labels()
+    hours = [cell_offset(text, description.columns[column].format, description.timezone) for text in texts]
+    given = per_row([each is not None for each in hours], codes, False)
+    given &= ~stamps.zoned & (stamps.times != NO_TIME)
+    offsets = per_row([round((each or 0) * HOUR) for each in hours], codes, 0)
+    return Stamps(stamps.times - offsets * given, stamps.zoned | given, stamps.zone or "UTC")
+
+
+def start_of(wall: Times, zone: Zone) -> Times:
+    """Return the moment at which the clock first shows each wall time, or passes it."""
+    earlier, later, skipped = _both_readings(wall, zone)
+    return np.where(skipped, later, earlier)
+
+
+def _localize(
+    wall: Times, zone: Zone, tags: Codes | None, notes: list[str], description: TableDescription
+) -> Times:
+    if not (wall % DAY).any():
+        # A date has one start, also where the clocks change at midnight.
+        return start_of(wall, zone)
+    earlier, later, skipped = _both_readings(wall, zone)
     times, doubtful = earlier.copy(), skipped.copy()
     repeated = np.flatnonzero((earlier != later) & ~skipped)
     newest_first = np.sign(np.diff(wall)).sum() < 0
@@ -67,12 +96,12 @@ def _localize(wall: Times, tags: Codes | None, notes: list[str], options: ReadOp
         notes.append(f"Placed {counted(placed, 'row')} in a repeated daylight-saving hour by their order.")
     if not doubtful.any():
         return times
-    if options.dst is None:
+    if description.dst is None:
         row = int(doubtful.argmax())
-        raise _doubt(int(wall[row]), bool(skipped[row]), options)
-    fate = "left out" if options.dst == "drop" else f"taken as the {options.dst} time"
+        raise _doubt(int(wall[row]), bool(skipped[row]), zone, description)
+    fate = "left out" if description.dst == "drop" else f"taken as the {description.dst} time"
     notes.append(f"In doubt at a clock change, and {fate}: {counted(int(doubtful.sum()), 'row')}.")
-    return np.where(doubtful, {"earlier": earlier, "later": later}.get(options.dst, NO_TIME), times)
+    return np.where(doubtful, {"earlier": earlier, "later": later}.get(description.dst, NO_TIME), times)
 
 
 def _both_readings(wall: Times, zone: Zone) -> tuple[Times, Times, np.ndarray]:
@@ -120,13 +149,14 @@ def _second_pass(wall: Times, *, shared: bool) -> np.ndarray | None:
     return None
 
 
-def _doubt(wall: int, skipped: bool, options: ReadOptions) -> Ambiguous:
-    time = f"The time {show_time(wall, None)} in {options.timezone}"
-    rules = f"{options.spell('dst', 'earlier')}, 'later' or 'drop'"
+def _doubt(wall: int, skipped: bool, zone: Zone, description: TableDescription) -> Ambiguous:
+    time = f"The time {show_time(wall, None)} in {zone}"
+    rules = f"{description.spell('dst', 'earlier')}, 'later' or 'drop'"
     if skipped:
         return Ambiguous(
             f"{time} does not exist: the clocks went forward for daylight saving. If the file's clock does "
-            f"not change, give an offset, such as {options.spell('timezone', '+01:00')}; otherwise {rules}."
+            f"not change, give an offset, such as {description.spell('timezone', '+01:00')}; "
+            f"otherwise {rules}."
         )
     return Ambiguous(
         f"{time} is ambiguous: it came twice when daylight saving ended, and the rows do not show which it "

@@ -1,6 +1,7 @@
 """Numbers as people and programs write them: decimal marks, grouped digits, limits and units."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
-from softsensor.historian.files.cells import Codes, Table, as_mask, encode
-from softsensor.historian.layout.vocabulary import is_unit
-from softsensor.historian.options import Ambiguous, ReadOptions
+from softsensor.historian.files.cells import Codes, Table, as_mask, code_type, per_row
+from softsensor.historian.vocabulary import is_unit
 
 _SPACES = " '’\xa0\u202f\u2009"
 # Full-width digits and signs, and the no-break space.
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xA0: 0x20}
-_OTHER = {".": ",", ",": "."}
+OTHER_MARK = {".": ",", ",": "."}
 _BEFORE, _AFTER = r"^[(<>≤≥=\"' +−–-]*", r"(?:[ \xa0]*[^\d.,:/ \xa0].*)?$"
 _NUMERAL = re.compile(
     rf"=?[\"']?(?P<censor>[<>]=?|[≤≥])?\s*(?P<sign>[-+−–]?)\s?"
@@ -29,29 +28,45 @@ _BRACKETED = re.compile(r"\((\d[\d.,]*\d)\)")
 
 
 def _proof(mark: str) -> str:
-    """Return the pattern of numbers that make sense only with ``mark`` as the decimal mark."""
-    point, other = re.escape(mark), re.escape(_OTHER[mark])
+    """Return the pattern of numbers that hold ``mark`` and make sense only with it as the decimal mark."""
+    point, other = re.escape(mark), re.escape(OTHER_MARK[mark])
     shapes = (
         rf"(?:0?|\d{{4,}}){point}\d+",
         rf"\d+{point}(?:\d{{1,2}}|\d{{4,}})",
         rf"\d+{point}\d+[eEdD][-+]?\d+",
         rf"\d{{1,3}}(?:[{other}{_SPACES}]\d{{3}})+{point}\d+",
-        rf"\d{{1,3}}(?:{other}\d{{3}}){{2,}}",
     )
     return f"{_BEFORE}(?:{'|'.join(shapes)}){_AFTER}"
 
 
-def _doubt(mark: str) -> str:
+def doubt_pattern(mark: str) -> str:
+    """Return the pattern of numbers such as 1,234, in which ``mark`` may be either kind of mark."""
     return rf"{_BEFORE}[1-9]\d{{0,2}}{re.escape(mark)}\d{{3}}(?:[ \xa0]*[^\d.,:/ \xa0eEdD].*)?$"
 
 
-def proven_marks(texts: pa.ChunkedArray | None) -> set[str]:
-    """Return the decimal marks that some of ``texts`` prove."""
-    if texts is None:
-        return set()
-    # Arrow searches null cells too.
-    texts = texts.drop_null()
-    return {mark for mark in ".," if pc.any(pc.match_substring_regex(texts, _proof(mark))).as_py()}
+def proven_marks(words: pa.Array | None) -> set[str]:
+    """Return the decimal marks that some of ``words`` prove."""
+    return set(mark_proofs(words))
+
+
+def mark_proofs(words: pa.Array | None, *, others_proven: bool = False) -> Counter[str]:
+    """Count the texts that prove each decimal mark.
+
+    A number such as 9,123,456 counts only where no other number holds a mark, for it may be a mangled one.
+    """
+    if words is None:
+        return Counter()
+
+    def count(pattern: str) -> int:
+        return pc.sum(pc.match_substring_regex(words, pattern)).as_py() or 0
+
+    grouped = {
+        mark: rf"{_BEFORE}\d{{1,3}}(?:{re.escape(OTHER_MARK[mark])}\d{{3}}){{2,}}{_AFTER}" for mark in ".,"
+    }
+    proofs = +Counter({mark: count(_proof(mark)) for mark in ".,"})
+    if proofs or others_proven:
+        return proofs
+    return +Counter({mark: count(pattern) for mark, pattern in grouped.items()})
 
 
 @dataclass(frozen=True)
@@ -71,7 +86,7 @@ def numeral(text: str, mark: str) -> Numeral | None:
     if parts is None or (parts["unit"] and not is_unit(parts["unit"].strip())):
         return None
     whole, _, fraction = parts["digits"].partition(mark)
-    grouped = re.fullmatch(rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]}{_SPACES}]\d{{2,3}})*.\d{{3}}|\d*", whole)
+    grouped = re.fullmatch(rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}{_SPACES}]\d{{2,3}})*.\d{{3}}|\d*", whole)
     if not grouped or not re.fullmatch(r"\d*", fraction) or (parts["sign"] and parts["minus"]):
         return None
     value = float(f"{re.sub(r'[^0-9]', '', whole)}.{fraction}e{(parts['power'] or '0').replace('−', '-')}")
@@ -100,78 +115,38 @@ class Parsed:
         return Parsed(self.numbers[rows], codes, self.texts, self.numerals)
 
 
-def decimal_marks(table: Table, columns: list[int], options: ReadOptions) -> dict[int, str]:
-    """Return each column's decimal mark: the one it proves, or else the one that the others prove."""
-    if options.decimal:
-        return dict.fromkeys(columns, options.decimal)
-    own = {column: proven_marks(table.columns[column].texts) for column in columns}
-    everywhere = set().union(*own.values(), table.decimal or "")
-    marks = {}
-    for column in columns:
-        cells = table.columns[column]
-        known = own[column] | set(table.decimal or "" if cells.numbers is not None else "") or everywhere
-        if len(known) != 1 and cells.texts is not None:
-            _refuse_doubt(table, column, ".," if known or table.dots_may_group else ",", options)
-        marks[column] = "".join(sorted(known)) or "."
-    if "," in everywhere:
-        table.notes.append(f"Numbers have decimal commas{' and decimal points' * ('.' in everywhere)}.")
-    return marks
-
-
-def _refuse_doubt(table: Table, column: int, marks: str, options: ReadOptions) -> None:
-    for mark in marks:
-        doubtful = as_mask(pc.match_substring_regex(table.columns[column].texts, _doubt(mark)))
-        if doubtful.any():
-            raise Ambiguous(
-                f"{table.quote(column, int(doubtful.argmax()))} of {table.name(column)!r} is ambiguous: "
-                f"{mark!r} may be the decimal mark or a thousands separator, and no other number settles it. "
-                f"Give the decimal mark: {options.spell('decimal', ',')} or {options.spell('decimal', '.')}."
-            )
-
-
-def parse_numbers(table: Table, column: int, marks: str, options: ReadOptions) -> Parsed:
+def parse_numbers(table: Table, column: int, marks: str, *, lab: bool = False) -> Parsed:
     """Read a column whose decimal mark is ``marks``, or either if that holds both."""
     cells = table.columns[column]
-    if cells.texts is None:
+    if cells.codes is None:
         return Parsed(np.full(cells.size, np.nan) if cells.numbers is None else cells.numbers)
-    rows, written = np.flatnonzero(as_mask(cells.texts.is_valid())), cells.texts.drop_null()
+    if (key := ("numbers", column, marks, lab)) not in table.cache:
+        values, places, texts, numerals = _distinct_numbers(cells.words, marks, lab)
+        numbers = cells.numbers
+        if numbers is None or not np.isnan(values).all():
+            numbers = per_row(values, cells.codes, np.nan)
+            numbers = numbers if cells.numbers is None else np.where(cells.codes < 0, cells.numbers, numbers)
+        codes = per_row(places, cells.codes, -1) if texts else None
+        table.cache[key] = Parsed(numbers, codes, tuple(texts), tuple(numerals))
+    return table.cache[key]
+
+
+def _distinct_numbers(
+    words: pa.Array, marks: str, lab: bool
+) -> tuple[Array, Codes, list[str], list[Numeral | None]]:
+    """Return each word's plain number, or its place among the other texts; and those, as numerals."""
     point = re.escape(marks[-1])
-    is_plain = pc.match_substring_regex(written, rf"^-?(?:\d+{point}?\d*|{point}\d+)(?:[eE][-+]?\d{{1,3}})?$")
-    plain = as_mask(is_plain)
-    numbers = np.full(cells.size, np.nan) if cells.numbers is None else cells.numbers.copy()
-    dotted = pc.replace_substring(written.filter(is_plain), ",", ".")
-    numbers[rows[plain]] = pc.cast(dotted, pa.float64()).to_numpy()
-    rows = rows[~plain]
-    places, texts = encode(written.filter(pc.invert(is_plain)))
-    if not texts:
-        return Parsed(numbers)
-    codes = np.full(cells.size, -1, np.int32)
-    codes[rows] = places
-    numerals = [numeral(text, marks[-1]) or numeral(text, marks[0]) for text in texts]
-    _refuse_other_mark(
-        table,
-        column,
-        codes,
-        [n is None and is_numeral(t) for n, t in zip(numerals, texts, strict=True)],
-        options,
+    plain = as_mask(
+        pc.match_substring_regex(words, rf"^-?(?:\d+{point}?\d*|{point}\d+)(?:[eE][-+]?\d{{1,3}})?$")
     )
-    if options.lab:
-        # Laboratories bracket a result that is below the limit of quantification, and positive.
-        numerals = [None if _BRACKETED.fullmatch(t) else n for n, t in zip(numerals, texts, strict=True)]
-    bare = np.array([n.value if n and not (n.censor or n.unit) else np.nan for n in numerals])[places]
-    numbers[rows] = bare
-    codes[rows[~np.isnan(bare)]] = -1
-    return Parsed(numbers, codes, tuple(texts), tuple(numerals))
-
-
-def _refuse_other_mark(
-    table: Table, column: int, codes: Codes, foreign: list[bool], options: ReadOptions
-) -> None:
-    if not (options.decimal and any(foreign)):
-        return
-    rows = np.array([*foreign, False])[codes]
-    if rows.sum() > 0.2 * table.columns[column].filled().sum():
-        raise InputError(
-            f"{table.quote(column, int(rows.argmax()))} of {table.name(column)!r} is no number with the "
-            f"decimal mark {options.decimal!r}. Give {options.spell('decimal', _OTHER[options.decimal])}."
-        )
+    values = np.full(len(words), np.nan)
+    values[plain] = pc.cast(pc.replace_substring(words.filter(plain), ",", "."), pa.float64()).to_numpy()
+    texts = words.filter(~plain).to_pylist()
+    # Laboratories bracket a result that is below the limit of quantification, and positive.
+    numerals = [
+        None if lab and _BRACKETED.fullmatch(text) else numeral(text, marks[-1]) or numeral(text, marks[0])
+        for text in texts
+    ]
+    values[~plain] = [each.value if each and not (each.censor or each.unit) else np.nan for each in numerals]
+    places = np.where(np.isnan(values), np.cumsum(~plain) - 1, -1).astype(code_type(len(texts)))
+    return values, places, texts, numerals

@@ -7,60 +7,72 @@ from dataclasses import replace
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.historian.files.cells import as_text
-from softsensor.historian.layout.vocabulary import is_error, same_unit
-from softsensor.historian.options import ReadOptions, several
-from softsensor.historian.signals import Signal, fold
+from softsensor.historian.description import TableDescription
+from softsensor.historian.files.cells import as_text, per_row
+from softsensor.historian.signals import Rejections, Signal, fold
 from softsensor.historian.timestamps.microseconds import Mask, Times
 from softsensor.historian.values.numbers import Numeral, Parsed, numeral
+from softsensor.historian.vocabulary import is_error, same_unit
 
 BAD_QUALITY = "bad quality"
 CENSORED = {"<": "below a limit", ">": "above a limit"}
+# Among the words of a state, numbers are single digits: the codes of states without a name.
+_STATE_CODES = np.arange(10)
 
 
 def to_signal(
-    name: str, times: Times, parsed: Parsed, unit: str, poor: Mask | None, options: ReadOptions
+    times: Times, parsed: Parsed, unit: str, poor: Mask | None, description: TableDescription, *, states: bool
 ) -> Signal:
-    """Return a tag's signal. ``poor`` marks the rows whose quality is not good."""
-    missing = [str(each) for each in several(options.missing)]
-    declared = fold(name) in map(fold, several(options.states))
-    values, rejected = parsed.numbers, Counter[str]()
-    bad = np.zeros(len(values), dtype=bool)
-    states: tuple[str, ...] = ()
+    """Return a tag's signal, of numbers or of ``states``. ``poor`` marks the rows of poor quality."""
     counts = {} if parsed.codes is None else _counts(parsed.codes)
-    unit, readable = _readable(parsed, counts, unit, options)
-    words = [
-        code
-        for code in (counts if poor is None or parsed.codes is None else _counts(parsed.codes[~poor]))
-        if _is_word(parsed, code) and fold(parsed.texts[code]) not in map(fold, missing)
-    ]
-    if declared or _holds_states(values, sum(counts[code] for code in words), len(readable)):
+    unit, readable = _readable(parsed, counts, unit, description.censored)
+    values, names = parsed.numbers, tuple[str, ...]()
+    if states:
+        words = _state_words(parsed, poor, description.missing)
         # A plant really can be in this state, though among numbers it is the historian that was down.
-        words += [code for code in counts if fold(parsed.texts[code]) == "shutdown"]
-        values, states, readable = _as_states(parsed, words)
+        words = [*words, *(code for code in counts if fold(parsed.texts[code]) == "shutdown")]
+        values, names, readable = _as_states(parsed, words)
+    signal = Signal(times, values, np.zeros(len(values), dtype=bool), names, unit)
     if parsed.codes is not None and counts:
-        lookup = np.full(len(parsed.texts) + 1, np.nan)
-        lookup[list(readable)] = list(readable.values())
-        values = np.where(parsed.codes < 0, values, lookup[parsed.codes])
-        bad = (parsed.codes >= 0) & np.isnan(values)
-        for code, count in counts.items():
-            if code not in readable:
-                written = parsed.numerals[code]
-                rejected[CENSORED[written.censor] if written and written.censor else parsed.texts[code]] += (
-                    count
-                )
+        signal = _with_texts(signal, parsed, parsed.codes, readable)
+    signal = signal.without(np.isinf(parsed.numbers), "infinite")
+    for text in () if states else description.missing:
+        if marker := numeral(text, description.decimal or ".") or numeral(text, "."):
+            signal = signal.without(signal.values == marker.value, text)
+    return signal if poor is None else signal.without(poor, BAD_QUALITY)
 
-    rules = {"infinite": np.isinf(values)}
-    for text in missing if not states else ():
-        if marker := numeral(text, options.decimal or ".") or numeral(text, "."):
-            rules[text] = values == marker.value
-    if poor is not None:
-        rules[BAD_QUALITY] = poor
-    for cause, rows in rules.items():
-        if rows.any() and (new := rows & ~bad).any():
-            rejected[cause] += int(new.sum())
-            values, bad = np.where(new, np.nan, values), bad | new
-    return Signal(times, values, bad, states, unit, rejected=rejected)
+
+def holds_states(parsed: Parsed, poor: Mask | None, missing: tuple[str, ...]) -> bool:
+    """Tell states from a measurement that has mostly failed, which still has fractions or many values."""
+    if not (words := _state_words(parsed, poor, missing)) or parsed.codes is None:
+        return False
+    if any((each := parsed.numerals[code]) and not each.censor for code in _counts(parsed.codes)):
+        return False
+    numbers = parsed.numbers[~np.isnan(parsed.numbers)]
+    return sum(words.values()) > len(numbers) and bool(np.isin(numbers, _STATE_CODES).all())
+
+
+def _state_words(parsed: Parsed, poor: Mask | None, missing: tuple[str, ...]) -> dict[int, int]:
+    """Count the texts of good quality that could be states."""
+    if parsed.codes is None:
+        return {}
+    absent = set(map(fold, missing))
+    counts = _counts(parsed.codes if poor is None else parsed.codes[~poor])
+    return {c: n for c, n in counts.items() if _is_word(parsed, c) and fold(parsed.texts[c]) not in absent}
+
+
+def _with_texts(signal: Signal, parsed: Parsed, codes: np.ndarray, readable: dict[int, float]) -> Signal:
+    """Give the ``readable`` texts their values, and reject the others."""
+    values = signal.values
+    if readable:
+        lookup = np.full(len(parsed.texts), np.nan)
+        lookup[list(readable)] = list(readable.values())
+        values = np.where(codes < 0, values, per_row(lookup, codes, np.nan))
+    bad = (codes >= 0) & np.isnan(values)
+    used, places = np.unique(codes[bad], return_inverse=True)
+    causes = [CENSORED[n.censor] if (n := parsed.numerals[c]) and n.censor else parsed.texts[c] for c in used]
+    rejections = Rejections(signal.times[bad], places.astype(codes.dtype), tuple(causes))
+    return replace(signal, values=values, bad=bad, rejections=rejections)
 
 
 def _counts(codes: np.ndarray) -> dict[int, int]:
@@ -79,7 +91,7 @@ def _is_word(parsed: Parsed, code: int) -> bool:
 
 
 def _readable(
-    parsed: Parsed, counts: dict[int, int], unit: str, options: ReadOptions
+    parsed: Parsed, counts: dict[int, int], unit: str, censored: str | None
 ) -> tuple[str, dict[int, float]]:
     """Return the tag's unit, and the value of each text that is a number in that unit."""
     written = {code: each for code in counts if (each := parsed.numerals[code]) is not None}
@@ -92,19 +104,9 @@ def _readable(
     for code, each in written.items():
         if each.unit and not (unit and same_unit(each.unit, unit)):
             continue
-        if not each.censor or options.censored in ("limit", "half"):
-            readable[code] = (
-                each.value / 2 if (each.censor, options.censored) == ("<", "half") else each.value
-            )
+        if not each.censor or censored in ("limit", "half"):
+            readable[code] = each.value / 2 if (each.censor, censored) == ("<", "half") else each.value
     return unit, readable
-
-
-def _holds_states(numbers: Array, words: int, other_numerals: int) -> bool:
-    """Tell states from a measurement that has mostly failed, which still has fractions or many values."""
-    if not words or other_numerals:
-        return False
-    numbers = numbers[~np.isnan(numbers)]
-    return words > len(numbers) and bool(np.all(np.isin(numbers, np.arange(10))))
 
 
 def _as_states(parsed: Parsed, words: list[int]) -> tuple[Array, tuple[str, ...], dict[int, float]]:
@@ -122,7 +124,7 @@ def with_qualifiers(parsed: Parsed, censors: np.ndarray) -> Parsed:
     """Join to each number the ``<`` or ``>`` that stands in a column of its own."""
     rows = np.flatnonzero((censors != "") & ~np.isnan(parsed.numbers))
     numbers = parsed.numbers.copy()
-    codes = np.full(len(numbers), -1) if parsed.codes is None else parsed.codes.copy()
+    codes = np.full(len(numbers), -1) if parsed.codes is None else parsed.codes.astype(np.int64)
     added = [Numeral(float(numbers[row]), str(censors[row])) for row in rows]
     numbers[rows], codes[rows] = np.nan, len(parsed.texts) + np.arange(len(rows))
     texts = (*parsed.texts, *(f"{each.censor}{each.value:g}" for each in added))

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from softsensor.core.arrays import Array
+from softsensor.historian import vocabulary as words
 from softsensor.historian.files.cells import Codes, Table
-from softsensor.historian.layout import vocabulary as words
-from softsensor.historian.layout.vocabulary import key
 from softsensor.historian.timestamps.microseconds import NO_TIME, Times
 from softsensor.historian.values.quality_codes import is_verdict
+from softsensor.historian.vocabulary import key
 
 # Headings for how, by whom and with what outcome a value was found, rather than of what it is.
 _CIRCUMSTANCE = re.compile(
@@ -20,6 +20,17 @@ _CIRCUMSTANCE = re.compile(
     "grade|comment|remark|note|result|value"
 )
 _REPEAT = re.compile(r"rep(eat|licate)?\d*|dup(licate)?\d*|re(run|check|sample)|(run|inj(ection)?)\d+")
+
+# The numbers below are round ones, set so that the tests' tanks and standards part and their replicates do
+# not.
+# Labels share times if a time has this many on average.
+LABELS_PER_TIME = 1.3
+# Labels recur if each has this many runs of rows on average; under a heading such as "Tag", if any returns.
+_RUNS_PER_LABEL, _ANY_RETURN = 1.5, 1.01
+# Labels take turns if this share of the rarer ones' rows start a run, so that a run is a row or two.
+_STARTING_SHARE = 0.4
+# Labels separate values if they leave this share of the variance, which chance would this seldom (an F test).
+_UNEXPLAINED, _CHANCE = 0.2, 0.01
 
 
 class Labelling:
@@ -40,13 +51,13 @@ class Labelling:
             np.diff(self._tags, prepend=-1) != 0
         )
 
-    def recur(self, times: float = 1.5) -> bool:
+    def recur(self, times: float = _RUNS_PER_LABEL) -> bool:
         """Say whether labels come back after others, as the numbers of samples and of months do not."""
         return bool(len(self._rows) and self._new_run.sum() >= times * (self._groups.max() + 1))
 
     def share_times(self) -> bool:
         """Say whether one time often has several labels."""
-        return bool((self._new_run | self._new_time).sum() > 1.3 * self._new_time.sum())
+        return bool((self._new_run | self._new_time).sum() > LABELS_PER_TIME * self._new_time.sum())
 
     def take_turns(self) -> bool:
         """Say whether all but a tag's commonest label come a row or two at a time, unlike product grades."""
@@ -54,7 +65,7 @@ class Labelling:
             return False
         sizes = pd.Series(self._tags).groupby(self._groups).agg(["first", "size"])
         rare = ~np.isin(self._groups, sizes.groupby("first")["size"].idxmax())
-        return bool(self._new_run[rare].mean() >= 0.4)
+        return bool(self._new_run[rare].mean() >= _STARTING_SHARE)
 
     def separate(self, values: Array) -> bool:
         """Say whether, for most tags, the label explains four fifths of the variance, and not by chance."""
@@ -70,7 +81,7 @@ class Labelling:
             tags["group"].nunique(),
         )
         ratio = (total - within) / (groups - 1) / (within / (rows - groups))
-        apart = (within < 0.2 * total) & (fdtrc(groups - 1, rows - groups, ratio) < 0.01)
+        apart = (within < _UNEXPLAINED * total) & (fdtrc(groups - 1, rows - groups, ratio) < _CHANCE)
         return bool(rows[apart].sum() >= max(rows.sum() / 2, 1))
 
 
@@ -82,15 +93,17 @@ def tells_apart(
     ``values`` holds the numbers of each value column.
     """
     heading, cells = key(table.names[column]), table.columns[column]
-    is_text = cells.texts is not None and not all(text.isdecimal() for text in cells.sample)
+    is_text = cells.codes is not None and not all(text.isdecimal() for text in cells.sample)
     if _CIRCUMSTANCE.search(heading) or not (is_text or all(text.isdecimal() for text in cells.sample)):
         return False
     if any(len(text) > 1 and (is_verdict(text) or _REPEAT.fullmatch(key(text))) for text in cells.sample):
         return False
-    labelling = Labelling(tags, cells.labels()[0], times)
+    labelling = Labelling(tags, cells.encoded()[0], times)
     names_tags = heading in words.TAG + words.COMPONENT + words.SAMPLE_POINT + words.ASSET + ("sampletype",)
-    if labelling.share_times() and (names_tags or (is_text and labelling.recur())):
+    if labelling.share_times() and (
+        names_tags or ((is_text or heading in words.EQUIPMENT) and labelling.recur())
+    ):
         return True
     if names_tags and not laboratory:
-        return labelling.recur(1.01)
+        return labelling.recur(_ANY_RETURN)
     return labelling.take_turns() and sum(map(labelling.separate, values)) >= len(values) / 2

@@ -50,12 +50,18 @@ PRODUCT = _words(
     "product productname material samplename sample sampledescription source equipment area plant"
 )
 ASSET = _words("asset assetname element elementname device devicename machine node server")
+EQUIPMENT = _words(
+    "tank line train reactor kiln column well vessel boiler furnace turbine meter unitid unitno"
+)
 VALUE = _words(
     "value varvalue tagvalue iptrendvalue ipvalue result combinationresult reportedresult reportedvalue "
     "formattedentry finalresult testresult resultvalue resultmeasurevalue numericresult numericvalue "
     "measuredvalue rawvalue floatvalue realvalue doublevalue intvalue entry val reading measurement "
     "measured wert messwert ergebnis valeur resultat valor resultado verdi"
 )
+# Databases keep a column for each type of value, and fill one of them on each row.
+_TYPES = "int|integer|long|float|real|double|numeric|string|text|bool|boolean|digital|discrete|v|s"
+TYPED_VALUE = re.compile(f"(?:{_TYPES})(?:value|result)|(?:value|result)(?:{_TYPES})")
 QUALITY_ONLY = _words(
     "opcquality qualitydetail iptrendqstatus qstatus validity confidence conf good isgood valid"
 )
@@ -64,6 +70,8 @@ QUALITY = QUALITY_ONLY + _words(
     "samplestatus iptrendqlevel qlevel sts questionable qualitat qualite calidad qualidade qualita "
     "kwaliteit kvalitet flag"
 )
+# Columns of true and false, which mean the same whatever the codes beside them mean.
+QUALITY_FLAGS = _words("good isgood valid questionable")
 _QUALITY_HEADING = re.compile(rf"(.*?)({'|'.join(QUALITY)}|st|q)\d*|(quality|status|q)(.+)")
 # What quality is of, when it is of whichever value stands beside it.
 _ANY_VALUE = _words("value data parameter collection result sample tag point row record approval")
@@ -82,7 +90,22 @@ REMARK = _words("comment comments note notes remark remarks annotation annotatio
 CONTEXT = REMARK + _words("state mode operator method shift")
 COUNTER = _words(
     "index unnamed0 row rowid no nr n id sample sampleno sampleid samplenumber observation obs record "
-    "recordno seqno sequence"
+    "recordno seqno sequence recordnumber recno rec rn scan scanno scannumber sweep counter lineno rowno "
+    "rownumber rownum seq"
+)
+SAMPLE_ID = _words("sampleid sampleno samplenumber labid labno labnumber limsid limsno textid")
+ELAPSED = _words("xvalue elapsed elapsedtime elapsedseconds elapsedsec reltime relativetime timeelapsed")
+PERIOD = _words(
+    "period interval shift hours timeperiod timeinterval timerange slot zeitraum schicht periode mtu"
+)
+MONTH = _words("month yearmonth period monat mois mes maand")
+UTC_OFFSET = _words(
+    "utcoffset gmtoffset tzoffset timezoneoffset timeoffset offsetutc offsetfromutc timezone tz tzcd zeitzone"
+)
+# The labels of header rows that number the channels, and the statistics that loggers write beside the units.
+CHANNEL = _words("ch chno channel channelno channelnumber chan kanal")
+STATISTICS = _words(
+    "min max avg average mean smp sample tot total sum std stdev wvc tmx tmn smm inst minimum maximum"
 )
 BOOKKEEPING = _words("millitm milliseconds percentgood pctgood")
 
@@ -133,20 +156,38 @@ ERROR_PHRASES = (
     ),
     *("Arc Off-line", "Bad Total", "Bad Output", "Bad Quality", "Calc Off", "Unit Down", "Equip Fail"),
     *("Not Connected", "No Value", "Not Available", "Not Detected", "In Progress", "No Lab Data"),
+    *("Set to Bad", "DCS failed", "Access Denied", "Invalid Data", "Calc Timeout", "Calc Crash", "Bad Narg"),
+    *("Calc Overflw", "Inp OutRange", "Coercion Failed", "Invalid Float", "Invalid Path", "Wrong Type"),
+    *("ISU Saw No Data", "Future Data Unsupported", "Bad Lab Data", "DST Back", "DST Forward", "Overflow st"),
+    *("Underflow st", "Sensor Fault", "Sensor Failure", "Device Failure", "Comm Error", "Out of Service"),
 )
 _ERRORS = {key(phrase) for phrase in ERROR_PHRASES} | set(
     _words(
         "bad configure shutdown error err failed invalid timeout overflow underflow questionable null none "
         "nan na nat nd ns inf infinity missing undefined unknown pending scratched cancelled canceled "
-        "rejected void tbd lod loq bdl mdl title noeventsfound resizetoshowallvalues tagnotfound"
+        "rejected void tbd lod loq bdl mdl title noeventsfound resizetoshowallvalues tagnotfound "
+        "doubtful snapfix filtered substituted"
     )
 )
 _ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|[^\w%°‰]+|\\N", re.DOTALL)
 # What a spreadsheet shows for a date whose formula, copied down past the data, gives 0.
 NO_DATE = "00:00:00"
-SUMMARY = re.compile(
-    r"(?i)\W*(grand total|totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count)\W*"
+_STATISTIC = (
+    r"(?:grand |sub-?)?totals?|sum(?:me|mary)?|average|avg|mean|median|min(?:imum)?|max(?:imum)?|count|"
+    r"st(?:andar)?d\.?(?: ?dev(?:iation)?)?|stdev|variance|mittel(?:wert)?|gesamt|moyenne|promedio"
 )
+_SUMMARY = re.compile(rf"(?i)\W*(?:(?:dai|week|month|hour)ly |day |shift )?(?:{_STATISTIC})(?: values?)?\W*")
+# The same, to be searched for by Arrow within a cell such as "14/05/2024 Total".
+SUMMARY_WORD = rf"(?i)(^|[^a-z])({_STATISTIC})([^a-z]|$)"
+LABORATORY = re.compile(
+    r"(?i)(?<![a-z])(labs?|labor[a-z]*|lims|analyses|samples)(?![a-z])|(?-i:Lab(?=[A-Z]))"
+)
+LABORATORY_HEADING = re.compile("analys|^test|^sample(point|id|no|number|d$)|samplingpoint|determinand|assay")
+
+
+def is_summary(text: str) -> bool:
+    """Say whether a cell labels a row of totals or statistics."""
+    return _SUMMARY.fullmatch(text) is not None
 
 
 def is_error(text: str) -> bool:
@@ -160,7 +201,8 @@ _UNIT_ATOM = (
     r"[kmµμunhcdg]?(?:g|l|m|s|pa|bar|w|wh|j|v|a|mol|hz|n|va|var|cal|p|st)[23²³]?|"
     r"[ns]m[3³]|(?:bar|psi|kpa) ?\(?[agd]?\)?|"
     r"pp[mb][vw]?|t|tons?|tonnes?|k?lbs?|h|hr|min|sec|d|day|rpm|gp[mhd]|mgd|[sa]?cf[mh]|m*scfd?|bbl|k?bpd|gal|"
-    r"ft[23³]?|in|(?:mm|in) ?(?:hg|h2o|wc)|atm|torr|ph|ntu|cfu|mpn|100 ?ml|m*btu|frac(?:tion)?|amps?|api|tph"
+    r"ft[23³]?|in|(?:mm|in) ?(?:hg|h2o|wc)|atm|torr|ph|ntu|cfu|mpn|100 ?ml|m*btu|frac(?:tion)?|amps?|api|tph|"
+    r"m?volts?|met(?:er|re)s?|seconds?|minutes?|hours?|lit(?:er|re)s?|watts?|k?ohms?|celsius|kelvin"
 )
 _UNIT = re.compile(rf"(?i)(?:{_UNIT_ATOM})?(?: ?[/·*] ?(?:{_UNIT_ATOM}))*")
 

@@ -1,0 +1,101 @@
+"""The first step of detection: a table's dialect, its header rows, and the name and unit of each column."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pyarrow as pa
+
+from softsensor.historian.description import Column, TableDescription
+from softsensor.historian.files.cells import Table
+from softsensor.historian.files.dialect import WHITESPACE, separator_name
+from softsensor.historian.files.documents import Document, Sheet, headings_of
+from softsensor.historian.files.text import TextSheet
+from softsensor.historian.files.top import Top
+from softsensor.historian.layout.header import Header, find_header, given_names
+from softsensor.historian.layout.separator import find_separator, fit_headings
+from softsensor.historian.options import ReadOptions
+from softsensor.historian.values.kinds import Kind, kind_of
+from softsensor.historian.values.numbers import proven_marks
+from softsensor.historian.vocabulary import names_time, unit_in_name
+
+
+def find_shape(document: Document, sheet_name: str, options: ReadOptions) -> tuple[TableDescription, Sheet]:
+    """Return a description in which no column has a role yet, and the sheet that it describes."""
+    description = TableDescription(document.name, document.kind, sheet_name, lab=options.lab)
+    if document.kind == "text":
+        text = document.text(encoding := document.find_encoding())
+        separator = find_separator(text, options)
+        description = replace(description, encoding=encoding, separator=separator_name(separator))
+        sheet: Sheet = text.split_at(separator)
+    else:
+        sheet = document.sheet(description)
+    if isinstance(sheet, Table):
+        names = sheet.names if options.names is None else given_names(options, len(sheet.names))
+        description = replace(description, columns=tuple(Column(n, unit=unit_in_name(n)) for n in names))
+    else:
+        description = _with_header(description, sheet, options)
+    own = {column.name.casefold() for column in description.columns}
+    partitions = tuple(
+        n for n in (document.file.partitions if document.file else ()) if n.casefold() not in own
+    )
+    return replace(
+        description,
+        headings=headings_of(sheet, description),
+        partitions=partitions,
+        columns=(*description.columns, *map(Column, partitions)),
+    ), sheet
+
+
+def _with_header(description: TableDescription, sheet: Sheet, options: ReadOptions) -> TableDescription:
+    assert not isinstance(sheet, Table)
+    top = sheet.top
+    if isinstance(sheet, TextSheet) and sheet.separator == WHITESPACE:
+        top = Top(fit_headings(top.rows, sheet.text.lines), top.numbers)
+    header = find_header(top, options)
+    width = max(map(len, top.rows))
+    if isinstance(sheet, TextSheet):
+        sample = sheet.sample(header.data_row)
+        header, width = _fit_width(header, sample, sheet.separator, options)
+        marks = proven_marks(pa.array([cell for row in sample for cell in row], pa.string()))
+        description = replace(description, decimal=next(iter(marks)) if len(marks) == 1 else None)
+    headings = ([*row, *[""] * width][:width] for row in (header.names, header.units, header.descriptions))
+    return replace(
+        description,
+        header_row=header.header_row,
+        other_name_rows=header.other_name_rows,
+        unit_row=header.unit_row,
+        description_row=header.description_row,
+        data_row=header.data_row,
+        columns=tuple(
+            Column(name, unit=unit or unit_in_name(name), description=text)
+            for name, unit, text in zip(*headings, strict=True)
+        ),
+    )
+
+
+def _fit_width(
+    header: Header, sample: list[list[str]], separator: str, options: ReadOptions
+) -> tuple[Header, int]:
+    """Return the number of columns: that of the names, or without names that of most rows."""
+    usual = Counter(map(len, sample)).most_common(1)[0][0]
+    if header.fields is None or options.names is not None:
+        return header, usual if separator == WHITESPACE else max(usual, len(header.names))
+    first = sample[0]
+    unheaded = usual == header.fields + 1 and first[-1] and not names_time(header.names[0])
+    # R and pandas can leave out the heading of the index. So can a stray decimal comma seem to.
+    if unheaded and kind_of(first[0]) is Kind.TIME and (separator != "," or "." in "".join(first[1:])):
+        names, units, descriptions = (["", *row] for row in (header.names, header.units, header.descriptions))
+        return replace(header, names=names, units=units, descriptions=descriptions), usual
+    return header, header.fields
+
+
+def declared_columns(sheet: Sheet, description: TableDescription) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the columns that InfluxDB's ``#group`` row declares to name a series, and its bookkeeping."""
+    above = [] if isinstance(sheet, Table) else sheet.top.rows[: sheet.top.position(description.data_row)]
+    if (group := next((row for row in above if row[:1] == ["#group"]), None)) is None:
+        return (), ()
+    names = [column.name for column in description.columns]
+    # A table's number changes from one export to the next.
+    bookkeeping = tuple(i for i, name in enumerate(names) if name in ("result", "table", "_start", "_stop"))
+    keys = [i for i, flag in enumerate(group[: len(names)]) if flag == "true" and i not in bookkeeping]
+    return tuple(sorted(keys, key=lambda i: {"_measurement": -1, "_field": 1}.get(names[i], 0))), bookkeeping

@@ -1,0 +1,1 @@
+"""Following a description, from a table's cells to its signals."""

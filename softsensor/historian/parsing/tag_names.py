@@ -1,0 +1,180 @@
+"""Naming the tag on each row of a long table."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from softsensor.core.names import listing
+from softsensor.historian.description import Block, Role
+from softsensor.historian.files.cells import Codes, Table, code_type, per_row
+from softsensor.historian.signals import fold
+from softsensor.historian.timestamps.microseconds import Mask
+from softsensor.historian.vocabulary import same_unit
+
+_Labels = tuple[str, ...]
+
+# WinCC writes rows such as $RT_OFF$ when its runtime stops.
+_MARKER = re.compile(r"\$RT_\w+\$")
+# Tags are sorted out of a long table in this many passes, since the order of all rows is as large as the
+# result.
+_PASSES = 8
+
+
+@dataclass(frozen=True)
+class TagName:
+    """All that tells a signal from the others: its ``keys``, a unit, its column's heading and its letter.
+
+    The ``optional`` keys can be left out of a name that stays distinct.
+    """
+
+    keys: _Labels = ()
+    optional: tuple[bool, ...] = ()
+    unit: str = ""
+    heading: str = ""
+    letter: str = ""
+
+    def __str__(self) -> str:
+        tag = "|".join(filter(None, self.keys)) + f" [{self.unit}]" * bool(self.unit)
+        return "|".join(filter(None, [tag, self.heading])) + f" (column {self.letter})" * bool(self.letter)
+
+    def without(self, position: int) -> "TagName":
+        """Return the name with one key left out."""
+        return replace(self, keys=tuple("" if i == position else each for i, each in enumerate(self.keys)))
+
+    def spellings(self) -> set[str]:
+        """Return the names that a user may know it by, without case."""
+        required = [each for each, optional in zip(self.keys, self.optional, strict=True) if not optional]
+        return set(map(fold, [str(self), "|".join(required), self.heading or self.keys[-1]]))
+
+
+def shortened(names: Collection[TagName]) -> dict[str, str]:
+    """Return each name in full, with the shortest that its optional keys allow among these names."""
+    alike: dict[object, dict[TagName, TagName]] = defaultdict(dict)
+    for name in names:
+        alike[name.optional, bool(name.heading)][name] = name
+    short = {}
+    for group in alike.values():
+        first = next(iter(group))
+        last = len(first.keys) - 1
+        for position in (i for i in (last, *range(last)) if first.keys and first.optional[i]):
+            group = _without(group, position, one_by_one=position == last)
+        # The keys of one single tag add nothing to the headings of its values.
+        alone = first.heading and len({(_folded(each), each.unit) for each in group.values()}) == 1
+        short |= {
+            str(n): str(replace(each, keys=(), unit="") if alone else each) for n, each in group.items()
+        }
+    return short
+
+
+def _folded(name: TagName) -> _Labels:
+    return tuple(map(fold, name.keys))
+
+
+def _without(group: dict[TagName, TagName], position: int, *, one_by_one: bool) -> dict[TagName, TagName]:
+    """Leave a key out of each name that it does not tell from another, or else out of all or none."""
+    merged: dict[_Labels, set[_Labels]] = defaultdict(set)
+    for name in group.values():
+        merged[_folded(name.without(position))].add(_folded(name))
+    needed = {rest for rest, own in merged.items() if len(own) > 1 or not any(rest)}
+    if needed and not one_by_one:
+        return group
+    return {
+        full: name if _folded(name.without(position)) in needed else name.without(position)
+        for full, name in group.items()
+    }
+
+
+@dataclass(frozen=True)
+class Tag:
+    """A tag of a long table."""
+
+    name: TagName
+    unit: str
+    description: str
+
+
+@dataclass(frozen=True)
+class RowTags:
+    """The tags in order of appearance, and each row's place among them, or -1."""
+
+    tags: list[Tag]
+    codes: Codes
+
+    def groups(self, rows: Mask) -> Iterator[tuple[Tag, np.ndarray]]:
+        """Yield each tag with those of ``rows`` that are its own, in file order."""
+        size = len(self.tags) // _PASSES + 1
+        for first in range(0, len(self.tags), size):
+            tags = self.tags[first : first + size]
+            chosen = np.flatnonzero(rows & (self.codes >= first) & (self.codes < first + len(tags)))
+            codes = self.codes[chosen]
+            # Small integers are sorted by radix, in linear time.
+            chosen, ends = chosen[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes)[first:])
+            yield from (
+                (tag, own) for tag, own in zip(tags, np.split(chosen, ends), strict=False) if len(own)
+            )
+
+
+def row_tags(table: Table, block: Block) -> RowTags:
+    """Name each row by its key columns, and keep results in different units apart."""
+    keys, unit_column, description = block.keys, block.first(Role.UNIT), block.first(Role.DESCRIPTION)
+    combined, combinations = _combinations(table, keys, unit_column)
+    identities = [each[: len(keys)] for each in combinations]
+    units = ["" if unit_column is None else each[-1] for each in combinations]
+    units_of: dict[_Labels, list[str]] = defaultdict(list)
+    for identity, unit in zip(identities, units, strict=True):
+        if unit and not any(same_unit(unit, other) for other in units_of[identity]):
+            units_of[identity].append(unit)
+
+    first_rows = np.zeros(len(combinations), dtype=np.int64)
+    if description is not None:
+        first_rows[combined[::-1]] = np.arange(table.size)[::-1]
+    headings, optional = tuple(table.names[i] for i in keys), tuple(block.columns[i].optional for i in keys)
+    places: dict[TagName, int] = {}
+    tags, lookup = [], np.full(len(combinations), -1, code_type(len(combinations)))
+    for i, identity in enumerate(identities):
+        if not any(identity) or _MARKER.fullmatch(identity[-1]) or identity == headings:
+            continue
+        known = units_of[identity]
+        unit = next(
+            (each for each in known if same_unit(each, units[i]) and (units[i] or len(known) == 1)), ""
+        )
+        name = TagName(identity, optional, (unit or "no unit") * (len(known) > 1))
+        if name not in places:
+            places[name] = len(tags)
+            tags.append(
+                Tag(name, unit, "" if description is None else table.columns[description].cell(first_rows[i]))
+            )
+        lookup[i] = places[name]
+    if mixed := dict.fromkeys(str(replace(name, unit="")) for name in places if name.unit):
+        table.notes.append(f"Results in different units were kept apart for {listing(mixed)}.")
+    return RowTags(tags, lookup[combined])
+
+
+def _combinations(table: Table, keys: list[int], unit: int | None) -> tuple[Codes, list[_Labels]]:
+    """Return each row's place among the distinct combinations of labels, and those combinations."""
+    combined, labels = _labels(table, keys[0], any_case=True)
+    combinations: list[_Labels] = [(label,) for label in labels]
+    for column in keys[1:] + ([] if unit is None else [unit]):
+        codes, labels = _labels(table, column, any_case=column != unit)
+        combined, distinct = pd.factorize(
+            combined.astype(code_type(len(combinations) * len(labels))) * len(labels) + codes
+        )
+        combinations = [(*combinations[i // len(labels)], labels[i % len(labels)]) for i in distinct.tolist()]
+        combined = combined.astype(code_type(len(combinations)))
+    return combined, combinations
+
+
+def _labels(table: Table, column: int, *, any_case: bool) -> tuple[Codes, list[str]]:
+    """Return a column's labels, with those that differ only in case or padding as one, and "" for none."""
+    codes, labels = table.columns[column].labels()
+    spelling: dict[str, str] = {}
+    names = [
+        spelling.setdefault(fold(label).rstrip(".") if any_case else label, " ".join(label.split()))
+        for label in labels
+    ]
+    places, distinct = pd.factorize(np.array([*names, ""], dtype=object))
+    return per_row(places[:-1].astype(code_type(len(distinct))), codes, places[-1]), list(distinct)
