@@ -258,7 +258,9 @@ class Engine:
         history, screen = self.history, self.screen
         history.first = history.count
         history.ticks.fill(tick - self.clock.spacing)
-        self.screen = Screen.start(screen.limits, screen.user, screen.gains, screen.influence)
+        self.screen = Screen.start(
+            screen.limits, screen.user, screen.gains, screen.influence, screen.jumps.hold
+        )
         self.fed, self.fallback = tick - LONGEST_BRIDGE * self.clock.spacing, None
         self.laboratory.forget_results()
 
@@ -292,9 +294,13 @@ class Engine:
 
     def _read(self, rows: Rows, keep: bool) -> Inputs:
         ticks = rows.ticks
-        if self.runner.memory and not self.clock.steps(ticks, self.history.last_tick).all():
-            raise self.clock.too_close()
-        screened = self.screen.check(rows.X, rows.quality, rows.running)
+        gaps = None
+        if len(ticks) > 1 or ticks[0] - self.history.last_tick != self.clock.spacing:
+            steps = self.clock.steps(ticks, self.history.last_tick)
+            if self.runner.memory and not steps.all():
+                raise self.clock.too_close()
+            gaps = steps > 1
+        screened = self.screen.check(rows.X, rows.quality, rows.running, gaps)
         flags, conditions = screened.flags, screened.conditions
         verdicts = None
         if flags is not None or conditions is not None:

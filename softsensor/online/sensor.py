@@ -520,7 +520,10 @@ class SoftSensor(Versioned, BaseEstimator):
 
     @property
     def estimator_(self) -> Any:
-        return self._fitted().runner.estimator
+        estimator = self._fitted().runner.estimator
+        # The analysis of a loop needs the spacing of a model with memory, also when given the model alone.
+        estimator.row_spacing_ = self.every_
+        return estimator
 
     @property
     def tags_(self) -> list[str]:

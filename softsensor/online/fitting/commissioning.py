@@ -29,9 +29,11 @@ from softsensor.online.rows import ROWS_AT_ONCE
 from softsensor.online.runner import Runner
 from softsensor.online.settings import Settings
 from softsensor.online.validation.flags import QUALITY_CODES
+from softsensor.online.validation.harm import UNKNOWN_INFLUENCE
+from softsensor.online.validation.jumps import Jumps
 from softsensor.online.validation.lab_checks import LabChecks
-from softsensor.online.validation.screen import UNKNOWN_INFLUENCE, Screen
-from softsensor.online.validation.tag_limits import learn_limits
+from softsensor.online.validation.screen import Screen
+from softsensor.online.validation.tag_limits import SHORTEST_FREEZE, learn_limits
 
 # A result this many training ranges away is a code for something else, however often it comes.
 _INCREDIBLE = 20.0
@@ -118,6 +120,7 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
         heard=int(ticks[-1]),
     )
     engine.screen = _with_influence(screen, runner, training.X, engine.half_widths)
+    engine.screen.jumps = Jumps(_laboratory_cycle(training))
     engine.apply(spec.settings)
     return engine, notes
 
@@ -295,6 +298,12 @@ def _lab_checks(spec: Specification, schedule: Schedule, last_tick: int, runner:
     delays = [float(np.quantile(waits[each], 0.9, method="lower")) for each in own]
     in_use = runner.tracker is not None or bool(spec.max_bias.any())
     return LabChecks.learn([schedule.tick[each] for each in own], delays, spec.clock, last_tick, in_use)
+
+
+def _laboratory_cycle(training: TrainingRows) -> int:
+    """Return the rows within which two results are usually sampled and reported."""
+    between = max(np.median(np.diff(np.flatnonzero(np.isfinite(due)))) for due in training.due.T)
+    return max(int(2 * between) + training.lab_delay, SHORTEST_FREEZE)
 
 
 def _with_influence(screen: Screen, runner: Runner, X: Array, half_widths: Array) -> Screen:

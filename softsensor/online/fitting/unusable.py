@@ -9,20 +9,14 @@ from softsensor.core.arrays import Array
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import listing
 from softsensor.core.text import counted
+from softsensor.online.fitting.gross_faults import FEWEST_ROWS, bulk, gross_faults, quantiles, stretches
 from softsensor.online.tables import index_of, names_of, read_results, read_table
 from softsensor.online.validation.shutdown import looks_stopped
 
-# Fewer rows say too little of what is normal. Designed experiments are mostly this small, too.
-_FEWEST_ROWS = 50
 # With this many samples, the sampled rows show how the plant runs, even if it mostly stood still.
 _ENOUGH_SAMPLES = 20
-_MOST_ROWS = 5000
-# In robust standard deviations: the range of a running plant, and the distance of a gross fault. Readings
-# count as a fault only beyond an empty stretch of the scale as wide as the third, since a real move passes
-# through the values on its way.
-_RUNNING_RANGE, _GROSS, _EMPTY_STRETCH = 6.0, 12.0, 8.0
-# In widths of the central 96% of the readings: this far out is a code such as -9999, whatever else happens.
-_WILD = 10.0
+# In robust standard deviations: the range of a running plant.
+_RUNNING_RANGE = 6.0
 # A start-up is over once this many rows in a row are back in range.
 _SETTLED_ROWS = 6
 
@@ -83,13 +77,13 @@ def unusable_in(
     """Do as ``find_unusable`` on arrays. ``known`` (rows,) marks stopped rows; ``search`` looks for more."""
     stopped = np.zeros(len(X), dtype=bool) if known is None else known.copy()
     faulty = np.zeros(X.shape, dtype=bool)
-    if search and np.count_nonzero(~stopped) >= _FEWEST_ROWS:
+    if search and np.count_nonzero(~stopped) >= FEWEST_ROWS:
         stopped |= _shutdowns(X, ~np.isnan(Y).all(axis=1), stopped)
     if not stopped.all():
-        faulty[~stopped] = _gross_faults(X[~stopped], Y[~stopped])
+        faulty[~stopped] = gross_faults(X[~stopped], Y[~stopped])
     notes = []
     if stopped.any():
-        periods = [f"{index[start]} to {index[stop - 1]}" for start, stop in _stretches(stopped)]
+        periods = [f"{index[start]} to {index[stop - 1]}" for start, stop in stretches(stopped)]
         shown = "; ".join(periods[:3]) + (f"; and {len(periods) - 3} more" if len(periods) > 3 else "")
         notes.append(
             f"Left out {counted(int(stopped.sum()), 'row')} on which the plant was stopped: {shown}."
@@ -100,27 +94,9 @@ def unusable_in(
     return Unusable(stopped, faulty, notes)
 
 
-def _stretches(flags: Array) -> list[tuple[int, int]]:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
-def _quantiles(X: Array, shares: list[float]) -> Array:
-    """Return quantiles of each column's readings (shares, tags); NaN for a column without any."""
-    ranked = np.sort(X[:: len(X) // _MOST_ROWS + 1], axis=0)
-    last = np.maximum(np.count_nonzero(~np.isnan(ranked), axis=0) - 1, 0)
-    return np.take_along_axis(ranked, np.rint(np.outer(shares, last)).astype(np.intp), axis=0)
-
-
-def _bulk(X: Array) -> tuple[Array, Array]:
-    """Return each column's median, and a standard deviation that nearly half of its rows cannot spoil."""
-    centre = _quantiles(X, [0.5])[0]
-    return centre, 1.48 * _quantiles(np.abs(X - centre), [0.5])[0]
-
-
 def _shutdowns(X: Array, sampled: Array, known: Array) -> Array:
     sampled = sampled & ~known
-    centre, scale = _bulk(X[sampled if sampled.sum() >= _ENOUGH_SAMPLES else ~known])
+    centre, scale = bulk(X[sampled if sampled.sum() >= _ENOUGH_SAMPLES else ~known])
     reach = np.where(scale > 0, _RUNNING_RANGE * scale, np.inf)
     # A flow that swings widely still says something by stopping, unless it often comes near that.
     between = np.mean((0.1 * centre <= X) & (0.4 * centre > X), axis=0)
@@ -128,64 +104,29 @@ def _shutdowns(X: Array, sampled: Array, known: Array) -> Array:
     low, high = np.maximum(centre - reach, low), centre + reach
     stopped = looks_stopped(X, centre, np.where(scale > 0, scale, np.inf), low, high)
     most_outside = 2 * np.count_nonzero((low > X) | (high < X), axis=1) > np.count_nonzero(scale > 0)
-    for start, stop in _stretches(stopped):
-        # A few flows at rest while the rest runs on and samples are drawn are a way of running.
-        if sampled[start:stop].any() and not most_outside[start:stop].any():
-            stopped[start:stop] = False
+    pause = 2 * np.median(np.diff(np.flatnonzero(sampled))) if sampled.sum() >= _ENOUGH_SAMPLES else 0
+    for start, stop in stretches(stopped):
+        # A few flows at rest while the rest runs on are a way of running, unless the sampling paused too.
+        sampling_paused = stop - start > pause and not sampled[start:stop].any()
+        stopped[start:stop] = sampling_paused or most_outside[start:stop].any()
     return _with_transitions(X, stopped) if stopped.any() else stopped
 
 
 def _with_transitions(X: Array, stopped: Array) -> Array:
     """Extend each shutdown over the rows beside it that are outside the range of the rows far from any."""
     near = stopped.copy()
-    for start, stop in _stretches(stopped):
+    for start, stop in stretches(stopped):
         length = max(stop - start, len(X) // 50)
         near[max(start - length, 0) : stop + length] = True
-    usual = X[~near] if np.count_nonzero(~near) >= _FEWEST_ROWS else X[~stopped]
+    usual = X[~near] if np.count_nonzero(~near) >= FEWEST_ROWS else X[~stopped]
     if not len(usual):
         return np.zeros(len(X), dtype=bool)
-    low, high = _quantiles(usual, [0.005, 0.995])
+    low, high = quantiles(usual, [0.005, 0.995])
     margin = 0.25 * (high - low)
     outside = np.count_nonzero((low - margin > X) | (high + margin < X), axis=1)
     unsettled = stopped | near & (outside >= max(1, X.shape[1] // 10))
-    for start, stop in _stretches(~unsettled):
+    for start, stop in stretches(~unsettled):
         unsettled[start:stop] = stop - start < _SETTLED_ROWS and start > 0 and stop < len(X)
-    for start, stop in _stretches(unsettled):
+    for start, stop in stretches(unsettled):
         unsettled[start:stop] = stopped[start:stop].any()
     return unsettled
-
-
-def _gross_faults(X: Array, Y: Array) -> Array:
-    low, high = _quantiles(X, [0.02, 0.98])
-    enough = np.count_nonzero(~np.isnan(X), axis=0) >= _ENOUGH_SAMPLES
-    reach = np.where(enough & (high > low), _WILD * (high - low), np.inf)
-    faulty = (low - reach > X) | (high + reach < X)
-    if len(X) < _FEWEST_ROWS:
-        return faulty
-    centre, scale = _bulk(X)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        Z = np.where(scale > 0, (X - centre) / scale, 0.0)
-    others_moved = 2 * np.count_nonzero(np.abs(Z) > _RUNNING_RANGE, axis=1) > max(X.shape[1], 2)
-    for tag in np.flatnonzero((np.abs(Z) > _GROSS).any(axis=0)):
-        for distance in (Z[:, tag], -Z[:, tag]):
-            apart = _beyond_empty_stretch(distance) & ~others_moved
-            if apart.any() and not _laboratory_saw_it(Y, apart):
-                faulty[:, tag] |= apart
-    return faulty
-
-
-def _beyond_empty_stretch(distance: Array) -> Array:
-    ranked = np.sort(distance[distance >= 0])
-    breaks = ranked[1:][(np.diff(ranked) > _EMPTY_STRETCH) & (ranked[1:] > _GROSS)]
-    return distance >= (breaks[0] if len(breaks) else np.inf)
-
-
-def _laboratory_saw_it(Y: Array, rows: Array) -> bool:
-    """Say whether the results on these rows are unlike the others, so that the move was real."""
-    for results in Y.T:
-        inside, others = (values[~np.isnan(values)] for values in (results[rows], results[~rows]))
-        if len(inside) >= 2 and len(others) >= 2:
-            low, high = np.quantile(others, [0.05, 0.95])
-            if not low <= np.median(inside) <= high:
-                return True
-    return False

@@ -9,15 +9,16 @@ class Flag(IntEnum):
     OUTSIDE = 1
     DISAGREES = 2
     STILL = 3
-    STALLED = 4
-    BEYOND_LIMIT = 5
-    UNCERTAIN_QUALITY = 6
-    MISSING = 7
-    BAD_QUALITY = 8
-    FROZEN = 9
-    FAULTY = 10
+    JUMPED = 4
+    STALLED = 5
+    BEYOND_LIMIT = 6
+    UNCERTAIN_QUALITY = 7
+    MISSING = 8
+    BAD_QUALITY = 9
+    FROZEN = 10
+    FAULTY = 11
     # Between two readings of a tag that is only read now and then, which is no fault.
-    PAUSED = 11
+    PAUSED = 12
 
 
 class Condition(IntEnum):

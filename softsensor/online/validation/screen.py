@@ -7,25 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.online.rows import each_times
 from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Condition, Flag
+from softsensor.online.validation.harm import GRADED, SHARE_OF_DISAGREEMENT, SHARE_OF_EXTRAPOLATION, harmful
 from softsensor.online.validation.isolation import isolate_faults
+from softsensor.online.validation.jumps import Jumps
 from softsensor.online.validation.shutdown import looks_stopped
-from softsensor.online.validation.tag_limits import SHORTEST_FREEZE, UNWITNESSED, TagLimits, goes_straight
+from softsensor.online.validation.tag_limits import (
+    SHORTEST_FREEZE,
+    UNWITNESSED,
+    TagLimits,
+    at_rest,
+    goes_straight,
+)
 
 # In the tag's own standard deviations: no model means anything this far out, whatever the cause.
 _WILD = 40.0
-# A reading's trouble counts once it can move an estimate by a half-width of its interval. These turn each
-# kind of trouble into the standard deviations by which the reading may be wrong.
-# A tag that stands still may be anywhere in its range with the margins, which is about this wide. One that
-# has certainly failed is reported sooner: that is no false alarm, and someone has to mend it.
-_IF_STILL, _IF_FAILED = 10.0, 25.0
-# A disagreement is as often the process as the instrument, and an extrapolation is often right.
-_SHARE_OF_DISAGREEMENT, _SHARE_OF_EXTRAPOLATION = 0.5, 0.5
-# Where several small troubles add up, those with this share of the largest are named.
-_WORTH_NAMING = 1 / 3
-# The influence of a tag whose effect is unknown. It is finite so that no trouble times it is still none.
-UNKNOWN_INFLUENCE = 1e12
 _CELLS_AT_ONCE = 2**19
 
 
@@ -66,7 +62,9 @@ class _InForce(NamedTuple):
     longest_line: float
     # The repeats up to which a reading still counts as sound.
     fresh: Array
+    # The standardised disagreement, and its change in one row, from which a tag is flagged.
     alarm: Array
+    jump: Array
     varies: Array
     deviation: Array
     has_pauses: bool
@@ -96,6 +94,7 @@ class Screen:
     user: UserLimits
     gains: Array
     influence: Array
+    jumps: Jumps
     latest: Array
     changed: Array
     offset: Array
@@ -104,9 +103,13 @@ class Screen:
     count: int = 0
 
     @classmethod
-    def start(cls, limits: TagLimits, user: UserLimits, gains: Array, influence: Array) -> "Screen":
+    def start(
+        cls, limits: TagLimits, user: UserLimits, gains: Array, influence: Array, hold: int = 0
+    ) -> "Screen":
         tags = len(limits.centre)
-        return cls(limits, user, gains, influence, np.full((2, tags), np.nan), *np.zeros((3, tags)))
+        return cls(
+            limits, user, gains, influence, Jumps(hold), np.full((2, tags), np.nan), *np.zeros((3, tags))
+        )
 
     @cached_property
     def in_force(self) -> _InForce:
@@ -125,14 +128,24 @@ class Screen:
             longest_line = max(longest_line, float(user.freeze_limit.min()) - 1)
         if "frozen" in user.checks_off:
             freeze_limit, longest_line = np.full(len(low), np.inf), np.inf
-        harmful = 1 / np.maximum(_SHARE_OF_DISAGREEMENT * self.influence, 1e-300)
-        alarm = np.minimum(limits.tolerance, np.maximum(limits.suspect, harmful))
+        harmless = 1 / np.maximum(SHARE_OF_DISAGREEMENT * self.influence, 1e-300)
+        alarm = np.minimum(limits.tolerance, np.maximum(limits.suspect, harmless))
+        jump = np.maximum(limits.largest_move, harmless) if self.jumps.hold else np.full(len(low), np.inf)
         if "consistency" in user.checks_off:
-            alarm = np.full(len(low), np.inf)
+            alarm = jump = np.full(len(low), np.inf)
         varies = np.isfinite(limits.scale)
         deviation, has_pauses = np.where(varies, limits.scale, 0.0), bool(limits.longest_gap.any())
         return _InForce(
-            low, high, freeze_limit, longest_line, freeze_limit / 4, alarm, varies, deviation, has_pauses
+            low,
+            high,
+            freeze_limit,
+            longest_line,
+            freeze_limit / 4,
+            alarm,
+            jump,
+            varies,
+            deviation,
+            has_pauses,
         )
 
     @property
@@ -140,23 +153,23 @@ class Screen:
         """The most rows to pass to ``check``, to bound its work space."""
         return min(4096, _CELLS_AT_ONCE // len(self.changed) + 1)
 
-    def check(self, X: Array, quality: Array | None = None, running: Array | None = None) -> Screened:
-        """Take the next rows (rows, tags), with their quality codes and whether the plant was running."""
+    def check(
+        self, X: Array, quality: Array | None = None, running: Array | None = None, gaps: Array | None = None
+    ) -> Screened:
+        """Take the next rows and their quality (rows, tags), and which were ``running`` or follow ``gaps``."""
         limits, force = self.limits, self.in_force
         if quality is not None:
             X = np.where(quality == QUALITY_CODES["Bad"], np.nan, X)
         numbers = self.count + np.arange(len(X), dtype=float)[:, None] if len(X) > 1 else self.count
-        repeats, lines = self._follow(X, numbers)
+        moves, repeats, lines = self._follow(X, numbers)
+        large = np.abs(moves) > force.jump
+        may_have_jumped = bool(self.jumps.open or np.count_nonzero(large))
         Z = (X - limits.centre) / limits.scale
         sound = (force.low <= X) & (force.high >= X) & (repeats <= force.fresh)
 
         flags, conditions = None, None
-        if (
-            np.count_nonzero(sound) < sound.size
-            or lines is not None
-            or quality is not None
-            or running is not None
-        ):
+        marked = lines is not None or quality is not None or running is not None
+        if marked or may_have_jumped or np.count_nonzero(sound) < sound.size:
             flags, conditions = self._flag_readings(X, Z, repeats, lines, sound, quality, running)
         lost = None if flags is None else flags >= REPLACED
         filled = limits.relations.impute(Z, lost) if lost is not None and np.count_nonzero(lost) else Z
@@ -170,6 +183,9 @@ class Screen:
             return Screened(X)
 
         sound &= flags == 0
+        regardless = self._flag_jumps(moves, large, sound, gaps, flags) if may_have_jumped else None
+        if quality is not None:
+            regardless = quality > 0 if regardless is None else regardless | (quality > 0)
         offsets, ages = self._last_sound(disagreement, sound, numbers)
         variance = None
         if np.count_nonzero(lost):
@@ -183,13 +199,15 @@ class Screen:
         if conditions is not None and Condition.STALLED in conditions:
             longest = np.where(flags == Flag.STALLED, repeats, 0).max(axis=1)
             stalled = np.where(conditions == Condition.STALLED, longest, 0).astype(np.int64)
-        flags = self._harmful(flags, Z, disagreement, conditions, quality)
+        flags = self._harmful(flags, Z, disagreement, conditions, regardless)
         return Screened(X, flags, conditions, variance, stalled)
 
-    def _follow(self, X: Array, numbers: Array | int) -> tuple[Array, Array | None]:
-        """Return how often each reading has been repeated, and which rows are on too long a straight line."""
+    def _follow(self, X: Array, numbers: Array | int) -> tuple[Array, Array, Array | None]:
+        """Return each reading's standardised move and its repeats, and the rows on too long a straight line."""
         rows, longest = np.concatenate([self.latest, X]), self.in_force.longest_line
-        changed = np.where(rows[1:-1] == X, self.changed, numbers)
+        moves = X - rows[1:-1]
+        changed = np.where(moves == 0, self.changed, numbers)
+        moves /= self.limits.scale
         if len(X) > 1:
             changed = np.maximum.accumulate(changed)
         self.latest, self.changed, self.count = rows[-2:].copy(), changed[-1], self.count + len(X)
@@ -197,12 +215,12 @@ class Screen:
         earlier, last, new = rows[-3:, 0].tolist()
         if len(X) == 1 and abs((new - last) - (last - earlier)) > self.limits.least_bend[0]:
             self.line = 0.0
-            return numbers - changed, None
+            return moves, numbers - changed, None
         each = np.arange(len(X))
         bent = np.where(goes_straight(rows, self.limits.least_bend), -1 - self.line, each)
         lengths = each - np.maximum.accumulate(bent)
         self.line = float(lengths[-1])
-        return numbers - changed, lengths > longest if lengths.max() > longest else None
+        return moves, numbers - changed, lengths > longest if lengths.max() > longest else None
 
     def _flag_readings(
         self,
@@ -248,8 +266,8 @@ class Screen:
 
     def _flag_frozen(self, X: Array, repeats: Array, missing: Array, flags: Array, conditions: Array) -> None:
         """Mark the tags that have stood still for too long, and the rows in which the data have; in place."""
-        force, rest = self.in_force, self.limits.rest
-        frozen = (repeats >= force.freeze_limit) & (rest[0] != X) & (rest[1] != X)
+        force, limits = self.in_force, self.limits
+        frozen = (repeats >= force.freeze_limit) & ~at_rest(X, limits.rest, limits.scale)
         read = force.varies & ~missing
         most_frozen = 2 * frozen.sum(axis=1) > read.sum(axis=1)
         # Tags with a long freeze limit, such as analysers, must not hide a link that has stopped.
@@ -259,7 +277,7 @@ class Screen:
         stalled = most_frozen | all_still
         # Without witnesses there is nothing better than the reading, which may well be true.
         flags[frozen] = Flag.STILL.value
-        flags[frozen & (self.limits.spread < UNWITNESSED)] = Flag.FROZEN.value
+        flags[frozen & (limits.spread < UNWITNESSED)] = Flag.FROZEN.value
         flags[stalled[:, None] & (frozen | all_still[:, None] & read)] = Flag.STALLED.value
         conditions[stalled] = Condition.STALLED.value
 
@@ -273,6 +291,19 @@ class Screen:
         size = np.abs(disagreement)
         flags[(size > self.in_force.alarm) & (flags == 0)] = Flag.DISAGREES.value
         flags[(size > self.limits.tolerance) & (flags == Flag.OUTSIDE.value)] = Flag.DISAGREES.value
+
+    def _flag_jumps(
+        self, moves: Array, large: Array, sound: Array, gaps: Array | None, flags: Array
+    ) -> Array:
+        """Return the readings of tags that jumped while the others did not follow, and mark them in place."""
+        first, known = self.count - len(moves), np.nan_to_num(moves)
+        was_sound = np.vstack([self.trusted == first - 1, sound[:-1]])
+        alone = was_sound & (np.abs(self.limits.relations.disagreement(known)) > self.in_force.jump)
+        # A reading that is replaced does no harm, and after a gap any move may be real.
+        alone &= (flags < REPLACED) & (True if gaps is None else ~gaps[:, None])
+        self.jumps, suspect = self.jumps.follow(known, large, alone, first)
+        flags[suspect & (flags == 0)] = Flag.JUMPED.value
+        return suspect
 
     def _last_sound(self, disagreement: Array, sound: Array, numbers: Array | int) -> tuple[Array, Array]:
         """Return each tag's last sound disagreement on every row, and its age."""
@@ -305,28 +336,21 @@ class Screen:
         return found if np.count_nonzero(found) else None
 
     def _harmful(
-        self, flags: Array, Z: Array, disagreement: Array, conditions: Array | None, quality: Array | None
+        self, flags: Array, Z: Array, disagreement: Array, conditions: Array | None, regardless: Array | None
     ) -> Array | None:
-        """Keep the flags of the readings whose trouble can move an estimate by a half-width."""
-        harm = _DOUBT_BY_FLAG[flags] * self.influence + _ALWAYS_BY_FLAG[flags]
-        if np.count_nonzero(graded := _GRADED_BY_FLAG[flags]):
+        errors = None
+        if np.count_nonzero(GRADED[flags]):
             low, high = self.limits.familiar
-            beyond = np.maximum(low - Z, Z - high).clip(min=1 / np.sqrt(UNKNOWN_INFLUENCE))
-            beyond *= _SHARE_OF_EXTRAPOLATION * ("range" not in self.user.checks_off)
-            off = _SHARE_OF_DISAGREEMENT * np.abs(disagreement) * (np.abs(disagreement) > self.in_force.alarm)
-            harm = np.where(graded, np.maximum(beyond, off) * self.influence, harm)
-        if quality is not None:
-            harm[quality > 0] = np.maximum(harm[quality > 0], 1.0)
+            # A tag that was constant in training has no scale, but is beyond it by a little at least.
+            beyond = np.maximum(low - Z, Z - high).clip(min=1e-6) * ("range" not in self.user.checks_off)
+            size = np.abs(disagreement)
+            errors = np.maximum(
+                SHARE_OF_EXTRAPOLATION * beyond, SHARE_OF_DISAGREEMENT * size * (size > self.in_force.alarm)
+            )
         if conditions is not None:
-            harm[conditions >= Condition.TOO_FEW.value] = 1.0
-        harm = np.minimum(harm, 1.0)
-        matters = each_times(harm * harm, self._ones) >= 1
-        named = matters & (harm >= _WORTH_NAMING * harm.max(axis=1, keepdims=True))
-        return flags * named if np.count_nonzero(named) else None
-
-    @cached_property
-    def _ones(self) -> Array:
-        return np.ones((len(self.changed), 1))
+            bad_rows = (conditions >= Condition.TOO_FEW.value)[:, None].repeat(flags.shape[1], axis=1)
+            regardless = bad_rows if regardless is None else regardless | bad_rows
+        return harmful(flags, self.influence, errors, regardless)
 
     @cached_property
     def _persists(self) -> Array:
@@ -344,14 +368,3 @@ class Screen:
     def _imputation_gains(self) -> Array:
         # The ridge in the precision distorts its size, so it only says how the errors go together.
         return self.gains * (self.limits.spread * np.sqrt(self.limits.relations.diagonal))[:, None]
-
-
-def _by_flag(value: float, *flags: Flag) -> Array:
-    return np.where(np.isin(np.arange(max(Flag) + 1), flags), value, 0.0)
-
-
-_DOUBT_BY_FLAG = _by_flag(_IF_STILL, Flag.STILL) + _by_flag(
-    _IF_FAILED, Flag.MISSING, Flag.FROZEN, Flag.FAULTY
-)
-_ALWAYS_BY_FLAG = _by_flag(1.0, Flag.STALLED, Flag.BEYOND_LIMIT, Flag.UNCERTAIN_QUALITY, Flag.BAD_QUALITY)
-_GRADED_BY_FLAG = _by_flag(1.0, Flag.OUTSIDE, Flag.DISAGREES) > 0

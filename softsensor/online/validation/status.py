@@ -21,6 +21,7 @@ _PHRASES = {
     Flag.STILL: "not changing, and may be frozen",
     Flag.UNCERTAIN_QUALITY: "of Uncertain quality, or only held or interpolated",
     Flag.BEYOND_LIMIT: "outside the set limits",
+    Flag.JUMPED: "at a new level, after a jump that the other tags did not share",
     Flag.DISAGREES: "at odds with the other tags",
     Flag.OUTSIDE: "outside the training range",
 }

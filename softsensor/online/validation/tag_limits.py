@@ -15,9 +15,9 @@ _MOST_ROWS = 20_000
 _STRETCHES = 5
 # No tag is called frozen sooner than this many rows, or than this multiple of its usual longest run.
 SHORTEST_FREEZE, _FREEZE_FACTOR = 12, 4
-# A tag rests at an end of its range, as a shut or saturated valve does, if it stood there for this many
-# rows on this many occasions. A frozen transmitter seldom stops at the very end, let alone twice.
-_REST_ROWS, _REST_OCCASIONS = 3, 2
+# In its standard deviations: this near an end of its range, a tag that stands still is a shut or saturated
+# valve or a limit in the control system. A frozen transmitter hardly ever stops just there.
+_AT_REST = 0.01
 # A tag is read now and then if this share of its rows is empty, in this many gaps or more.
 _OFTEN_EMPTY, _MANY_GAPS = 0.2, 10
 # The others are good witnesses of a tag if they leave less than the first share of its standard deviation
@@ -26,6 +26,10 @@ _WELL_WITNESSED, UNWITNESSED = 0.3, 0.7
 # Limits in standard deviations of a tag's disagreement with the others. A tag that the others say little
 # about could really have moved, so it takes much more to call it faulty. Real plants' tails reach 5 or 6.
 _FAULTY_IF_WITNESSED, _FAULTY_IF_ALONE, _SUSPECT = 7.0, 15.0, 4.0
+# The same for the disagreement's change from one row to the next.
+_JUMP = 8.0
+# No limit is less than this many times the largest values in training.
+_MARGIN = 1.5
 # In the tag's own standard deviations. A tag that is calculated from another follows it almost exactly,
 # until the curve between them shows.
 _LEAST_TOLERANCE = 0.3
@@ -45,12 +49,15 @@ class TagLimits:
     spread, suspect, tolerance
         Sizes of the standardised disagreement with the other tags: the usual one, that from which it
         counts if it can move an estimate, and that from which the tag may be replaced.
+    largest_move
+        The most by which that disagreement changes in one row, unless the tag has jumped.
     persistence
         The share of the disagreement that lasts from one row to the next.
     freeze_limit, longest_gap
         The repeats of one value at which a tag is frozen, and the rows for which it may be silent.
     rest
-        The ends of the range at which the tag may stand still for ever; NaN for none.
+        The values (3, tags) at which a tag may stand still for ever: the ends of its training range, and
+        zero if it was never negative. NaN stands for none.
     low, high
         The training range with a margin.
     familiar
@@ -66,6 +73,7 @@ class TagLimits:
     spread: Array
     suspect: Array
     tolerance: Array
+    largest_move: Array
     persistence: Array
     freeze_limit: Array
     longest_gap: Array
@@ -79,7 +87,7 @@ class TagLimits:
 
 def learn_limits(X: Array) -> TagLimits:
     """Learn from ``X`` (rows, tags), which may itself hold gaps and small faults."""
-    X = X[~np.isnan(X).all(axis=1)]
+    moves, X = np.nan_to_num(np.diff(X[-_MOST_ROWS:], axis=0)), X[~np.isnan(X).all(axis=1)]
     stride = len(X) // _MOST_ROWS + 1
     sample, groups = X[::stride], related_groups(X)
     filled, disagreement = np.empty((2, *sample.shape))
@@ -101,7 +109,7 @@ def learn_limits(X: Array) -> TagLimits:
     spread = np.sqrt((disagreement**2).sum(axis=0) / counts)
     largest = np.quantile(np.abs(disagreement), 0.999, axis=0)
     multiple = np.interp(spread, [_WELL_WITNESSED, UNWITNESSED], [_FAULTY_IF_WITNESSED, _FAULTY_IF_ALONE])
-    tolerance = np.maximum(multiple * spread, 1.5 * largest).clip(min=_LEAST_TOLERANCE)
+    tolerance = np.maximum(multiple * spread, _MARGIN * largest).clip(min=_LEAST_TOLERANCE)
     lasting = (disagreement[1:] * disagreement[:-1]).sum(axis=0) / np.maximum(counts * spread**2, 1e-300)
 
     ends = np.array([np.fmin.reduce(X), np.fmax.reduce(X)])
@@ -113,17 +121,19 @@ def learn_limits(X: Array) -> TagLimits:
     rounding = np.where(varies, 0.0, 1e-6 * np.abs(ends[1]))
     low, high = ends + far * outwards + [-rounding, rounding]
 
-    rest = np.column_stack([_rest_values(column) for column in X.T])
+    rest = np.vstack([ends, np.where(ends[0] >= 0, 0.0, np.nan)])
     least_bend = np.array([_least_bend(column) for column in X.T])
+    relations = Relations(groups, blocks)
     return TagLimits(
         centre=centre,
         scale=scale,
-        relations=Relations(groups, blocks),
+        relations=relations,
         spread=spread,
         suspect=np.where(varies, np.maximum(_SUSPECT * spread, largest), np.inf),
         tolerance=np.where(varies, tolerance, np.inf),
+        largest_move=_largest_move(relations.disagreement(moves / scale)),
         persistence=np.where(lasting > 0.5, lasting.clip(0.5, 1) ** (1 / stride), 0.0),
-        freeze_limit=np.where(varies, list(map(_freeze_limit, X.T, rest.T)), np.inf),
+        freeze_limit=np.where(varies, list(map(_freeze_limit, X.T, rest.T, scale)), np.inf),
         longest_gap=np.array([_longest_gap(column) for column in X.T]),
         rest=rest,
         low=np.where(np.isnan(low), -np.inf, low),
@@ -134,10 +144,21 @@ def learn_limits(X: Array) -> TagLimits:
     )
 
 
+def at_rest(X: Array, rest: Array, scale: Array) -> Array:
+    """Return which readings (rows, tags) stand at one of the values ``rest``."""
+    return (np.abs(X[:, None] - rest) <= _AT_REST * scale).any(axis=1)
+
+
 def goes_straight(X: Array, least_bend: Array) -> Array:
     """Say of each row from the third on whether its readings continue the line of the two before."""
     bend = np.abs((X[2:] - X[1:-1]) - (X[1:-1] - X[:-2]))
     return ~(bend > least_bend).any(axis=1) & (2 * (bend <= least_bend).sum(axis=1) > X.shape[1])
+
+
+def _largest_move(changes: Array) -> Array:
+    # The very largest may be a fault in the training rows, but two show a setpoint that is moved in steps.
+    second_largest = np.sort(np.abs(changes), axis=0)[-min(2, len(changes))]
+    return np.maximum(_JUMP * np.sqrt(np.mean(changes**2, axis=0)), _MARGIN * second_largest)
 
 
 def _runs(column: Array) -> tuple[Array, Array]:
@@ -152,22 +173,10 @@ def _usual_longest(lengths: Array) -> int:
     return int(np.sort(lengths)[int(0.998 * len(lengths)) - (len(lengths) > 50) * 2]) if len(lengths) else 0
 
 
-def _rest_values(column: Array) -> list[float]:
-    values, lengths = _runs(column)
-    if not len(values):
-        return [np.nan, np.nan]
-    low, high = (
-        end if np.sum((values == end) & (lengths >= _REST_ROWS)) >= _REST_OCCASIONS else np.nan
-        for end in (values.min(), values.max())
-    )
-    # Whatever cannot be negative may be shut, even if it never was.
-    return [0.0 if np.isnan(low) and values.min() >= 0 else low, high]
-
-
-def _freeze_limit(column: Array, rest: Array) -> float:
+def _freeze_limit(column: Array, rest: Array, scale: float) -> float:
     """Return how many repeats of one value are clearly more than this tag's recording explains."""
     values, lengths = _runs(column)
-    moving = ~np.isin(values, rest)
+    moving = ~at_rest(values[:, None], rest[:, None], np.array([scale]))[:, 0]
     usual = _usual_longest(lengths[moving] if 2 * moving.sum() > len(moving) else lengths)
     return float(max(SHORTEST_FREEZE, _FREEZE_FACTOR * usual))
 

@@ -13,9 +13,11 @@ from softsensor.online.lab_update.laboratory import Checkpoint, Laboratory
 from softsensor.online.lab_update.learning import Entry
 from softsensor.online.persistence.migration import Node, Saved, add, rename
 from softsensor.online.runner import Filter, Runner
+from softsensor.online.validation.harm import UNKNOWN_INFLUENCE
+from softsensor.online.validation.jumps import Jumps
 from softsensor.online.validation.lab_checks import LabChecks
 from softsensor.online.validation.relations import Relations
-from softsensor.online.validation.screen import UNKNOWN_INFLUENCE, Screen, UserLimits
+from softsensor.online.validation.screen import Screen, UserLimits
 from softsensor.online.validation.tag_limits import TagLimits
 
 
@@ -26,7 +28,8 @@ def _limits_of_format_1(limits: Node) -> None:
         "Relations", {"groups": [np.arange(count)], "blocks": [limits.pop("precision")]}
     )
     limits["suspect"], limits["least_bend"] = limits["tolerance"].copy(), 1e-9 * scale
-    limits["rest"] = np.array([np.zeros(count), np.full(count, np.nan)])
+    limits["largest_move"] = np.full(count, np.inf)
+    limits["rest"] = np.repeat([[np.nan], [np.nan], [0.0]], count, axis=1)
     limits["longest_line"] = float(limits["freeze_limit"].min(initial=np.inf))
 
 
@@ -34,6 +37,7 @@ def _screen_of_format_1(screen: Node) -> None:
     unset = np.full(len(screen["latest"]), np.nan)
     screen["latest"], screen["line"] = np.array([unset, screen["latest"]]), 0.0
     limits = {key: unset.copy() for key in ("low", "high", "freeze_limit")}
+    screen["jumps"] = Node("Jumps", vars(Jumps()))
     screen["user"] = Node("UserLimits", limits | {"checks_off": []})
 
 
@@ -97,7 +101,7 @@ SAVED = [
         "Screen",
         Screen,
         "The state of the tag checks",
-        "limits user gains influence latest changed offset trusted line count",
+        "limits user gains influence jumps latest changed offset trusted line count",
         {1: [rename(habits="limits"), _screen_of_format_1]},
     ),
     Saved(
@@ -105,11 +109,12 @@ SAVED = [
         TagLimits,
         "What is normal for each tag",
         "centre scale low high familiar relations spread suspect tolerance persistence freeze_limit "
-        "longest_gap rest least_bend longest_line",
+        "longest_gap largest_move rest least_bend longest_line",
         {1: [rename(patience="freeze_limit", pause="longest_gap"), _limits_of_format_1]},
         was="Habits",
     ),
     Saved("Relations", Relations, "The inverse correlations within each group of tags", "groups blocks"),
+    Saved("Jumps", Jumps, "The tags that have lately jumped alone", "hold open"),
     Saved("UserLimits", UserLimits, "The limits that the user has set", "low high freeze_limit checks_off"),
     Saved(
         "LabChecks",
