@@ -16,6 +16,7 @@ from softsensor.online.lab_update.bias import BiasUpdate
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Laboratory, Receipt
 from softsensor.online.results import GOOD
+from softsensor.online.rows import Rows
 from softsensor.online.runner import Runner
 from softsensor.online.settings import Settings, model_bounds
 from softsensor.online.tables import Columns
@@ -30,18 +31,6 @@ LONGEST_BRIDGE = 1000
 _HARMLESS_GAP = 3
 # So many rows from a jump of the clock on can still be undone by an earlier timestamp.
 PROVISIONAL_ROWS = 3
-
-
-class Rows(NamedTuple):
-    """A block of rows: ``X`` and its ``quality`` codes (rows, inputs), ``ticks`` and ``running`` (rows,)."""
-
-    X: Array
-    ticks: Array
-    quality: Array | None = None
-    running: Array | None = None
-
-    def part(self, rows: slice | Array) -> "Rows":
-        return Rows(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 
 class Inputs(NamedTuple):

@@ -1,4 +1,4 @@
-"""Running a table through an engine, and turning what comes out into tables in engineering units."""
+"""Running a table through an engine."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,14 +9,13 @@ import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.core.progress import progress
-from softsensor.historian.timestamps.microseconds import NO_TIME
 from softsensor.online.clock import Span
-from softsensor.online.engine import PROVISIONAL_ROWS, Engine, Rows
+from softsensor.online.engine import PROVISIONAL_ROWS, Engine
 from softsensor.online.lab_update.arrivals import Sample, Schedule
 from softsensor.online.lab_update.laboratory import Receipt
+from softsensor.online.outputs import in_units, judge_empty, lab_table
 from softsensor.online.results import DUPLICATE, TOO_LATE, Run
-from softsensor.online.validation.flags import QUALITY_CODES, Condition, Flag
-from softsensor.online.validation.status import Verdict, judge_rows
+from softsensor.online.rows import Rows
 
 
 class CheckedTable(NamedTuple):
@@ -35,23 +34,7 @@ class CheckedTable(NamedTuple):
     @property
     def taken(self) -> Array:
         """Which rows an engine takes in. An empty row's timestamp proves nothing, so it must not count."""
-        return ~is_empty(self.rows) if self.stamped else np.ones(len(self.labels), dtype=bool)
-
-
-def is_empty(rows: Rows) -> Array:
-    absent = np.isnan(rows.X)
-    return (absent if rows.quality is None else absent | (rows.quality == QUALITY_CODES["Bad"])).all(axis=1)
-
-
-def judge_empty(engine: Engine, rows: Rows) -> list[Verdict]:
-    """Return the verdicts on rows without a reading."""
-    flags = np.full(rows.X.shape, Flag.MISSING, np.int8)
-    if rows.quality is not None:
-        flags[rows.quality == QUALITY_CODES["Bad"]] = Flag.BAD_QUALITY
-    running = np.ones(len(flags), dtype=bool) if rows.running is None else rows.running
-    return judge_rows(
-        flags, np.where(running, Condition.EMPTY, Condition.STOPPED), len(flags), tuple(engine.inputs)
-    )
+        return ~self.rows.empty if self.stamped else np.ones(len(self.labels), dtype=bool)
 
 
 def unseen_rows(engine: Engine, table: CheckedTable) -> Array:
@@ -136,57 +119,3 @@ def _samples_on_rows(engine: Engine, table: CheckedTable, delay: Span, taken: Ar
         else:
             samples.append(sample.on_row(None))
     return samples
-
-
-def in_units(engine: Engine, issued: Array, bias: Array) -> Array:
-    """Return the estimate, its limits and its bias in engineering units, of shape (rows, 4, targets)."""
-    steps = engine.runner.steps
-    # Where there is no estimate, no part of it is bias.
-    values = np.concatenate([issued, (bias + 0 * issued[:, 0])[:, None]], axis=1)
-    if steps.back:
-        values[:, 3] = values[:, 0] - bias
-        known = ~np.isnan(values)
-        with np.errstate(all="ignore"):
-            flat = steps.to_units(np.where(known, values, 0.5).reshape(-1, values.shape[2]))
-        values = np.where(known, flat.reshape(values.shape), np.nan)
-        # A transform such as log(1 - y) swaps the limits.
-        values[:, 1:3] = np.sort(values[:, 1:3], axis=1)
-        values[:, 3] = values[:, 0] - values[:, 3]
-    bounded = values[:, :3]
-    np.minimum(np.maximum(bounded, engine.bounds[0], out=bounded), engine.bounds[1], out=bounded)
-    return values
-
-
-def compared_with(engine: Engine, receipts: list[Receipt]) -> Array:
-    """Return the estimate and limits that each result met, in engineering units: (results, 3)."""
-    each, targets = np.arange(len(receipts)), [receipt.sample.target for receipt in receipts]
-    issued = np.full((len(receipts), 3, len(engine.targets)), np.nan)
-    if not receipts:
-        return issued[:, :, 0]
-    issued[each, :, targets] = [receipt.issued for receipt in receipts]
-    return in_units(engine, issued, np.zeros_like(issued[:, 0]))[each, :3, targets]
-
-
-def lab_table(engine: Engine, receipts: list[Receipt]) -> pd.DataFrame:
-    """Return a row for each receipt, as in ``Run.lab``."""
-    samples, clock = [receipt.sample for receipt in receipts], engine.clock
-    estimate, lower, upper = compared_with(engine, receipts).T
-    value = np.array([sample.value for sample in samples], dtype=float)
-    arrived = np.array(
-        [NO_TIME if each.arrived is None else each.arrived for each in receipts], dtype=np.int64
-    )
-    columns = {
-        "target": pd.Series([engine.targets[sample.target] for sample in samples], dtype=object),
-        "sampled": clock.labels(np.array([sample.tick for sample in samples], dtype=np.int64)),
-        "arrived": clock.labels(arrived)
-        if clock.timed
-        else pd.arrays.IntegerArray(arrived, arrived == NO_TIME),
-        "value": value,
-        "estimate": estimate,
-        "lower": lower,
-        "upper": upper,
-        "error": value - estimate,
-        "outcome": pd.Series([receipt.outcome for receipt in receipts], dtype=object),
-        "sample_id": pd.Series([sample.sample_id for sample in samples], dtype=object),
-    }
-    return pd.DataFrame(columns)

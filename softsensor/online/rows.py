@@ -1,10 +1,33 @@
-"""Arithmetic on blocks of rows that gives each row the same bits, however the rows are cut into blocks."""
+"""Blocks of rows, and arithmetic that gives each row the same bits however the rows are cut into blocks."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.online.validation.flags import QUALITY_CODES
 
 ROWS_AT_ONCE = 8192
+
+
+class Rows(NamedTuple):
+    """A block of rows: ``X`` and its ``quality`` codes (rows, inputs), ``ticks`` and ``running`` (rows,)."""
+
+    X: Array
+    ticks: Array
+    quality: Array | None = None
+    running: Array | None = None
+
+    @property
+    def empty(self) -> Array:
+        """Which rows have no reading at all."""
+        absent = np.isnan(self.X)
+        return (absent if self.quality is None else absent | (self.quality == QUALITY_CODES["Bad"])).all(
+            axis=1
+        )
+
+    def part(self, rows: slice | Array) -> "Rows":
+        return Rows(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 
 def each_times(rows: Array, matrix: Array) -> Array:

@@ -14,40 +14,31 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from softsensor.core.arrays import Array
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.files import PathLike, write_atomic
 from softsensor.core.frames import Table, as_pandas
-from softsensor.core.names import listing, per_name, positions
+from softsensor.core.names import listing, positions
 from softsensor.core.pickling import Versioned
 from softsensor.core.text import counted
 from softsensor.online import tables
 from softsensor.online.clock import Clock, Span
-from softsensor.online.engine import Engine, Outputs, Rows, TagRanges
+from softsensor.online.engine import Engine, TagRanges
 from softsensor.online.export import Relation, as_formula, as_structured_text, as_table
 from softsensor.online.fitting.commissioning import Specification, commission
 from softsensor.online.fitting.training_rows import dated_rows
-from softsensor.online.lab_update.arrivals import Sample, Schedule, read_arrivals, read_id, read_samples
+from softsensor.online.lab_update.arrivals import Sample, Schedule, read_id, read_samples
 from softsensor.online.lab_update.laboratory import CORRECTABLE, Receipt
+from softsensor.online.outputs import as_estimate, empty_estimate, lab_results, lab_table, running_state
 from softsensor.online.persistence import sensor_file
-from softsensor.online.replay import (
-    CheckedTable,
-    compared_with,
-    in_units,
-    is_empty,
-    judge_empty,
-    lab_table,
-    run_table,
-    unseen_rows,
-)
+from softsensor.online.replay import CheckedTable, run_table, unseen_rows
 from softsensor.online.results import Estimate, LabResult, Run, RunningState
-from softsensor.online.settings import Length, Range, Settings
+from softsensor.online.rows import Rows
+from softsensor.online.settings import Length, Range, Settings, bias_limits, check_parameters, history_size
 
 Row: TypeAlias = Mapping[str, Any] | pd.Series | ArrayLike
 Time: TypeAlias = datetime | np.datetime64 | str
 Quality: TypeAlias = Literal["Good", "Uncertain", "Bad"]
 
-_LEAST_HISTORY = 1500
 # A sample may be stamped this far ahead of the last row, as when two clocks differ or the data lag behind:
 # an hour, or this many rows if that is more. Beyond it the time or its zone is more likely wrong.
 _HOUR_AHEAD, _ROWS_AHEAD = 3_600_000_000, 12
@@ -207,18 +198,21 @@ class SoftSensor(Versioned, BaseEstimator):
         running : series or array of bool, shape (rows,), optional
             Whether the plant was running, if you know. Other shutdowns are found from the readings.
         """
-        self._check_parameters()
+        check_parameters(self.estimator, self.coverage, self.bias_gain)
         X, y = as_pandas(X), as_pandas(y)
         if y is None or np.ndim(X) != 2 or len(X) < 2:
             raise InputError("fit needs a table X with a column for each tag and two rows or more, and y.")
         tags, targets, index = tables.names_of(X, "x"), tables.names_of(y, "y"), tables.index_of(X)
         if leaked := [name for name in targets if name in tags]:
             raise InputError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
-        clock, first = Clock.of(index), _first_number(index)
-        rows = _read_rows(
+        clock, first = Clock.of(index), tables.first_number(index)
+        rows = tables.read_rows(
             X, clock.ticks(index, first), tables.Columns(tags, np.arange(len(tags)), tags), quality, running
         )
-        delay, known = clock.span(self.lab_delay, "lab_delay"), _arrivals(arrivals, X, targets, clock)
+        delay, known = (
+            clock.span(self.lab_delay, "lab_delay"),
+            tables.read_arrivals_for(arrivals, X, targets, clock),
+        )
         read, kept = dated_rows(rows.X, rows.ticks) if clock.timed else (len(X), len(X))
         notes = [f"Left out {counted(read - kept, 'row')} up to the stray time {index[read - 1]}."] * (
             read > kept
@@ -229,18 +223,18 @@ class SoftSensor(Versioned, BaseEstimator):
             estimator=self.estimator,
             tags=tags,
             targets=targets,
-            columns=tags if _has_names(X) else None,
-            labels=targets if _has_names(y) else None,
+            columns=tags if tables.has_names(X) else None,
+            labels=targets if tables.has_names(y) else None,
             clock=clock,
             coverage=float(self.coverage),
             gain=self.bias_gain,
-            max_bias=self._bias_limits(targets),
-            history=self._history_size(clock, delay, schedule),
+            max_bias=bias_limits(self.max_bias, targets),
+            history=history_size(self.max_age, clock, delay, schedule),
             settings=Settings.read(tags, targets, clock, **self._configuration()),
         )
         self._engine, left_out = commission(specification, rows, first, schedule)
         self._delay, self.left_out_ = delay, notes + left_out
-        self.units_ = {name: unit for name, unit in _units(X, y).items() if name in tags + targets}
+        self.units_ = {name: unit for name, unit in tables.units_of(X, y).items() if name in tags + targets}
         for sentence in self.left_out_:
             warnings.warn(sentence, DataWarning, stacklevel=2)
         return self
@@ -300,11 +294,11 @@ class SoftSensor(Versioned, BaseEstimator):
             )
         if stamped and _is_empty(rows):
             self._engine.heard = tick
-            return _no_estimate(engine, rows)
+            return empty_estimate(engine, rows)
         if stamped:
             engine.guard(tick)
         outputs, self._engine = engine.advance(rows), engine
-        return _estimate(engine, outputs, engine.history.count - 1)
+        return as_estimate(engine, outputs, engine.history.count - 1)
 
     def peek(
         self,
@@ -321,12 +315,12 @@ class SoftSensor(Versioned, BaseEstimator):
         """
         engine, rows, _ = self._next_row(row, time, quality, running)
         if _is_empty(rows):
-            return _no_estimate(engine, rows)
+            return empty_estimate(engine, rows)
         if not engine.clock.steps(rows.ticks, engine.history.last_tick)[0] > 0 or not _follows(
             engine, rows.ticks[0]
         ):
             rows.ticks[0] = engine.history.last_tick + engine.clock.spacing
-        return _estimate(engine, engine.preview(rows), engine.history.count)
+        return as_estimate(engine, engine.preview(rows), engine.history.count)
 
     def add_result(
         self,
@@ -367,7 +361,7 @@ class SoftSensor(Versioned, BaseEstimator):
                 "to it first, and check the two clocks."
             )
         receipt = engine.receive(Sample(column, float(value), None, tick, 0, tick, read_id(sample_id)))
-        return _lab_results(engine, [receipt])[0]
+        return lab_results(engine, [receipt])[0]
 
     def retract_result(self, sample_id: str | int, target: str | None = None) -> list[LabResult]:
         """Take back the results of a sample, as if they had never come, and return them.
@@ -387,7 +381,7 @@ class SoftSensor(Versioned, BaseEstimator):
                 f"The sensor holds no result with the id {sample_id!r}. It keeps the latest {CORRECTABLE} "
                 "for each target, which results_ lists."
             )
-        return _lab_results(engine, found)
+        return lab_results(engine, found)
 
     def replay(
         self,
@@ -578,25 +572,7 @@ class SoftSensor(Versioned, BaseEstimator):
 
     @property
     def state_(self) -> RunningState:
-        engine = self._fitted()
-        clock, history = engine.clock, engine.history
-        now = _estimate(engine, engine.latest(), history.count - 1)
-        sampled = [each.last_sampled for each in engine.corrections]
-        return RunningState(
-            time=clock.label(history.last_tick) if clock.timed else None,
-            row=now.row,
-            estimate=now.estimate,
-            half_width={name: (now.upper[name] - now.lower[name]) / 2 for name in engine.targets},
-            bias=now.bias,
-            last_sampled={
-                name: None if tick is None else clock.label(tick)
-                for name, tick in zip(engine.targets, sampled, strict=True)
-            },
-            pending=len(engine.laboratory.waiting),
-            needs_refit=engine.needs_refit(),
-            updating=self.updating,
-            reasons=now.reasons,
-        )
+        return running_state(self._fitted())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_engine")
@@ -615,16 +591,18 @@ class SoftSensor(Versioned, BaseEstimator):
         clock, index = engine.clock, tables.index_of(X)
         ticks = clock.ticks(index, engine.history.last_tick + clock.spacing)
         rows, Y = (
-            _read_rows(X, ticks, engine.columns, quality, running),
+            tables.read_rows(X, ticks, engine.columns, quality, running),
             tables.read_results(y, X, engine.targets),
         )
-        for name, unit in _units(X, y).items():
+        for name, unit in tables.units_of(X, y).items():
             if self.units_.get(name, unit) != unit and name in (*engine.inputs, *engine.targets):
                 message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
                 warnings.warn(message, DataWarning, stacklevel=3)
         stamped = clock.timed and isinstance(index, pd.DatetimeIndex)
         samples = read_samples(results, engine.targets, clock, self._delay)
-        return CheckedTable(rows, index, stamped, Y, _arrivals(arrivals, X, engine.targets, clock), samples)
+        return CheckedTable(
+            rows, index, stamped, Y, tables.read_arrivals_for(arrivals, X, engine.targets, clock), samples
+        )
 
     def _next_row(self, row: Any, time: Any, quality: Any, running: bool) -> tuple[Engine, Rows, bool]:
         """Return the engine that a row is for, the row, and whether it came with a time of its own."""
@@ -643,41 +621,6 @@ class SoftSensor(Versioned, BaseEstimator):
         rows = Rows(values, ticks, codes, None if running else np.zeros(1, dtype=bool))
         return engine if engine.fallback is None else engine.ready_for(ticks), rows, time is not None
 
-    def _check_parameters(self) -> None:
-        if isinstance(self.estimator, type) or not all(
-            hasattr(self.estimator, m) for m in ("fit", "predict")
-        ):
-            raise InputError(
-                f"estimator must be a regressor or pipeline, such as PLS(), not {self.estimator!r}."
-            )
-        if not (isinstance(self.coverage, Real) and 0 < self.coverage < 1):
-            raise InputError(f"coverage must lie between 0 and 1, such as 0.9, not {self.coverage!r}.")
-        if self.bias_gain is not None and not (isinstance(self.bias_gain, Real) and 0 < self.bias_gain <= 1):
-            raise InputError(
-                f"bias_gain must be above 0 and at most 1, or None to choose it, not {self.bias_gain!r}. "
-                "max_bias=0 turns the bias update off."
-            )
-
-    def _bias_limits(self, targets: list[str]) -> Array:
-        unlimited = float(np.finfo(float).max)
-        limits = per_name(
-            unlimited if self.max_bias is None else self.max_bias, targets, "max_bias", unlimited
-        )
-        if (limits < 0).any():
-            raise InputError("max_bias is a size, so it cannot be negative.")
-        return limits
-
-    def _history_size(self, clock: Clock, delay: Span, schedule: Schedule) -> int:
-        usual = clock.rows_in(delay)
-        if self.max_age is None:
-            waits = schedule.due_tick - schedule.tick
-            longest = int(np.quantile(waits, 0.95)) // clock.spacing if len(waits) else 0
-            return max(_LEAST_HISTORY, 4 * max(usual, longest))
-        size = clock.rows_in(clock.span(self.max_age, "max_age"))
-        if size < max(usual, 1):
-            raise InputError("max_age must be at least lab_delay and one row, or every result is too late.")
-        return size
-
 
 def _follows(engine: Engine, tick: int) -> bool:
     # Unevenly dated rows, such as several samples on one day, may share a time.
@@ -685,57 +628,4 @@ def _follows(engine: Engine, tick: int) -> bool:
 
 
 def _is_empty(row: Rows) -> bool:
-    return (row.quality is not None or math.isnan(row.X[0, 0])) and bool(is_empty(row)[0])
-
-
-def _estimate(engine: Engine, outputs: Outputs, row: int) -> Estimate:
-    parts = in_units(engine, outputs.issued, outputs.bias)[0].tolist()
-    estimate, lower, upper, bias = [dict(zip(engine.targets, part, strict=True)) for part in parts]
-    status, reasons = outputs.verdicts[0]
-    return Estimate(estimate, lower, upper, bias, status, "; ".join(reasons), row, reasons)
-
-
-def _no_estimate(engine: Engine, row: Rows) -> Estimate:
-    nothing = np.full((1, 3, len(engine.targets)), np.nan)
-    return _estimate(
-        engine, Outputs(nothing, nothing[:, 0], judge_empty(engine, row), []), engine.history.count
-    )
-
-
-def _lab_results(engine: Engine, receipts: list[Receipt]) -> list[LabResult]:
-    results = []
-    for receipt, issued in zip(receipts, compared_with(engine, receipts).tolist(), strict=True):
-        sample, (estimate, lower, upper) = receipt.sample, issued
-        about = engine.targets[sample.target], engine.clock.label(sample.tick), sample.value
-        results.append(
-            LabResult(*about, estimate, lower, upper, receipt.outcome, sample.sample_id, receipt.corrected)
-        )
-    return results
-
-
-def _read_rows(X: Any, ticks: Array, columns: tables.Columns, quality: Any, running: Any) -> Rows:
-    values = tables.read_table(X, columns.names, "X", columns)
-    return Rows(values, ticks, tables.read_quality(quality, X, columns), tables.read_running(running, X))
-
-
-def _arrivals(arrivals: Any, X: Any, targets: list[str], clock: Clock) -> Array | None:
-    ticks = read_arrivals(arrivals, len(X), targets, clock)
-    if ticks is not None and tables.other_rows(arrivals, X):
-        raise InputError("arrivals is for other rows than X and y; take the same rows of all three.")
-    return ticks
-
-
-def _first_number(index: pd.Index) -> int:
-    """Return the number of the first row: its own label, if the labels count the rows."""
-    counts = pd.api.types.is_integer_dtype(index) and (np.diff(index) == 1).all()
-    return int(index[0]) if counts else 0
-
-
-def _units(*given: Any) -> dict[str, str]:
-    found = (getattr(table, "attrs", {}).get("units", {}) for table in given)
-    return {str(name): str(unit) for units in found for name, unit in units.items() if unit}
-
-
-def _has_names(table: Any) -> bool:
-    labels = table.columns if isinstance(table, pd.DataFrame) else [getattr(table, "name", None)]
-    return all(isinstance(label, str) for label in labels)
+    return (row.quality is not None or math.isnan(row.X[0, 0])) and bool(row.empty[0])

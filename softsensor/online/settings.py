@@ -1,4 +1,4 @@
-"""The user's bounds, limits and switches, checked and put in the engine's terms."""
+"""A sensor's settings, checked and put in the engine's terms."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -11,13 +11,15 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.core.names import as_names, positions
+from softsensor.core.names import as_names, per_name, positions
 from softsensor.core.pipeline import Steps
-from softsensor.online.clock import Clock
+from softsensor.online.clock import Clock, Span
+from softsensor.online.lab_update.arrivals import Schedule
 from softsensor.online.validation.lab_checks import LabChecks
 from softsensor.online.validation.screen import UserLimits
 
 CHECKS = ("range", "frozen", "consistency", "shutdown", "overdue", "laboratory")
+_LEAST_HISTORY = 1500
 
 Range: TypeAlias = tuple[float | None, float | None]
 # A number of rows, or a duration such as "2h".
@@ -70,6 +72,38 @@ class Settings:
         """Return the bounds (2, targets), with the defaults where the user has set none."""
         defaults = [np.where(never_negative, 0.0, -np.inf), np.full(len(never_negative), np.inf)]
         return np.where(np.isnan(self.bounds), defaults, self.bounds)
+
+
+def check_parameters(estimator: Any, coverage: Any, bias_gain: Any) -> None:
+    if isinstance(estimator, type) or not all(hasattr(estimator, m) for m in ("fit", "predict")):
+        raise InputError(f"estimator must be a regressor or pipeline, such as PLS(), not {estimator!r}.")
+    if not (isinstance(coverage, Real) and 0 < coverage < 1):
+        raise InputError(f"coverage must lie between 0 and 1, such as 0.9, not {coverage!r}.")
+    if bias_gain is not None and not (isinstance(bias_gain, Real) and 0 < bias_gain <= 1):
+        raise InputError(
+            f"bias_gain must be above 0 and at most 1, or None to choose it, not {bias_gain!r}. "
+            "max_bias=0 turns the bias update off."
+        )
+
+
+def bias_limits(max_bias: Any, targets: list[str]) -> Array:
+    unlimited = float(np.finfo(float).max)
+    limits = per_name(unlimited if max_bias is None else max_bias, targets, "max_bias", unlimited)
+    if (limits < 0).any():
+        raise InputError("max_bias is a size, so it cannot be negative.")
+    return limits
+
+
+def history_size(max_age: Length | None, clock: Clock, delay: Span, schedule: Schedule) -> int:
+    usual = clock.rows_in(delay)
+    if max_age is None:
+        waits = schedule.due_tick - schedule.tick
+        longest = int(np.quantile(waits, 0.95)) // clock.spacing if len(waits) else 0
+        return max(_LEAST_HISTORY, 4 * max(usual, longest))
+    size = clock.rows_in(clock.span(max_age, "max_age"))
+    if size < max(usual, 1):
+        raise InputError("max_age must be at least lab_delay and one row, or every result is too late.")
+    return size
 
 
 def model_bounds(steps: Steps, bounds: Array) -> Array:

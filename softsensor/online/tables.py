@@ -10,6 +10,9 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.frames import as_pandas
 from softsensor.core.names import as_names, listing, numbered, positions
+from softsensor.online.clock import Clock
+from softsensor.online.lab_update.arrivals import read_arrivals
+from softsensor.online.rows import Rows
 from softsensor.online.validation.flags import QUALITY_CODES
 
 _LARGEST = 1e100
@@ -176,6 +179,34 @@ def _quality_code(word: Any) -> int:
     if pd.isna(word) is True:
         return QUALITY_CODES["Good"]
     raise InputError(f'A quality must be "Good", "Uncertain" or "Bad", not {word!r}.')
+
+
+def read_rows(X: Any, ticks: Array, columns: Columns, quality: Any, running: Any) -> Rows:
+    values = read_table(X, columns.names, "X", columns)
+    return Rows(values, ticks, read_quality(quality, X, columns), read_running(running, X))
+
+
+def read_arrivals_for(arrivals: Any, X: Any, targets: list[str], clock: Clock) -> Array | None:
+    ticks = read_arrivals(arrivals, len(X), targets, clock)
+    if ticks is not None and other_rows(as_pandas(arrivals, time_index=False), X):
+        raise InputError("arrivals is for other rows than X and y; take the same rows of all three.")
+    return ticks
+
+
+def first_number(index: pd.Index) -> int:
+    """Return the number of the first row: its own label, if the labels count the rows."""
+    counts = pd.api.types.is_integer_dtype(index) and (np.diff(index) == 1).all()
+    return int(index[0]) if counts else 0
+
+
+def units_of(*given: Any) -> dict[str, str]:
+    found = (getattr(table, "attrs", {}).get("units", {}) for table in given)
+    return {str(name): str(unit) for units in found for name, unit in units.items() if unit}
+
+
+def has_names(table: Any) -> bool:
+    labels = table.columns if isinstance(table, pd.DataFrame) else [getattr(table, "name", None)]
+    return all(isinstance(label, str) for label in labels)
 
 
 def other_rows(table: Any, X: Any) -> bool:

@@ -13,7 +13,7 @@ from softsensor.core.names import listing
 from softsensor.core.pipeline import Steps, as_given
 from softsensor.core.text import counted
 from softsensor.online.clock import Clock
-from softsensor.online.engine import Engine, Rows
+from softsensor.online.engine import Engine
 from softsensor.online.fitting.influence import probe_influence, taps_influence
 from softsensor.online.fitting.outliers import wrong_results
 from softsensor.online.fitting.sparse_samples import fit_sparse
@@ -25,7 +25,7 @@ from softsensor.online.lab_update.bias import BiasUpdate
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Laboratory
 from softsensor.online.lab_update.learning import Issuer
-from softsensor.online.rows import ROWS_AT_ONCE
+from softsensor.online.rows import ROWS_AT_ONCE, Rows
 from softsensor.online.runner import Runner
 from softsensor.online.settings import Settings
 from softsensor.online.validation.flags import QUALITY_CODES

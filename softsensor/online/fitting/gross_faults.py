@@ -1,4 +1,4 @@
-"""Finding the readings in a history that are grossly wrong, without mistaking a change of setpoint for one."""
+"""Finding the readings in a history that are grossly wrong, as a change of setpoint is not."""
 
 import numpy as np
 

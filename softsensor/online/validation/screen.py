@@ -156,7 +156,7 @@ class Screen:
     def check(
         self, X: Array, quality: Array | None = None, running: Array | None = None, gaps: Array | None = None
     ) -> Screened:
-        """Take the next rows and their quality (rows, tags), and which were ``running`` or follow ``gaps``."""
+        """Take the next rows and their quality (rows, tags), and which ran or follow gaps."""
         limits, force = self.limits, self.in_force
         if quality is not None:
             X = np.where(quality == QUALITY_CODES["Bad"], np.nan, X)
@@ -203,7 +203,7 @@ class Screen:
         return Screened(X, flags, conditions, variance, stalled)
 
     def _follow(self, X: Array, numbers: Array | int) -> tuple[Array, Array, Array | None]:
-        """Return each reading's standardised move and its repeats, and the rows on too long a straight line."""
+        """Return each reading's standardised move and its repeats, and the rows on too long a line."""
         rows, longest = np.concatenate([self.latest, X]), self.in_force.longest_line
         moves = X - rows[1:-1]
         changed = np.where(moves == 0, self.changed, numbers)
