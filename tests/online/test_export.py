@@ -159,10 +159,9 @@ def by_table(text, X):
     [
         "static",
         "lags",
-        "filter",
         *(
             pytest.param(name, marks=pytest.mark.slow)
-            for name in ("scaled", "impulse response", "scaled filter")
+            for name in ("scaled", "impulse response", "filter", "scaled filter")
         ),
     ],
 )
@@ -188,6 +187,7 @@ def test_every_form_gives_predict_plus_the_bias(plant_log, kalman, name):
         assert ("once every 1 min" in sensor.export(form)) == (name not in ("static", "scaled"))
 
 
+@pytest.mark.slow
 def test_the_block_holds_through_a_nan_and_can_restart(plant_log, kalman):
     X, y, _ = plant_log()
     block, rows = Block(SoftSensor(kalman).fit(X, y).export("st")), X.to_numpy()
@@ -294,6 +294,7 @@ def test_a_subclass_that_bends_on_one_side_only_is_refused(plant_log):
         SoftSensor(NeverNegative()).fit(X[["T0"]], X.T0.rename("top")).export()
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_exports_its_linear_member_and_says_what_that_costs(plant_log):
     X, y, _ = plant_log(300)
     model = TransformedTargetRegressor(make_pipeline(StandardScaler(), Bent()), transformer=StandardScaler())
@@ -324,9 +325,14 @@ def test_no_loop_has_a_single_pass(plant_log, tags, lags):
 
 
 @pytest.fixture(scope="module")
-def source(plant_log):
+def bounded(plant_log):
     X, y, _ = plant_log(300)
-    return SoftSensor(PLS(3), bias_gain=0.5).fit(X, y.top).export("st")
+    return SoftSensor(PLS(3), bias_gain=0.5, bounds={"top": (5, 35)}).fit(X, y.top)
+
+
+@pytest.fixture(scope="module")
+def source(bounded):
+    return bounded.export("st")
 
 
 def enter(block, row, value, age=0):
@@ -370,12 +376,10 @@ def test_the_bias_update_is_limited(plant_log, source):
     assert settings["bias_top"] + settings["correction_top"] == pytest.approx(-settings["max_bias_top"])
 
 
-def test_the_block_keeps_to_the_bounds(plant_log):
-    X, y, _ = plant_log(300)
-    sensor = SoftSensor(PLS(3), bounds={"top": (5, 35)}).fit(X, y.top)
-    block, away = Block(sensor.export("st")), 1000 * sensor.estimator_.coef_
+def test_the_block_keeps_to_the_bounds(bounded, source):
+    block, away = Block(source), 1000 * bounded.estimator_.coef_
     assert block(50 + away) + block(50 - away) == [35, 5]
-    assert "at least 5.0 and at most 35.0" in sensor.export()
+    assert "at least 5.0 and at most 35.0" in bounded.export()
 
 
 def test_the_adaptive_model_exports_what_it_has_learnt_in_service(plant_log):
