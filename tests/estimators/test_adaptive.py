@@ -10,9 +10,10 @@ from sklearn.gaussian_process.kernels import Matern
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
 from softsensor import AdaptiveGP, BayesianFIR, InputError, SoftSensor
-from softsensor.estimators.adaptive.ensemble import CAPACITY, RECENT, Ensemble
+from softsensor.estimators.adaptive.ensemble import RECENT, Ensemble
 from softsensor.estimators.adaptive.evidence import Evidence
 from softsensor.estimators.adaptive.kernel import Kernel
+from softsensor.estimators.adaptive.posterior import CAPACITY
 from softsensor.estimators.adaptive.scales import Scales
 
 HALF, EVERY, LATE = 600, 4, 3
@@ -241,7 +242,7 @@ def test_a_fixed_sign_holds_at_every_operating_point_and_after_contrary_results(
             assert after - before > -1e-5
 
 
-def test_the_table_is_bounded_and_a_snapshot_gives_the_same_bits():
+def test_the_table_is_bounded_and_read_back_gives_the_same_bits():
     rng = np.random.default_rng(5)
     ensemble, features = random_ensemble(rng), rng.normal(size=(700, 4))
     for row in range(690):
@@ -249,8 +250,9 @@ def test_the_table_is_bounded_and_a_snapshot_gives_the_same_bits():
     rows = ensemble.results["rows"]
     assert len(rows) < CAPACITY and rows[0] == 0 and (np.diff(rows[-RECENT:]) == 1).all()
     grown = ensemble.estimate(features[690:], np.arange(690.0, 700))
-    ensemble.remember(ensemble.results, ensemble.settled)
-    assert_array_equal(ensemble.estimate(features[690:], np.arange(690.0, 700)), grown)
+    assert_array_equal(
+        pickle.loads(pickle.dumps(ensemble)).estimate(features[690:], np.arange(690.0, 700)), grown
+    )
 
 
 def test_restoring_a_snapshot_undoes_a_result(model):

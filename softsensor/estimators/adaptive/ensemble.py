@@ -1,19 +1,20 @@
 """One target's model in service: the results that it remembers, and the weighted mean of its members."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.estimators.adaptive.kernel import MEMBERS, Kernel
-from softsensor.estimators.adaptive.posterior import ROWS_AT_ONCE, Posterior
+from softsensor.estimators.adaptive.posterior import CAPACITY, ROWS_AT_ONCE, Points, Posterior
 from softsensor.estimators.adaptive.scales import Scales
 from softsensor.estimators.fir.samples import usual_spacing
 from softsensor.estimators.fir.signs import multipliers
 
-# The most results remembered, the latest of them that are never forgotten, and how many others go at once.
-CAPACITY, RECENT, _FORGOTTEN_AT_ONCE = 400, 200, 40
+# The latest results are never forgotten. Of the others, this many go when the table is full.
+RECENT, _FORGOTTEN_AT_ONCE = 200, 40
 # Innovations, in standard deviations: beyond the first a result pulls no harder, and beyond the second,
 # if it stands alone, less and less.
 _SURPRISING, _INCREDIBLE = 3.0, 6.0
@@ -71,21 +72,36 @@ class Ensemble:
             self.results |= {name: np.zeros((0, len(MEMBERS))) for name in _PER_MEMBER}
             self.results["features"] = np.zeros((0, len(self.kernel.relevance)), dtype=np.float32)
 
-    def remember(self, results: dict[str, Array], settled: int) -> None:
-        """Replace the table of results."""
-        self.results, self.settled = results, settled
-        self._outdate("posterior", "mean", "weights")
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    def _outdate(self, *names: str) -> None:
-        for name in names:
+    def remember(self, results: dict[str, Array], settled: int) -> None:
+        """Replace the table of results.
+
+        A sensor goes to and fro between its present table and an earlier one, so the factors of the table
+        that is left are set aside.
+        """
+        rows, posterior = self._set_aside or (None, None)
+        self._set_aside[:] = [self.results["rows"], vars(self).pop("posterior", None)]
+        self._set_table(results, settled)
+        if posterior is not None and rows is results["rows"]:
+            self.posterior = posterior
+
+    @cached_property
+    def _set_aside(self) -> list[Any]:
+        return []
+
+    def _set_table(self, results: dict[str, Array], settled: int) -> None:
+        self.results, self.settled = results, settled
+        for name in ("mean", "weights"):
             vars(self).pop(name, None)
 
     @cached_property
     def posterior(self) -> Posterior:
-        table = self.results
-        seen, features = self.scales.forward(table["values"]), table["features"].astype(float)
+        table, features = self.results, self.results["features"].astype(float)
+        samples = Points(features, table["rows"], table["shifts"], self.kernel.sizes(features))
         return Posterior(
-            self.kernel, features, table["rows"], seen, table["doubt"], table["shifts"], self.settled
+            self.kernel, samples, self.scales.forward(table["values"]), table["doubt"], self.settled
         )
 
     def learn(self, features: Array, row: float, value: float) -> None:
@@ -95,40 +111,42 @@ class Ensemble:
             self._append(*result)
             self._follow_upset()
         if len(self.results["rows"]) >= CAPACITY:
-            kept = _worth_keeping(self.results["rows"])
-            self.remember({name: column[kept] for name, column in self.results.items()}, len(kept))
+            self.keep(_worth_keeping(self.results["rows"]))
+
+    def keep(self, kept: Array) -> None:
+        """Forget all results but those at the positions ``kept``."""
+        self.posterior.keep(kept, self.scales.forward(self.results["values"][kept]))
+        self._set_table({name: column[kept] for name, column in self.results.items()}, len(kept))
 
     def _take_back(self, place: int) -> list[tuple[Array, float, float]]:
         """Remove the results from ``place`` on, and return them."""
         table = self.results
         removed = list(zip(*(table[name][place:] for name in ("features", "rows", "values")), strict=True))
-        if removed:
-            posterior, settled = self.posterior, self.settled
-            self.remember({name: column[:place] for name, column in table.items()}, min(place, settled))
-            if place >= settled:
-                self.posterior = posterior.truncate(place)
+        if place < self.settled:
+            self.keep(np.arange(place))
+        elif removed:
+            self.posterior.truncate(place)
+            self._set_table({name: column[:place] for name, column in table.items()}, self.settled)
         return removed
 
-    def _append(self, stored: Array, row: float, value: float, jump: Array | float = 0.0) -> None:
-        posterior, features, rows = self.posterior, stored.astype(float), np.array([row])
-        shifts = posterior.shifts_at(rows) + jump
-        (along,), (variance,) = posterior.project(features[None], rows, shifts)
-        seen = self.scales.forward(np.array([value]))[0]
-        errors = seen - np.vecdot(along, posterior.white)
+    def _append(self, features: Array, row: float, value: float, jump: Array | float = 0.0) -> None:
+        posterior, table = self.posterior, self.results
+        point = posterior.points(features.astype(float)[None], np.array([row]), jump)
+        projection, seen = posterior.project(point), self.scales.forward(np.array([value]))[0]
+        whitened, variance = projection.whitened[0], projection.variances[0]
+        errors = seen - np.vecdot(whitened, posterior.white)
         scores = errors / np.sqrt(variance)
         # A result that a good member foresaw is no mistake of the laboratory.
         surprise = scores[np.where(self.weights >= _HEEDED, np.abs(scores), np.inf).argmin()]
         doubt = np.maximum(np.abs(scores) / _SURPRISING - 1, 0.0)
-        if not (self.results["surprise"][-1:] * np.sign(surprise) > _SURPRISING).any():
+        if not (table["surprise"][-1:] * np.sign(surprise) > _SURPRISING).any():
             doubt += max((surprise / _INCREDIBLE) ** 4 - 1, 0.0)
-        doubt *= variance
-        arrived = int(posterior.rows.searchsorted(row - self.lab_delay, side="right"))
-        issued = self.scales.back(np.vecdot(along[:, :arrived], posterior.white[:, :arrived])[None])[0][0]
-        posterior.append(features, row, shifts[0], seen, along, variance + doubt)
-        new = {"features": stored, "rows": row, "values": value, "surprise": surprise}
-        new |= {"doubt": doubt, "shifts": shifts[0], "errors": errors, "issued": issued}
-        self.results = {name: np.concatenate([column, [new[name]]]) for name, column in self.results.items()}
-        self._outdate("mean", "weights")
+        arrived = int(table["rows"].searchsorted(row - self.lab_delay, side="right"))
+        issued = self.scales.back(np.vecdot(whitened[:, :arrived], posterior.white[:, :arrived])[None])[0][0]
+        posterior.append(point, projection, seen, doubt * variance)
+        new = {"features": features, "rows": row, "values": value, "surprise": surprise}
+        new |= {"doubt": doubt * variance, "shifts": point.shifts[0], "errors": errors, "issued": issued}
+        self._set_table({name: np.concatenate([table[name], [new[name]]]) for name in table}, self.settled)
 
     def _follow_upset(self) -> None:
         """If the latest results all surprise on one side, let the offset jump, and believe them."""
@@ -151,9 +169,14 @@ class Ensemble:
             # Each gain enters like one more sample: of its step in the features, through the linear term.
             steps = np.tile(self.signed * kernel.relevance, (2, 1))
             ages = np.repeat(
-                [posterior.rows[-1] - posterior.rows, np.full(len(posterior.rows), np.inf)], count, 0
+                [
+                    posterior.samples.rows[-1] - posterior.samples.rows,
+                    np.full(len(posterior.samples.rows), np.inf),
+                ],
+                count,
+                0,
             )
-            along = posterior.whiten((steps @ posterior.features.T)[:, None] * kernel.gains(ages))
+            along = posterior.whiten((steps @ posterior.samples.features.T)[:, None] * kernel.gains(ages))
             products = np.tile(steps @ self.signed.T, 2)
             for member, each in enumerate(along.transpose(1, 0, 2)):
                 prior = kernel.gain[member] * products
@@ -195,7 +218,7 @@ class Ensemble:
 
     def _fixed_slopes(self, rows: Array) -> Array:
         """Return what the fixed signs add to the gains on each row: (rows, members, features)."""
-        ages = np.abs(rows - self.posterior.rows[-1])[:, None]
+        ages = np.abs(rows - self.results["rows"][-1])[:, None]
         return self.mean.lasting + np.exp(-ages / self.kernel.gain_time)[..., None] * self.mean.fading
 
     def estimate(self, features: Array, rows: Array) -> tuple[Array, Array]:
@@ -203,8 +226,8 @@ class Ensemble:
         posterior, weights, result = self.posterior, self.weights, np.empty((2, len(rows)))
         for start in range(0, len(rows), ROWS_AT_ONCE):
             part = slice(start, start + ROWS_AT_ONCE)
-            along, variances = posterior.project(features[part], rows[part], posterior.shifts_at(rows[part]))
-            means, slopes = self._in_units(np.vecdot(along, self.mean.white), features[part], rows[part])
+            _, whitened, _, variances = posterior.project(posterior.points(features[part], rows[part]))
+            means, slopes = self._in_units(np.vecdot(whitened, self.mean.white), features[part], rows[part])
             result[0, part] = mean = np.vecdot(means, weights)
             disagreement = np.vecdot((means - mean[:, None]) ** 2, weights)
             result[1, part] = np.sqrt(np.vecdot(slopes * np.sqrt(variances), weights) ** 2 + disagreement)
@@ -215,13 +238,15 @@ class Ensemble:
         posterior, rows, seen = self.posterior, np.array([row]), np.empty((len(features), len(MEMBERS)))
         for start in range(0, len(features), ROWS_AT_ONCE):
             part = slice(start, start + ROWS_AT_ONCE)
-            covariances = posterior.covariances(features[part], rows, posterior.shifts_at(rows))
-            seen[part] = np.vecdot(covariances, self.mean.weights)
+            seen[part] = posterior.means(posterior.points(features[part], rows), self.mean.weights)
         return self._in_units(seen, features, rows)
 
     def slopes(self, features: Array, row: float) -> Array:
         """Return the gradient of each member's estimate in the features: (rows, members, features)."""
-        seen = self.posterior.slopes(features, row, self.mean.weights) + self._fixed_slopes(np.array([row]))
+        posterior, rows = self.posterior, np.array([row])
+        seen = posterior.slopes(posterior.points(features, rows), self.mean.weights) + self._fixed_slopes(
+            rows
+        )
         return seen * self.members(features, row)[1][..., None]
 
     def _in_units(self, seen: Array, features: Array, rows: Array) -> tuple[Array, Array]:

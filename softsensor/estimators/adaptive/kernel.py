@@ -52,14 +52,14 @@ class Kernel:
         signal = sizes[:, :1] * (self.gain + self.gain_drift) + (self.drift + 1 + self.curvature)
         return (1 + JITTER) * signal + self.noise
 
-    def products(self, features: Array, others: Array, *, by_row: bool) -> Array:
+    def products(self, features: Array, others: Array, *, exact: bool) -> Array:
         """Return ``Φ·Φ'`` and each ``u·u'``: (rows, members, others).
 
-        ``by_row`` is slower, but gives a row the same bits whichever rows come with it.
+        ``exact`` is slower for many rows, but gives a pair the same bits whichever rows come with it.
         """
         weighted = features[:, None] * self._weights
-        if by_row:
-            return weighted @ others.T
+        if exact:
+            return np.ascontiguousarray(np.vecdot(others[:, None], weighted[:, None]).transpose(0, 2, 1))
         return (weighted.reshape(-1, others.shape[1]) @ others.T).reshape(*weighted.shape[:2], len(others))
 
     def gains(self, gaps: Array) -> Array:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.estimators.adaptive.ensemble import CAPACITY, RECENT, Ensemble
+from softsensor.estimators.adaptive.ensemble import RECENT, Ensemble
 from softsensor.estimators.adaptive.evidence import SCALARS, Evidence
 from softsensor.estimators.adaptive.kernel import MEMBERS, Kernel
+from softsensor.estimators.adaptive.posterior import CAPACITY
 from softsensor.estimators.adaptive.scales import Scales
 from softsensor.estimators.adaptive.tracker import TargetModel
 from softsensor.estimators.fir.evidence import Prior, choose_prior, filtered
@@ -24,6 +25,7 @@ _FIRST_FUNCTION, _LEADING_FUNCTIONS = 1 + len(_AVERAGES), 5
 # Time and file size go with the number of features, so many tags get fewer basis functions.
 _USUAL_FEATURES, _FEWEST_FUNCTIONS = 320, 6
 # A tag helps if some member's log likelihood falls by this without it: by chance, one tag in 70 does.
+# Among more than seven tags it must fall by more, in step with the logarithm of their number.
 _HELPS = 3.0
 # If less than this share of the tags is kept, the others have distorted the settings.
 _REFIT_BELOW = 0.7
@@ -103,7 +105,7 @@ def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_del
     features = np.concatenate(list(filtered(Z[:, kept], rows[remembered], design.filters)))
     for each, row, value in zip(features, rows[remembered].tolist(), y[remembered].tolist(), strict=True):
         ensemble.learn(each.ravel(), float(row), value)
-    ensemble.remember(ensemble.results, len(ensemble.results["rows"]))
+    ensemble.keep(np.arange(len(remembered)))
     return TargetModel(columns[kept], design.filters, ensemble)
 
 
@@ -116,11 +118,11 @@ def _helpful_tags(Z: Array, evidences: list[Evidence], settings: list[Array], re
         )
 
     kept = np.ones(len(relevance), dtype=bool)
-    current = costs(kept)
+    current, needed = costs(kept), max(_HELPS, 1 + np.log(len(kept)))
     for tag in np.argsort(relevance):
         kept[tag] = False
         without = costs(kept)
-        if (without - current).max() > _HELPS:
+        if (without - current).max() > needed:
             kept[tag] = True
         else:
             current = without
