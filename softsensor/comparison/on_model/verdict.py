@@ -114,7 +114,7 @@ def loop_cautions(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
     elif exact.stable and not exact.passes and TONES[best.standing] != "good":
         yield (
             "Even exact measurements miss the control test, so the plant, the controller or the weights set "
-            "the limit. Try a longer response time."
+            "the limit. Ask for less: a longer response time, or smaller disturbances."
         )
     if bench.conditions.error:
         yield f"The lasting error could not be computed: {bench.conditions.error}"
