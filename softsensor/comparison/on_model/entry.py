@@ -11,8 +11,9 @@ from softsensor.cases import Study
 from softsensor.comparison.on_model.bench import Bench, ClosedLoop
 from softsensor.comparison.on_model.lasting_error import root_mean_square
 from softsensor.comparison.on_model.model_error import models_in, with_wrong_model
-from softsensor.comparison.on_model.standing import CONTROL, FAILED, MISSES, order_of, standing_of
+from softsensor.comparison.on_model.standing import CONTROL, FAILED, MISSES, TONES, order_of, standing_of
 from softsensor.comparison.trials import attempt
+from softsensor.comparison.verdict import Tone
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.pipeline import linear_model, memory_of, pieces
@@ -90,6 +91,16 @@ class StudyEntry:
         return float(np.fmax(bench.scaled(self.lasting), bench.scaled(self.wrong_model_lasting)))
 
     @property
+    def is_fragile(self) -> bool:
+        """Whether the loop is stable as modelled, but perhaps not with the stated errors."""
+        return self.analysis is not None and self.analysis.stable and self.analysis.stability_margin <= 1
+
+    @property
+    def tone(self) -> Tone:
+        """Whether the loop can be closed on it as it is, with reservations, or not at all."""
+        return "bad" if self.is_fragile else TONES[self.standing]
+
+    @property
     def complexity(self) -> tuple[bool, bool, bool]:
         """Whether it needs a model, has dynamics, and is nonlinear: what makes it harder to maintain."""
         model = linear_model(self.estimator)
@@ -103,16 +114,13 @@ class StudyEntry:
 
     def rank(self, bench: Bench) -> tuple[int, bool, float]:
         """Order by standing; then by robust control among those that miss it, else by lasting error."""
-        measure = self.worse_lasting(bench)
-        unknown = bool(np.isnan(measure))
         if self.standing == MISSES:
-            unknown, measure = False, np.fmax(self.peak(CONTROL), self.wrong_model_peak)
+            later, measure = self.is_fragile, np.fmax(self.peak(CONTROL), self.wrong_model_peak)
+        else:
+            later = self.lasting is None
+            measure = self.error if later else self.worse_lasting(bench)
         # Estimators that differ only by rounding keep the order in which they were given.
-        return (
-            order_of(self.standing),
-            unknown,
-            float(f"{np.nan_to_num(self.error if unknown else measure):.4g}"),
-        )
+        return order_of(self.standing), later, float(f"{np.nan_to_num(measure):.4g}")
 
 
 def try_estimator(

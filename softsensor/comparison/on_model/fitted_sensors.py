@@ -59,7 +59,7 @@ class SensorsInLoop:
             "Its constant error is left out, since its laboratory update removes that."
         )
         cautions = (*loop_cautions(self.entries, bench), scope)
-        return Verdict(headline, TONES[best.standing], tuple(loop_reasons(best, bench)), cautions)
+        return Verdict(headline, best.tone, tuple(loop_reasons(best, bench)), cautions)
 
     def standing(self, name: str) -> str | None:
         """Return how the named sensor did, in a word or two; None if it was not tried."""
@@ -73,6 +73,8 @@ class SensorsInLoop:
         loop = f"the loop of {self.bench.study.name}"
         if entry.standing == UNSTABLE:
             return f"Use {name} for monitoring only: it makes {loop} unstable."
+        if entry.is_fragile:
+            return f"Use {name} for monitoring only: in {loop}, the stated errors may make it unstable."
         if entry.analysis is None or entry.standing == INCOMPLETE:
             return f"{name} is not proven in {loop}. {' '.join(entry.notes)}"
         return (

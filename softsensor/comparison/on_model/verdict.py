@@ -25,7 +25,7 @@ def study_verdict(result: StudyComparison) -> Verdict:
     """Say which estimator to use on the study's plant, why, and what to watch."""
     best, bench, seed = result.entries[0], result.bench, result.provenance.settings["seed"]
     gain = improvement(result.scaled_errors(best), result.scaled_errors(None), seed)
-    headline, tone = loop_headline(best, bench), TONES[best.standing]
+    headline, tone = loop_headline(best, bench), best.tone
     if bench.exact.analysis is not None and not any(each.closed.is_stable for each in result.entries):
         tone = tone if bench.exact.is_stable else "bad"
     if gain.low <= 0 and tone != "bad":
@@ -52,7 +52,7 @@ def loop_headline(best: StudyEntry, bench: Bench) -> str:
     exact, name = bench.exact.analysis, best.name
     if exact is not None and not exact.stable and not best.closed.is_stable:
         return "The loop is unstable even with exact measurements; retune the controller first."
-    if best.standing == standings.MISSES and best.analysis and best.analysis.stability_margin <= 1:
+    if best.is_fragile:
         return (
             f"No estimator passes; even on {name}, which comes closest, the stated errors may destabilise "
             "the loop."
@@ -189,12 +189,7 @@ def _shortfalls(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
             f"Good only with an exact model, and not with {100 * bench.study.model_error:g}% error in its "
             f"gains: {joined(good_on_paper)}."
         )
-    fragile = [
-        each.name
-        for each in having(standings.MISSES)
-        if each.analysis and each.analysis.stability_margin <= 1
-    ]
-    if fragile:
+    if fragile := [each.name for each in entries if each.is_fragile]:
         yield f"The stated errors may make the loop unstable on {joined(fragile)}: the margin is below 1."
     for standing, text in [
         (standings.UNSTABLE, "The loop is unstable on"),

@@ -11,7 +11,7 @@ import pandas as pd
 from softsensor.comparison.on_model.bench import Bench
 from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
 from softsensor.comparison.on_model.lasting_error import RUNS
-from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK, TONES
+from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK
 from softsensor.core.text import joined, titled, with_unit
 from softsensor.report.comparison import remarks
 from softsensor.report.on_model import figures
@@ -56,7 +56,7 @@ class LoopTables:
             columns["Wrong model: lasting ×"] = [self._growth(entry) for entry in rows]
         if any(entry.wrong_model_peaks for entry in entries):
             columns["Wrong model: μ"] = [entry.wrong_model_peak for entry in rows]
-        columns["Result"] = [Badge(each.standing, TONES[each.standing]) for each in entries]
+        columns["Result"] = [Badge(each.standing, each.tone) for each in entries]
         columns["Result"] += ["reference"] * len(exact)
         cells = list(zip(*columns.values(), strict=True))
         return Table(list(columns), cells, self._ranking_caption(list(columns)), self.pens, entries[0].name)
