@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.terminal import say, show_table
+from softsensor.cli.terminal import say, say_beside_table, show_table
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def show_report_table(table: "Table") -> None:
 
     show_table(table.header, ([c.text if isinstance(c, Badge) else c for c in row] for row in table.rows))
     if table.caption:
-        say(table.caption, style="dim")
+        say_beside_table(table.caption)
 
 
 def show_verdict(verdict: "Verdict") -> None:

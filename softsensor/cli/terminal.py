@@ -1,6 +1,7 @@
 """Printing to the terminal. Everything passes through here, so users' text stays text."""
 
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 
@@ -22,6 +23,13 @@ def say(text: str = "", *, style: str = "", error: bool = False, wrap: bool = Tr
     console = Console(stderr=error)
     lines = "\n".join(printable(line) for line in text.split("\n"))
     console.print(Text(lines, style=style), soft_wrap=not (wrap and console.is_terminal))
+
+
+def say_beside_table(text: str) -> None:
+    """Print a caption, which even in a pipe is no wider than a table."""
+    say(
+        text if sys.stdout.isatty() else textwrap.fill(text, _PIPE_WIDTH, break_on_hyphens=False), style="dim"
+    )
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -129,7 +129,9 @@ class Page:
             undefined=StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
-            finalize=lambda value: printable(value) if type(value) is str else value,
+            finalize=lambda value: (
+                printable(value) if type(value) is str and not value.isprintable() else value
+            ),
         )
         environment.filters["kind"] = lambda part: type(part).__name__
         return environment.get_template("page.html").render(page=self)

@@ -139,6 +139,14 @@ def test_a_sensor_that_has_stopped_working_is_not_approved():
     assert verdict.tone != "good"
 
 
+def test_a_wrong_result_does_not_decide_the_validation():
+    X, y = history()
+    y.iloc[120] = 40
+    result = compare([PLS(4)], X, y)
+    assert result.table.validation_rmse["PLS"] < 0.15
+    assert f"passed over 1 implausible result, at {y.index[120]}" in " ".join(result.verdicts[0].cautions)
+
+
 def test_a_few_test_samples_are_not_enough_for_approval():
     assert "on only 10 samples" in compare([PLS(4)], *history(), test_size=0.08).verdicts[0].headline
 

@@ -25,6 +25,7 @@ from softsensor.core.protocols import LearnsFromResults
 from softsensor.core.text import counted
 from softsensor.estimators import SparseLinear
 from softsensor.online import Run, SoftSensor, find_unusable
+from softsensor.online.fitting.outliers import wrong_results
 
 BASELINES = ("Training mean", "Last sample", "Least squares", "Best single tag")
 MEAN, LAST, LEAST_SQUARES, SINGLE_TAG = BASELINES
@@ -33,6 +34,8 @@ MIXED = "The chosen sensors"
 # cost grows with the square of the tags or faster, and so many unrelated ones spoil them.
 MOST_TAGS = 60
 _INFLUENCE_ROWS = 300
+# An error below this share of the results' deviation is rounding.
+_ROUNDING = 1e-7
 
 
 def _nothing() -> Array:
@@ -312,9 +315,15 @@ def _collect(
     defaults: bool,
 ) -> TargetComparison:
     require_one({name: each for name, each in outcomes.items() if name not in BASELINES}, f" to {target!r}")
+    # One wrong result would outweigh all the others, and make every candidate look alike.
+    typical = np.median([each.value.validation_errors for each in outcomes.values() if each.value], axis=0)
+    wrong = wrong_results(typical, _ROUNDING * periods.y.std())
+    periods = replace(periods, implausible=tuple(periods.validation_rows[wrong].tolist()))
     entries = _baselines(periods)
     for name, outcome in outcomes.items():
-        entry = outcome.value or HistoryEntry(name, notes=(outcome.error,))
+        entry = HistoryEntry(name, notes=(outcome.error,))
+        if outcome.value is not None:
+            entry = replace(outcome.value, validation_errors=outcome.value.validation_errors[~wrong])
         entries.append(replace(entry, notes=entry.notes + outcome.warnings))
     errors = {e.name: e.validation_errors for e in entries if not e.failed and e.name not in BASELINES}
     entries.sort(

@@ -26,7 +26,7 @@ class Periods:
     """``starts`` are the first rows of the validation folds, and ``test`` is that of the test period.
 
     ``rows`` are the positions of the samples, ``due`` is the first row that may use each, and ``usable``
-    says which have measurements.
+    says which have measurements. Validation passes over the ``implausible`` rows.
     """
 
     y: pd.Series
@@ -35,6 +35,7 @@ class Periods:
     usable: Array
     starts: tuple[int, ...]
     test: int
+    implausible: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, X: pd.DataFrame, y: pd.Series, arrivals: Any, lab_delay: Any, test_size: float) -> "Periods":
@@ -82,7 +83,8 @@ class Periods:
     @property
     def folds(self) -> list[slice]:
         """Which of ``validation_rows`` each fold holds."""
-        return [slice(*np.searchsorted(self.validation_rows, span)) for span in self.spans[:-1]]
+        edges = (np.searchsorted(self.validation_rows, span) for span in self.spans[:-1])
+        return [slice(first, end) for first, end in edges if end > first]
 
     @property
     def delay(self) -> int:
@@ -97,7 +99,8 @@ class Periods:
     @cached_property
     def validation_rows(self) -> Array:
         """The samples that the choice rests on: those whose results were in before the test began."""
-        return self.rows[self.usable & (self.rows >= self.validation) & (self.due <= self.test)]
+        rows = self.rows[self.usable & (self.rows >= self.validation) & (self.due <= self.test)]
+        return np.setdiff1d(rows, self.implausible).astype(int)
 
     @cached_property
     def test_rows(self) -> Array:

@@ -214,6 +214,8 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
             "Each result was taken to be known on the next row. If the laboratory takes longer, give "
             "--lab-delay (lab_delay in Python): these errors are then too low."
         )
+    if wrong := list(result.periods.y.index[list(result.periods.implausible)]):
+        yield f"Validation passed over {counted(len(wrong), 'implausible result')}, at {joined(wrong, 3)}."
     if count < 30:
         yield f"Only {counted(count, 'test sample')}: every figure here is rough."
     squares = chosen.test_errors**2
