@@ -194,7 +194,7 @@ def test_a_visitor_breaks_a_thermometer_in_chromium(tmp_path):
             page.locator("#heading .banner", has_text="T4").wait_for()
             page.get_by_role("button", name="Out of Service").click()
             page.locator("#heading .badge.Bad").wait_for()
-            assert page.locator("#changes tr", has_text="visitor").count() == 2
+            assert page.locator("#changes tr", has_text="visitor").count() == 1
             assert not errors and all(each.startswith(url) for each in requested)
             process.terminate()
             page.locator("#lost").wait_for()

@@ -132,8 +132,9 @@ def test_a_slow_historian_holds_up_no_cycle_and_loses_no_row(rig):
 
     rig.start().minutes(1)
     rig.plant.history, rig.service._patience = slowly, 0.02
-    rig.cycle(1, 300)
-    assert "Filling a gap" in rig.minutes(2).reason
+    assert rig.cycle(1, 120).status == "Uncertain"
+    behind = rig.minutes(5)
+    assert behind.status == "Bad" and "Filling a gap" in behind.reason
     answering.set()
     rig.service._patience = 10
     assert rig.minutes(2).status == "Good"

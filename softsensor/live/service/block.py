@@ -24,6 +24,9 @@ AUTO, MANUAL, OUT_OF_SERVICE = MODES = "Auto", "Manual", "Out of Service"
 _LATEST_SCANS = 1.5
 # If the clock is set back by no more rows than this, the sensor waits for it.
 _ROWS_WAITED = 2
+# A model that is no more rows behind than this, as after a late cycle, still gives an estimate, as Uncertain.
+_SHORT_GAP = 3
+_FILLING = "Filling a gap from the plant's history."
 # While the database is away, a longer journal gives way to a snapshot, and older estimates are dropped.
 _MOST_UNSTORED = 2000
 _NO_VALUE = dict.fromkeys(Value._fields)
@@ -101,10 +104,11 @@ class Block:
             row = self.row(model, scan)
             is_due = self._queue(model, row)
             self._drain(model)
-            if model.gap():
-                model.output = Output.bad(row.stopped or "Filling a gap from the plant's history.")
-                continue
-            if self.settle(model, scan.time, model.next_row) or not is_due:
+            if gap := model.gap():
+                nearly_there = row.time - gap[0] <= _SHORT_GAP * model.every
+                output = self._peek(model, row) if nearly_there else Output.bad(row.stopped or _FILLING)
+                model.output = output.doubted(_FILLING)
+            elif self.settle(model, scan.time, model.next_row) or not is_due:
                 model.output = self._peek(model, row)
         if (ramp := self.controls.take_over) is not None and self.models[1].output.status != BAD:
             self.exchange(ramp, scan.time)
