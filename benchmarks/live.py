@@ -38,6 +38,8 @@ from softsensor.live.settings.file import read_settings
 from softsensor.live.state.store import Store
 
 TAGS, OUTPUTS, TRAINING = list("ABCDE"), ("estimate", "lower", "upper", "status"), 3000
+# The laboratory's query starts as full as it stays, and the first cycles take all of that in.
+DAYS_LISTED, WARM_UP = 4, 20
 FORK = multiprocessing.get_context("fork")
 NOISE = np.random.default_rng(0).standard_normal((TRAINING + 12_000, 7))
 X = 50 + np.sin(np.arange(len(NOISE))[:, None] / [23, 31, 43, 59, 71]) + 0.1 * NOISE[:, :5]
@@ -45,7 +47,7 @@ Y = 10 + lfilter([0.2], [1, -0.8], (X - 50) @ [1, -0.5, 0.3, 0.8, -0.2]) + 0.05 
 
 
 def prepare(folder, sensors, start, every, rows, lab_every):
-    """Save a BayesianFIR sensor whose training ends at ``start``, and the results of the next ``rows``."""
+    """Save a BayesianFIR sensor whose training ends at ``start``, and the results for a range of ``rows``."""
     index = pd.date_range(end=to_datetime(start), periods=TRAINING, freq=pd.Timedelta(microseconds=every))
     y = pd.Series(Y[:TRAINING], index, name="y").where(np.arange(TRAINING) % 20 == 0)
     sensor = SoftSensor(BayesianFIR(), lab_timeout=3 * lab_every)
@@ -54,7 +56,7 @@ def prepare(folder, sensors, start, every, rows, lab_every):
         connection.execute("create table results (id, analysis, sampled, value, arrived)")
         connection.execute("create table clock as select 0 as now")
         for sensor in range(sensors):
-            for row in range(1 + sensor * lab_every // sensors, rows, lab_every):
+            for row in rows[sensor * lab_every // sensors :: lab_every]:
                 moments = start + row * every, start + (row + 3) * every + every // 2
                 sampled, arrived = (to_datetime(each).isoformat(" ", "milliseconds") for each in moments)
                 values = row, f"y{sensor}", sampled, Y[TRAINING - 1 + row], arrived
@@ -168,6 +170,9 @@ async def cycles(file, start, count):
     with closing(Service(settings, link, write=True, clock=clock)) as service:
         service.open()
         gc.freeze()  # as softsensor live run does
+        # In a long run the journals are of all lengths, so that some cycles take a snapshot.
+        for place, block in enumerate(service.blocks.values()):
+            block.journal_length = place * 500 // len(service.blocks)
         async with link.connected():
             for ROW.value in range(1, count + 1):
                 with closing(sqlite3.connect(file.parent / "lims.db")) as connection, connection:
@@ -184,7 +189,7 @@ async def cycles(file, start, count):
 def measure(sensors, count):
     with tempfile.TemporaryDirectory() as name:
         folder, start = Path(name), Clock().now() // MINUTE * MINUTE
-        prepare(folder, sensors, start, MINUTE, count, lab_every=240)
+        prepare(folder, sensors, start, MINUTE, range(-DAYS_LISTED * 1440, count), lab_every=240)
         with plant(folder, sensors, lambda: ROW.value, HistoryDict()) as url:
             file = write_settings(folder, "live", url, sensors, "1min", "(select now from clock)")
             return asyncio.run(cycles(file, start, count))
@@ -197,14 +202,13 @@ def apart(work, *arguments):
 
 
 def cost():
-    # Snapshots begin after 500 rows, so the cycles from then on show the lasting cost.
     means = {}
     for sensors in (20, 200):
-        times, _, peak, good = apart(measure, sensors, 1000)
-        means[sensors] = 1000 * times[500:].mean()
+        times, _, peak, good = apart(measure, sensors, WARM_UP + 200)
+        means[sensors] = 1000 * times[WARM_UP:].mean()
         print(
             f"{sensors} sensors on {5 * sensors} tags: {means[sensors]:.0f} ms a cycle, 99% within "
-            f"{1000 * np.quantile(times[500:], 0.99):.0f} ms; {peak:.0f} MB; {good:.1%} Good"
+            f"{1000 * np.quantile(times[WARM_UP:], 0.99):.0f} ms; {peak:.0f} MB; {good:.1%} Good"
         )
     report_limit("Processor time a cycle", means[200], 150, " ms")
     report_limit("Peak memory", peak, 600, " MB")
@@ -212,10 +216,10 @@ def cost():
 
 
 def memory():
-    times, used, _, _ = apart(measure, 20, 10_000)
-    early, late = slice(3000, 4000), slice(9000, None)
-    print("20 sensors, MB after each 1,000 cycles:", *(f"{each:.0f}" for each in used[999::1000]))
-    print(f"Cycles 3,000-4,000 and the last 1,000: {times[early].mean():.3f} and {times[late].mean():.3f} s")
+    times, used, _, _ = apart(measure, 10, 10_000)
+    early, late = slice(1000, 2000), slice(9000, None)
+    print("10 sensors, MB after each 1,000 cycles:", *(f"{each:.0f}" for each in used[999::1000]))
+    print(f"Cycles 1,000-2,000 and the last 1,000: {times[early].mean():.3f} and {times[late].mean():.3f} s")
     report_limit("Growth between those two", 100 * (used[late].mean() / used[early].mean() - 1), 2, "%")
 
 
@@ -240,7 +244,7 @@ def kills(count=50, sensors=3):
     history = SecondsHistory(start)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        prepare(folder, sensors, start, SECOND, 1000, lab_every=7)
+        prepare(folder, sensors, start, SECOND, range(1, 1000), lab_every=7)
         with plant(folder, sensors, lambda: history.row(Clock().now()), history) as url:
             now = "strftime('%Y-%m-%d %H:%M:%f', 'now')"
             files = [write_settings(folder, name, url, sensors, "0.25s", now) for name in ("twin", "killed")]

@@ -11,7 +11,7 @@ from softsensor.core.text import counted
 from softsensor.live.clock import Clock
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.connectors.opcua.link import NodeDescription, OpcUaLink
-from softsensor.live.connectors.sql import SqlSource, fetch_results
+from softsensor.live.connectors.sql import LabSource
 from softsensor.live.service.writing import STATUS_CODES
 from softsensor.live.settings.schema import Query, Settings
 from softsensor.online import SoftSensor
@@ -117,8 +117,8 @@ def _problem(use: Use, node: NodeDescription) -> str:
 def _try_laboratory(findings: Findings, settings: Settings, query: Query) -> None:
     since = Clock().now() - max((sensor.max_age for sensor in settings.sensors.values()), default=0)
     try:
-        with closing(SqlSource(query, settings.zone)) as source:
-            rows = fetch_results(source, since)
+        with closing(LabSource(query, settings.zone)) as source:
+            rows = source.results(since)
     except (LinkError, InputError) as error:
         findings.problems.append(str(error))
         return

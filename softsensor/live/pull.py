@@ -20,7 +20,7 @@ from softsensor.core.progress import progress
 from softsensor.core.spreadsheet import as_text
 from softsensor.live.clock import possible_moments
 from softsensor.live.connectors.opcua.link import OpcUaLink
-from softsensor.live.connectors.sql import MARGIN, SqlSource, fetch_results, to_number
+from softsensor.live.connectors.sql import MARGIN, LabSource, SqlSource, to_number
 from softsensor.live.settings.schema import Query, Settings
 from softsensor.online import SoftSensor
 from softsensor.online.results import BAD, GOOD
@@ -85,8 +85,8 @@ def pull(settings: Settings, start: int, end: int, tags: Sequence[str] = ()) -> 
 
 def pull_results(settings: Settings, query: Query, start: int, end: int) -> pa.Table:
     """Fetch the laboratory results that were sampled in the period."""
-    with closing(SqlSource(query, settings.zone)) as source:
-        found = fetch_results(source, start)
+    with closing(LabSource(query, settings.zone)) as source:
+        found = source.results(start)
     rows = [row for row in found if row.sampled is None or start <= row.sampled <= end]
     if unread := [row for row in rows if row.problem]:
         warnings.warn(

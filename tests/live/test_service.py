@@ -236,7 +236,9 @@ def test_a_start_with_the_clock_a_year_ahead_deletes_nothing_and_blocks_nothing(
 
 def test_a_laboratory_that_hangs_holds_up_no_cycle(rig, monkeypatch):
     answering = threading.Event()
-    monkeypatch.setattr("softsensor.live.service.cycle.fetch_results", lambda *_: answering.wait() and [])
+    monkeypatch.setattr(
+        "softsensor.live.connectors.sql.LabSource.results", lambda *_: answering.wait() and []
+    )
     rig.start(lab=rig.laboratory(monkeypatch)).service._patience = 0.02
     assert rig.cycle(4).status == "Good"
     assert "does not answer" in rig.service.status.notes[0]

@@ -7,7 +7,7 @@ import pytest
 
 from softsensor import InputError
 from softsensor.historian.timestamps.microseconds import MINUTE, SECOND
-from softsensor.live.connectors.sql import LinkError, SqlSource, fetch_results
+from softsensor.live.connectors.sql import LabSource, LinkError
 from softsensor.live.settings.file import read_settings
 
 from .rig import QUERY, START, saved_model, write_file
@@ -78,8 +78,8 @@ def test_a_secret_in_the_file_is_refused_without_being_repeated(tmp_path, given)
 def test_times_without_a_zone_demand_one(rig, monkeypatch):
     file = write_file(rig.folder, {}, lab=rig.laboratory(monkeypatch))
     rig.sql("insert into results values ('A1', 'y', '2024-10-27 00:02', 1, null)")
-    source = SqlSource(read_settings(file).lab, None)
-    assert 'timezone = "Europe/Oslo"' in fetch_results(source, START)[0].problem
+    source = LabSource(read_settings(file).lab, None)
+    assert 'timezone = "Europe/Oslo"' in source.results(START)[0].problem
     source.close()
     (rig.folder / "model.json").write_text(saved_model(times="local"))
     file = write_file(rig.folder)
@@ -93,10 +93,10 @@ def test_a_query_gets_its_time_as_a_parameter_and_can_change_nothing(rig, monkey
     rig.analyse("A1", START, 1.0)
     deleting = "delete from results where sampled > :since returning id, analysis, sampled, value"
     for query in (deleting, QUERY):
-        source = SqlSource(read_settings(write_file(rig.folder, {}, lab=lab | {"query": query})).lab, None)
-        assert len(fetch_results(source, START)) == 1
+        source = LabSource(read_settings(write_file(rig.folder, {}, lab=lab | {"query": query})).lab, None)
+        assert len(source.results(START)) == 1
         source.close()
     monkeypatch.setenv("LIMS_URL", f"sqlite:///{rig.folder / 'typo.db'}")
     with pytest.raises(LinkError, match=r"lab.url_env"):
-        fetch_results(SqlSource(source.query, None), START)
+        LabSource(source.query, None).results(START)
     assert not (rig.folder / "typo.db").exists()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from datetime import tzinfo
 from decimal import Decimal
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -135,16 +136,32 @@ class LabRow(NamedTuple):
     problem: str = ""
 
 
-def fetch_results(source: SqlSource, since: int) -> list[LabRow]:
-    """Return at least the results sampled after ``since``. A row without a value is not a result yet."""
-    names, rows = source.fetch(since=since - MARGIN)
-    places = source.columns(names, ("id", "analysis", "sampled", "value"), ("arrived",))
-    cells = ([None if place is None else row[place] for place in places] for row in rows)
-    return [_lab_row(source.zone, *row) for row in cells if row[3] not in (None, "")]
+class LabSource(SqlSource):
+    """The laboratory's query. It gives much the same rows each time, so each is interpreted only once."""
+
+    def __init__(self, query: Query, zone: tzinfo | None) -> None:
+        super().__init__(query, zone)
+        self._known: dict[tuple[object, ...], LabRow] = {}
+
+    def results(self, since: int) -> list[LabRow]:
+        """Return at least the results sampled after ``since``. A row without a value is not a result yet."""
+        names, rows = self.fetch(since=since - MARGIN)
+        places = self.columns(names, ("id", "analysis", "sampled", "value"), ("arrived",))
+        cells = map(itemgetter(*(place for place in places if place is not None)), rows)
+        known, zone = self._known, self.zone
+        self._known = {
+            row: known.get(row) or _lab_row(zone, *row) for row in cells if row[3] not in (None, "")
+        }
+        return list(self._known.values())
 
 
 def _lab_row(
-    zone: tzinfo | None, sample_id: object, analysis: object, sampled: object, value: object, arrived: object
+    zone: tzinfo | None,
+    sample_id: object,
+    analysis: object,
+    sampled: object,
+    value: object,
+    arrived: object = None,
 ) -> LabRow:
     names, number = (as_id(sample_id), str(analysis).strip()), to_number(value)
     if isinstance(sampled, str) and len(sampled.strip()) <= len("2024-03-01"):

@@ -15,7 +15,7 @@ from softsensor.core.text import printable
 from softsensor.historian.timestamps.microseconds import HOUR, show_duration
 from softsensor.live.clock import Clock
 from softsensor.live.connectors.base import NO_READING, LinkError, Plant, Reading
-from softsensor.live.connectors.sql import LabRow, SqlSource, fetch_results
+from softsensor.live.connectors.sql import LabRow, LabSource
 from softsensor.live.service import changes
 from softsensor.live.service.backfill import Backfill
 from softsensor.live.service.block import Block
@@ -62,12 +62,12 @@ class Service:
         self._writer = Writer(settings, plant if write else None)
         self._heartbeat = Heartbeat(settings.plant.stale_after)
         self._backfill = Backfill(plant, settings)
-        self._laboratory = SqlSource(settings.lab, settings.zone) if settings.lab else None
+        self._laboratory = LabSource(settings.lab, settings.zone) if settings.lab else None
         self._polling: Job[None] = Job()
         self._filling: Job[None] = Job()
         self._storing: Job[list[Change]] = Job()
         self._patience = self.clock.seconds(_PATIENCE * settings.scan)
-        self._lab_rows: list[LabRow] | None = None
+        self._lab_rows: dict[str, list[LabRow]] | None = None
         self.lab_problem = self._state_problem = ""
         self._watching = False
         self._answered: list[Change] = []
@@ -248,21 +248,22 @@ class Service:
             self._polling.start(self._fetch_results(self._laboratory))
             await self._polling.answer(self._patience)
 
-    async def _fetch_results(self, source: SqlSource) -> None:
+    async def _fetch_results(self, source: LabSource) -> None:
         """Read the whole window each time: a row can be committed late, corrected or deleted."""
         since = self.time.now() - max(sensor.max_age for sensor in self.settings.sensors.values())
         try:
-            rows = await in_thread(fetch_results, source, since)
+            rows = await in_thread(source.results, since)
         except (LinkError, InputError) as error:
             self.lab_problem = str(error)
             return
         self.lab_problem = ""
-        if rows != self._lab_rows:
-            self._lab_rows, now, by_analysis = rows, self.time.now(), defaultdict(list)
-            for row in rows:
-                by_analysis[row.analysis].append(row)
-            for block in self.blocks.values():
-                block.ledger.compare(by_analysis, now - block.settings.max_age, now)
+        now, before, self._lab_rows = self.time.now(), self._lab_rows, defaultdict(list)
+        for row in rows:
+            self._lab_rows[row.analysis].append(row)
+        for block in self.blocks.values():
+            analyses = (target.analysis for target in block.settings.targets.values())
+            if before is None or any(before.get(name) != self._lab_rows.get(name) for name in analyses):
+                block.ledger.compare(self._lab_rows, now - block.settings.max_age, now)
 
     def _report(self, outputs: dict[str, Output], problems: list[str], *, quiet: bool = False) -> None:
         before, now, notes = self._status, self.time.now(), [self.lab_problem]
