@@ -452,17 +452,20 @@ class LinearPlant(Versioned):
 
     def gain_errors(self) -> pd.DataFrame:
         """Return how far each steady gain may be off, laid out as by :meth:`gain`."""
-        total = sum((np.abs(as_matrix(p.gains, self.exact)) for p in self.uncertainty), 0 * self.system.D)
-        return pd.DataFrame(np.abs(total), index=list(self.system.outputs), columns=list(self.system.inputs))
+        total = np.abs(self._error_patterns[:, 0]).sum(axis=0)
+        return pd.DataFrame(total, index=list(self.system.outputs), columns=list(self.system.inputs))
 
     def changes(self, errors: Mapping[str, float]) -> tuple[Array, Array]:
         """Return the changes in all gains and dead times at given values of the uncertain parameters."""
         values = per_name(errors, [each.name for each in self.uncertainty], "errors", default=0.0)
-        gains, lateness = np.zeros((2, *self.system.D.shape))
-        for value, each in zip(values, self.uncertainty, strict=True):
-            gains += value * as_matrix(each.gains, self.exact)
-            lateness += value * as_matrix(each.dead_times, self.exact)
+        gains, lateness = np.tensordot(values, self._error_patterns, 1)
         return gains, lateness
+
+    @cached_property
+    def _error_patterns(self) -> Array:
+        """The changes in the gains and in the dead times, of shape (parameters, 2, responses, causes)."""
+        patterns = [as_matrix(part, self.exact) for p in self.uncertainty for part in (p.gains, p.dead_times)]
+        return np.reshape(patterns, (len(self.uncertainty), 2, *self.system.D.shape))
 
     def perturbed(self, errors: Mapping[str, float]) -> "LinearPlant":
         """Return the plant at given values of its uncertain parameters, with no uncertainty left.

@@ -188,7 +188,7 @@ def check_corners(case):
 
 
 @pytest.mark.parametrize(
-    "seed", [3, 14, 24, *(pytest.param(k, marks=pytest.mark.slow) for k in range(100, 106))]
+    "seed", [3, 14, 23, *(pytest.param(k, marks=pytest.mark.slow) for k in range(100, 106))]
 )
 def test_no_random_loop_is_unstable_at_a_corner_within_its_margin(random_case, seed):
     check_corners(random_case(seed))
@@ -226,3 +226,14 @@ def test_an_unstable_reactor_gets_a_pid_controller():
     by_hand = replace(loop, controller=[PID("Tc", "CA", -200, 3, 0.5)]).control_peak()
     assert by_hand == pytest.approx(2.08, abs=0.01)
     assert loop.tune().control_peak() < by_hand
+
+
+@pytest.mark.slow
+def test_tuning_keeps_robust_stability_where_the_offset_decides_the_peak():
+    plant = LinearPlant.from_transfer_table(SHELL, **ROLES)
+    runs = make_calibration_set(plant, spans=SPANS, noise=0.01, random_state=0)
+    pcr = PCR(3).fit(runs[plant.measurements], runs[plant.outputs])
+    loop = EstimatorLoop(plant, response_time=400.0, allowed_offset=0.5, input_uncertainty=0.0, **SIZES)
+    result = loop.tune(pcr, form="PI").analyze(pcr)
+    assert result.peaks["robust_control"] > 1
+    assert result.stability_margin > 1

@@ -198,7 +198,7 @@ class EstimatorLoop(Versioned):
         The search is local, and takes the plant's stated errors into account. It keeps the loop nominally
         stable, and holds robust stability to the same level for two decades above the band. Where an
         estimator's steady offset alone puts μ above 1, μ counts relative to that, since no tuning can
-        lower it.
+        lower it; the gains are then cut back if robust stability needs it.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
 """A plant, a controller and an estimator joined in a loop, and its weighted frequency responses."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isclose
@@ -22,6 +22,7 @@ from softsensor.robust.ssv.bounds import mu
 
 _MOST_STATES = 3000
 _MOST_RESONANCES = 40
+_MOST_REAL = 8
 # Dead times put ripples in μ. They are sampled this often in each turn of phase, over so many turns.
 _POINTS_A_TURN, _TURNS, _RIPPLES_KEPT = 8, 40, 6
 
@@ -83,8 +84,7 @@ class Interconnection:
     unit size.
 
     ``plant`` holds the inputs' dead times too, and ``error_shapes`` is None if no gain is uncertain.
-    ``fixed`` gives values to the plant's uncertain parameters, in place of ``errors``. ``settled`` is as
-    in ``bias_response``.
+    ``fixed`` is as in :meth:`at`, and ``settled`` as in ``bias_response``.
     """
 
     settings: LoopSettings
@@ -94,7 +94,7 @@ class Interconnection:
     sample_time: float | None
     errors: PlantErrors
     error_shapes: DelayedSystem | None = None
-    fixed: Mapping[str, float] = field(default_factory=dict)
+    fixed: Callable[[Array], Array] | None = None
     settled: bool = False
     _opened: dict[bytes, OpenLoop] = field(default_factory=dict, repr=False)
     _responses: dict[tuple[object, bytes], Array] = field(default_factory=dict, repr=False)
@@ -128,10 +128,14 @@ class Interconnection:
             PlantErrors(plant.system.inputs),
             shapes,
         )
+        return loop.with_errors_from([*controller.outputs, *loop.channels["disturbance"]], _MOST_REAL)
+
+    def with_errors_from(self, causes: Sequence[str], most_real: int) -> "Interconnection":
+        """Return the loop with blocks for the plant's errors in the responses to ``causes``."""
+        plant = self.settings.plant
         if not plant.uncertainty:
-            return loop
-        causes = [*controller.outputs, *loop.channels["disturbance"]]
-        return loop.with_errors(PlantErrors.of(plant, loop.responses, causes, loop._effects))
+            return self
+        return self.with_errors(PlantErrors.of(plant, self.responses, causes, self._effects, most_real))
 
     def with_controller(self, controller: LinearSystem) -> "Interconnection":
         """Return the loop with another continuous controller between the same signals."""
@@ -142,9 +146,13 @@ class Interconnection:
         """Return the loop with other blocks for the plant's errors."""
         return replace(self, errors=errors, _opened={})
 
-    def at(self, values: Mapping[str, float]) -> "Interconnection":
-        """Return the loop whose frequency responses are those at given values of the plant's errors."""
-        return replace(self.with_errors(PlantErrors(self.errors.causes)), fixed=values)
+    def at(self, changes: Callable[[Array], Array] | None = None) -> "Interconnection":
+        """Return the loop with no blocks for the plant's errors, but known changes in its responses.
+
+        ``changes`` maps frequencies to those in the gains and the dead times: (2, frequencies, responses,
+        causes). By default the plant is nominal.
+        """
+        return replace(self.with_errors(PlantErrors(self.errors.causes)), fixed=changes)
 
     @property
     def band(self) -> tuple[float, float]:
@@ -357,7 +365,7 @@ class Interconnection:
         """Return the outputs and measurements, and what the blocks of the plant's errors read."""
         gain = self._response(self.plant, frequencies)
         if self.fixed:
-            changes, lateness = self.settings.plant.changes(self.fixed)
+            changes, lateness = self.fixed(frequencies)
             gain = (gain + changes * self._shapes(frequencies)) * np.exp(
                 -1j * frequencies[:, None, None] * lateness
             )

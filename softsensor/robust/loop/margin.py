@@ -15,6 +15,8 @@ from softsensor.robust.ssv.peaks import MuPeak, mu_peak
 _TOLERANCE, _REAL_TOLERANCE, _ROUGH = 1e-5, 1e-3, 1e-2
 _POINTS_PER_DECADE = 10
 _DECADES_ABOVE_BAND = 4
+# The margin has no performance block and no disturbances, so it can afford more real blocks than the tests.
+_MOST_REAL = 16
 # Real μ may be zero on a whole grid. The search then ends where complex μ is this far below its peak.
 _ROLLED_OFF = 1e-3
 # Beyond this phase lag of the dead times, in radians, real μ is a thicket of spikes as high as complex μ.
@@ -37,7 +39,7 @@ class Margin:
 
 def margin_of(loop: Interconnection, poles: Array) -> Margin:
     """Return the margin of a loop that is stable on its estimates, over all frequencies."""
-    loop = loop.with_errors(loop.errors.on(loop.controller.outputs))
+    loop = loop.with_errors_from(loop.controller.outputs, _MOST_REAL)
     if not loop.n_uncertain:
         return Margin(np.inf)
     # A slow bias update can destabilise at its own sampling rate, which its average response hides.
@@ -152,7 +154,7 @@ def describe(margin: Margin, loop: Interconnection) -> str:
         if abs(value) > _MINOR * largest
         for phrase in _phrases(touched[name], value, plant)
     ]
-    if not words and loop.errors.on(loop.controller.outputs).names:
+    if not words and any(touched.values()):
         words.append("errors in the model's elements")
     for kind, noun in (("uncertainty in", "input"), ("gain of", "sensor")):
         if names := loop.channels[kind]:

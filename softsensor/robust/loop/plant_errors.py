@@ -52,12 +52,17 @@ class PlantErrors:
 
     @classmethod
     def of(
-        cls, plant: LinearPlant, responses: Sequence[str], causes: Sequence[str], effects: Callable[[], Array]
+        cls,
+        plant: LinearPlant,
+        responses: Sequence[str],
+        causes: Sequence[str],
+        effects: Callable[[], Array],
+        most_real: int,
     ) -> "PlantErrors":
         """Keep the errors between the named signals, as many of them real as can be afforded.
 
         ``effects()`` gives the harm done by a unit error in each element's gain and dead time, of shape
-        (2, responses, causes).
+        (2, responses, causes). Covering blocks are wide, so beside them only ``most_real`` blocks are real.
         """
         chosen, parts = cls(plant.system.inputs), list(_parts(plant, responses, causes))
         if replace(chosen, real=tuple(parts))._work <= _MOST_WORK:
@@ -67,21 +72,13 @@ class PlantErrors:
             parts, key=lambda each: -(np.abs(each.sizes) * harm[int(each.is_dead_time)]).sum()
         ):
             trial = replace(chosen, real=(*chosen.real, part))
-            chosen = trial if trial._work <= _MOST_WORK else replace(chosen, covered=(*chosen.covered, part))
+            fits = trial._work <= _MOST_WORK and len(trial.real_sizes) <= most_real
+            chosen = trial if fits else replace(chosen, covered=(*chosen.covered, part))
         return chosen
 
     def all_covered(self) -> "PlantErrors":
         """Return the errors in complex blocks alone, whose μ is no smaller and has no spikes."""
         return replace(self, real=(), covered=self.real + self.covered)
-
-    def on(self, causes: Sequence[str]) -> "PlantErrors":
-        """Return only the errors in the responses to ``causes``."""
-        kept = np.isin(self.causes, causes)
-        real, covered = (
-            tuple(replace(part, sizes=part.sizes * kept) for part in parts if (part.sizes * kept).any())
-            for parts in (self.real, self.covered)
-        )
-        return replace(self, real=real, covered=covered)
 
     @property
     def names(self) -> list[str]:

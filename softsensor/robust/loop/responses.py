@@ -37,7 +37,7 @@ def reference_responses(loop: EstimatorLoop, sensors: list[str], targets: list[s
     """Return the responses of the named signals to the setpoints, disturbances and noise."""
     settings = loop.settings
     blind = LinearSystem.static(np.zeros((len(targets), len(sensors))), sensors, targets)
-    joined = Interconnection.of(settings, named_controller(loop.controller, loop.plant), blind).at({})
+    joined = Interconnection.of(settings, named_controller(loop.controller, loop.plant), blind).at()
     poles = closed_loop_poles(joined, False)
     if not decays(poles, joined):
         raise InputError("The loop is unstable even with exact measurements; retune it first.")

@@ -25,10 +25,12 @@ class Family:
     @cached_property
     def nominal(self) -> Interconnection:
         """The loop without the plant's errors."""
-        return self.loop.at({})
+        return self.loop.at()
 
     def allowed(self, frequencies: Array) -> Array:
-        """Return the :func:`allowance` with the plant's errors, which is dear and so interpolated."""
+        """Return the :func:`allowance`. With the plant's errors it is dear, and so interpolated."""
+        if not self.loop.errors.names:
+            return allowance(self.loop, frequencies)
         grid, values = self._allowances
         return np.exp(np.interp(np.log(frequencies), np.log(grid), np.log(values)))
 
@@ -37,12 +39,21 @@ class Family:
         grid = self.loop.grid(8)
         return grid, allowance(self.loop, grid)
 
+    def corner(self, values: Array) -> Interconnection:
+        """Return the loop at these values of the plant's errors, which shrink as the allowance grows."""
+        changes = self.loop.settings.plant.changes(dict(zip(self.loop.errors.names, values, strict=True)))
+        return self.loop.at(lambda w: np.array(changes)[:, None] / self.allowed(w)[:, None, None])
+
     def controllers(self, x: Array) -> tuple[PID, ...]:
         """Return the controllers at a point."""
         system, settings = self.loop.controller, np.exp(x).reshape(len(self.signs), -1)
         settings[:, 0] *= self.signs
         rows = zip(system.outputs, system.inputs, settings.tolist(), strict=True)
         return tuple(PID(moved, held, *values) for moved, held, values in rows)
+
+    def scaled(self, x: Array, factor: float) -> Array:
+        """Return the point with every gain multiplied by a factor."""
+        return x + np.log(factor) * (np.arange(len(x)) % (len(x) // len(self.signs)) == 0)
 
     def closed(self, x: Array) -> Interconnection:
         """Return the loop under the controllers at a point."""

@@ -11,7 +11,7 @@ from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.pid import PID, decentralized
 from softsensor.robust.loop.settings import LoopSettings
 from softsensor.robust.loop.tuning.pairing import pairings
-from softsensor.robust.loop.tuning.search import search
+from softsensor.robust.loop.tuning.search import backed_off, search
 from softsensor.robust.loop.tuning.starts import stable_starts
 
 
@@ -40,12 +40,13 @@ def tune(
         starts = stable_starts(loop, derivative, given)
         with progress("Tuning the controllers", len(starts)) as bar:
             for family, x in starts:
-                results.append(search(family, x))
-                bar.advance(status=f"μ {min(peak for peak, _ in results):.3f}")
+                results.append((*search(family, x), family))
+                bar.advance(status=f"μ {min(peak for peak, _, _ in results):.3f}")
         if results:
             if pairing is None and not started:
                 _warn_of_outputs_left_free(settings, pairs)
-            return min(results, key=lambda result: result[0])[1]
+            level, x, family = min(results, key=lambda result: result[0])
+            return family.controllers(backed_off(family, x, level))
     raise InfeasibleError(
         f"No stable PI control of {listing(choices[0])} by {listing(choices[0].values())} was found"
         f"{', even with derivative action' * derivative}. Try another pairing or response_time, or give the "

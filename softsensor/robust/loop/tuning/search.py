@@ -15,9 +15,9 @@ from scipy import optimize
 from softsensor.core.arrays import Array
 from softsensor.robust.loop.analysis import peak_of
 from softsensor.robust.loop.interconnection import Interconnection
-from softsensor.robust.loop.pid import PID
+from softsensor.robust.loop.margin import margin_of
 from softsensor.robust.loop.stability import decays
-from softsensor.robust.loop.tuning.family import TEST, Family, allowance
+from softsensor.robust.loop.tuning.family import TEST, Family
 from softsensor.robust.ssv.bounds import MuBounds, mu
 
 _ROUNDS = 8
@@ -26,10 +26,12 @@ _POINTS_PER_DECADE, _FINE_POINTS_PER_DECADE = 12, 40
 _MOST_CORNERS, _MOST_PARAMETERS_IN_FULL = 4, 4
 # A step in phase between neighbouring frequencies beyond which the count of turns is in doubt.
 _DOUBTFUL_TURN = 1.2
+# Gains are cut by this factor at a time, for a margin that is clear of 1. A cut must gain 5% to count.
+_BACK_OFF, _MOST_BACK_OFFS, _WANTED_MARGIN, _WORTHWHILE = 0.6, 8, 1.1, 1.05
 
 
-def search(family: Family, start: Array) -> tuple[float, tuple[PID, ...]]:
-    """Return the lowest peak that was reached from a stable start, and its controllers.
+def search(family: Family, start: Array) -> tuple[float, Array]:
+    """Return the lowest peak that was reached from a stable start, and its point.
 
     Where the estimator's offset alone puts μ above 1, μ counts relative to that. Otherwise the peak would
     be the same for every controller, and the search would settle on any, however fragile.
@@ -39,7 +41,7 @@ def search(family: Family, start: Array) -> tuple[float, tuple[PID, ...]]:
     corners, plants, level = np.zeros((0, len(loop.errors.names))), [family.nominal], np.inf
     if uncertain:
         level = _mixed_peak(family, x, plants)[0]
-    best, enough = (level, family.controllers(x)), 1.01 if uncertain else 1.001
+    best, enough = (level, x), 1.01 if uncertain else 1.001
     for _ in range(_ROUNDS):
         if uncertain:
             corners, plants = _worst_corners(family, x, grid, corners, 1 / level)
@@ -56,7 +58,7 @@ def search(family: Family, start: Array) -> tuple[float, tuple[PID, ...]]:
         else:
             peak, frequency = _complex_peak(family, x, poles)
             level = previous = max(peak, reached)
-        best = min(best, (level, family.controllers(x)), key=lambda each: each[0])
+        best = min(best, (level, x), key=lambda each: each[0])
         if before < enough * reached and previous < enough * (level if uncertain else reached):
             break
         # The optimiser leans on the gaps of the grid, so each true peak joins it.
@@ -64,10 +66,28 @@ def search(family: Family, start: Array) -> tuple[float, tuple[PID, ...]]:
     return best
 
 
+def backed_off(family: Family, x: Array, level: float) -> Array:
+    """Lower the gains until robust stability holds to ``level``, if an allowance has let it slip."""
+    best = 0.0, x
+    if (family.allowed(family.loop.grid(4)) == 1).all():
+        return x
+    for _ in range(_MOST_BACK_OFFS):
+        if not decays(poles := family.poles(x), family.loop):
+            break
+        margin = margin_of(family.closed(x), poles)
+        if margin.guaranteed > _WORTHWHILE * best[0]:
+            best = margin.guaranteed, x
+        # No tuning prevents a drift.
+        if margin.guaranteed * level >= _WANTED_MARGIN or margin.frequency == 0:
+            break
+        x = family.scaled(x, _BACK_OFF)
+    return best[1]
+
+
 def _complex_peak(family: Family, x: Array, poles: Array) -> tuple[float, float]:
     """Return the peak of μ over its allowance, and its frequency, for a plant with no stated errors."""
     peak = peak_of(family.closed(x), TEST, poles)
-    curve = peak.curve / allowance(family.loop, peak.frequencies)
+    curve = peak.curve / family.allowed(peak.frequencies)
     return float(curve.max()), float(peak.frequencies[curve.argmax()])
 
 
@@ -94,7 +114,7 @@ def _worst_corners(
     names, coarse = family.loop.errors.names, grid[grid <= family.loop.band[1]][::3]
 
     def loops(signs: Array, size: float) -> list[Interconnection]:
-        return [family.loop.at(dict(zip(names, (size * each).tolist(), strict=True))) for each in signs]
+        return [family.corner(size * each) for each in signs]
 
     def harm(signs: Array) -> Array:
         return _Round(family, loops(signs, size), coarse, x).heights(x)
@@ -134,7 +154,7 @@ class _Round:
 
     def __post_init__(self) -> None:
         loop = self.family.nominal
-        self._allowed = np.array([allowance(each, self.grid) for each in self.plants])
+        self._allowed = np.tile(self.family.allowed(self.grid), (len(self.plants), 1))
         self._path = np.union1d(np.geomspace(1e-4, 1, 13) * self.grid[0], self.grid)
         self._blocks, self._outside = loop.blocks(TEST), self.grid > loop.band[1]
 
