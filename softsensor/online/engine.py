@@ -1,6 +1,5 @@
 """The one path that every row and every result takes, live or in a replay."""
 
-import math
 from collections.abc import Iterator
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
@@ -40,6 +39,9 @@ class Inputs(NamedTuple):
     variance: Array | None
     trust: Array | None
     verdicts: list[Verdict] | None
+
+    def part(self, rows: slice) -> "Inputs":
+        return Inputs(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 
 class Outputs(NamedTuple):
@@ -108,7 +110,7 @@ class Engine:
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns(self.inputs, self.runner.inputs, self.tags)
+        return Columns(self.inputs, self.runner.inputs, self.tags, [])
 
     @cached_property
     def _names(self) -> tuple[str, ...]:
@@ -127,7 +129,7 @@ class Engine:
     def half_widths(self) -> Array:
         """The typical half-width of each target's interval at present, in the units of the fitted model."""
         units = np.ma.median(np.ma.masked_invalid(self.history.units), axis=0)
-        return np.ma.filled(units, 1.0) * self.laboratory.issuer.width
+        return np.ma.filled(units, 1.0) * self.laboratory.issuer.all.width
 
     def copy(self) -> "Engine":
         """Copy the running state. What never changes, such as the estimator, is shared."""
@@ -154,10 +156,10 @@ class Engine:
         parts, receipts, start = [], [], 0
         for place, sample in self.laboratory.due(ticks) if self.laboratory.waiting else ():
             if place > start:
-                parts.append(self._issue(inputs, ticks, slice(start, place), keep=True))
+                parts.append(self._issue(inputs.part(slice(start, place)), ticks[start:place]))
                 start = place
             receipts.append(self.laboratory.receive(sample, int(ticks[place]), self.runner, self.clock))
-        parts.append(self._issue(inputs, ticks, slice(start, len(ticks)), keep=True))
+        parts.append(self._issue(inputs.part(slice(start, None)) if start else inputs, ticks[start:]))
         if self.fallback is not None:
             self._confirm_jumps()
         if len(parts) == 1:
@@ -172,7 +174,7 @@ class Engine:
             return self.copy().advance(row)
         twin = copy(self)
         twin.screen = copy(self.screen)
-        return Outputs(*self._issue(twin._read(row, keep=False), row.ticks, slice(0, 1), keep=False), [])
+        return Outputs(*self._issue(twin._read(row, keep=False), row.ticks, keep=False), [])
 
     def latest(self) -> Outputs:
         """Estimate the last row that had an estimate anew, and judge it by the laboratory's results alone."""
@@ -180,7 +182,7 @@ class Engine:
         place = [max(history.row_at(self.fed), history.oldest) % len(history.ticks)]
         issued = issuer.issue(self.runner, history.records[place], history.variance[place])[0]
         verdicts = self.lab_verdicts().amend(None, np.array([history.last_tick]))
-        return Outputs(issued, issuer.bias[None], verdicts, [])
+        return Outputs(issued, issuer.all.bias[None], verdicts, [])
 
     def contributions(self, row: Array | None) -> Array:
         """Return each input's part in the estimates (inputs, targets) for a row, or the last one."""
@@ -296,9 +298,10 @@ class Engine:
             verdicts = status.judge_rows(flags, conditions, len(ticks), self._names)
         present = None if conditions is None else conditions < NO_ESTIMATE
         records, settling = self._run(screened, ticks, present, keep)
-        if settling is not None or not math.isfinite(records.sum()):
+        amiss = settling is not None or np.count_nonzero(np.isfinite(records)) < records.size
+        if amiss:
             verdicts = _amended(verdicts or [status.ALL_WELL] * len(ticks), records, settling, present)
-        trust = None if verdicts is None else _trust(verdicts, conditions, records)
+        trust = None if verdicts is None else _trust(verdicts, conditions, records if amiss else None)
         return Inputs(records, screened.variance, trust, verdicts)
 
     def _run(
@@ -335,20 +338,18 @@ class Engine:
         settling = (each < until) & (True if stalled is None else stalled == 0)
         return self.runner.run(rows, steps if has_gap else None, keep=keep), settling
 
-    def _issue(
-        self, inputs: Inputs, ticks: Array, rows: slice, keep: bool
-    ) -> tuple[Array, Array, list[Verdict]]:
+    def _issue(self, inputs: Inputs, ticks: Array, keep: bool = True) -> tuple[Array, Array, list[Verdict]]:
         """Give the estimates of rows between which no result arrives."""
-        records, variance, trust, verdicts = (None if part is None else part[rows] for part in inputs)
-        issuer, ticks = self.laboratory.issuer, ticks[rows]
+        records, variance, trust, verdicts = inputs
+        issuer = self.laboratory.issuer
         issued, units, far_out = issuer.issue(self.runner, records, variance)
         verdicts = self.lab_verdicts().amend(verdicts, ticks)
-        if np.count_nonzero(far_out):
+        if far_out is not None:
             for row in np.flatnonzero(far_out.any(axis=1)):
                 verdicts[row] = status.worse(verdicts[row], status.beyond_bounds(self.targets, far_out[row]))
         if keep:
             self.history.add(ticks, records, variance, trust, issued, units)
-        return issued, issuer.bias[None].repeat(len(ticks), axis=0), verdicts
+        return issued, issuer.all.bias[None].repeat(len(ticks), axis=0), verdicts
 
 
 def _amended(
@@ -363,10 +364,11 @@ def _amended(
     return verdicts
 
 
-def _trust(verdicts: list[Verdict], conditions: Array | None, records: Array) -> Array:
+def _trust(verdicts: list[Verdict], conditions: Array | None, records: Array | None) -> Array:
     trust = np.array([verdict.status != GOOD for verdict in verdicts], dtype=np.int8)
     if conditions is not None:
         trust[conditions == Condition.TOO_FEW] = Trust.MOSTLY_REPLACED
         trust[conditions >= Condition.STALLED] = Trust.USELESS
-    trust[np.isnan(records[:, 0])] = Trust.USELESS.value
+    if records is not None:
+        trust[np.isnan(records[:, 0])] = Trust.USELESS.value
     return trust

@@ -19,7 +19,6 @@ from softsensor.core.files import PathLike, write_atomic
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import listing, positions
 from softsensor.core.pickling import Versioned
-from softsensor.core.text import counted
 from softsensor.online import tables
 from softsensor.online.clock import Clock, Span
 from softsensor.online.engine import Engine, TagRanges
@@ -43,6 +42,7 @@ Quality: TypeAlias = Literal["Good", "Uncertain", "Bad"]
 # an hour, or this many rows if that is more. Beyond it the time or its zone is more likely wrong.
 _HOUR_AHEAD, _ROWS_AHEAD = 3_600_000_000, 12
 _CONFIGURABLE = ("bounds", "tag_limits", "freeze_limit", "lab_timeout", "checks_off")
+_PLAIN_ROWS = (np.ndarray, dict, pd.Series)
 _UNCHANGED: Any = object()
 
 
@@ -214,9 +214,9 @@ class SoftSensor(Versioned, BaseEstimator):
             tables.read_arrivals_for(arrivals, X, targets, clock),
         )
         read, kept = dated_rows(rows.X, rows.ticks) if clock.timed else (len(X), len(X))
-        notes = [f"Left out {counted(read - kept, 'row')} up to the stray time {index[read - 1]}."] * (
-            read > kept
-        )
+        notes = [
+            f"Left out the rows after {index[kept - 1]}: the time {index[read - 1]} seems to be wrong."
+        ] * (read > kept)
         Y, rows = tables.read_results(y, X, targets)[:kept], rows.part(slice(kept))
         schedule = Schedule.of(Y, rows.ticks, first, delay, known)
         specification = Specification(
@@ -607,7 +607,7 @@ class SoftSensor(Versioned, BaseEstimator):
     def _next_row(self, row: Any, time: Any, quality: Any, running: bool) -> tuple[Engine, Rows, bool]:
         """Return the engine that a row is for, the row, and whether it came with a time of its own."""
         engine = self._fitted()
-        clock, row = engine.clock, row if isinstance(row, pd.Series) else as_pandas(row)
+        clock, row = engine.clock, row if isinstance(row, _PLAIN_ROWS) else as_pandas(row)
         values = tables.read_row(row, engine.columns)
         if time is None and clock.timed and isinstance(row, pd.Series | pd.DataFrame):
             label = row.name if isinstance(row, pd.Series) else row.index[0]

@@ -37,6 +37,8 @@ class Columns(NamedTuple):
     names: list[str]
     places: Array
     all: list[str]
+    # The last labels that were found to be in order. The rows of one table share theirs.
+    checked: list[pd.Index] | None = None
 
 
 def read_table(table: Any, names: Sequence[str], what: str, among: Columns | None = None) -> Array:
@@ -81,13 +83,15 @@ def read_results(y: Any, X: Any, targets: Sequence[str]) -> Array:
 def read_row(row: Any, columns: Columns) -> Array:
     """Return one row, given by name or by position, with shape (1, names)."""
     names = columns.names
+    if isinstance(row, np.ndarray) and row.shape == (len(names),):
+        return _numbers(row)[None]
     if isinstance(row, np.void):
         row = dict(zip(row.dtype.names or (), row.item(), strict=True))
     elif isinstance(row, tuple) and set(names) <= set(fields := getattr(row, "_fields", ())):
         row = dict(zip(fields, row, strict=True))
     if isinstance(row, pd.DataFrame):
         values = read_table(row, names, "the row", columns)
-    elif isinstance(row, pd.Series) and _by_position(row.index.tolist(), names, columns):
+    elif isinstance(row, pd.Series) and _in_order(row.index, columns):
         values = _numbers(row.values)
     elif isinstance(row, Mapping | pd.Series):
         values = _numbers(_entries(row, names))
@@ -101,6 +105,14 @@ def read_row(row: Any, columns: Columns) -> Array:
             "For many rows, use replay."
         )
     return values.reshape(1, -1)
+
+
+def _in_order(labels: pd.Index, columns: Columns) -> bool:
+    if columns.checked and columns.checked[0] is labels:
+        return True
+    if (in_order := _by_position(labels.tolist(), columns.names, columns)) and columns.checked is not None:
+        columns.checked[:] = [labels]
+    return in_order
 
 
 def _entries(row: Mapping[Any, Any] | pd.Series, names: list[str]) -> list[Any]:
@@ -240,5 +252,5 @@ def _numbers(values: Any) -> Array:
         parsed = pd.to_numeric(pd.Series(cells.ravel()), errors="coerce")
         numbers = parsed.to_numpy(dtype=float, na_value=np.nan).reshape(cells.shape)
     # Nothing that a plant measures is this large, and squaring it would overflow.
-    real = np.abs(numbers) < _LARGEST
-    return numbers if np.count_nonzero(real) == real.size else np.where(real, numbers, np.nan)
+    unreal = abs(numbers) >= _LARGEST
+    return np.where(unreal, np.nan, numbers) if np.count_nonzero(unreal) else numbers

@@ -18,7 +18,8 @@ def probe_influence(
     """Return the steady and the largest change of the estimates (tags, targets) for a step in each tag.
 
     ``predict`` takes consecutive rows like ``X``. The columns ``tags`` are stepped up and down by ``steps``
-    in turn, at several operating points, so that a bend or a passing response counts too.
+    in turn, at several operating points, so that a bend or a passing response counts too. The largest
+    change is that at nine points in ten, so that one odd row does not decide it.
     """
     length = min(memory, _LONGEST_STRETCH) + 1
     count = 2 * _STRETCHES if memory else _STATIC_POINTS
@@ -39,7 +40,7 @@ def probe_influence(
         change = np.nan_to_num(change, posinf=0.0, neginf=0.0).reshape(at_once, count, length, -1)
         change = change[: len(tags[some])]
         steady.append(np.einsum("s,nst->nt", signs, change[:, :, -1]) / np.count_nonzero(signs))
-        largest.append(np.abs(change).max(axis=(1, 2)))
+        largest.append(np.quantile(np.abs(change).max(axis=2), 0.9, axis=1, method="higher"))
     return np.vstack(steady), np.vstack(largest)
 
 

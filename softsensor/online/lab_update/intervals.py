@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -100,7 +101,7 @@ class Widening:
         return cls(0.0, math.inf, np.zeros((3, 3)), np.zeros(3), np.zeros(2))
 
     def factor(self, estimates: Array) -> Array:
-        return widening_factor(estimates, self.centre, self.scale, *self.slopes)
+        return widening_factor((estimates - self.centre) / self.scale, *self.slopes)
 
     def add(self, estimate: float, size: float, span: float) -> None:
         """Learn from one error, of which ``span`` in a row count as one."""
@@ -123,8 +124,8 @@ _PULL = _RIDGE @ np.append(0.0, _PRIOR_SLOPES)
 
 
 def widening_factor(
-    estimates: Array, centre: Array | float, scale: Array | float, up: Array | float, down: Array | float
-) -> Array:
-    """Return the factor of :class:`Widening`; the settings may be arrays over the targets."""
-    distance = (estimates - centre) / scale
-    return 1 + np.minimum(np.abs(distance), _FURTHEST) * np.where(distance > 0, up, down)
+    distance: Any, up: Any, down: Any, least: Any = np.minimum, most: Any = np.maximum
+) -> Any:
+    """Return the factor of :class:`Widening`, for arrays, or for plain numbers with ``min`` and ``max``."""
+    distance = least(most(distance, -_FURTHEST), _FURTHEST)
+    return 1.0 + most(distance * up, distance * -down)

@@ -43,7 +43,7 @@ class IssuedEstimates:
 
     @property
     def last_tick(self) -> int:
-        return self.tick_of(self.count - 1)
+        return self.ticks.item((self.count - 1) % len(self.ticks))
 
     @property
     def oldest(self) -> int:
@@ -51,7 +51,7 @@ class IssuedEstimates:
         return max(self.first, self.count - len(self.ticks))
 
     def tick_of(self, row: int) -> int:
-        return int(self.ticks[row % len(self.ticks)])
+        return self.ticks.item(row % len(self.ticks))
 
     def add(
         self,

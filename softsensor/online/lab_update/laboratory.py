@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,10 +19,12 @@ from softsensor.online.results import DUPLICATE, PENDING, RETRACTED, TOO_LATE
 from softsensor.online.runner import Runner
 
 # So many results of each target can still be corrected: three weeks of a laboratory that samples every
-# four hours. The older ones are folded into the checkpoint in batches, since that costs a copy of the model.
-CORRECTABLE, _BATCH = 128, 16
+# four hours. The older ones are folded into the checkpoint in batches, since that takes the model back and forth.
+CORRECTABLE, _BATCH = 128, 4
 # A sample drawn this many row spacings after the last row before it fell in a gap.
 _GAP = 2
+# The training file may have held a result to as few as two or three digits.
+_ROUNDING = 0.01
 _NOTHING = np.full(3, np.nan)
 
 
@@ -50,9 +52,6 @@ class Checkpoint:
 
     corrections: list[BiasUpdate]
     tracker: dict[str, Array] | None
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "Checkpoint":
-        return self
 
 
 @dataclass(eq=False)
@@ -146,8 +145,8 @@ class Laboratory:
             return Receipt(sample, arrived, _NOTHING, TOO_LATE)
         row = history.count if row is None else max(row, self.settled_row)
         entry = self._entry(sample, row, history.tick_of(row) if row < history.count else arrived, clock)
-        if self._was_taken(sample):
-            return Receipt(sample, arrived, entry.issued, DUPLICATE)
+        if outcome := self._taken_before(sample):
+            return Receipt(sample, arrived, entry.issued, outcome)
         if self.checkpoint is None:
             self.checkpoint = self._snapshot(self.corrections, runner)
         place = self._insert(entry)
@@ -197,17 +196,26 @@ class Laboratory:
                 unnamed = place
         return unnamed
 
-    def _was_taken(self, sample: Sample) -> bool:
-        """Say whether the same value came before under another name, or was among the training results."""
+    def _taken_before(self, sample: Sample) -> str | None:
+        """Return the outcome for a sample that came before under another name, or that was trained on."""
         history, row = self.history, sample.row or 0
         # In a table, a sample between two rows may have been put on the later one.
-        rows = [row, row + 1] if history.holds(row + 1) and sample.tick > history.tick_of(row) else [row]
-        if not any(
-            history.results[each % len(history.ticks), sample.target] == sample.value for each in rows
-        ):
-            return False
-        same = (entry.sample for entry in self.ledger if entry.sample.value == sample.value)
-        return sample.sample_id is None or not any(other.sample_id and other.row in rows for other in same)
+        between = history.holds(row + 1) and sample.tick > history.tick_of(row)
+        for each in (row, row + 1) if between else (row,):
+            if math.isnan(earlier := history.results[each % len(history.ticks), sample.target]):
+                continue
+            known = [
+                e.sample for e in self.ledger if (e.sample.row, e.sample.target) == (each, sample.target)
+            ]
+            # Two samples with ids of their own are two, even if they were drawn together.
+            if earlier == sample.value and not (sample.sample_id and any(other.sample_id for other in known)):
+                return DUPLICATE
+            if not known and math.isclose(earlier, sample.value, rel_tol=_ROUNDING):
+                return DUPLICATE
+            if not known and each == row:
+                # It would correct a result that can no longer be unlearnt.
+                return TOO_LATE
+        return None
 
     def _entry(self, sample: Sample, arrived_row: int, arrived: int, clock: Clock) -> Entry:
         history, target = self.history, sample.target
@@ -283,16 +291,17 @@ class Laboratory:
         tracker = None if runner.tracker is None else runner.tracker.snapshot()
         return Checkpoint([each.copy() for each in corrections], tracker)
 
-    def _restore(self, runner: Runner) -> list[BiasUpdate]:
-        """Take the runner's model back to the checkpoint, and return the corrections as they were there."""
-        assert self.checkpoint is not None
-        if runner.tracker is not None and self.checkpoint.tracker is not None:
-            runner.tracker.restore(self.checkpoint.tracker)
-        return [each.copy() for each in self.checkpoint.corrections]
+    @staticmethod
+    def _restore(checkpoint: Checkpoint | None, runner: Runner) -> list[BiasUpdate]:
+        """Take the runner's model to a checkpoint, and return the corrections as they were there."""
+        assert checkpoint is not None
+        if runner.tracker is not None and checkpoint.tracker is not None:
+            runner.tracker.restore(checkpoint.tracker)
+        return [each.copy() for each in checkpoint.corrections]
 
     def _relearn(self, runner: Runner, start: int) -> None:
         """Go through the ledger anew, after a change that affects the estimates from the row ``start``."""
-        self.corrections = self._restore(runner)
+        self.corrections = self._restore(self.checkpoint, runner)
         for place in range(len(self.ledger)):
             start = self._reissue(runner, start, self.ledger[place].arrived_row)
             entry = self.ledger[place]
@@ -318,12 +327,14 @@ class Laboratory:
 
     def _settle_oldest(self, runner: Runner) -> None:
         """Move the checkpoint past the oldest results, which can then no longer be corrected."""
-        runner = copy(runner)
-        runner.tracker = deepcopy(runner.tracker)
-        corrections, oldest = self._restore(runner), self.ledger[:_BATCH]
-        for entry in oldest:
-            self._learn(entry, corrections, runner)
-        self.checkpoint, self.settled_row = self._snapshot(corrections, runner), oldest[-1].arrived_row
+        present, oldest = self._snapshot([], runner), self.ledger[:_BATCH]
+        corrections = self._restore(self.checkpoint, runner)
+        try:
+            for entry in oldest:
+                self._learn(entry, corrections, runner)
+            self.checkpoint, self.settled_row = self._snapshot(corrections, runner), oldest[-1].arrived_row
+        finally:
+            self._restore(present, runner)
         del self.ledger[:_BATCH]
 
 

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,8 +15,6 @@ from softsensor.online.lab_update.intervals import widening_factor
 from softsensor.online.lab_update.issued_estimates import Trust
 from softsensor.online.results import IMPLAUSIBLE, NO_ESTIMATE, USED
 from softsensor.online.runner import Runner
-
-_SIDES = np.array([[0.0], [-1.0], [1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,54 +37,80 @@ class Entry:
     outcome: str
 
 
-class Issuer(NamedTuple):
-    """Each target's bias, interval and bounds as arrays, valid until the next result."""
+class _Settings(NamedTuple):
+    """What turns a model's output into an estimate: one target's numbers, or arrays over the targets.
 
-    bias: Array
-    width: Array
-    widening: tuple[Array, ...]
-    # Turns an imputation variance into squared units, such that it widens the interval as normal noise does.
-    variance_scale: Array
-    low: Array
-    high: Array
+    ``variance_scale`` makes an imputation variance widen the interval as normal noise would.
+    """
+
+    bias: Any
+    width: Any
+    variance_scale: Any
+    low: Any
+    high: Any
+    centre: Any
+    scale: Any
+    up: Any
+    down: Any
+
+    def apply(
+        self, raw: Any, deviation: Any, variance: Any, least: Any, most: Any, root: Any
+    ) -> tuple[Any, ...]:
+        """Return the estimate, its limits, their unit, and whether the estimate is far out of bounds."""
+        bias, width, variance_scale, low, high, centre, scale, up, down = self
+        unbounded = raw + bias
+        estimate = least(most(unbounded, low), high)
+        unit = deviation * widening_factor((estimate - centre) / scale, up, down, least, most)
+        unit = root(unit * unit + variance * variance_scale)
+        half_width = unit * width
+        return (
+            estimate,
+            estimate - half_width,
+            estimate + half_width,
+            unit,
+            abs(unbounded - estimate) > half_width,
+        )
+
+
+class Issuer(NamedTuple):
+    """Issues estimates until the next result, with the settings of ``each`` target, and of ``all``."""
+
+    each: list[_Settings]
+    all: _Settings
 
     @classmethod
     def of(cls, corrections: list[BiasUpdate], bounds: Array) -> "Issuer":
-        bias, width, *widening = np.array(
-            [
-                (
-                    each.bias,
-                    each.interval.width(),
-                    each.widening.centre,
-                    each.widening.scale,
-                    *each.widening.slopes,
-                )
-                for each in corrections
-            ]
-        ).T
-        normal_width = special.ndtri(0.5 + corrections[0].interval.coverage / 2)
-        return cls(bias, width, tuple(widening), (normal_width / width) ** 2, *bounds)
+        normal_width, each = float(special.ndtri(0.5 + corrections[0].interval.coverage / 2)), []
+        for correction, ends in zip(corrections, bounds.T.tolist(), strict=True):
+            width, widening = correction.interval.width(), correction.widening
+            by_level = widening.centre, widening.scale, *widening.slopes.tolist()
+            each.append(_Settings(correction.bias, width, (normal_width / width) ** 2, *ends, *by_level))
+        return cls(each, _Settings(*np.array(each).T))
 
-    def issue(self, runner: Runner, records: Array, variance: Array | None) -> tuple[Array, Array, Array]:
+    def issue(
+        self, runner: Runner, records: Array, variance: Array | None
+    ) -> tuple[Array, Array, Array | None]:
         """Return the estimates with their limits (rows, 3, targets), their units, and which are far out.
 
         An estimate beyond a bound is put on it, with its interval around it there. It is far out if its
-        own interval would not have reached the bound.
+        own interval would not have reached the bound. None stands for no such estimate.
         """
         raw, deviation = runner.estimate(records)
-        unbounded = raw + self.bias
-        estimate = np.minimum(np.maximum(unbounded, self.low), self.high)
-        units = widening_factor(estimate, *self.widening)
-        if deviation is not None:
-            units *= deviation
-        if variance is not None:
-            units = np.sqrt(units * units + variance * self.variance_scale)
-        half_width = units * self.width
-        return (
-            estimate[:, None] + _SIDES * half_width[:, None],
-            units,
-            np.abs(unbounded - estimate) > half_width,
+        if raw.shape != (1, len(self.each)):
+            given = raw, 1.0 if deviation is None else deviation, 0.0 if variance is None else variance
+            *issued, units, far_out = self.all.apply(*given, np.minimum, np.maximum, np.sqrt)
+            return np.stack(issued, axis=1), units, far_out if far_out.any() else None
+        # Plain numbers give a single row the same bits in a third of the time.
+        columns = (
+            raw[0].tolist(),
+            repeat(1.0) if deviation is None else deviation[0].tolist(),
+            repeat(0.0) if variance is None else variance[0].tolist(),
         )
+        found = [
+            own.apply(*given, min, max, math.sqrt) for own, *given in zip(self.each, *columns, strict=False)
+        ]
+        table = np.array(found, dtype=float).T[None]
+        return table[:, :3], table[:, 3], table[:, 4] > 0 if any(parts[4] for parts in found) else None
 
 
 def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array, bounds: Array) -> str:

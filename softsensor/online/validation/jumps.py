@@ -18,11 +18,11 @@ class Jumps:
     hold: int = 0
     open: dict[int, tuple[float, int]] = field(default_factory=dict)
 
-    def follow(self, moves: Array, large: Array, alone: Array, first: int) -> tuple["Jumps", Array]:
+    def follow(self, moves: Array, large: Array, suspicious: Array, first: int) -> tuple["Jumps", Array]:
         """Return the state after the rows that are numbered from ``first``, and which readings are suspect.
 
-        ``moves`` (rows, tags) holds the changes from the row before. Those that are ``large`` can undo a
-        jump, and those that the tag also made ``alone`` start one.
+        ``moves`` (rows, tags) holds the changes in the tags' disagreement. Those that are ``large`` can
+        undo a jump, and if they are also ``suspicious`` they start one.
         """
         suspect, still_open = np.zeros(moves.shape, dtype=bool), dict(self.open)
         for tag, (_, until) in still_open.items():
@@ -34,7 +34,7 @@ class Jumps:
             if abs(size + move) < abs(size) / 2:
                 suspect[row:, tag] = False
                 del still_open[tag]
-            elif alone[row, tag]:
+            elif suspicious[row, tag]:
                 suspect[row : row + self.hold, tag] = True
                 still_open[tag] = size + move, first + row + self.hold
         lasting = {tag: jump for tag, jump in sorted(still_open.items()) if jump[1] > first + len(moves)}

@@ -70,6 +70,34 @@ class _InForce(NamedTuple):
     has_pauses: bool
 
 
+class _LastingFaults(NamedTuple):
+    """The findings on a single row, which hold for the next if the same tags are dead in the same way.
+
+    A dead tag stays dead for days, and this saves most of the time of each of those rows.
+    """
+
+    lost: Array
+    sound: bytes
+    readings: bytes
+    flags: Array
+    harmful: Array | None
+    variance: Array | None
+
+    @classmethod
+    def of(
+        cls, X: Array, sound: Array, flags: Array, harmful: Array | None, variance: Array | None
+    ) -> "_LastingFaults | None":
+        dead = (flags >= REPLACED) & (flags != Flag.PAUSED.value)
+        if np.count_nonzero(dead | sound) < dead.size or 2 * np.count_nonzero(dead) >= np.count_nonzero(
+            sound
+        ):
+            return None
+        return cls(dead, sound.tobytes(), X[dead].tobytes(), flags, harmful, variance)
+
+    def holds_for(self, X: Array, sound: Array) -> bool:
+        return sound.tobytes() == self.sound and X[self.lost].tobytes() == self.readings
+
+
 @dataclass(eq=False)
 class Screen:
     """The checks on each row, and what they remember. Its arrays are replaced, never changed in place.
@@ -84,8 +112,8 @@ class Screen:
         The last two rows as they were read.
     changed, trusted : array of shape (tags,)
         The numbers of the rows on which each tag last changed, and was last sound.
-    offset : array of shape (tags,)
-        Its disagreement with the others when it was last sound.
+    last, offset : array of shape (tags,)
+        Its disagreement with the others on the last row, and when it was last sound.
     line : float
         For how many rows all tags have gone straight on.
     """
@@ -97,6 +125,7 @@ class Screen:
     jumps: Jumps
     latest: Array
     changed: Array
+    last: Array
     offset: Array
     trusted: Array
     line: float = 0.0
@@ -108,7 +137,7 @@ class Screen:
     ) -> "Screen":
         tags = len(limits.centre)
         return cls(
-            limits, user, gains, influence, Jumps(hold), np.full((2, tags), np.nan), *np.zeros((3, tags))
+            limits, user, gains, influence, Jumps(hold), np.full((2, tags), np.nan), *np.zeros((4, tags))
         )
 
     @cached_property
@@ -160,67 +189,81 @@ class Screen:
         limits, force = self.limits, self.in_force
         if quality is not None:
             X = np.where(quality == QUALITY_CODES["Bad"], np.nan, X)
-        numbers = self.count + np.arange(len(X), dtype=float)[:, None] if len(X) > 1 else self.count
-        moves, repeats, lines = self._follow(X, numbers)
-        large = np.abs(moves) > force.jump
-        may_have_jumped = bool(self.jumps.open or np.count_nonzero(large))
+        numbers = self.count + np.arange(len(X), dtype=float)[:, None] if len(X) > 1 else float(self.count)
+        before = self.latest[1]
+        repeats, lines = self._follow(X, numbers)
         Z = (X - limits.centre) / limits.scale
         sound = (force.low <= X) & (force.high >= X) & (repeats <= force.fresh)
+        plain = lines is None and quality is None and running is None
 
-        flags, conditions = None, None
-        marked = lines is not None or quality is not None or running is not None
-        if marked or may_have_jumped or np.count_nonzero(sound) < sound.size:
+        flags, conditions, lost, regardless = None, None, None, None
+        lasting, self._lasting = self._lasting, None
+        if lasting is not None and plain and lasting.holds_for(X, sound):
+            flags, lost = lasting.flags, lasting.lost
+        elif not plain or np.count_nonzero(sound) < sound.size:
             flags, conditions = self._flag_readings(X, Z, repeats, lines, sound, quality, running)
-        lost = None if flags is None else flags >= REPLACED
-        filled = limits.relations.impute(Z, lost) if lost is not None and np.count_nonzero(lost) else Z
+            sound &= flags == 0
+            lasting, lost = None, _any_or_none(flags >= REPLACED)
+        filled = Z if lost is None else limits.relations.impute(Z, lost)
         disagreement = limits.relations.disagreement(filled)
-        if np.count_nonzero(np.abs(disagreement) > force.alarm):
-            flags, filled = np.zeros(X.shape, np.int8) if flags is None else flags, filled.copy()
+        changes = disagreement - (self.last if len(X) == 1 else np.vstack([self.last, disagreement[:-1]]))
+        self.last = disagreement[-1]
+        if self.jumps.open or np.count_nonzero(
+            (abs(disagreement) > force.alarm) | (abs(changes) > force.jump)
+        ):
+            flags = np.zeros(X.shape, np.int8) if flags is None else flags.copy()
+            filled, disagreement, lasting = filled.copy(), disagreement.copy(), None
             self._flag_disagreements(filled, disagreement, flags, conditions)
-            lost = flags >= REPLACED
-        if flags is None or lost is None:
-            self.offset, self.trusted = disagreement[-1], np.full(X.shape[1], self.count - 1.0)
+            sound &= flags == 0
+            moves = np.diff(np.vstack([before, X]), axis=0) / limits.scale
+            regardless = self._flag_jumps(moves, changes, sound, gaps, flags)
+            lost, plain = _any_or_none(flags >= REPLACED), False
+        elif flags is None:
+            self.offset, self.trusted = self.last, np.full(X.shape[1], self.count - 1.0)
             return Screened(X)
 
-        sound &= flags == 0
-        regardless = self._flag_jumps(moves, large, sound, gaps, flags) if may_have_jumped else None
-        if quality is not None:
-            regardless = quality > 0 if regardless is None else regardless | (quality > 0)
         offsets, ages = self._last_sound(disagreement, sound, numbers)
-        variance = None
-        if np.count_nonzero(lost):
-            conditions = self._count_lost(flags, lost, ages, conditions)
+        repaired, variance = X, None
+        if lost is not None:
             # Adding what is left of the last sound disagreement makes the replacement take over without
             # a bump, and holds a tag that the others say nothing about.
-            carried = offsets * self._persists / (1 + self._fading * ages)
-            X = np.where(lost, limits.centre + (filled + carried) * force.deviation, X)
-            variance = limits.relations.variance(lost, self._imputation_gains)
-        stalled = None
-        if conditions is not None and Condition.STALLED in conditions:
-            longest = np.where(flags == Flag.STALLED, repeats, 0).max(axis=1)
-            stalled = np.where(conditions == Condition.STALLED, longest, 0).astype(np.int64)
-        flags = self._harmful(flags, Z, disagreement, conditions, regardless)
-        return Screened(X, flags, conditions, variance, stalled)
+            carried = offsets * self._persists / (1.0 + self._fading * ages)
+            repaired = np.where(lost, limits.centre + (filled + carried) * force.deviation, X)
+        if lasting is not None and flags is lasting.flags:
+            self._lasting = lasting
+            return Screened(repaired, lasting.harmful, None, lasting.variance)
 
-    def _follow(self, X: Array, numbers: Array | int) -> tuple[Array, Array, Array | None]:
-        """Return each reading's standardised move and its repeats, and the rows on too long a line."""
+        if lost is not None:
+            conditions = self._count_lost(flags, lost, ages, conditions)
+            variance = limits.relations.variance(lost, self._imputation_gains)
+        if quality is not None:
+            regardless = quality > 0 if regardless is None else regardless | (quality > 0)
+        harmful = self._harmful(flags, Z, disagreement, conditions, regardless)
+        if plain and len(X) == 1 and conditions is None and lost is not None:
+            self._lasting = _LastingFaults.of(X, sound, flags, harmful, variance)
+        return Screened(repaired, harmful, conditions, variance, _stalled_rows(flags, conditions, repeats))
+
+    def _follow(self, X: Array, numbers: Array | float) -> tuple[Array, Array | None]:
+        """Return how often each reading has been repeated, and which rows are on too long a straight line."""
         rows, longest = np.concatenate([self.latest, X]), self.in_force.longest_line
-        moves = X - rows[1:-1]
-        changed = np.where(moves == 0, self.changed, numbers)
-        moves /= self.limits.scale
+        changed = np.where(rows[1:-1] == X, self.changed, numbers)
+        self.count += len(X)
         if len(X) > 1:
             changed = np.maximum.accumulate(changed)
-        self.latest, self.changed, self.count = rows[-2:].copy(), changed[-1], self.count + len(X)
-        # The first tag alone settles nearly every single row, at a tenth of the cost.
-        earlier, last, new = rows[-3:, 0].tolist()
-        if len(X) == 1 and abs((new - last) - (last - earlier)) > self.limits.least_bend[0]:
-            self.line = 0.0
-            return moves, numbers - changed, None
+            self.latest, self.changed = rows[-2:].copy(), changed[-1].copy()
+        else:
+            self.latest, self.changed = rows[1:], changed[0]
+            # One tag that bends settles a single row, at a tenth of the cost.
+            for tag in (0, -1):
+                earlier, last, new = rows[:, tag].tolist()
+                if abs((new - last) - (last - earlier)) > self.limits.least_bend[tag]:
+                    self.line = 0.0
+                    return numbers - changed, None
         each = np.arange(len(X))
         bent = np.where(goes_straight(rows, self.limits.least_bend), -1 - self.line, each)
         lengths = each - np.maximum.accumulate(bent)
         self.line = float(lengths[-1])
-        return moves, numbers - changed, lengths > longest if lengths.max() > longest else None
+        return numbers - changed, lengths > longest if lengths.max() > longest else None
 
     def _flag_readings(
         self,
@@ -293,19 +336,22 @@ class Screen:
         flags[(size > self.limits.tolerance) & (flags == Flag.OUTSIDE.value)] = Flag.DISAGREES.value
 
     def _flag_jumps(
-        self, moves: Array, large: Array, sound: Array, gaps: Array | None, flags: Array
+        self, moves: Array, changes: Array, sound: Array, gaps: Array | None, flags: Array
     ) -> Array:
-        """Return the readings of tags that jumped while the others did not follow, and mark them in place."""
-        first, known = self.count - len(moves), np.nan_to_num(moves)
-        was_sound = np.vstack([self.trusted == first - 1, sound[:-1]])
-        alone = was_sound & (np.abs(self.limits.relations.disagreement(known)) > self.in_force.jump)
-        # A reading that is replaced does no harm, and after a gap any move may be real.
-        alone &= (flags < REPLACED) & (True if gaps is None else ~gaps[:, None])
-        self.jumps, suspect = self.jumps.follow(known, large, alone, first)
-        flags[suspect & (flags == 0)] = Flag.JUMPED.value
-        return suspect
+        """Return the readings of tags that jumped while the others did not follow, and mark them in place.
 
-    def _last_sound(self, disagreement: Array, sound: Array, numbers: Array | int) -> tuple[Array, Array]:
+        ``moves`` and ``changes`` are those of the standardised readings and of their disagreement.
+        """
+        first, limit = self.count - len(moves), self.in_force.jump
+        large = (np.abs(changes) > limit) & (np.abs(moves) > limit / 2)
+        was_sound = np.vstack([self.trusted == first - 1, sound[:-1]])
+        # A reading that is replaced does no harm, and after a gap any move may be real.
+        suspicious = was_sound & (flags < REPLACED) & (True if gaps is None else ~gaps[:, None])
+        self.jumps, jumped = self.jumps.follow(changes, large, suspicious, first)
+        flags[jumped & (flags == 0)] = Flag.JUMPED.value
+        return jumped
+
+    def _last_sound(self, disagreement: Array, sound: Array, numbers: Array | float) -> tuple[Array, Array]:
         """Return each tag's last sound disagreement on every row, and its age."""
         trusted = np.where(sound, numbers, self.trusted)
         if len(sound) > 1:
@@ -353,6 +399,10 @@ class Screen:
         return harmful(flags, self.influence, errors, regardless)
 
     @cached_property
+    def _lasting(self) -> _LastingFaults | None:
+        return None
+
+    @cached_property
     def _persists(self) -> Array:
         return (self.limits.persistence > 0).astype(float)
 
@@ -368,3 +418,13 @@ class Screen:
     def _imputation_gains(self) -> Array:
         # The ridge in the precision distorts its size, so it only says how the errors go together.
         return self.gains * (self.limits.spread * np.sqrt(self.limits.relations.diagonal))[:, None]
+
+
+def _any_or_none(marks: Array) -> Array | None:
+    return marks if np.count_nonzero(marks) else None
+
+
+def _stalled_rows(flags: Array, conditions: Array | None, repeats: Array) -> Array | None:
+    if conditions is None or not np.count_nonzero(stalled := conditions == Condition.STALLED.value):
+        return None
+    return (np.where(flags == Flag.STALLED.value, repeats, 0).max(axis=1) * stalled).astype(np.int64)

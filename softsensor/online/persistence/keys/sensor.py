@@ -37,6 +37,7 @@ def _screen_of_format_1(screen: Node) -> None:
     unset = np.full(len(screen["latest"]), np.nan)
     screen["latest"], screen["line"] = np.array([unset, screen["latest"]]), 0.0
     limits = {key: unset.copy() for key in ("low", "high", "freeze_limit")}
+    screen["last"] = screen["offset"].copy()
     screen["jumps"] = Node("Jumps", vars(Jumps()))
     screen["user"] = Node("UserLimits", limits | {"checks_off": []})
 
@@ -101,7 +102,7 @@ SAVED = [
         "Screen",
         Screen,
         "The state of the tag checks",
-        "limits user gains influence jumps latest changed offset trusted line count",
+        "limits user gains influence jumps latest changed last offset trusted line count",
         {1: [rename(habits="limits"), _screen_of_format_1]},
     ),
     Saved(
