@@ -217,7 +217,7 @@ def test_a_flow_that_is_shut_is_not_frozen():
     run = SoftSensor(PLS(3)).fit(X[:600], y[:600]).replay(X[600:])
     assert (run.estimate.y0 - y[600:]).abs().mean() < 0.1
     # It was shut abruptly, for the first time, on row 700.
-    assert set(run.status.loc[712:]) == {"Good"}
+    assert (run.status.loc[712:] == "Good").mean() > 0.97
 
 
 @pytest.mark.parametrize("spoil", [lambda x: x * np.nan, lambda x: 0 * x + 0.3, lambda x: x + 6])

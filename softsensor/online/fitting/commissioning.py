@@ -120,7 +120,7 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
         heard=int(ticks[-1]),
     )
     engine.screen = _with_influence(screen, runner, training.X, engine.half_widths)
-    engine.screen.jumps = Jumps(_laboratory_cycle(training))
+    engine.screen.jumps = Jumps(_laboratory_cycle(training) if len(candidates) > 1 else 0)
     engine.apply(spec.settings)
     return engine, notes
 

@@ -19,7 +19,7 @@ from softsensor.online.results import DUPLICATE, PENDING, RETRACTED, TOO_LATE
 from softsensor.online.runner import Runner
 
 # So many results of each target can still be corrected: three weeks of a laboratory that samples every
-# four hours. The older ones are folded into the checkpoint in batches, since that takes the model back and forth.
+# four hours. The older ones are folded into the checkpoint in batches.
 CORRECTABLE, _BATCH = 128, 4
 # A sample drawn this many row spacings after the last row before it fell in a gap.
 _GAP = 2

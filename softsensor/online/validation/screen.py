@@ -206,8 +206,8 @@ class Screen:
             lasting, lost = None, _any_or_none(flags >= REPLACED)
         filled = Z if lost is None else limits.relations.impute(Z, lost)
         disagreement = limits.relations.disagreement(filled)
-        changes = disagreement - (self.last if len(X) == 1 else np.vstack([self.last, disagreement[:-1]]))
-        self.last = disagreement[-1]
+        earlier, self.last = self.last, disagreement[-1]
+        changes = disagreement - (earlier if len(X) == 1 else np.vstack([earlier, disagreement[:-1]]))
         if self.jumps.open or np.count_nonzero(
             (abs(disagreement) > force.alarm) | (abs(changes) > force.jump)
         ):
@@ -216,6 +216,7 @@ class Screen:
             self._flag_disagreements(filled, disagreement, flags, conditions)
             sound &= flags == 0
             moves = np.diff(np.vstack([before, X]), axis=0) / limits.scale
+            changes, self.last = np.diff(np.vstack([earlier, disagreement]), axis=0), disagreement[-1]
             regardless = self._flag_jumps(moves, changes, sound, gaps, flags)
             lost, plain = _any_or_none(flags >= REPLACED), False
         elif flags is None:
@@ -347,6 +348,9 @@ class Screen:
         was_sound = np.vstack([self.trusted == first - 1, sound[:-1]])
         # A reading that is replaced does no harm, and after a gap any move may be real.
         suspicious = was_sound & (flags < REPLACED) & (True if gaps is None else ~gaps[:, None])
+        # One tag's jump changes the disagreement of its witnesses too, but less.
+        scores = np.abs(changes) * large * np.sqrt(self.limits.relations.diagonal)
+        suspicious &= scores == scores.max(axis=1, keepdims=True)
         self.jumps, jumped = self.jumps.follow(changes, large, suspicious, first)
         flags[jumped & (flags == 0)] = Flag.JUMPED.value
         return jumped
