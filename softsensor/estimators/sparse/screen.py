@@ -23,8 +23,8 @@ from softsensor.estimators.sparse.search import (
 )
 
 MOST_TAGS = 50
-# A model that weighs its tags copes with a dozen, or with one for every four samples.
-_ALWAYS_FEW, _SAMPLES_PER_TAG = 12, 4
+# A model that weighs its tags copes with 30, or with one for every four samples.
+_ALWAYS_FEW, _SAMPLES_PER_TAG = 30, 4
 # Tags that only move with a chosen one average its noise, for which this many are plenty.
 _MOST_WITH_RELATIVES = 30
 # In standard deviations, so that a spike in a tag does not decide.
@@ -40,7 +40,7 @@ class TagScreen(SelectorMixin, BaseEstimator):
     """Keeps the tags that help to explain the samples, and those that move with them.
 
     A stepwise search tries each tag delayed, averaged and squared. Tags whose changes correlate with
-    those of a chosen tag are then added back. If the tags are few for the samples (a dozen, or one
+    those of a chosen tag are then added back. If the tags are few for the samples (30, or one
     for every four samples), all that vary are kept. Time and memory are linear in the number of tags.
 
     Parameters
