@@ -142,6 +142,10 @@ def _describe_rows(run: "Run", update: bool) -> None:
 
 def _describe_results(lab: "pd.DataFrame", trained_until: "pd.Timestamp | None") -> None:
     """Say what became of the results. Only those sampled after the training rows can test the sensor."""
+    from softsensor.online.results import TOO_LATE
+
+    # Files that reach far back repeat results that the sensor used long ago, and no longer remembers.
+    forgotten, lab = int((lab["outcome"] == TOO_LATE).sum()), lab[lab["outcome"] != TOO_LATE]
     later = lab["error"].notna() & (True if trained_until is None else lab["sampled"] > trained_until)
     rows = []
     for name, results in lab.groupby("target", sort=False):
@@ -157,3 +161,8 @@ def _describe_results(lab: "pd.DataFrame", trained_until: "pd.Timestamp | None")
         show_table(["Target", "Results"], [(row[0], row[-1]) for row in rows])
     if early := int((lab["error"].notna() & ~later).sum()):
         say(f"No error is given for {counted(early, 'result')} from the training period.", style="dim")
+    if forgotten:
+        say(
+            f"Passed over {counted(forgotten, 'result')} from further back than the sensor remembers.",
+            style="dim",
+        )

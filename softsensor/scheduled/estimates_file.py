@@ -1,6 +1,7 @@
 """The CSV file that scheduled runs add their estimates to."""
 
 import io
+import zlib
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from softsensor.core.files import write_atomic, write_together
+from softsensor.core.files import write_together
 from softsensor.historian.timestamps.microseconds import from_index, to_index
 from softsensor.online import Run, SoftSensor
 from softsensor.scheduled.run import ExportRun
@@ -18,22 +19,21 @@ from softsensor.scheduled.state import ExportState
 def write_estimates(path: Path, outcome: ExportRun, sensor: SoftSensor, *, add: bool) -> Path | None:
     """Write a run's rows; with ``add``, beside those in the file, in place of any for the same times.
 
-    Nothing that scheduled runs have gathered is overwritten: the file is renamed, and its new name returned.
+    Nothing that scheduled runs have gathered is overwritten: it moves to a file whose name is returned.
     """
     state, text = ExportState.of(sensor), outcome.run.to_csv()
-    in_the_way = path.exists() and path.stat().st_size and (add or path.name == state.estimates_file)
+    old = path.read_bytes() if path.exists() else b""
+    files: dict[Path, str | bytes] = {}
+    if add and (table := _added(old, text, outcome)) is not None:
+        text = table.to_csv(index=False, lineterminator="\n")
+    elif old and (add or zlib.crc32(old) == state.estimates_checksum):
+        names = (path.with_stem(f"{path.stem}.old{number}") for number in count(1))
+        files[next(name for name in names if not name.exists())] = old
+    write_together(files | {path: text})
     if add:
-        state.estimates_file = path.name
+        state.estimates_checksum = zlib.crc32(text.encode())
         state.store(sensor)
-        if in_the_way and (table := _added(path.read_bytes(), text, outcome)) is not None:
-            text, in_the_way = table.to_csv(index=False, lineterminator="\n"), False
-    if not in_the_way:
-        write_atomic(path, text)
-        return None
-    names = (path.with_stem(f"{path.stem}.old{number}") for number in count(1))
-    aside = next(name for name in names if not name.exists())
-    write_together({aside: path.read_bytes(), path: text})
-    return aside
+    return next(iter(files), None)
 
 
 def _added(content: bytes, text: str, outcome: ExportRun) -> pd.DataFrame | None:

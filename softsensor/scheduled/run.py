@@ -10,10 +10,11 @@ import pandas as pd
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.names import listing
 from softsensor.core.text import counted
-from softsensor.historian.options import several, spell
+from softsensor.historian import find_faults
+from softsensor.historian.options import several
 from softsensor.historian.preparation import ServiceData
 from softsensor.historian.signals import Signal
-from softsensor.historian.timestamps.microseconds import Times, duration, show_duration, show_time, to_index
+from softsensor.historian.timestamps.microseconds import Times, duration, show_time, to_index
 from softsensor.online import Run, SoftSensor
 from softsensor.online.results import GOOD, UNCERTAIN
 from softsensor.scheduled.lab_results import lab_results
@@ -88,18 +89,16 @@ class _Job:
         return signals
 
     def _recording(self) -> Recording:
-        step = step_of(self.sensor)
-        if (every := self.data.options.get("every")) and step and duration(every, "every") != step:
-            raise InputError(
-                f"The sensor was fitted on rows {show_duration(step)} apart, and keeps to that; leave out "
-                f"{spell('every')}, or fit it again."
-            )
-        if self.state.recording is not None:
-            return self.state.recording
-        signals = {name: signal for name, signal in self.export.signals.items() if name in self.tags}
-        recording = Recording.of(signals, step)
-        if len(self.reported) > 1:
-            self.state.recording = recording
+        recording = self.state.recording
+        if recording is None:
+            signals = {name: signal for name, signal in self.export.signals.items() if name in self.tags}
+            recording = Recording.of(signals, step_of(self.sensor))
+            self.state.recording = recording if len(self.reported) > 1 else None
+        if (
+            "every" in self.data.options
+            and (step := duration(self.data.options["every"], "every")) != recording.step
+        ):
+            return replace(recording, step=step, own_rows=False)
         return recording
 
     def _measured(self, readings: dict[str, Readings]) -> Times:
@@ -193,6 +192,9 @@ class _Job:
     ) -> Run:
         index = to_index(slots, self.zone)
         quality = pd.DataFrame(rows.uncertain, index, self.tags) if rows.uncertain.any() else None
+        if results is not None and len(index) and self.data.options.get("steady_only"):
+            unsteady = ~find_faults(self._frame(rows.X, index)).steady
+            results = results[~unsteady.asof(pd.DatetimeIndex(results["sampled"])).eq(True).to_numpy()]
         call = self.sensor.catch_up if keep else self.sensor.replay
         run = call(self._frame(rows.X, index), results=results, quality=quality)
         return _amended(run, rows, to_index(shown, self.zone))

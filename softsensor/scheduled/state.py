@@ -41,8 +41,8 @@ class ExportState:
         The times of the rows in the estimates file that the next run replaces or withdraws.
     gaps : list of [int, int]
         The latest stretches without readings, each from the reading before it to the one after.
-    estimates_file : str
-        The name of the file that the last scheduled run added to.
+    estimates_checksum : int or None
+        The CRC-32 of the estimates file as the last scheduled run left it.
     """
 
     recipe: dict[str, Any] | None = None
@@ -54,7 +54,7 @@ class ExportState:
     analyses: dict[str, Readings] = field(default_factory=dict)
     provisional: list[int] = field(default_factory=list)
     gaps: list[list[int]] = field(default_factory=list)
-    estimates_file: str = ""
+    estimates_checksum: int | None = None
 
     @classmethod
     def of(cls, sensor: SoftSensor) -> "ExportState":

@@ -100,7 +100,6 @@ def test_a_laboratory_file_may_lack_a_target(run):
         (("fit", "past.csv", "--target", "Purity", "--estimator", "pls", "--sign", "=T1=+"), "--sign is for"),
         (("fit", "past.csv", "--target", "Purity", "--tag-limits", "T9=0..1"), "no tag named 'T9'"),
         (("predict", "sensor.json", "next.csv", "--check-off", "frozn"), "Did you mean 'frozen'"),
-        (("predict", "sensor.json", "next.csv", "--every", "5min"), "fitted on rows 1 h apart"),
         (("predict", "absent.json", "next.csv"), "Cannot read absent.json"),
         (("predict", "past.csv", "next.csv"), "not a saved sensor"),
         (("predict", "sensor.json", HISTORIAN), "=T1"),

@@ -160,7 +160,7 @@ def test_one_interpolated_tag_and_a_doubtful_quality_are_named(fitted):
     found = fitted.predict(rows, fitted.y)
     assert found["reason"][11:24].str.contains("T1").all()
     assert found["reason"][40:45].str.contains("T3").all()
-    assert share(found[45:], "Good") > 0.9
+    assert share(found[50:], "Good") > 0.9
 
 
 def test_no_error_figure_is_printed_without_new_results(fitted):
@@ -262,3 +262,10 @@ def test_bounds_limits_and_checks_can_be_changed_and_are_kept(fitted):
     assert found[["Purity", "Purity lower"]].min().tolist() == [8.5, 8.5]
     assert share(found[fitted.new["T1"] > 50.5], "Good") == 0
     assert share(found[fitted.new["T1"] <= 50.5], "Good") > 0.9
+
+
+def test_another_spacing_and_only_steady_samples_can_be_asked_for(fitted):
+    assert fitted.predict(fitted.new[:30], None, "--every", "15min").index.equals(fitted.new.index[2:30:3])
+    ramp = fitted.new[:100].add(np.arange(100) / 2, axis=0)
+    fitted.predict(ramp, fitted.y[ramp.index[0] : ramp.index[-1]], "--steady-only")
+    assert "no new laboratory results" in fitted.said

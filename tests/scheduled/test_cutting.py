@@ -115,6 +115,15 @@ def test_a_held_analyser_counts_each_value_once_across_the_cuts(plant):
     assert_same(pieces, whole)
 
 
+def test_a_long_overlap_counts_no_result_twice(plant):
+    table = plant.X.assign(Purity=plant.truth)
+    plant.fit(X=table[:600], y=None, estimator="fir", delay="10min")
+    whole = plant.predict(table[600:], None, "--target", "Purity")
+    for end in (800, 900):
+        pieces = plant.update(table[:end], None, "--target", "Purity")
+    assert_same(pieces, whole)
+
+
 def test_a_state_that_was_recorded_in_an_earlier_export_still_holds(plant):
     pump = pd.Series(
         {
