@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression
 
 from softsensor import PCR, BayesianFIR, ModifiedBrosilowEstimator, SoftSensor, cases, compare
 from softsensor.comparison.on_model.bench import Bench
+from softsensor.comparison.on_model.candidates import for_study
 from softsensor.comparison.on_model.entry import steady_estimates
 from softsensor.comparison.on_model.fitted_sensors import judge_sensors
 from softsensor.comparison.on_model.model_error import wrong_model
@@ -143,6 +144,15 @@ def test_the_simplest_of_a_tie_is_recommended():
     )
     assert result.verdicts[0].headline.startswith("Use From data")
     assert "on a par with that of From the model" in result.verdicts[0].reasons[-1]
+
+
+def test_kalman_filters_get_a_small_model_of_long_step_responses():
+    steps = one_sensor(leak=0.5, delay=6.0).step_responses(np.arange(1.0, 121))
+    plant = LinearPlant.from_step_responses(dict(steps.items()), inputs=["u"], outputs=["y"], sample_time=1)
+    small = for_study(study_of(plant))["Kalman K1"].plant
+    assert small.system.n_states < plant.system.n_states / 2
+    assert_allclose(small.gain(), plant.gain(), rtol=1e-9)
+    assert_allclose(small.frequency_response([0.1, 1]), plant.frequency_response([0.1, 1]), atol=1e-3)
 
 
 def test_a_study_brings_its_own_candidates():

@@ -69,6 +69,7 @@ def test_the_results_keep_the_released_keys_and_the_summary_is_narrow(default):
     assert max(map(len, repr(default).splitlines()[1:])) <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, control.tf([0.5, 0.05], [1, 0])], ids=["default", "integrating"])
 def test_no_figure_depends_on_where_the_band_starts(weight):
     study = replace(cases.column_a_study(), model=None, scenario=None)

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from softsensor.cases import Study
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank
+from softsensor.core.lti.reduction import balanced_reduction
 from softsensor.estimators import (
     PCR,
     PLS,
@@ -21,8 +23,15 @@ from softsensor.estimators import (
     SOCCombination,
 )
 from softsensor.estimators.lead_lag import LeadLagEstimator
+from softsensor.plants import LinearPlant
 from softsensor.plants.controllability import controllability
+from softsensor.plants.equilibria import equilibrated
+from softsensor.plants.modes import longest_time
 from softsensor.robust import EstimatorLoop
+
+# Step-response models have a state for each coefficient, and a filter's cost is the cube of that. At the
+# first count it takes about half a second, and a comparison builds eighteen.
+_MOST_STATES, _KEPT_STATES = 200, 80
 
 
 def for_study(study: Study, loop: EstimatorLoop | None = None) -> dict[str, Any]:
@@ -57,10 +66,25 @@ def for_study(study: Study, loop: EstimatorLoop | None = None) -> dict[str, Any]
     return candidates | dict(study.extra_candidates or {})
 
 
+def _compact(plant: LinearPlant) -> LinearPlant:
+    """Return a plant with few enough states for a Kalman filter, and the same steady gains."""
+    system = plant.system
+    if system.n_states <= _MOST_STATES:
+        return plant
+    slow = 1 / longest_time(system)
+    rows, columns = equilibrated(np.abs(system.frequency_response([0.3 * slow, slow])).max(axis=0))
+    small = balanced_reduction(replace(system, B=system.B * columns, C=rows * system.C), _KEPT_STATES).system
+    small = replace(small, B=small.B / columns, C=small.C / rows)
+    if system.is_stable():
+        small = replace(small, D=small.D + system.steady_gain() - small.steady_gain())
+    roles = plant.inputs, plant.disturbances, plant.measurements, plant.outputs
+    return LinearPlant(small, *roles, plant.operating_point, plant.spans, plant.units, plant.time_unit)
+
+
 def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
-    plant = study.plant
+    plant = _compact(study.plant) if study.kalman else study.plant
     filters = {
-        name if "kalman" in name.lower() else f"Kalman {name}": KalmanEstimator(study.plant, **settings)
+        name if "kalman" in name.lower() else f"Kalman {name}": KalmanEstimator(plant, **settings)
         for name, settings in study.kalman.items()
     }
     if not filters or any(each.integrating for each in filters.values()):
@@ -68,7 +92,7 @@ def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:
     # The first one again, free of offset: as many drifts as the measurements can tell apart.
     name, first = next(iter(filters.items()))
     try:
-        gains = plant.gain(plant.measurements, [*plant.inputs, *study.disturbances])
+        gains = study.plant.gain(plant.measurements, [*plant.inputs, *study.disturbances])
     except InputError:  # An integrating plant has no steady gains.
         return filters
     gains = gains.div([study.noise[name] or 1.0 for name in plant.measurements], axis=0)

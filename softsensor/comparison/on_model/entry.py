@@ -11,7 +11,15 @@ from softsensor.cases import Study
 from softsensor.comparison.on_model.bench import Bench, ClosedLoop
 from softsensor.comparison.on_model.lasting_error import root_mean_square
 from softsensor.comparison.on_model.model_error import models_in, with_wrong_model
-from softsensor.comparison.on_model.standing import CONTROL, FAILED, MISSES, TONES, order_of, standing_of
+from softsensor.comparison.on_model.standing import (
+    CONTROL,
+    FAILED,
+    MARGINAL_PEAK,
+    MISSES,
+    TONES,
+    order_of,
+    standing_of,
+)
 from softsensor.comparison.trials import attempt
 from softsensor.comparison.verdict import Tone
 from softsensor.core.arrays import Array
@@ -150,6 +158,10 @@ def try_estimator(
         peak = partial(closed.loop.control_peak, **reading)
         found = (None if each is None else attempt(peak, each).value for each in copies)
         entry = replace(entry, wrong_model_peaks=tuple(np.inf if each is None else each for each in found))
+        unstable = int(np.isinf(entry.wrong_model_peaks).sum()) - failures
+        if unstable and entry.peak(CONTROL) < MARGINAL_PEAK:
+            note = f"The loop is unstable when it is built from {unstable} of the {DRAWS} wrong models."
+            entry = replace(entry, notes=(*entry.notes, note))
     if bench.conditions.value is not None:
         entry = attempt(_with_lasting_errors, entry, bench, features, copies).value or entry
     return entry.judged(bench)
