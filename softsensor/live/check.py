@@ -14,6 +14,7 @@ from softsensor.live.connectors.opcua.link import NodeDescription, OpcUaLink
 from softsensor.live.connectors.sql import LabSource
 from softsensor.live.service.writing import STATUS_CODES
 from softsensor.live.settings.schema import Query, Settings
+from softsensor.live.state.store import state_engine
 from softsensor.online import SoftSensor
 
 HEADER = ("Use", "Node", "Value", "Unit", "Type", "Access", "Problem")
@@ -41,6 +42,7 @@ class Findings:
 async def check(settings: Settings) -> Findings:
     """Connect to the plant and the laboratory. Nothing is written to either, or to the state."""
     settings.require_secrets()
+    state_engine(settings.state).dispose()
     findings, uses, link = Findings(), list(_uses(settings)), OpcUaLink(settings.plant)
     try:
         async with link.connected():

@@ -8,7 +8,7 @@ import pytest
 
 from softsensor import SoftSensor
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
-from softsensor.live.connectors.base import Reading
+from softsensor.live.connectors.base import LinkError, Reading
 
 from .rig import START, TRAINING, X, saved_model
 
@@ -120,6 +120,32 @@ def test_history_is_read_only_as_far_back_as_allowed(rig, backfill, rows):
     rig.start(backfill=backfill).minutes(1)
     rig.cycle(1, 3600)
     assert minutes_of(rig.rows()) == rows
+
+
+def test_history_in_which_the_heartbeat_stood_still_gives_bad_rows(rig):
+    history = rig.plant.history
+
+    async def with_heartbeat(address, start, end):
+        # The server goes on recording, but the counter stands from minute 4 to minute 7.
+        async for page in history("s=A" if address == "s=Counter" else address, start, end):
+            beats = [r._replace(value=0.0) if 4 <= (r.time - START) / MINUTE <= 7 else r for r in page]
+            yield beats if address == "s=Counter" else page
+
+    rig.plant.history = with_heartbeat
+    rig.start(opcua=HEARTBEAT).cycle(3)
+    rig.restart().cycle(1, 490)
+    rig.cycle(1, 10)
+    assert [row.time for row in rig.rows() if row.status == "Bad"] == [START + i * MINUTE for i in (5, 6, 7)]
+
+
+def test_a_historian_that_always_fails_is_given_up(rig):
+    def failing(*_):
+        raise LinkError("It broke off.")
+
+    rig.start().minutes(1)
+    rig.plant.history = failing
+    rig.cycle(1, 600)
+    assert rig.minutes(3).status == "Good" and minutes_of(rig.rows()) == [1, 11, 12, 13, 14]
 
 
 def test_a_slow_historian_holds_up_no_cycle_and_loses_no_row(rig):

@@ -146,7 +146,8 @@ class Service:
         await self._poll_laboratory()
         outputs = await self._estimate(scan) if self._watching else self._all_bad(scan.problem)
         if self._watching and self._age(scan) > self.settings.plant.stale_after:
-            outputs = self._all_bad("The cycle was held up, and its readings are old.")
+            scan = scan._replace(problem="The cycle was held up, and its readings are old.")
+            outputs = self._all_bad(scan.problem)
         interval = min(began - self._last_cycle, self.settings.scan)
         try:
             outputs, refusal = await self._writer.send(outputs, interval)
@@ -256,6 +257,10 @@ class Service:
         except (LinkError, InputError) as error:
             self.lab_problem = str(error)
             return
+        except Exception as error:
+            # A driver's own message could hold the URL's password.
+            self.lab_problem = f"lab.query failed: The driver raised {type(error).__name__}."
+            return
         self.lab_problem = ""
         now, before, self._lab_rows = self.time.now(), self._lab_rows, defaultdict(list)
         for row in rows:
@@ -289,7 +294,7 @@ class Service:
 
     async def _store(self) -> None:
         """Commit what has changed, and make the changes that people have asked for since."""
-        self._make(await self._storing.answer(0))
+        self._make(await self._storing.answer(self._patience))
         if self._storing.task is None:
             self._storing_since = self.clock.elapsed()
             self._storing.start(self._commit(self._unstored or self._collect()))

@@ -1,11 +1,12 @@
 """What passes through a sensor: the plant's readings, a model's row, and its output."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from softsensor.live.connectors.base import NO_READING, Reading
 from softsensor.live.settings.schema import SensorSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
+from softsensor.online.sensor import Quality
 
 SEVERITY = {GOOD: 0, UNCERTAIN: 1, BAD: 2}
 
@@ -51,7 +52,7 @@ class Row(NamedTuple):
 
     time: int
     values: dict[str, float | None]
-    quality: dict[str, str]
+    quality: dict[str, Quality]
     stopped: str = ""
     doubt: str = ""
 
@@ -63,7 +64,7 @@ def make_row(scan: Scan, addresses: Mapping[str, str], settings: SensorSettings)
         reading = scan.readings.get(address, NO_READING)
         values[tag] = number = reading.number
         if number is None or reading.quality != GOOD:
-            quality[tag] = BAD if number is None else reading.quality
+            quality[tag] = cast(Quality, BAD if number is None else reading.quality)
     stopped, doubt = scan.problem, ""
     for each in settings.run_when:
         reading = scan.readings.get(each.address, NO_READING)

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from typing import NamedTuple, Self
 
@@ -61,8 +61,9 @@ class Status:
 
     def without_service(self, reason: str) -> "Status":
         """Return this status as it stands when no cycle keeps it up."""
-        lapsed = {"status": BAD, "reason": reason, "values": {}}
-        sensors = {name: SensorStatus(**vars(each) | lapsed) for name, each in self.sensors.items()}
+        sensors = {
+            name: replace(each, status=BAD, reason=reason, values={}) for name, each in self.sensors.items()
+        }
         return Status(self.time, 0, self.writing, self.watchdog, [reason], [], sensors)
 
     def worst_first(self) -> list[tuple[str, SensorStatus]]:

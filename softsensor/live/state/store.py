@@ -35,22 +35,25 @@ class Saved(NamedTuple):
         return zlib.decompress(self.snapshot).decode(), [json.loads(event) for event in self.events]
 
 
+def state_engine(state: str | Secret) -> sa.Engine:
+    """Return an engine for the state, which has not connected yet."""
+    key, given = (state.key, state.reveal()) if isinstance(state, Secret) else ("state", state)
+    url = parse_url(given, key) if "://" in given else sa.URL.create("sqlite", database=given)
+    is_file = url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:")
+    if not is_file and url.get_backend_name() != "postgresql":
+        raise InputError(f"{key}: Give an SQLite file or a PostgreSQL URL.")
+    return make_engine(url, key)
+
+
 class Store:
     """Anyone may read the state and ask for a change. Only the one service that has claimed it commits."""
 
     def __init__(self, state: str | Secret, *, create: bool = True) -> None:
-        key = state.key if isinstance(state, Secret) else "state"
-        given = state.reveal() if isinstance(state, Secret) else state
-        self._url = parse_url(given, key) if "://" in given else sa.URL.create("sqlite", database=given)
-        backend, file = self._url.get_backend_name(), self._url.database
-        if backend not in ("sqlite", "postgresql") or (
-            backend == "sqlite" and file in (None, "", ":memory:")
-        ):
-            raise InputError(f"{key}: Give an SQLite file or a PostgreSQL URL.")
-        self._engine = make_engine(self._url, key)
+        self._engine = state_engine(state)
+        self._url = self._engine.url
         self._lock: FileLock | AdvisoryLock = AdvisoryLock(self._engine)
-        if backend == "sqlite":
-            path = Path(str(file))
+        if self._url.get_backend_name() == "sqlite":
+            path = Path(str(self._url.database))
             if not create and not path.exists():
                 raise self._never_run()
             path.parent.mkdir(parents=True, exist_ok=True)
