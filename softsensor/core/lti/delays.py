@@ -176,9 +176,9 @@ def _stepped(path: LinearSystem, times: Array) -> Array:
     return states @ np.hstack([path.C, path.D]).T
 
 
-def _spread(A: Array, states: Array) -> Array:
+def _spread(A: Array, marked: ArrayLike) -> Array:
     """Mark all the states that the marked ones move, directly or through others."""
-    links = A != 0
+    links, states = A != 0, np.asarray(marked)
     while ((more := states | links[:, states].any(axis=1)) != states).any():
         states = more
     return states

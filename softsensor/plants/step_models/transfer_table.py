@@ -90,9 +90,9 @@ def _columns(table: pd.DataFrame) -> dict[str, int]:
 def _unit_element(row: cells.Row) -> LinearSystem:
     """Return the element at a gain of 1 and without its dead time. An integrator comes last."""
     lags = [time for name in ("time_constant", "time_constant_2") if (time := row.duration(name))]
-    stages = [LinearSystem([[-1 / time]], [[1 / time]], [[1]], [[0]]) for time in lags]
+    stages = [_first_order(-1 / time, 1 / time) for time in lags]
     if row.flag("integrating"):
-        stages.append(LinearSystem([[0]], [[1]], [[1]], [[0]]))
+        stages.append(_first_order(0.0, 1.0))
     element = LinearSystem.static(1.0)
     for stage in stages:
         element = in_series(element, stage)
@@ -101,3 +101,7 @@ def _unit_element(row: cells.Row) -> LinearSystem:
     if not stages:
         raise InputError(f"{row.where('lead')} has no time constant to go with it; give one.")
     return replace(element, C=element.C + lead * element.C @ element.A, D=lead * element.C @ element.B)
+
+
+def _first_order(pole: float, rate: float) -> LinearSystem:
+    return LinearSystem(np.array([[pole]]), np.array([[rate]]), np.ones((1, 1)), np.zeros((1, 1)))

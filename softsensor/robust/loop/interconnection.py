@@ -220,7 +220,9 @@ class Interconnection:
     def sensors(self) -> list[str]:
         """The measurements that the estimates depend on."""
         system = self.estimator
-        used = dict(zip(system.inputs, system.B.any(axis=0) | system.D.any(axis=0), strict=True))
+        used = dict(
+            zip(system.inputs, np.count_nonzero(np.vstack([system.B, system.D]), axis=0), strict=True)
+        )
         return [name for name in self.settings.plant.measurements if used.get(name)]
 
     @property

@@ -37,15 +37,15 @@ def linearize_sensor(
     estimator = sensor.estimator_
     step = row_spacing(sensor, plant) if sample_time is None else sample_time
     model = linear_model(Steps.of(estimator, mixed_targets=True).core)
-    has_states = model is not None and model.system.n_states > 0
-    if step is None and has_states and model.has_memory and model.system.sample_time == 1:
+    # A sample time of 1 is the default of models that count in rows.
+    if step is None and model and model.has_memory and model.system.sample_time == 1:
         raise InputError(
             "The sensor has memory, but was fitted on rows without evenly spaced times. Give the time "
             "between its rows, in the plant's time unit, as sample_time=."
         )
     names = sensor.tags_ if features is None else features, sensor.targets_ if targets is None else targets
     found = linearize(estimator, plant, moves, *names, step)
-    if has_states and not model.has_memory:
+    if model and model.system.n_states and not model.has_memory:
         # A sensor runs a continuous filter as its steady gain, since the filter has no row spacing.
         system = found.system
         static = LinearSystem.static(system.steady_gain(), system.inputs, system.outputs)

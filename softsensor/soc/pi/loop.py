@@ -152,7 +152,7 @@ class PILoop:
         if self.dead_times is None:
             return self
         system = self.dead_times.for_controller(H, Ki)
-        return system and replace(self, system=system, dead_times=None)
+        return None if system is None else replace(self, system=system, dead_times=None)
 
     def is_stabilized(self, H: Array, Ki: Array) -> bool:
         """Say whether the loop is well posed and stable."""
