@@ -1,16 +1,20 @@
 """A sensor in service: its speed, its memory, and what the loss of a sensor costs.
 
-python benchmarks/service.py [step_speed] [replay_speed] [memory] [sensor_loss]
+python benchmarks/service.py [step_speed] [many_tags] [replay_speed] [memory] [sensor_loss]
 """
 
 import sys
+import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from harness import report_limit, report_speed, timed
+from scipy.signal import lfilter
 from sklearn.cross_decomposition import PLSRegression
+from sklearn.linear_model import Ridge
 
-from softsensor import PCR, PLS, BayesianFIR, MinimumLossEstimator, SoftSensor, cases
+from softsensor import PCR, PLS, AdaptiveGP, BayesianFIR, MinimumLossEstimator, SoftSensor, cases
 from softsensor.datasets import make_calibration_set
 from softsensor.plants import BinaryColumn
 
@@ -28,20 +32,46 @@ def step_speed():
     sensor, peer = SoftSensor(PLS(5)).fit(X[:2000], y[:2000]), PLSRegression(5).fit(X[:2000], y[:2000])
     table = pd.DataFrame(X[2000:], columns=sensor.tags_)
     series, mappings = [row for _, row in table.iterrows()], table.to_dict("records")
-    tasks = (
-        lambda: [peer.predict(row[None]) for row in X[2000:]],
-        lambda: [sensor.step(row) for row in X[2000:]],
-        lambda: [sensor.step(row) for row in series],
-        lambda: [sensor.step(row) for row in mappings],
-        lambda: [sensor.step(X[0]) for _ in range(2000)],
-    )
+    dead, stuck = X[2000:].copy(), X[2000:].copy()
+    dead[:, 7], stuck[:, 7] = np.nan, X[1999, 7]
+    offset = X[2000:] + 5 * (np.arange(50) == 7)
+    tasks = {
+        "peer": lambda: [peer.predict(row[None]) for row in X[2000:]],
+        "an array": lambda: [sensor.step(row) for row in X[2000:]],
+        "a Series": lambda: [sensor.step(row) for row in series],
+        "a dict": lambda: [sensor.step(row) for row in mappings],
+        "peek": lambda: [sensor.peek(row) for row in X[2000:]],
+        "a dead tag": lambda: [sensor.step(row) for row in dead],
+        "a frozen tag": lambda: [sensor.step(row) for row in stuck],
+        "a tag that is isolated on each row": lambda: [sensor.step(row) for row in offset],
+        "all standing still": lambda: [sensor.step(X[0]) for _ in range(2000)],
+    }
     # In turns, so that all meet the same load on the machine.
-    theirs, *ours = np.min([[timed(task, 1)[0] for task in tasks] for _ in range(5)], axis=0) / 2000
-    for kind, seconds in zip(("an array", "a Series", "a dict", "all standing still"), ours, strict=True):
+    theirs, *ours = np.min([[timed(task, 1)[0] for task in tasks.values()] for _ in range(3)], axis=0) / 2000
+    for kind, seconds in zip(list(tasks)[1:], ours, strict=True):
         report_speed(f"One step, 50 tags, {kind}", seconds, "PLSRegression.predict", theirs, 1)
-    X[:, 7] = np.nan
-    seconds = timed(lambda: [sensor.step(row) for row in X[2000:]])[0] / 2000
-    print(f"One step with a dead tag: {seconds:.3g} s")
+
+
+def many_tags():
+    """The cost of ten times the tags, for a model that keeps them all and one that keeps a few."""
+    random = np.random.default_rng(0)
+    X = lfilter([0.1], [1, -0.99], random.normal(size=(6500, 200)), axis=0)
+    y = np.where(np.arange(6500) % 20 == 0, X[:, :3].sum(axis=1) + 0.1 * random.normal(size=6500), np.nan)
+    X = X.repeat(5, axis=1) + 0.05 * random.normal(size=(6500, 1000))
+    for estimator in (Ridge(), AdaptiveGP()):
+        for count in (100, 1000):
+            tracemalloc.start()
+            fit = partial(SoftSensor(estimator, 5).fit, X[:6000, :count], y[:6000])
+            (fitting, sensor), peak = timed(fit, 1), tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            rows = X[6000:, :count]
+            step = timed(lambda sensor=sensor, rows=rows: [sensor.step(row) for row in rows], 1)[0] / len(
+                rows
+            )
+            print(
+                f"{type(estimator).__name__}, {len(sensor.used_tags_)} of {count} tags used: fit {fitting:.1f} s "
+                f"in {peak / 1e6:.0f} MB, step {1e6 * step:.0f} µs, file {len(sensor.dumps()) / 1e6:.2f} MB"
+            )
 
 
 def replay_speed():
@@ -89,12 +119,12 @@ def sensor_loss():
             for reading in (np.nan, 0.0, train[tag].mean() + 10, train[tag].mean() - 5):
                 run = sensor.replay(test[tags].assign(**{tag: reading}))
                 rises.append(100 * (error(run) / whole - 1))
-                named.append(run.reason.str.contains(rf"\b{tag} is (?:missing|faulty|frozen)").mean())
+                named.append(run.reason.str.contains(rf"\b{tag} is (?:missing|faulty|frozen)").mean() > 0.99)
         report_limit(f"Worst rise in error on losing one of 41 temperatures, {name}", max(rises), 20, "%")
-        print(f"  The sensor is named on at least {100 * min(named):.1f}% of the rows")
+        print(f"  It is named in {np.mean(named):.0%} of the trials; in the others it has too little weight")
 
 
-PARTS = {part.__name__: part for part in (step_speed, replay_speed, memory, sensor_loss)}
+PARTS = {part.__name__: part for part in (step_speed, many_tags, replay_speed, memory, sensor_loss)}
 if __name__ == "__main__":
     for chosen in sys.argv[1:] or PARTS:
         PARTS[chosen]()

@@ -248,6 +248,18 @@ def test_an_offset_within_the_range_is_noticed_by_its_onset():
     assert [sensor.step(row).reason for _, row in new.iterrows()] == list(run.reason)
 
 
+def test_the_loss_of_a_tag_is_no_jump_of_its_partner():
+    random = np.random.default_rng(0)
+    causes = lfilter([0.1], [1, -0.99], random.normal(size=(2200, 3)), axis=0)
+    X = pd.DataFrame(causes @ [[1, 1, 0], [0, 0.2, 0], [0, 0, 1]], columns=["a", "b", "c"])
+    X += 0.005 * random.normal(size=X.shape)
+    sensor = SoftSensor(LinearRegression()).fit(
+        X[:2000], X.sum(axis=1)[:2000] + 0.02 * random.normal(size=2000)
+    )
+    lost = np.arange(200) % 40 >= 35
+    assert_array_equal(sensor.replay(X[2000:].assign(b=X.b[2000:].mask(lost))).status != "Good", lost)
+
+
 def test_users_set_limits_and_switch_checks_off(log, sensor):
     X = log[0][800:900]
     limited = sensor.configure(tag_limits={"T1": (None, 50)}).replay(X)

@@ -11,7 +11,7 @@ from softsensor.core.arrays import Array
 
 WINDOW, FEWEST_SCORES = 150, 30
 _LEVEL_RATE = 0.02
-# In standard deviations of the target: the widening is not extrapolated beyond this.
+# In standard deviations of the estimates: the widening is not extrapolated beyond this.
 _FURTHEST = 4.0
 # The widening above and below the mean that is expected before any error is seen, and the results that
 # this belief is worth. An error in a gain grows with the distance from the mean, and impurities and
@@ -19,6 +19,9 @@ _FURTHEST = 4.0
 _PRIOR_SLOPES, _PRIOR_RESULTS = np.array([0.2, 0.0]), 10.0
 _STEEPEST = 1.5
 _REMEMBERED_RESULTS = 300
+# What counts as high follows the last 50 results or so, since plants drift; but a calm spell must not make
+# every small move look large, so the scale stays above this share of the target's in training.
+_LEVEL_TRACKING, _LEAST_SCALE = 0.02, 0.25
 
 
 @dataclass(eq=False)
@@ -73,15 +76,16 @@ class Interval:
 
 @dataclass(eq=False)
 class Widening:
-    """How the errors grow as the estimate leaves the target's training mean ``centre``.
+    """How the errors grow as the estimate leaves ``centre``, the mean of the recent estimates.
 
-    With ``u`` the distance in standard deviations ``scale``, the interval is widened by the factor
+    With ``u`` the distance in their standard deviation ``scale``, the interval is widened by the factor
     ``1 + slopes[0] * max(u, 0) + slopes[1] * max(-u, 0)``. The slopes come from a regression of the errors'
     sizes with forgetting, whose sums are ``gram`` and ``moment``.
     """
 
     centre: float
     scale: float
+    least_scale: float
     gram: Array
     moment: Array
     slopes: Array
@@ -89,8 +93,10 @@ class Widening:
     @classmethod
     def start(cls, results: Array, estimates: Array, sizes: Array, span: float) -> "Widening":
         """Begin from the training ``results``, and the ``sizes`` of the errors of some ``estimates``."""
-        scale = float(np.nanstd(results)) or math.inf
-        widening = cls(float(np.nanmean(results)), scale, np.zeros((3, 3)), np.zeros(3), _PRIOR_SLOPES)
+        least = _LEAST_SCALE * float(np.nanstd(results)) or math.inf
+        levels = estimates if len(estimates) > _PRIOR_RESULTS else results
+        centre, scale = float(np.nanmean(levels)), max(float(np.nanstd(levels)), least)
+        widening = cls(centre, scale, least, np.zeros((3, 3)), np.zeros(3), _PRIOR_SLOPES)
         latest = slice(-round(_REMEMBERED_RESULTS * span), None)
         for estimate, size in zip(estimates[latest].tolist(), sizes[latest].tolist(), strict=True):
             widening.add(estimate, size, span)
@@ -98,7 +104,7 @@ class Widening:
 
     @classmethod
     def none(cls) -> "Widening":
-        return cls(0.0, math.inf, np.zeros((3, 3)), np.zeros(3), np.zeros(2))
+        return cls(0.0, math.inf, math.inf, np.zeros((3, 3)), np.zeros(3), np.zeros(2))
 
     def factor(self, estimates: Array) -> Array:
         return widening_factor((estimates - self.centre) / self.scale, *self.slopes)
@@ -112,6 +118,9 @@ class Widening:
         kept = 1 - 1 / (_REMEMBERED_RESULTS * span)
         self.gram = kept * self.gram + terms[:, None] * terms / span
         self.moment = kept * self.moment + terms * (size / span)
+        rate, offset = _LEVEL_TRACKING / span, estimate - self.centre
+        self.centre += rate * offset
+        self.scale = max(math.sqrt((1 - rate) * (self.scale**2 + rate * offset**2)), self.least_scale)
         typical = self.moment[0] / self.gram[0, 0]
         if typical > 0:
             base, *slopes = np.linalg.solve(self.gram + _RIDGE, self.moment + typical * _PULL)

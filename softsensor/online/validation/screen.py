@@ -348,6 +348,8 @@ class Screen:
         was_sound = np.vstack([self.trusted == first - 1, sound[:-1]])
         # A reading that is replaced does no harm, and after a gap any move may be real.
         suspicious = was_sound & (flags < REPLACED) & (True if gaps is None else ~gaps[:, None])
+        # Nor can the disagreement be compared with that of a row on which other tags were replaced.
+        suspicious &= ~np.where(was_sound, flags >= REPLACED, sound).any(axis=1, keepdims=True)
         # One tag's jump changes the disagreement of its witnesses too, but less.
         scores = np.abs(changes) * large * np.sqrt(self.limits.relations.diagonal)
         suspicious &= scores == scores.max(axis=1, keepdims=True)

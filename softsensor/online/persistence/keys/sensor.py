@@ -174,7 +174,10 @@ SAVED = [
     ),
     Saved("Interval", Interval, "One target's prediction interval", "coverage level scores usual borrowed"),
     Saved(
-        "Widening", Widening, "How the interval grows with the estimate", "centre scale gram moment slopes"
+        "Widening",
+        Widening,
+        "How the interval grows with the estimate",
+        "centre scale least_scale gram moment slopes",
     ),
     Saved(
         "IssuedEstimates",
