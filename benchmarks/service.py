@@ -69,7 +69,7 @@ def many_tags():
                 rows
             )
             print(
-                f"{type(estimator).__name__}, {len(sensor.used_tags_)} of {count} tags used: fit {fitting:.1f} s "
+                f"{type(estimator).__name__}, {len(sensor.used_tags_)} of {count} tags: fit {fitting:.1f} s "
                 f"in {peak / 1e6:.0f} MB, step {1e6 * step:.0f} µs, file {len(sensor.dumps()) / 1e6:.2f} MB"
             )
 
