@@ -1,6 +1,8 @@
 """Laboratory results, modes and the replacement of models."""
 
+import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
 
 from softsensor import SoftSensor
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
@@ -9,7 +11,7 @@ from softsensor.live.connectors.base import Reading
 from softsensor.live.service.status import against_holding
 from softsensor.live.state.records import Result
 
-from .rig import START, TRAINING, X, saved_model
+from .rig import START, TRAINING, X, Y, saved_model
 
 SAMPLED = START + 2 * MINUTE
 
@@ -138,6 +140,25 @@ def test_a_value_that_a_node_shows_before_its_time_corrects_no_older_sample(rig)
         show(value, sampled)
         rig.cycle(cycles)
     assert [each.value for each in rig.results().values()] == [10.0, 10.1]
+
+
+def test_several_targets_have_their_own_nodes_limits_and_results(rig, monkeypatch):
+    results = pd.DataFrame({"y": Y, "z": -Y})[:TRAINING][5::10].reindex(X.index[:TRAINING])
+    SoftSensor(Ridge(1e-6), bias_gain=0.5).fit(X[:TRAINING], results).save(rig.folder / "model.json")
+    sensor = {
+        "write": {"estimate": {"y": "s=Y", "z": "s=Z"}},
+        "clamp": {"z": [-5, 0]},
+        "lab": {"analysis": {"z": "Z-1"}},
+    }
+    rig.start({"s": sensor}, lab=rig.laboratory(monkeypatch)).minutes(4)
+    rig.analyse("A1", SAMPLED, rig.truth(SAMPLED))
+    rig.sql("insert into results select id, 'Z-1', sampled, -value, arrived from results")
+    rig.minutes(1)
+    assert "which target" in rig.ask("retract", id="A1").outcome
+    assert rig.ask("retract", id="A1", target="y").done
+    stored = rig.restart().service.store.results("s", 0)
+    assert {each.target: each.outcome for each in stored} == {"y": "retracted", "z": "used"}
+    assert rig.plant.nodes == {"s=Y": pytest.approx(rig.truth(rig.clock.true), abs=0.3), "s=Z": -5}
 
 
 def test_modes_last_through_a_restart_and_the_model_runs_on_in_manual(rig):

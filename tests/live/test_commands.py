@@ -5,23 +5,27 @@ import os
 import re
 import shutil
 import signal
+import ssl
 import subprocess
 import sys
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import httpx
 import pytest
 
+from softsensor import InputError
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.process import serve
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings
+from softsensor.live.web.app import serving
 
-from .rig import saved_model, until, write_file
+from .rig import X, Y, saved_model, until, write_file
 from .server import PASSWORD, TYPES, USER
 
 UNIT = Path(__file__).parents[2] / "examples/softsensor-live.service"
@@ -68,6 +72,36 @@ def test_init_writes_a_file_whose_every_line_can_be_used(tmp_path, command):
     assert "exists already" in command("live", "init", "my model.json")[1]
     file.write_text(re.sub(r"^# (?=\[|\w+ = )", "", file.read_text(), flags=re.M))
     assert read_settings(file).sensors["my model"].status_node == "s=my model.Status"
+
+
+def test_init_carries_the_conditions_of_training_over(tmp_path, command):
+    X[:300].assign(y=Y.where(Y.index.minute % 5 == 0)).to_csv("data.csv", index_label="time")
+    fitted = command(
+        "fit", "data.csv", "--target", "y", "--estimator", "pls", "--where", "F > 0.5", "--out", "y.json"
+    )
+    assert fitted[0] == 0 and command("live", "init", "y.json")[0] == 0
+    assert [each.text for each in read_settings("live.toml").sensors["y"].run_when] == ["F > 0.5"]
+
+
+def test_the_page_can_be_encrypted_and_says_when_its_port_is_taken(rig):
+    certificate, key = rig.folder / "page.pem", rig.folder / "key.pem"
+    certificates.ensure_own(certificate, key)
+    rig.start(web={"port": 0, "certificate": "page.pem", "private_key": "key.pem"}).cycle()
+    web, context = rig.service.settings.web, ssl.create_default_context(cafile=certificate)
+    context.check_hostname = False
+
+    async def visit():
+        async with (
+            serving(rig.service, web) as url,
+            httpx.AsyncClient(verify=context, trust_env=False) as client,
+        ):
+            with pytest.raises(InputError, match=r"web\.port: Cannot listen"):
+                async with serving(rig.service, replace(web, port=httpx.URL(url).port)):
+                    pass
+            return url, (await client.get(f"{url}health")).status_code
+
+    url, code = rig.run(visit())
+    assert url.startswith("https://127.0.0.1:") and code == 200
 
 
 def test_check_lists_each_node_or_what_is_wrong_with_it(server, plant, tmp_path, command):

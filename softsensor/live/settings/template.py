@@ -6,10 +6,13 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from softsensor.historian.options import several
+from softsensor.historian.recipe import Recipe
 from softsensor.historian.timestamps.microseconds import SECOND
 from softsensor.live.settings.file import FORMAT
 from softsensor.live.settings.sensors import last_time
 from softsensor.online import SoftSensor
+from softsensor.scheduled.state import ExportState
 
 _USUAL_SCAN = 5 * SECOND
 _HEAD = """\
@@ -75,13 +78,20 @@ def _table(name: str, path: Path, folder: Path, sensor: SoftSensor) -> str:
         ),
         f"# The model reads {', '.join(map(_quoted, sensor.used_tags_))}.",
         'inputs = "s={tag}"    # or a table by tag',
-        f"# run_when = {_quoted(sensor.used_tags_[0] + ' > 0')}",
+        _run_when(sensor),
         f"# write = {{ estimate = {estimate}, status = {status} }}",
         f"# clamp = {by_target('[0, 1]')}",
         "# max_rate = " + by_target('"0.001/min"'),
         f"# lab = {{ limits = {by_target('[0, 1]')} }}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _run_when(sensor: SoftSensor) -> str:
+    """A model that was fitted only on the rows that meet some conditions must run only under them."""
+    if conditions := several(Recipe.from_dict(ExportState.of(sensor).recipe).options.get("where")):
+        return f"run_when = [{', '.join(map(_quoted, conditions))}]    # as in training"
+    return f"# run_when = {_quoted(sensor.used_tags_[0] + ' > 0')}"
 
 
 def _quoted(text: str) -> str:
