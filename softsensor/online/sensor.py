@@ -516,7 +516,7 @@ class SoftSensor(Versioned, BaseEstimator):
     def estimator_(self) -> Any:
         estimator = self._fitted().runner.estimator
         # The analysis of a loop needs the spacing of a model with memory, also when given the model alone.
-        estimator.row_spacing_ = self.every_
+        getattr(estimator, "__dict__", {})["row_spacing_"] = self.every_
         return estimator
 
     @property

@@ -183,6 +183,17 @@ def test_a_frozen_link_turns_bad_and_teaches_nothing(log, model):
     assert set(run.lab.outcome[13:30]) == {"no estimate"}
 
 
+def test_a_link_that_serves_most_tags_is_missed_within_a_few_rows(log, fitted):
+    X = log[0][800:830].copy()
+    X.iloc[1:, :6] = X.iloc[0, :6].to_numpy()
+    run = copy.deepcopy(fitted).configure(checks_off=["consistency"]).replay(X)
+    assert list(run.status[4:]) == ["Uncertain"] * 8 + ["Bad"] * 18
+
+
+def test_error_codes_on_every_tag_are_no_shutdown(sensor):
+    assert sensor.step([-9999] * 8).reason.startswith("No usable reading")
+
+
 @pytest.mark.parametrize("fill", ["ffill", "interpolate"])
 def test_rows_that_were_held_or_interpolated_are_not_good(log, fitted, fill):
     X = log[0][800:1001]

@@ -294,7 +294,7 @@ class Screen:
         if quality is not None:
             flags[(quality == QUALITY_CODES["Uncertain"]) & ~missing] = Flag.UNCERTAIN_QUALITY.value
             flags[quality == QUALITY_CODES["Bad"]] = Flag.BAD_QUALITY.value
-        if lines is not None or np.count_nonzero(repeats >= force.freeze_limit):
+        if lines is not None or np.count_nonzero(repeats > force.fresh):
             self._flag_frozen(X, repeats, missing, flags, conditions)
         if any_outside:
             flags[outside & (np.abs(Z) > _WILD)] = Flag.FAULTY.value
@@ -311,14 +311,17 @@ class Screen:
     def _flag_frozen(self, X: Array, repeats: Array, missing: Array, flags: Array, conditions: Array) -> None:
         """Mark the tags that have stood still for too long, and the rows in which the data have; in place."""
         force, limits = self.in_force, self.limits
-        frozen = (repeats >= force.freeze_limit) & ~at_rest(X, limits.rest, limits.scale)
-        read = force.varies & ~missing
+        stale = (repeats > force.fresh) & ~at_rest(X, limits.rest, limits.scale)
+        frozen, read = stale & (repeats >= force.freeze_limit), force.varies & ~missing
         most_frozen = 2 * frozen.sum(axis=1) > read.sum(axis=1)
         # Tags with a long freeze limit, such as analysers, must not hide a link that has stopped.
         all_still = (conditions == Condition.STRAIGHT.value) & ((repeats >= SHORTEST_FREEZE) | ~read).all(
             axis=1
         )
         stalled = most_frozen | all_still
+        # Several tags do not outlast their usual runs together by chance, so that shows long before a freeze.
+        most_stale = stale.sum(axis=1) > np.maximum(read.sum(axis=1) / 2, 2)
+        conditions[most_stale] = Condition.STRAIGHT.value
         # Without witnesses there is nothing better than the reading, which may well be true.
         flags[frozen] = Flag.STILL.value
         flags[frozen & (limits.spread < UNWITNESSED)] = Flag.FROZEN.value

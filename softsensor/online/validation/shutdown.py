@@ -20,7 +20,8 @@ def looks_stopped(X: Array, centre: Array, scale: Array, low: Array, high: Array
     or when most tags have collapsed. A tag whose range reaches down to nothing says nothing by going there.
     """
     read = np.count_nonzero(~np.isnan(X) & np.isfinite(scale), axis=1)
-    below = (low > X) & (centre > 0)
+    # Far below zero there are only error codes.
+    below = (low > X) & (centre > 0) & (-centre < X)
     flows_gone = np.count_nonzero(below & (np.abs(X) < _NO_FLOW * centre), axis=1)
     collapsed = below & (low > 0) & (np.maximum(_HALVED * centre, centre - _FAR_DOWN * scale) > X)
     outside = np.count_nonzero((low > X) | (high < X), axis=1)
