@@ -16,6 +16,9 @@ from softsensor.estimators.fir.samples import first_settled, gross_errors, tunin
 from softsensor.estimators.sparse.screen import with_relatives
 
 _STRETCHES, _STRETCH = 4, 100
+# A long memory blurs the short lags of every member, and slow responses can pass for drift, so it needs
+# strong evidence: this rise in the log likelihood.
+_LONG_MEMORY_MARGIN = 5.0
 # The time constants of the tags' averages, in rows. A plant with a long memory gets longer ones.
 _AVERAGES = np.array([2.0, 6.0, 18.0])
 # An average is cut off after this many time constants.
@@ -48,7 +51,7 @@ class _Design:
 
     @classmethod
     def of(cls, Z: Array, rows: Array, y: Array, free: Array) -> "_Design":
-        prior = choose_prior(Z, rows, y, None)
+        prior = choose_prior(Z, rows, y, None, margin=_LONG_MEMORY_MARGIN)
         most = max(_USUAL_FEATURES // Z.shape[1] - _FIRST_FUNCTION, _FEWEST_FUNCTIONS)
         basis = prior.basis[:, ::-1][:, :most]
         times = _AVERAGES * max(len(basis) / _AVERAGE_LENGTH / _AVERAGES[-1], 1.0)

@@ -51,16 +51,19 @@ def filtered(Z: Array, rows: Array, basis: Array) -> Iterator[Array]:
         yield Z[np.maximum(rows[start : start + size, None] - lags, 0)].transpose(0, 2, 1) @ basis
 
 
-def choose_prior(Z: Array, rows: Array, y: Array, memory: int | None, lab_delay: float = 1) -> Prior:
+def choose_prior(
+    Z: Array, rows: Array, y: Array, memory: int | None, lab_delay: float = 1, margin: float = _MARGIN
+) -> Prior:
     """Return the most likely prior for samples ``y`` at ``rows`` of the standardised tags ``Z``.
 
-    With no ``memory`` given, it grows from zero for as long as that pays.
+    With no ``memory`` given, it grows from zero for as long as that pays. Beyond the first step, the log
+    likelihood must rise by ``margin``.
     """
     chosen = np.arange(first_settled(rows, _MEMORIES[0] if memory is None else memory), len(rows))
     chosen = chosen[tuning_samples(rows[chosen], lab_delay, _STRETCHES, _STRETCH)]
     rows, y = rows[chosen], y[chosen]
     if memory is None:
-        memory, cost, settings = _grow_memory(Z, rows, y)
+        memory, cost, settings = _grow_memory(Z, rows, y, margin)
     else:
         cost, settings = Evidence(Z, rows, y, memory).maximize()
     if memory >= _KNOTS:
@@ -73,7 +76,7 @@ def choose_prior(Z: Array, rows: Array, y: Array, memory: int | None, lab_delay:
     return Evidence(Z, rows, y, memory).prior(settings)
 
 
-def _grow_memory(Z: Array, rows: Array, y: Array) -> tuple[int, float, Array]:
+def _grow_memory(Z: Array, rows: Array, y: Array, margin: float) -> tuple[int, float, Array]:
     """Return the best memory, with its cost and its settings."""
     best = (0, *Evidence(Z, rows, y, 0).maximize())
     for step, longer in enumerate(_MEMORIES):
@@ -81,7 +84,7 @@ def _grow_memory(Z: Array, rows: Array, y: Array) -> tuple[int, float, Array]:
             break
         memory = min(longer, len(Z) // 2)
         cost, settings = Evidence(Z, rows, y, memory).maximize()
-        if cost < best[1] - _MARGIN:
+        if cost < best[1] - (margin if step else _MARGIN):
             best = memory, cost, settings
             if np.exp(settings[_DECAY]) < memory / 4:
                 break
