@@ -268,4 +268,5 @@ def test_another_spacing_and_only_steady_samples_can_be_asked_for(fitted):
     assert fitted.predict(fitted.new[:30], None, "--every", "15min").index.equals(fitted.new.index[2:30:3])
     ramp = fitted.new[:100].add(np.arange(100) / 2, axis=0)
     fitted.predict(ramp, fitted.y[ramp.index[0] : ramp.index[-1]], "--steady-only")
-    assert "no new laboratory results" in fitted.said
+    assert "RMSE" not in fitted.said
+    assert "RMSE" in fitted.command("predict", "sensor.json", "export.csv", "--lab", "export_lab.csv")
