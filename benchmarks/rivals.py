@@ -103,7 +103,7 @@ RIVALS = {
         10_000,
     ),
     "local-pls": (local_pls, list(product([static, averaged], [2, 4, 8], [0.5, 1.5])), 10_000),
-    "sklearn-gp": (gaussian_process, [(static,), (averaged,)], 100),
+    "sklearn-gp": (gaussian_process, [(static,), (averaged,)], 40),
 }
 
 
