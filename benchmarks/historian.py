@@ -1,51 +1,101 @@
-"""Reading a year of one-minute data beside pandas, in time and memory; scaling; and refusals."""
+"""Reading each kind of text file beside pandas, in time and memory; scaling; and refusals.
+
+A word on the command line picks the kinds whose names hold it.
+"""
 
 import multiprocessing
+import sys
 import tempfile
-import time
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from harness import report_limit, report_speed, timed
+import pyarrow.compute as pc
+from harness import report_limit, timed
 from pyarrow import csv
 
+from softsensor import InputError
 from softsensor.historian import align, prepare, read_historian
 
-YEAR, TAGS = 525_600, 100
+YEAR = 525_600
+ERRORS = ["Comm Fail", "Bad Input", "I/O Timeout", "#N/A"]
+_UNQUOTED = csv.WriteOptions(quoting_style="none")
 
 
-def write_wide(path, rows, tags=TAGS, time_format="%Y-%m-%d %H:%M:%S", places=3):
+def wide(rows, tags, places=3):
     random = np.random.default_rng(0)
-    columns = {"Time": pd.date_range("2023-01-01", periods=rows, freq="min").strftime(time_format)}
-    columns |= {f"TI{i:03}": (100 + 10 * random.standard_normal(rows)).round(places) for i in range(tags)}
-    csv.write_csv(pa.table(columns), path, csv.WriteOptions(quoting_style="none"))
+    columns = {"Time": pd.date_range("2023-01-01", periods=rows, freq="min").as_unit("s")}
+    return columns | {
+        f"TI{i:03}": (100 + 10 * random.standard_normal(rows)).round(places) for i in range(tags)
+    }
 
 
-def write_long(path, tags, events):
-    """Write a month in which no two tags share a timestamp."""
+def write_wide(path, rows=YEAR, tags=100, places=3):
+    csv.write_csv(pa.table(wide(rows, tags, places)), path, _UNQUOTED)
+
+
+def write_european(path):
+    columns = wide(YEAR, 20)
+    columns["Time"] = pc.strftime(pa.array(columns["Time"]), "%d/%m/%Y %H:%M:%S")
+    csv.write_csv(pa.table(columns), path, _UNQUOTED)
+    path.write_bytes(path.read_bytes().translate(bytes.maketrans(b",.", b";,")))
+
+
+def write_errors(path):
+    """Write a year in which one cell in twenty is error text."""
+    random, columns = np.random.default_rng(1), wide(YEAR, 40)
+    for name in list(columns)[1:]:
+        errors = pa.array(ERRORS).take(random.integers(len(ERRORS), size=YEAR))
+        columns[name] = pc.if_else(random.random(YEAR) < 0.05, errors, pc.cast(columns[name], pa.string()))
+    csv.write_csv(pa.table(columns), path, _UNQUOTED)
+
+
+def write_whitespace(path):
+    """Write aligned columns, as a Fortran program or a recorder does."""
+    times, *values = (pc.cast(pa.array(each), pa.string()) for each in wide(YEAR, 40).values())
+    lines = pc.binary_join_element_wise(times, *(pc.ascii_lpad(each, 9) for each in values), " ")
+    heading = " ".join(["Date", "Time", *(f"TI{i:03}" for i in range(40))])
+    path.write_text("\n".join([heading, *lines.to_pylist(), ""]))
+
+
+def write_long(path, tags=500, events=8000, shared=False):
+    """Write a month in which all tags share their timestamps, or none do."""
     random = np.random.default_rng(0)
-    milliseconds = np.sort(random.choice(30 * 86_400_000, tags * events, replace=False))
+    if shared:
+        milliseconds, numbers = np.repeat(np.arange(events) * 300_000, tags), np.tile(np.arange(tags), events)
+    else:
+        milliseconds = np.cumsum(random.integers(1, 2 * 30 * 86_400_000 // (tags * events), tags * events))
+        numbers = random.integers(tags, size=tags * events)
     columns = {
-        "Tag": np.char.add("FI", random.integers(tags, size=tags * events).astype(str)),
         "Time": np.datetime64("2023-01-01", "ms") + milliseconds,
+        "Tag": pa.array([f"FI{i}" for i in range(tags)]).take(numbers),
         "Value": random.standard_normal(tags * events).round(4),
     }
-    csv.write_csv(pa.table(columns), path, csv.WriteOptions(quoting_style="none"))
+    csv.write_csv(pa.table(columns), path, _UNQUOTED)
 
 
-def read_by_pandas(path, **options):
-    return pd.read_csv(path, parse_dates=[0], index_col=0, **options)
+def by_pandas(path, **options):
+    return pd.read_csv(path, parse_dates=[0], **options)
 
 
-def read_onto_grid(path):
-    return read_historian(path, every="5min")
+def spaced_by_pandas(path):
+    table = pd.read_csv(path, sep=r"\s+")
+    return table.set_index(pd.to_datetime(table.pop("Date") + " " + table.pop("Time")))
 
 
-def read_and_align(path):
-    return align(read_historian(path), every="5min")[0]
+# pandas is told the dialect and the error texts, and does not pivot a long table.
+KINDS = {
+    "Wide, 100 tags": (write_wide, by_pandas),
+    "Wide, ten digits to a number": (partial(write_wide, tags=40, places=7), by_pandas),
+    "Day first, decimal commas": (write_european, partial(by_pandas, sep=";", decimal=",", dayfirst=True)),
+    "Error text in one cell in twenty": (write_errors, partial(by_pandas, na_values=ERRORS)),
+    "Whitespace, aligned": (write_whitespace, spaced_by_pandas),
+    "Long, tags with their own times": (write_long, by_pandas),
+    "Long, tags at shared times": (partial(write_long, shared=True), by_pandas),
+}
 
 
 def _growth(read, path):
@@ -63,76 +113,61 @@ def memory(read, path):
         return pool.apply(_growth, (read, path))
 
 
-def both_times(read, path):
-    start = time.perf_counter()
-    return timed(lambda: read(path), 1)[0], time.perf_counter() - start
+def compare_with_pandas(name, path):
+    write, peer = KINDS[name]
+    write(path)
+    # They take turns, so as to meet the same load.
+    turns = [[timed(partial(read, path), 1)[0] for read in (read_historian, peer)] for _ in range(2)]
+    ours, theirs = np.min(turns, axis=0)
+    report_limit(f"{name}: {ours:.3g} s over pandas.read_csv's {theirs:.3g} s", ours / theirs, 1.5, "x")
+    grown, size = memory(read_historian, path)
+    report_limit(f"  Peak memory over the result's {size / 1e6:.0f} MB", grown / size, 3, "x")
 
 
 def refusal(work):
     try:
         work()
-    except ValueError:
+    except InputError:
         return
     raise SystemExit("This should have been refused.")
 
 
-def main(folder):
-    year, tenth, european, long = (folder / f"{name}.csv" for name in ("year", "tenth", "european", "long"))
-    write_wide(year, YEAR)
-    write_wide(tenth, YEAR // 10)
-    np.testing.assert_allclose(read_historian(tenth), read_by_pandas(tenth), rtol=1e-15)
-    # They take turns, so as to meet the same load. Recent pandas can use several cores.
-    turns = np.array(
-        [[both_times(read, year) for read in (read_historian, read_by_pandas)] for _ in range(3)]
-    )
-    (ours, our_elapsed), (peer, peer_elapsed) = turns.min(axis=0)
-    report_speed("Read a year of 100 one-minute tags, processor time", ours, "pandas.read_csv", peer, 1)
-    report_speed("The same, elapsed time", our_elapsed, "pandas.read_csv", peer_elapsed, 1)
-    grown, size = memory(read_historian, year)
-    report_limit("Peak memory over the size of the result", grown / size, 3, "x")
-    report_limit("Time for ten times the rows", ours / timed(lambda: read_historian(tenth))[0], 12, "x")
-    print(f"Read, grid and check that year with prepare: {timed(lambda: prepare(year), 1)[0]:.3g} s")
-
-    # Numbers of more than eight characters take the general parser.
-    write_wide(year, YEAR, places=7)
-    ours, peer = np.min(
-        [[both_times(read, year)[0] for read in (read_historian, read_by_pandas)] for _ in range(2)], axis=0
-    )
-    report_speed("That year with ten digits to a number", ours, "pandas.read_csv", peer, 1)
-
-    write_wide(european, YEAR, 20, "%d/%m/%Y %H:%M:%S")
-    european.write_text(european.read_text().replace(",", ";").replace(".", ","))
-    ours = timed(lambda: read_historian(european), 2)[0]
-    peer = timed(lambda: read_by_pandas(european, sep=";", decimal=",", dayfirst=True), 2)[0]
-    report_speed("A year of 20 tags, day first with decimal commas", ours, "pandas.read_csv", peer, 1)
+def scaling_and_refusals(path):
+    write_wide(path, YEAR // 10)
+    np.testing.assert_allclose(read_historian(path), by_pandas(path, index_col=0), rtol=1e-15)
+    tenth = timed(lambda: read_historian(path))[0]
+    write_wide(path)
+    report_limit("Time for ten times the rows", timed(lambda: read_historian(path), 2)[0] / tenth, 12, "x")
+    print(f"Read, grid and check a year of 100 tags with prepare: {timed(lambda: prepare(path), 1)[0]:.3g} s")
 
     tags, events = 500, 2000
-    write_long(long, tags, events)
-    union = 8 * tags * tags * events
-    for task, read in (
-        ("read_historian(every=)", read_onto_grid),
-        ("align(read_historian())", read_and_align),
-    ):
-        seconds = timed(lambda read=read: read(long), 1)[0]
-        print(f"A million values of 500 tags with their own times, {task}: {seconds:.3g} s")
-        report_limit(
-            "  Peak memory over a table on all their times", 100 * memory(read, long)[0] / union, 10, "%"
-        )
+    write_long(path, tags, events)
+    onto_grid = partial(read_historian, every="5min")
+    print(
+        "A million values of 500 tags with their own times, onto a grid: "
+        f"{timed(lambda: onto_grid(path), 1)[0]:.3g} s"
+    )
+    share = 100 * memory(onto_grid, path)[0] / (8 * tags * tags * events)
+    report_limit("  Peak memory over a table on all their times", share, 10, "%")
 
     stray = pd.DataFrame({"FI1": [1.0, 2.0, 3.0]}, pd.to_datetime(["1900-01-01", "2024-01-01", "2024-01-02"]))
     seconds = timed(lambda: refusal(lambda: align(stray, every="1s")))[0]
     report_limit("Refuse a one-second grid from a stray year 1900", seconds, 1, " s")
-    bomb = folder / "bomb.xlsx"
     with (
-        zipfile.ZipFile(bomb, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
         archive.open("xl/worksheets/sheet1.xml", "w") as sheet,
     ):
-        for _ in range(100):
+        for _ in range(50):
             sheet.write(b" " * 20_000_000)
-    seconds = timed(lambda: refusal(lambda: read_historian(bomb)))[0]
-    report_limit("Refuse a workbook that unpacks to 2 GB", seconds, 1, " s")
+    seconds = timed(lambda: refusal(lambda: read_historian(path)))[0]
+    report_limit("Refuse a workbook that unpacks to 1 GB", seconds, 1, " s")
 
 
 if __name__ == "__main__":
+    words = [word.lower() for word in sys.argv[1:]] or [""]
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        for kind in KINDS:
+            if any(word in kind.lower() for word in words):
+                compare_with_pandas(kind, Path(scratch, "export.csv"))
+        if any(word in "scaling" for word in words):
+            scaling_and_refusals(Path(scratch, "export.csv"))

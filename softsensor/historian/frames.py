@@ -1,7 +1,6 @@
 """An export as a DataFrame and back, with nothing lost on the way."""
 
 import base64
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,24 +14,43 @@ from softsensor.historian.timestamps.microseconds import NO_TIME, Times, from_in
 
 # A table of tags with their own times is mostly empty. Beyond this many cells it is stored sparsely.
 _DENSE_CELLS = 5_000_000
+# Times are merged in parts of about this many, whose bounds come from every hundredth.
+_PART, _MOST_PARTS, _SAMPLE_STEP = 100_000, 16, 100
 
 
-def _all_times(signals: Iterable[Signal]) -> Times:
-    """Return every time at which any of ``signals`` has a row, in order."""
+def _union(signals: list[Signal]) -> tuple[Times, dict[int, np.ndarray]]:
+    """Return all the signals' times in order, and the rows among them of each array of times, by its id.
+
+    The period is taken a part at a time, since sorting all of it would take more room than the result.
+    """
     clocks = {id(signal.times): signal.times for signal in signals}
-    times = np.sort(np.concatenate(list(clocks.values())), kind="stable")
-    return times[np.diff(times, prepend=times[:1] - 1) > 0]
+    total = sum(map(len, clocks.values()))
+    sample = np.sort(np.concatenate([times[::_SAMPLE_STEP] for times in clocks.values()]))
+    bounds = sample[:: len(sample) // min(total // _PART + 1, _MOST_PARTS) + 1][1:]
+    cuts = {key: [0, *np.searchsorted(times, bounds), len(times)] for key, times in clocks.items()}
+    union, size = np.empty(total, np.int64), 0
+    rows = {key: np.empty(len(times), np.int32) for key, times in clocks.items()}
+    for part in range(len(bounds) + 1):
+        own = {key: slice(*cut[part : part + 2]) for key, cut in cuts.items()}
+        distinct, places = np.unique(
+            np.concatenate([clocks[key][own[key]] for key in clocks]), return_inverse=True
+        )
+        places, start = places + size, 0
+        for key, span in own.items():
+            rows[key][span] = places[start : (start := start + span.stop - span.start)]
+        union[size : (size := size + len(distinct))] = distinct
+    return union[:size], rows
 
 
 def to_frame(export: Export, *, lab: bool = False) -> pd.DataFrame:
     """Return an export as one table, with all else that is known about it in ``attrs``."""
     shared = export.shared_times()
-    times = _all_times(export.signals.values()) if shared is None else shared
+    times, places = _union(list(export.signals.values())) if shared is None else (shared, {})
     cells = len(times) * len(export.signals)
     sparse = cells > max(_DENSE_CELLS, 5 * sum(len(signal.times) for signal in export.signals.values()))
     columns = {}
     for name, signal in export.signals.items():
-        rows = None if shared is not None else np.searchsorted(times, signal.times)
+        rows = places.get(id(signal.times))
         if rows is not None and sparse and not signal.states:
             columns[name] = _sparse(signal.values, rows, len(times))
         else:

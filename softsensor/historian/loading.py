@@ -300,7 +300,7 @@ def _joined(tables: dict[str, ParsedTable], options: ReadOptions, known: Known) 
     parts, descriptions, analyses = {}, [], set()
     for label, table in tables.items():
         own = described[label]
-        names = {n: short[n] if own is None else own.get(fold(n), n) for n in table.names}
+        names = {n: short[n] if own is None else _as_described(table, n, own) for n in table.names}
         if len(set(names.values())) < len(names):
             raise InputError(f"{label}: The description's names give two tags one name. Make each distinct.")
         parts[label] = _with_full_names(table).renamed(names)
@@ -342,6 +342,15 @@ def _names_from(table: ParsedTable, known: Known) -> dict[str, str] | None:
         each for each in known.tables if table.export.followed or any(keys(each) & keys(table.description))
     ]
     return {fold(full): name for each in alike for full, name in each.names.items()} if alike else None
+
+
+def _as_described(table: ParsedTable, full: str, names: dict[str, str]) -> str:
+    """Return a tag's described name, though a second unit may have come or gone since."""
+    name, unit = table.names[full], table.export.signals[full].unit
+    if found := names.get(fold(full)) or names.get(fold(str(replace(name, unit=unit)))):
+        return found
+    bare = names.get(fold(str(replace(name, unit=""))))
+    return f"{bare} [{name.unit}]" if bare else full
 
 
 def _with_full_names(table: ParsedTable) -> Export:

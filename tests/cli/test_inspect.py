@@ -67,3 +67,15 @@ def test_help_loads_no_numerical_library():
         "sys.exit(bool({'numpy', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_a_description_is_printed_saved_and_given_back(tmp_path):
+    export, saved = tmp_path / "export.csv", tmp_path / "plant.toml"
+    export.write_text("Time,A,A Quality\n13/02/2024 00:00,1,192\n13/02/2024 01:00,2,24\n")
+    output = inspect(export, "--save-description", saved)
+    assert "day first" in output and "of column 2; good: opc-da" in output
+    export.write_text("Time,A,A Quality\n01/03/2024 00:00,1,192\n01/03/2024 01:00,2,0\n")
+    output = inspect(export, "--description", saved)
+    assert "from 2024-03-01 00:00:00" in output and "bad quality (1)" in output
+    with pytest.raises(ValueError, match=r"export\.csv"):
+        inspect(export, "--description", saved, "--save-description", export)

@@ -1,7 +1,9 @@
 """Random tables, written in random dialects by independent writers, must read back as they were."""
 
 import csv
+import gzip
 import io
+import json
 from collections import Counter
 
 import numpy as np
@@ -43,6 +45,11 @@ PATTERNS = [
     *("%d-%m-%Y %H.%M.%S", "%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S %Y", "%m/%d/%y %H:%M", "%d%b%Y:%H:%M:%S"),
 ]
 TITLES = [["Plant 3 export"], ["Interval", "15m"], ["Start", "2024-03-01 00:00"], [], ["Report, all tags"]]
+LAYOUTS = ["wide", "long", "pairs", "lists", "judged"]
+
+
+def seeds(quick, total):
+    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(total)]
 
 
 def pick(random, options):
@@ -59,7 +66,13 @@ def random_table(random):
 
 
 def time_columns(random, index):
-    style = pick(random, ["pattern"] * 6 + ["two", "serial"])
+    style = pick(random, ["pattern"] * 6 + ["two", "serial", "ticks"])
+    if style == "ticks":
+        return {
+            "Timestamp": [
+                str((seconds + 62135596800) * 10**7) for seconds in index.as_unit("s").asi8.tolist()
+            ]
+        }
     if style == "two":
         return {
             "Date": index.strftime(pick(random, ["%d/%m/%Y", "%Y-%m-%d", "%Y%m%d"])),
@@ -88,6 +101,26 @@ def lay_out(random, table, layout):
             for i, stamp in enumerate(stamps)
             for name in table
         ]
+    elif layout == "lists":
+        heading = ["Tag", *times, "Value", *["Unit"] * bool(units), ""]
+        header = [heading * len(table.columns)]
+        rows = [
+            [
+                cell
+                for name in table
+                for cell in (name, *stamp, cells[name][i], *[units.get(name)] * bool(units), "")
+            ]
+            for i, stamp in enumerate(stamps)
+        ]
+    elif layout == "judged":
+        # Each value that is missing is written as a number of bad quality.
+        good, bad = pick(random, [("Good", "Bad"), (192, 24), ("OK", "Uncertain")])
+        header, units = [[*times, *(cell for name in table for cell in (name, f"{name} Quality"))]], {}
+        judged = table.map(lambda value: [1.25, str(bad)] if np.isnan(value) else [value, str(good)])
+        rows = [
+            [*stamp, *(cell for pair in judged.iloc[i] for cell in pair)] for i, stamp in enumerate(stamps)
+        ]
+        errors = +Counter({"bad quality": errors.total()})
     elif layout == "pairs":
         header = [[cell for name in table for cell in (*times, name, "")]]
         header += (
@@ -134,20 +167,70 @@ def check(found, table, units, errors):
     np.testing.assert_array_equal(found[table.columns].to_numpy(), table.to_numpy())
     assert found.attrs["units"] == units
     assert sum(map(Counter, found.attrs["rejected"].values()), Counter()) == errors
+    cells = found.attrs["cells"]
+    assert (cells["values"], cells["rejected"]) == (table.count().sum(), errors.total())
+    assert "unexplained" not in cells
 
 
-@pytest.mark.parametrize("layout", ["wide", "long", "pairs"])
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("seed", seeds(16, 60))
 def test_text_reads_back(tmp_path, layout, seed):
     random = np.random.default_rng([seed, len(layout), ord(layout[0])])
     table = random_table(random)
     header, rows, units, errors = lay_out(random, table, layout)
-    (tmp_path / "export.csv").write_bytes(as_text(random, header, rows))
-    check(pick(random, [read_historian, read_lab])(tmp_path / "export.csv"), table, units, errors)
+    dialect, read = random.integers(2**32), pick(random, [read_historian, read_lab])
+    path, pack = tmp_path / "export.csv", pick(random, [bytes, bytes, gzip.compress])
+    path.write_bytes(pack(as_text(np.random.default_rng(dialect), header, rows)))
+    found = read(path)
+    check(found, table, units, errors)
+
+    # By its description, the file reads the same, and so does one row of it, which proves nothing by itself.
+    description = found.attrs["file_description"]
+    check(read(path, description=description), table, units, errors)
+    path.write_bytes(as_text(np.random.default_rng(dialect), header, rows[:1]))
+    row = read(path, description=description)
+    assert len(row) == 1
+    # In a long table, a tag with nothing but unknown text passes for one of states.
+    row = row.select_dtypes("number")
+    np.testing.assert_array_equal(row, table.loc[row.index, row.columns])
 
 
-@pytest.mark.parametrize("layout", ["wide", "long", "pairs"])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(8, 40))
+def test_whitespace_reads_back(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    table = random_table(random).rename(columns=lambda name: name.replace(" ", ""))
+    width, pattern = pick(random, [0, 14]), pick(random, [*PATTERNS[:7], "%Y%m%d%H%M%S"])
+    cells = table.astype(object).fillna(error := pick(random, ["Bad", "Comm Fail", "NaN", "I/O Timeout"]))
+    rows = [["Time", *table], *([time.strftime(pattern), *row] for time, *row in cells.itertuples())]
+    lines = ["".join(f" {cell:>{width}}" for cell in map(str, row))[not width :] for row in rows]
+    (tmp_path / "export.txt").write_bytes(pick(random, ["\n", "\r\n"]).join([*lines, ""]).encode())
+    check(read_historian(tmp_path / "export.txt"), table, {}, +Counter({error: table.isna().sum().sum()}))
+
+
+@pytest.mark.parametrize("seed", seeds(6, 30))
+def test_json_reads_back(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    table = random_table(random).tz_localize("UTC")
+    system = {"Name": "Pt Created", "Value": 253, "IsSystem": True}
+    streams = {
+        name: [{"Timestamp": t.isoformat(), "Value": system if np.isnan(v) else v} for t, v in column.items()]
+        for name, column in table.items()
+    }
+    document = [
+        {"Items": [{"Name": name, "Items": items} for name, items in streams.items()]},
+        {name: {"Status": 200, "Content": {"Items": items}} for name, items in streams.items()},
+    ][seed % 2]
+    (tmp_path / "export.json").write_text(json.dumps(document))
+    check(
+        read_historian(tmp_path / "export.json"),
+        table,
+        {},
+        +Counter({"Pt Created": table.isna().sum().sum()}),
+    )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("seed", seeds(4, 12))
 def test_workbooks_read_back(workbook, layout, seed):
     random = np.random.default_rng([seed, ord(layout[0])])
     table = random_table(random)
@@ -165,6 +248,8 @@ def test_frames_and_parquet_read_back(tmp_path, seed):
         frame.to_parquet(tmp_path / "export.parquet")
         check(read_historian(frame), table, {}, Counter())
         check(read_historian(tmp_path / "export.parquet"), table, {}, Counter())
+    long.to_parquet(tmp_path / "lake", partition_cols=["tag"], index=False)
+    check(read_historian(tmp_path / "lake"), table, {}, Counter())
 
 
 @pytest.mark.parametrize("flaw", ["", "Bad", "nan", "blank", "footer"])
@@ -188,7 +273,7 @@ def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_arrow_agrees_with_splitting_row_by_row(tmp_path, monkeypatch, seed):
+def test_splitting_in_place_agrees_with_the_csv_module(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     separator, decimal = pick(random, [(",", "."), (";", ","), ("\t", "."), (";", ".")])
     odd = [*ERRORS, "", " ", "inf", "<0.1", " 7 ", '"8"', '""', "+3", "1e3", "5.", "-", "1 234", "2-3", "é"]
@@ -216,7 +301,7 @@ def test_arrow_agrees_with_splitting_row_by_row(tmp_path, monkeypatch, seed):
         patch.setattr("softsensor.historian.files.text._LONGEST_BLOCK", 1400)
         patch.setattr("softsensor.historian.files.blocks._SHORTEST_BLOCK", 300)
         found = read_historian(path)
-    monkeypatch.setattr("softsensor.historian.files.blocks._split", lambda *_: None)
+    monkeypatch.setattr("softsensor.historian.files.blocks.delimited", lambda *_: None)
     expected = read_historian(path)
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert (len(found), found.attrs) == (400, expected.attrs)

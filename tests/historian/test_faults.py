@@ -99,3 +99,73 @@ def test_dead_times_refuse_what_cannot_give_them(healthy):
     uneven = healthy.drop(INDEX[5])
     with pytest.raises(ValueError, match="evenly spaced"):
         estimate_dead_times(uneven, uneven["F1"])
+
+
+# Each threshold that the manual states is met from both sides, on signals whose statistics are known exactly.
+SAWTOOTH = 50.0 + np.arange(400) % 2
+
+
+def flags(kind, values):
+    return rows(getattr(find_faults(pd.DataFrame({"A": values})), kind)["A"])
+
+
+@pytest.mark.parametrize("usual", [1, 3])
+def test_frozen_is_ten_times_the_usual_stay(usual):
+    for length, flagged in ((10 * usual, True), (10 * usual - 1, False)):
+        values = np.insert(np.repeat(SAWTOOTH, usual), 30 * usual, [57.0] * length)
+        assert len(flags("frozen", values)) == length * flagged
+
+
+def test_a_spike_is_one_or_two_values_four_larger_moves_away():
+    for height, width, flagged in ((4.01, 1, True), (4.01, 2, True), (3.99, 1, False), (4.01, 3, False)):
+        values = SAWTOOTH.copy()
+        values[100 : 100 + width] = 51 + height
+        assert len(flags("spikes", values)) == width * flagged
+
+
+def test_out_of_range_is_ten_widths_beyond_the_bulk():
+    assert [
+        flags("out_of_range", np.r_[SAWTOOTH - 50, value]) for value in (11.01, 10.99, -10.01, -9.99)
+    ] == [[400], []] * 2
+
+
+def test_interpolated_is_eight_values_on_a_line():
+    for count, flagged in ((8, True), (7, False)):
+        values = np.insert(SAWTOOTH, 100, 60 + 0.25 * np.arange(count))
+        assert len(flags("interpolated", values)) == (count - 2) * flagged
+
+
+def test_a_duplicate_differs_by_half_a_percent_of_the_usual_move():
+    first = np.linspace(-100, 100, 401)
+    for slip, flagged in ((0.24, True), (0.26, False)):
+        assert (
+            bool(find_faults(pd.DataFrame({"A": first, "B": first + slip * (first == 0)})).duplicates)
+            == flagged
+        )
+
+
+@pytest.mark.parametrize(
+    ("stopped", "far", "level", "length", "down"),
+    [
+        (10, 0, 5.0, 3, True),
+        (9, 0, 5.0, 3, False),
+        (10, 0, 5.2, 3, False),
+        (10, 0, 5.0, 2, False),
+        (1, 14, 0.0, 3, True),
+        (1, 13, 0.0, 3, False),
+        (0, 30, 0.0, 3, False),
+    ],
+)
+def test_a_shutdown_is_a_third_of_the_tags_below_a_tenth_or_one_and_half_far_off(
+    stopped, far, level, length, down
+):
+    X = np.tile(SAWTOOTH, (30, 1)).T
+    X[100 : 100 + length, :stopped], X[100 : 100 + length, stopped : stopped + far] = level, 80
+    assert find_faults(pd.DataFrame(X).add_prefix("T")).shutdown.sum() == length * down
+
+
+@pytest.mark.parametrize(("moving", "unsteady"), [(10, 0), (11, 29)])
+def test_steady_is_nine_tags_in_ten_still_for_thirty_rows(moving, unsteady):
+    X = np.full((200, 100), 5.0)
+    X[100:, :moving] = 6
+    assert (~find_faults(pd.DataFrame(X).add_prefix("T")).steady[50:]).sum() == unsteady

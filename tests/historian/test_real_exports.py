@@ -15,7 +15,9 @@ DISINFECTION = "exports/aveva-pi/Disinfection Process Data_20190411.xlsx"
 
 @pytest.mark.parametrize("number", range(12))
 def test_exports_match_their_labels(shared_data, number):
-    label = json.loads((shared_data / "exports/expected.json").read_text())[number]
+    if not (labels := shared_data / "exports/expected.json").exists():
+        pytest.skip("needs the labels in exports/expected.json, which are not public")
+    label = json.loads(labels.read_text())[number]
     # Only these are ambiguous: two sheets of like data, and dates that all fall before the 13th.
     options = {"sheet": label["part"]} if "Daily" in label["part"] or "Lab" in label["part"] else {}
     options |= {"day_first": False} if "proficy" in label["file"] else {}

@@ -12,8 +12,8 @@ from softsensor.historian.files.dialect import open_text, split
 from softsensor.historian.files.top import Top, first_rows
 from softsensor.historian.options import Spelling
 
-# Arrow pays for each column of each block, so a wide table takes longer blocks.
-_BLOCK, _BLOCK_PER_COLUMN, _LONGEST_BLOCK = 1 << 19, 1 << 13, 1 << 24
+# A block and its fields should fit in a processor's cache, but hold more than a few rows of a wide table.
+_BLOCK, _BLOCK_PER_COLUMN, _LONGEST_BLOCK = 1 << 19, 1 << 11, 1 << 24
 _MAX_LINE = 1 << 24
 # A quoted cell may run over several lines. An inch mark never closes, so do not look far.
 _MOST_QUOTED_LINES = 50

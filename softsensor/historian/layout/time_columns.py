@@ -166,8 +166,13 @@ def _counts_time(table: Table, column: int, *, first: bool) -> bool:
     if not (named or first):
         return False
     numbers = numbers_in(table, column)
-    compact = all(
-        re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d)?", text) for text in table.columns[column].sample
+    compact = (
+        all(
+            re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d)?", text)
+            for text in table.columns[column].sample
+            if text[0].isdigit()
+        )
+        and not np.isnan(numbers).all()
     )
     if not compact and counting_unit(numbers) is None:
         return False
