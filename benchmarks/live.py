@@ -34,6 +34,7 @@ from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.process import run_file
 from softsensor.live.service.cycle import Service
+from softsensor.live.service.keeper import JOURNAL_LENGTH
 from softsensor.live.settings.file import read_settings
 from softsensor.live.state.store import Store
 
@@ -172,7 +173,7 @@ async def cycles(file, start, count):
         gc.freeze()  # as softsensor live run does
         # In a long run the journals are of all lengths, so that some cycles take a snapshot.
         for place, block in enumerate(service.blocks.values()):
-            block.journal_length = place * 500 // len(service.blocks)
+            block.journal_length = place * JOURNAL_LENGTH // len(service.blocks)
         async with link.connected():
             for ROW.value in range(1, count + 1):
                 with closing(sqlite3.connect(file.parent / "lims.db")) as connection, connection:

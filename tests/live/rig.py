@@ -215,7 +215,7 @@ def run_with_kills(rig, monkeypatch, kills, **settings):
 
     Return all that it stored: the estimates, the results, and the model itself.
     """
-    monkeypatch.setattr("softsensor.live.service.cycle._JOURNAL_LENGTH", 17)
+    monkeypatch.setattr("softsensor.live.service.keeper.JOURNAL_LENGTH", 17)
     (rig.folder / "model.json").write_text(saved_model("dynamic"))
     rig.start(lab=rig.laboratory(monkeypatch), scan="30s", **settings)
     random, back = np.random.default_rng(kills), None

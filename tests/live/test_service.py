@@ -208,6 +208,18 @@ def test_an_estimate_that_was_held_up_is_not_written(rig, monkeypatch):
     assert rig.plant.writes == [("s=s.Q", 0)]
 
 
+def test_readings_that_were_held_up_make_no_row(rig):
+    read = rig.start().plant.read
+
+    async def held_up(addresses):
+        readings = await read(addresses)
+        rig.clock.true += 5 * MINUTE
+        return readings
+
+    rig.plant.read = held_up
+    assert rig.minutes(1).status == "Bad" and rig.rows() == []
+
+
 def test_one_sensors_failure_stops_no_other_and_is_logged_once(rig, monkeypatch, caplog):
     rig.start({"s": {}, "t": {}}).minutes(1)
     with monkeypatch.context() as patch:

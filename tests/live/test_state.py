@@ -25,7 +25,7 @@ def test_kills_lose_and_repeat_nothing(rigs, monkeypatch):
 
 
 def test_rows_go_to_the_journal_and_now_and_then_into_a_snapshot(rig, monkeypatch):
-    monkeypatch.setattr("softsensor.live.service.cycle._JOURNAL_LENGTH", 4)
+    monkeypatch.setattr("softsensor.live.service.keeper.JOURNAL_LENGTH", 4)
     rig.start()
     lengths = [rig.minutes(1) and len(on_state(rig, "select * from softsensor_journal")) for _ in range(7)]
     assert lengths == [1, 2, 3, 4, 0, 1, 2]

@@ -10,7 +10,8 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from softsensor.live.service.ledger import Ledger, ResultNodes
+from softsensor.live.service.laboratory import ResultNodes
+from softsensor.live.service.ledger import Ledger
 from softsensor.live.service.model import Model
 from softsensor.live.service.signals import SEVERITY, Output, Row, Scan, Value, make_row
 from softsensor.live.settings.schema import Settings

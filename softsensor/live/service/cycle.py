@@ -6,44 +6,35 @@ cycle. The cycle waits a little for each, and otherwise picks up its answer late
 
 import asyncio
 import logging
-from collections import defaultdict
 from contextlib import suppress
 
-from softsensor.core.errors import InputError
 from softsensor.core.names import unknown
 from softsensor.core.text import printable
-from softsensor.historian.timestamps.microseconds import HOUR, show_duration
+from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.live.clock import Clock
 from softsensor.live.connectors.base import NO_READING, LinkError, Plant, Reading
-from softsensor.live.connectors.sql import LabRow, LabSource
 from softsensor.live.service import changes
 from softsensor.live.service.backfill import Backfill
 from softsensor.live.service.block import Block
-from softsensor.live.service.jobs import Job, in_thread
-from softsensor.live.service.ledger import memory
+from softsensor.live.service.jobs import Job
+from softsensor.live.service.keeper import Keeper
+from softsensor.live.service.laboratory import ResultQuery
 from softsensor.live.service.signals import SEVERITY, Output, Scan
-from softsensor.live.service.startup import open_block
 from softsensor.live.service.status import NOT_RUNNING, SensorStatus, Status
 from softsensor.live.service.timing import Heartbeat, Timekeeper
 from softsensor.live.service.writing import Writer
 from softsensor.live.settings.schema import Settings
 from softsensor.live.state.lock import SecondCopyError
-from softsensor.live.state.records import Batch, Change
-from softsensor.live.state.store import StateError, Store
+from softsensor.live.state.records import Change
 from softsensor.online.results import BAD, GOOD
 
 log = logging.getLogger(__name__)
 
-# Events in a sensor's journal before it is due for a snapshot. Replaying them takes about 0.1 s.
-_JOURNAL_LENGTH = 500
 # The part of a scan that a cycle waits for each job, and the part by which it follows the grid.
 _PATIENCE, _LAG = 0.2, 0.01
-# How long the laboratory's query may take before a gap is filled without it, and the page says so.
-_LABORATORY_SECONDS = 10
 # Until the link is back and the heartbeat has moved, cycles come at least this often.
 _RETRY_SECONDS = 1
-_LAST_COMMIT_SECONDS = 10
-_SILENT_DATABASE = "The state database does not answer."
+_HELD_UP = "The cycle was held up, and its readings are old."
 
 
 class Service:
@@ -54,7 +45,6 @@ class Service:
     ) -> None:
         self.settings, self.plant, self.clock = settings, plant, clock or Clock()
         self.time = Timekeeper(self.clock)
-        self.blocks: dict[str, Block] = {}
         self.wake = asyncio.Event()
         self.cycles = self.failed_cycles = 0
         self.cycle_seconds = 0.0
@@ -62,33 +52,23 @@ class Service:
         self._writer = Writer(settings, plant if write else None)
         self._heartbeat = Heartbeat(settings.plant.stale_after)
         self._backfill = Backfill(plant, settings)
-        self._laboratory = LabSource(settings.lab, settings.zone) if settings.lab else None
-        self._polling: Job[None] = Job()
         self._filling: Job[None] = Job()
-        self._storing: Job[list[Change]] = Job()
         self._patience = self.clock.seconds(_PATIENCE * settings.scan)
-        self._lab_rows: dict[str, list[LabRow]] | None = None
-        self.lab_problem = self._state_problem = ""
         self._watching = False
-        self._answered: list[Change] = []
-        self._unstored: Batch | None = None
-        self._last_cycle = self._storing_since = self._next_poll = self._next_pruning = self.clock.elapsed()
+        self._last_cycle = self.clock.elapsed()
         self._producers = {
             address: name
             for name, sensor in settings.sensors.items()
             for target in sensor.targets.values()
             for address in target.write.values()
         }
-        self.store = Store(settings.state)
+        self.laboratory = ResultQuery(settings, self.clock, self.time)
+        self._keeper = Keeper(settings, self.clock, self._make)
+        self.store, self.blocks = self._keeper.store, self._keeper.blocks
 
     def open(self) -> None:
         """Claim the state, and bring every sensor back from it."""
-        self.store.claim()
-        now = self.time.now()
-        self.blocks = {
-            name: open_block(name, self.settings, self.store, now) for name in self.settings.sensors
-        }
-        if (stored := self.store.status()) and (before := Status.loads(stored)).writing:
+        if (before := self._keeper.open(self.time.now())) and before.writing:
             self._writer.count = before.watchdog
             self._writer.last |= {
                 name: each.last for name, each in before.sensors.items() if name in self.blocks
@@ -98,8 +78,7 @@ class Service:
 
     def close(self) -> None:
         self.store.close()
-        if self._laboratory:
-            self._laboratory.close()
+        self.laboratory.close()
 
     @property
     def status(self) -> Status:
@@ -113,19 +92,11 @@ class Service:
         link = asyncio.create_task(self.plant.keep_connected(self.wake.set))
         stopping = asyncio.create_task(stop.wait())
         stopping.add_done_callback(lambda _: self.wake.set())
-        scan = self.settings.scan
         try:
-            while True:
-                wait = scan - self.time.now() % scan + _LAG * scan
-                seconds = self.clock.seconds(wait)
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(
-                        self.wake.wait(), seconds if self._watching else min(seconds, _RETRY_SECONDS)
-                    )
-                self.wake.clear()
-                if stop.is_set():
-                    break
+            await self._wait_for_scan()
+            while not stop.is_set():
                 await self.cycle()
+                await self._wait_for_scan()
             await self.finish()
         except SecondCopyError:
             # The outputs are the other copy's now.
@@ -135,7 +106,7 @@ class Service:
                 await self._writer.withdraw()
             raise
         finally:
-            tasks = [task for task in (link, stopping, self._polling.task, self._filling.task) if task]
+            tasks = [task for task in (link, stopping, self.laboratory.job.task, self._filling.task) if task]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
@@ -143,10 +114,10 @@ class Service:
     async def cycle(self) -> None:
         began = self.clock.elapsed()
         scan, self._watching = await self._read()
-        await self._poll_laboratory()
+        await self.laboratory.poll([block.ledger for block in self.blocks.values()], self._patience)
         outputs = await self._estimate(scan) if self._watching else self._all_bad(scan.problem)
         if self._watching and self._age(scan) > self.settings.plant.stale_after:
-            scan = scan._replace(problem="The cycle was held up, and its readings are old.")
+            scan = scan._replace(problem=_HELD_UP)
             outputs = self._all_bad(scan.problem)
         interval = min(began - self._last_cycle, self.settings.scan)
         try:
@@ -154,8 +125,10 @@ class Service:
         except LinkError as error:
             outputs, refusal = self._all_bad(str(error)), str(error)
         self._last_cycle = began
-        self._report(outputs, [scan.problem, refusal, self._storing_problem()])
-        await self._store()
+        self._report(outputs, [scan.problem, refusal, self._keeper.problem(self._lapse)])
+        # A clock that is wrong by a year must not empty the database.
+        agreed_time = min(scan.time, self.plant.plant_time or scan.time) if self._watching else None
+        await self._keeper.keep(self._status, agreed_time, self._patience)
         self.cycles, self.failed_cycles = self.cycles + 1, self.failed_cycles + bool(self._status.problems)
         self.cycle_seconds = self.clock.seconds(self.clock.elapsed() - began)
 
@@ -165,17 +138,16 @@ class Service:
         with suppress(LinkError):
             await self._writer.withdraw()
         self._status = self._status.without_service(NOT_RUNNING)
-        try:
-            async with asyncio.timeout(_LAST_COMMIT_SECONDS):
-                await self._storing.answer(_LAST_COMMIT_SECONDS)
-                if self._unstored:
-                    await self._commit(self._unstored)
-                if self._unstored is None:
-                    await self._commit(self._collect())
-        except TimeoutError:
-            self._state_problem = _SILENT_DATABASE
-        if self._state_problem:
-            log.warning("%s The next start fills the rest from history.", self._state_problem)
+        await self._keeper.finish(self._status)
+
+    async def _wait_for_scan(self) -> None:
+        scan = self.settings.scan
+        seconds = self.clock.seconds(scan - self.time.now() % scan + _LAG * scan)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(
+                self.wake.wait(), seconds if self._watching else min(seconds, _RETRY_SECONDS)
+            )
+        self.wake.clear()
 
     @property
     def _lapse(self) -> int:
@@ -196,11 +168,14 @@ class Service:
             a for block in self.blocks.values() for a in (*block.addresses(), *block.settings.result_nodes())
         ]
         addresses = list(dict.fromkeys([*wanted, *([heartbeat] if heartbeat else [])]))
+        asked = self.clock.elapsed()
         try:
             readings = dict(zip(addresses, await self.plant.read(addresses), strict=True))
         except LinkError as error:
             self._heartbeat.interrupt()
             return Scan(self.time.now(), {}, str(error)), False
+        if self.clock.elapsed() - asked > self.settings.plant.stale_after:
+            return Scan(self.time.now(), {}, _HELD_UP), False
         self.time.compare(self.plant.plant_time)
         self._carry_own_statuses(readings)
         problem = self._heartbeat.watch(readings[heartbeat], self.clock.elapsed()) if heartbeat else ""
@@ -226,8 +201,7 @@ class Service:
         return outputs
 
     async def _fill(self) -> None:
-        if self._polling.task:
-            await asyncio.wait([self._polling.task], timeout=_LABORATORY_SECONDS)
+        await self.laboratory.finished()
         await self._backfill.fill(self.blocks.values())
 
     def _advance(self, block: Block, scan: Scan) -> Output:
@@ -239,39 +213,8 @@ class Service:
                 log.exception("%s: %s", block.name, reason)
             return Output.bad(reason)
 
-    async def _poll_laboratory(self) -> None:
-        await self._polling.answer(0)
-        elapsed = self.clock.elapsed()
-        if self._polling.task and self.clock.seconds(elapsed - self._next_poll) > _LABORATORY_SECONDS:
-            self.lab_problem = "lab.query: The laboratory's database does not answer."
-        if self._laboratory and self._polling.task is None and elapsed >= self._next_poll:
-            self._next_poll = elapsed + self.settings.lab_poll - self.settings.scan // 2
-            self._polling.start(self._fetch_results(self._laboratory))
-            await self._polling.answer(self._patience)
-
-    async def _fetch_results(self, source: LabSource) -> None:
-        """Read the whole window each time: a row can be committed late, corrected or deleted."""
-        since = self.time.now() - max(sensor.max_age for sensor in self.settings.sensors.values())
-        try:
-            rows = await in_thread(source.results, since)
-        except (LinkError, InputError) as error:
-            self.lab_problem = str(error)
-            return
-        except Exception as error:
-            # A driver's own message could hold the URL's password.
-            self.lab_problem = f"lab.query failed: The driver raised {type(error).__name__}."
-            return
-        self.lab_problem = ""
-        now, before, self._lab_rows = self.time.now(), self._lab_rows, defaultdict(list)
-        for row in rows:
-            self._lab_rows[row.analysis].append(row)
-        for block in self.blocks.values():
-            analyses = (target.analysis for target in block.settings.targets.values())
-            if before is None or any(before.get(name) != self._lab_rows.get(name) for name in analyses):
-                block.ledger.compare(self._lab_rows, now - block.settings.max_age, now)
-
     def _report(self, outputs: dict[str, Output], problems: list[str], *, quiet: bool = False) -> None:
-        before, now, notes = self._status, self.time.now(), [self.lab_problem]
+        before, now, notes = self._status, self.time.now(), [self.laboratory.problem]
         if jump := self.time.ignored_jump:
             notes.append(
                 f"This machine's clock has jumped by {show_duration(round(abs(jump), -6))} and the plant's "
@@ -288,68 +231,13 @@ class Service:
         if not quiet:
             _log_differences(before, status)
 
-    def _storing_problem(self) -> str:
-        slow = self._storing.busy and self.clock.elapsed() - self._storing_since > self._lapse
-        return self._state_problem or (_SILENT_DATABASE if slow else "")
-
-    async def _store(self) -> None:
-        """Commit what has changed, and make the changes that people have asked for since."""
-        self._make(await self._storing.answer(self._patience))
-        if self._storing.task is None:
-            self._storing_since = self.clock.elapsed()
-            self._storing.start(self._commit(self._unstored or self._collect()))
-            self._make(await self._storing.answer(self._patience))
-        if self._storing.task or self._unstored:
-            for block in self.blocks.values():
-                block.shed()
-
-    def _collect(self) -> Batch:
-        batch = Batch(changes=self._answered, status=self._status.dumps())
-        self._answered = []
-        # Snapshots are slow, so each cycle takes only as many as will keep up.
-        due = [block for block in self.blocks.values() if block.journal_length >= _JOURNAL_LENGTH]
-        due = sorted(due, key=lambda block: -block.journal_length)[: 1 + len(self.blocks) // _JOURNAL_LENGTH]
-        for block in self.blocks.values():
-            try:
-                block.collect(batch, snapshot=block in due)
-            except Exception as error:
-                log.exception("%s: Its state cannot be saved.", block.name)
-                block.halt(f"Its state cannot be saved ({error}). Restart the service.")
-        return batch
-
-    async def _commit(self, batch: Batch) -> list[Change]:
-        """Store a batch, and return the changes that wait."""
-        retrying, self._unstored = self._unstored is not None, batch
-        try:
-            await in_thread(self.store.commit, batch)
-            self._unstored, self._state_problem = None, ""
-            await self._prune()
-            # After a failure, the answers to the last changes may still be waiting to be stored.
-            return [] if retrying else await in_thread(self.store.requests)
-        except StateError as error:
-            self._state_problem = str(error)
-            return []
-
-    async def _prune(self) -> None:
-        if self.clock.elapsed() < self._next_pruning or not self._watching:
-            return
-        self._next_pruning = self.clock.elapsed() + HOUR
-        # A clock that is wrong by a year must not empty the database, so the plant's clock has to agree.
-        now = min(self.time.now(), self.plant.plant_time or self.time.now())
-        for block in self.blocks.values():
-            block.ledger.forget(now)
-        kept = max(self.settings.retention, *map(memory, self.settings.sensors.values()))
-        await in_thread(self.store.prune, now - self.settings.retention, now - kept)
-
-    def _make(self, requests: list[Change] | None) -> None:
-        for change in requests or ():
-            if block := self.blocks.get(change.sensor):
-                last = self._writer.last[block.name]
-                changes.make(changes.Request(change, block, self.settings, self.time.now(), last))
-            else:
-                change.done, change.outcome = False, unknown(change.sensor, self.blocks, "sensor")
-            self._answered.append(change)
-            self.wake.set()
+    def _make(self, change: Change) -> None:
+        if block := self.blocks.get(change.sensor):
+            last = self._writer.last[block.name]
+            changes.make(changes.Request(change, block, self.settings, self.time.now(), last))
+        else:
+            change.done, change.outcome = False, unknown(change.sensor, self.blocks, "sensor")
+        self.wake.set()
 
 
 def _log_differences(before: Status, status: Status) -> None:

@@ -1,18 +1,13 @@
 """The laboratory results of one sensor, by target and id, with the limits on their value and age."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime, tzinfo
+from collections.abc import Iterable, Mapping, Sequence
 
 from softsensor.core.errors import InputError
 from softsensor.core.text import number
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
-from softsensor.live.clock import possible_moments, to_datetime
-from softsensor.live.connectors.base import NO_READING
-from softsensor.live.connectors.sql import MARGIN, LabRow, as_id
-from softsensor.live.service.signals import Scan
+from softsensor.live.connectors.sql import MARGIN, LabRow
 from softsensor.live.settings.schema import SensorSettings
 from softsensor.live.state.records import BY_HAND, FROM_QUERY, REFUSED, RETRACTED, WAITING, Result
-from softsensor.online.results import GOOD
 
 # A laboratory's clock may run this far ahead of ours. More is taken for a wrong date or zone.
 _CLOCK_SKEW = 10 * MINUTE
@@ -125,45 +120,3 @@ class Ledger:
         if now - sampled > max_age:
             return f"It was sampled more than {show_duration(max_age)} ago, which is the limit on age."
         return ""
-
-
-class ResultNodes:
-    """Finds the results on the nodes of an analyser, or of a field that operators fill in.
-
-    ``held`` is the value that each target's node last showed.
-    """
-
-    def __init__(self, settings: SensorSettings, zone: tzinfo | None, scan: int) -> None:
-        self._settings, self._zone, self._steady_for = settings, zone, scan // 2
-        self._candidates: dict[str, tuple[object, int]] = {}
-        self.held: dict[str, float] = {}
-
-    def look(self, scan: Scan) -> Iterator[LabRow]:
-        """Yield the results that may be new, each with its target as the analysis."""
-        for target, settings in self._settings.targets.items():
-            reading = scan.readings.get(settings.result_node or "", NO_READING)
-            if reading.quality != GOOD or (value := reading.number) is None:
-                continue
-            stamp = scan.readings.get(settings.sampled_node or "", NO_READING).value
-            # A value and its time are not written at once, so the pair has to last until the next scan.
-            candidate, since = self._candidates.get(target, (None, 0))
-            if candidate != (value, stamp):
-                self._candidates[target] = (value, stamp), scan.time
-            elif scan.time - since >= self._steady_for:
-                # Without a time, nothing says how old the first value is, so only a change is a result.
-                if settings.sampled_node is None and self.held.get(target, value) != value:
-                    yield _node_result(target, since - self._settings.result_delay, value)
-                elif isinstance(stamp, str | datetime):
-                    yield self._stamped(target, stamp, value, since)
-                self.held[target] = value
-
-    def _stamped(self, target: str, stamp: str | datetime, value: float, seen: int) -> LabRow:
-        try:
-            moments = possible_moments(stamp, self._zone)
-        except InputError as error:
-            return LabRow(as_id(stamp), target, None, value, problem=str(error))
-        return _node_result(target, min(moments, key=lambda moment: abs(seen - moment)), value)
-
-
-def _node_result(target: str, sampled: int, value: float) -> LabRow:
-    return LabRow(f"{to_datetime(sampled):%Y-%m-%dT%H:%M:%SZ}", target, sampled, value)

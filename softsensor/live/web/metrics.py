@@ -22,7 +22,7 @@ class ServiceCollector(Collector):
         service, status = self._service, self._service.status
         yield GaugeMetricFamily("softsensor_healthy", "1 while cycles succeed.", not status.problems)
         yield GaugeMetricFamily(
-            "softsensor_laboratory_up", "0 while its query fails.", not service.lab_problem
+            "softsensor_laboratory_up", "0 while its query fails.", not service.laboratory.problem
         )
         yield CounterMetricFamily("softsensor_cycles", "Cycles since the start.", service.cycles)
         yield CounterMetricFamily("softsensor_failed_cycles", "Cycles that failed.", service.failed_cycles)
