@@ -163,7 +163,8 @@ def try_estimator(
             note = f"The loop is unstable when it is built from {unstable} of the {DRAWS} wrong models."
             entry = replace(entry, notes=(*entry.notes, note))
     if bench.conditions.value is not None:
-        entry = attempt(_with_lasting_errors, entry, bench, features, copies).value or entry
+        settled = attempt(_with_lasting_errors, entry, bench, features, copies)
+        entry = settled.value or replace(entry, notes=(*entry.notes, f"No lasting error: {settled.error}"))
     return entry.judged(bench)
 
 

@@ -25,8 +25,8 @@ MARGINAL_PEAK = 1.1
 def standing_of(analysis: LoopAnalysis | None, offset: float, wrong_model_peaks: Sequence[float] = ()) -> str:
     """Sum up a loop in a word or two.
 
-    ``offset`` is the largest lasting error over what is allowed. A pass must hold for every one of the
-    ``wrong_model_peaks``; a marginal result for their median, with none of them unstable.
+    ``offset`` is the largest lasting error over what is allowed, or NaN if that is not known. A pass must
+    hold for each of the ``wrong_model_peaks``; a marginal result for their median, with none unstable.
     """
     if analysis is None:
         return UNTESTED
@@ -36,10 +36,12 @@ def standing_of(analysis: LoopAnalysis | None, offset: float, wrong_model_peaks:
     stays_stable = analysis.stability_margin > 1 and np.isfinite(draws).all()
     if not stays_stable or max(peak, np.median(draws)) >= MARGINAL_PEAK:
         return MISSES
-    if not offset <= 1:
+    if offset > 1:
         return OFFSET
     if not analysis.passes or max(draws) >= 1:
         return MARGINAL
+    if np.isnan(offset):
+        return INCOMPLETE
     return PASSES if max(analysis.peaks.values()) < 1 else CONTROLS
 
 

@@ -62,7 +62,7 @@ def loop_headline(best: StudyEntry, bench: Bench) -> str:
         standings.PASSES: use,
         standings.CONTROLS: use,
         standings.INCOMPLETE: (
-            f"{name} passes as far as the study's model goes, but that leaves out part of it."
+            f"{name} passes as far as it could be tested, which is not far enough to rely on."
         ),
         standings.MARGINAL: f"No estimator clearly passes the control test; {name} is marginal.",
         standings.OFFSET: f"{name} copes with the dynamics, but leaves more lasting error than is allowed.",
