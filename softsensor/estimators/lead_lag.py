@@ -280,4 +280,5 @@ def _compensator(settings: Array, step: float | None) -> LinearSystem:
     else:
         D, b1, A = _difference_equation(lead, lag, step)
         B, C = 1.0, b1 + A * D
-    return in_series(LinearSystem(*(np.array([[part]]) for part in (A, B, C, D)), sample_time=step), late)
+    a, b, c, d = np.reshape([A, B, C, D], (4, 1, 1))
+    return in_series(LinearSystem(a, b, c, d, sample_time=step), late)

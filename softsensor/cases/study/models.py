@@ -47,7 +47,7 @@ class Files:
         return content
 
 
-def read_model(table: TomlTable, files: Files, roles: Mapping[str, list[str]], time_unit: str) -> LinearPlant:
+def read_model(table: TomlTable, files: Files, roles: Mapping[str, Any], time_unit: str) -> LinearPlant:
     """Return the plant that ``[model]`` names, with the signals in ``roles``.
 
     In a table of elements, the disturbances and measurements are by default all the other signals.
@@ -69,7 +69,7 @@ def read_model(table: TomlTable, files: Files, roles: Mapping[str, list[str]], t
         roles = {**roles, "disturbances": roles.get("disturbances", [])}
         system = _system(table, files, sheet, causes, responses)
         _require_signals(roles, system.inputs, system.outputs)
-        return LinearPlant(system, **roles, time_unit=time_unit)  # type: ignore[arg-type]
+        return LinearPlant(system, **roles, time_unit=time_unit)
     step, ramps = (
         table.number("sample_time", None, sign="non-negative"),
         table.names("integrating", []),

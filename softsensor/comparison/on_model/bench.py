@@ -89,9 +89,8 @@ class Bench:
             return replace(bench, exact=exact)
         for note in exact.notes:
             warnings.warn(note, ModelWarning, stacklevel=4)
-        if tuning is not None:
+        if tuning is not None and isinstance(pids := exact.loop.controller, tuple):
             # Every estimator gets the same pairing, and these settings as a start.
-            pids = exact.loop.controller
             tuning = {**tuning, "pairing": {each.output: each.input for each in pids}, "start": pids}
         return replace(bench, loop=exact.loop, tuning=tuning, exact=exact)
 

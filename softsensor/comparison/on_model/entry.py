@@ -142,8 +142,8 @@ def try_estimator(
     estimates = pd.DataFrame(steady_estimates(fitted, features, fresh), columns=outputs)
     if not np.isfinite(estimates).all(axis=None):
         raise InputError("It gives NaN or infinity on some fresh runs.")
-    rmse, reading = root_mean_square(fresh[outputs] - estimates), {"features": features, "targets": outputs}
-    closed = bench.close(fitted, **reading)
+    rmse = root_mean_square(fresh[outputs] - estimates)
+    closed = bench.close(fitted, features=features, targets=outputs)
     entry = StudyEntry(name, fitted, estimates, rmse, bench.scaled(rmse), closed, notes=closed.notes)
     if closed.analysis is not None and not closed.is_stable:
         return entry.judged(bench)
@@ -155,7 +155,7 @@ def try_estimator(
         note = f"It could not be built from {failures} of the {DRAWS} wrong models."
         entry = replace(entry, notes=(*entry.notes, note))
     if closed.loop is not None:
-        peak = partial(closed.loop.control_peak, **reading)
+        peak = partial(closed.loop.control_peak, features=features, targets=outputs)
         found = (None if each is None else attempt(peak, each).value for each in copies)
         entry = replace(entry, wrong_model_peaks=tuple(np.inf if each is None else each for each in found))
         unstable = int(np.isinf(entry.wrong_model_peaks).sum()) - failures

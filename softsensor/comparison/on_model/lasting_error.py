@@ -30,6 +30,8 @@ from softsensor.robust.loop.settings import named_controller
 SteadyEstimator = Callable[[pd.DataFrame], Array]
 
 RUNS = 60
+# Steady gains alone come with no input uncertainty, so they get the steady part of a loop's default.
+_INPUT_ERROR = 0.2
 # As shares of an output's scale: the error at which a loop has settled, and the step of a difference.
 _SETTLED, _NUDGE = 1e-4, 1e-4
 _MOST_STEPS, _SHORTEST_STEP = 40, 2.0**-8
@@ -113,7 +115,9 @@ class Conditions:
             np.zeros((RUNS, moves.shape[1])),
             np.ones(moves.shape[1]),
         )
-        inputs, sensors = ({}, {}) if loop is None else _steady_uncertainty(loop)
+        inputs, sensors = (
+            (dict.fromkeys(plant.inputs, _INPUT_ERROR), {}) if loop is None else _steady_uncertainty(loop)
+        )
         in_service = replace(
             exact,
             gains=exact.gains if study.model or not plant.uncertainty else _drawn_gains(plant, random),
@@ -167,9 +171,11 @@ class Conditions:
             newton = (np.linalg.pinv(jacobians.transpose(1, 2, 0)) @ left[cases, :, None])[..., 0]
             tried = unknowns[cases] - length[cases, None] * newton * self.nudges
             reached = self._signals_within_range(tried, cases)
-            feasible = ~np.isnan(reached).any(axis=1)
+            feasible = np.asarray(~np.isnan(reached).any(axis=1))
             remaining = residuals(np.where(feasible[:, None], reached, signals[cases]), tried, cases)
-            closer = feasible & (np.linalg.norm(remaining, axis=1) < np.linalg.norm(left[cases], axis=1))
+            closer = np.asarray(
+                feasible & (np.linalg.norm(remaining, axis=1) < np.linalg.norm(left[cases], axis=1))
+            )
             kept = cases[closer]
             unknowns[kept], signals[kept], left[kept] = tried[closer], reached[closer], remaining[closer]
             length[cases] = np.where(closer, np.minimum(2 * length[cases], 1.0), length[cases] / 2)
