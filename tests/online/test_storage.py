@@ -79,12 +79,15 @@ def test_the_kept_files_hold_every_class_of_ours_with_its_present_keys():
 
     for path in SAVED.glob(f"version-{FORMAT_VERSION}/*.json"):
         json.loads(path.read_text(), object_hook=collect)
-    if not kept:
-        pytest.skip("The files of this version are not written yet.")
     # A transformer has these only if it was given names, or asked for a data frame.
     optional = {"feature_names_in_", "output_config"}
     changed = {each.name: (each.attributes.keys() ^ kept.get(each.name, set())) - optional for each in OURS}
     assert {name: keys for name, keys in changed.items() if keys} == {}, "Migrate these, then run make.py."
+
+
+def test_the_manual_lists_the_present_keys():
+    manual = runpy.run_path(str(SAVED / "key_table.py"))
+    assert manual["PAGE"].read_text(encoding="utf-8") == manual["current_page"](), "Run make.py."
 
 
 def test_every_public_estimator_and_transformer_is_covered():
