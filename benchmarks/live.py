@@ -165,7 +165,7 @@ def megabytes(kind):
 
 
 async def cycles(file, start, count):
-    """Return each cycle's processor time and the memory after it, the peak memory, and the share of Good."""
+    """Return each cycle's processor time and memory, the peak memory, the share of Good, and the peer."""
     settings, times, memory, good = read_settings(file), [], [], []
     link, clock = OpcUaLink(settings.plant), SteppedClock(start)
     with closing(Service(settings, link, write=True, clock=clock)) as service:
@@ -184,7 +184,22 @@ async def cycles(file, start, count):
                 memory.append(megabytes("VmRSS"))
                 assert not service.status.problems + service.status.notes, service.status
                 good.append(np.mean([each.status == "Good" for each in service.status.sensors.values()]))
-    return np.array(times), np.array(memory), megabytes("VmHWM"), np.mean(good)
+            bare = [await bare_cycle(service, link, clock) for ROW.value in range(count + 1, count + 31)]
+    return np.array(times), np.array(memory), megabytes("VmHWM"), np.mean(good), np.mean(bare)
+
+
+async def bare_cycle(service, link, clock):
+    """Return the time of only reading, stepping and writing: no state, laboratory, limits or watchdog."""
+    began, written = time.process_time(), {}
+    readings = iter(await link.read([f"s={i}.{tag}" for i in range(len(service.blocks)) for tag in TAGS]))
+    for i, block in enumerate(service.blocks.values()):
+        found = block.models[0].sensor.step(
+            {tag: next(readings).value for tag in TAGS}, to_datetime(clock.now())
+        )
+        values = found.estimate["y"], found.lower["y"], found.upper["y"], 192
+        written |= {f"s={i}.{kind}": value for kind, value in zip(OUTPUTS, values, strict=True)}
+    await link.write(written)
+    return time.process_time() - began
 
 
 def measure(sensors, count):
@@ -205,11 +220,12 @@ def apart(work, *arguments):
 def cost():
     means = {}
     for sensors in (20, 200):
-        times, _, peak, good = apart(measure, sensors, WARM_UP + 200)
+        times, _, peak, good, bare = apart(measure, sensors, WARM_UP + 200)
         means[sensors] = 1000 * times[WARM_UP:].mean()
         print(
             f"{sensors} sensors on {5 * sensors} tags: {means[sensors]:.0f} ms a cycle, 99% within "
-            f"{1000 * np.quantile(times[WARM_UP:], 0.99):.0f} ms; {peak:.0f} MB; {good:.1%} Good"
+            f"{1000 * np.quantile(times[WARM_UP:], 0.99):.0f} ms; {peak:.0f} MB; {good:.1%} Good. "
+            f"Only reading, stepping and writing: {1000 * bare:.0f} ms"
         )
     report_limit("Processor time a cycle", means[200], 150, " ms")
     report_limit("Peak memory", peak, 600, " MB")
@@ -217,9 +233,9 @@ def cost():
 
 
 def memory():
-    times, used, _, _ = apart(measure, 10, 10_000)
+    times, used, *_ = apart(measure, 5, 10_000)
     early, late = slice(1000, 2000), slice(9000, None)
-    print("10 sensors, MB after each 1,000 cycles:", *(f"{each:.0f}" for each in used[999::1000]))
+    print("5 sensors, MB after each 1,000 cycles:", *(f"{each:.0f}" for each in used[999::1000]))
     print(f"Cycles 1,000-2,000 and the last 1,000: {times[early].mean():.3f} and {times[late].mean():.3f} s")
     report_limit("Growth between those two", 100 * (used[late].mean() / used[early].mean() - 1), 2, "%")
 
