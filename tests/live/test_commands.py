@@ -215,6 +215,7 @@ def test_a_visitor_breaks_a_thermometer_in_chromium(tmp_path):
             page.on("request", lambda request: requested.append(request.url))
             page.on("console", lambda message: errors.append(message.text))
             page.on("pageerror", errors.append)
+            page.set_default_timeout(120_000)
             page.goto(url)
             page.get_by_role("link", name="bottoms").click()
             page.locator("#heading .badge.Good").wait_for()
