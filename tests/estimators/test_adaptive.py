@@ -201,6 +201,25 @@ def test_unrelated_tags_are_dropped_and_cost_little(model):
     assert rms((wide.predict(X[wide.tags_]) - TRUTH)[HALF:]) < 1.2 * rms((model.predict(X) - TRUTH)[HALF:])
 
 
+def test_weak_tags_that_help_together_are_kept():
+    rng = np.random.default_rng(7)
+    tags = rng.normal(size=(100, 21))
+    y = 5 * tags[:, 0] + 0.25 * tags[:, 1:].sum(axis=1) + rng.normal(size=100)
+    assert len(AdaptiveGP().fit(tags, y).tags_) > 14
+
+
+def test_rare_excursions_that_a_tag_explains_are_not_taken_for_wrong_results():
+    tags = np.random.default_rng(8).normal(size=(300, 2))
+    y = np.maximum(tags[:, 0] - 1.2, 0) + 0.01 * tags[::-1, 1]
+    assert rms((AdaptiveGP().fit(tags[:150], y[:150]).predict(tags) - y)[150:]) < 0.3 * y.std()
+
+
+def test_a_run_of_error_codes_among_the_results_passes():
+    coded = Y[:HALF].copy()
+    coded[200:212:EVERY] = 1e30
+    assert rms((AdaptiveGP().fit(X[:HALF], coded).predict(X) - TRUTH)[HALF:]) < 0.3
+
+
 def test_wrong_results_spoil_neither_the_fit_nor_the_service(model):
     spoilt = Y.to_numpy().copy()
     spoilt[[80, 300, 520, 700, 900, 1040]] += 10 * Y.std() * np.array([1, -1, 1, 1, -1, 1])

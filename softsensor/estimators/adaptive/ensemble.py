@@ -21,6 +21,8 @@ _SURPRISING, _INCREDIBLE = 3.0, 6.0
 # An upset is so many innovations in a row on one side, each beyond so many standard deviations. Normal
 # errors do each less than once in ten million results. Two wrong results in a row are not rare enough.
 _UPSETS = ((3, _SURPRISING), (5, 2.0), (8, 1.3))
+# In the target's standard deviations. A larger variance would drown the noise in rounding.
+_LARGEST_JUMP = 100.0
 # A member with less weight than this has no say in whether a result is surprising.
 _HEEDED = 0.15
 # An error counts towards the weights up to this many times the ninth decile of the errors.
@@ -153,7 +155,10 @@ class Ensemble:
         for count, size in _UPSETS:
             latest = self.results["surprise"][-count:]
             if len(latest) == count and max(latest.min(), -latest.max()) > size:
-                jump = np.median(self.results["errors"][-count:], axis=0) ** 2
+                jump = (
+                    np.median(self.results["errors"][-count:], axis=0).clip(-_LARGEST_JUMP, _LARGEST_JUMP)
+                    ** 2
+                )
                 first, *others = self._take_back(len(self.results["rows"]) - count)
                 self._append(*first, jump)
                 for result in others:

@@ -47,9 +47,9 @@ class Kernel:
         """Return ``Φ·Φ`` and then each nonlinear member's ``u·u``: (rows, members)."""
         return np.vecdot(features[:, None] ** 2, self._weights)
 
-    def variances(self, sizes: Array) -> Array:
-        """Return the prior variance of a sample on each row, with its noise: (rows, members)."""
-        signal = sizes[:, :1] * (self.gain + self.gain_drift) + (self.drift + 1 + self.curvature)
+    def variances(self, sizes: Array, shifts: Array) -> Array:
+        """Return the prior variance of a sample on each row, with noise and jumps: (rows, members)."""
+        signal = sizes[:, :1] * (self.gain + self.gain_drift) + (self.drift + 1 + self.curvature) + shifts
         return (1 + JITTER) * signal + self.noise
 
     def products(self, features: Array, others: Array, *, exact: bool) -> Array:

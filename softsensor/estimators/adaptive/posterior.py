@@ -54,7 +54,7 @@ class Posterior:
             found = self._between(samples.part(block), samples.part(slice(block.stop)), exact=True)
             lower[:, block, : block.stop] = found.transpose(1, 0, 2)
         each = np.arange(settled)
-        lower[:, each, each] = (kernel.variances(samples.sizes) + samples.shifts + doubt)[:settled].T
+        lower[:, each, each] = (kernel.variances(samples.sizes, samples.shifts) + doubt)[:settled].T
         triangle = np.tri(settled, dtype=bool)
         self._settle(samples.part(each), np.array([matrix[triangle] for matrix in lower]), seen[:settled])
         for k in range(settled, len(seen)):
@@ -107,7 +107,7 @@ class Posterior:
     def project(self, points: Points) -> Projection:
         """Relate points to the samples, giving each the same bits whichever points come with it."""
         covariances = self._between(points, self.samples, exact=True)
-        whitened, prior = self.whiten(covariances), self.kernel.variances(points.sizes) + points.shifts
+        whitened, prior = self.whiten(covariances), self.kernel.variances(points.sizes, points.shifts)
         variances = np.maximum(prior - np.vecdot(whitened, whitened), self.kernel.noise)
         return Projection(covariances, whitened, prior, variances)
 

@@ -16,6 +16,8 @@ from softsensor.estimators.fir.samples import first_settled, gross_errors, tunin
 from softsensor.estimators.sparse.screen import with_relatives
 
 _STRETCHES, _STRETCH = 4, 100
+# A huge error hides a large one, so the search for wrong results is repeated.
+_ROUNDS = 3
 # A long memory blurs the short lags of every member, and slow responses can pass for drift, so it needs
 # strong evidence: this rise in the log likelihood.
 _LONG_MEMORY_MARGIN = 5.0
@@ -30,6 +32,8 @@ _USUAL_FEATURES, _FEWEST_FUNCTIONS = 320, 6
 # A tag helps if some member's log likelihood falls by this without it: by chance, one tag in 70 does.
 # Among more than seven tags it must fall by more, in step with the logarithm of their number.
 _HELPS = 3.0
+# What an idle tag adds to the log likelihood on average, at most.
+_BY_CHANCE = 0.5
 # If less than this share of the tags is kept, the others have distorted the settings.
 _REFIT_BELOW = 0.7
 
@@ -75,18 +79,20 @@ class _Design:
 def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_delay: float) -> TargetModel:
     """Fit to the samples ``y`` at ``rows`` of the standardised tags ``Z``, which are ``columns`` of X."""
     tuning = tuning_samples(rows, lab_delay, _STRETCHES, _STRETCH)
-    wrong = gross_errors(y[tuning])
-    # The settings are chosen without results that look wrong. The ensemble then judges all for itself.
-    for last_round in (False, True):
-        tuning = tuning[~wrong]
+    # The settings are chosen without the results that no tag explains. The ensemble judges all for itself.
+    for _ in range(_ROUNDS):
         scales = Scales.of(y[tuning])
         seen = scales.forward(y[tuning])
         design = _Design.of(Z, rows[tuning], seen[:, 0], signs == 0)
         evidences = [design.evidence(member, rows[tuning], seen) for member in range(len(MEMBERS))]
-        settings = [evidences[0].maximize(design.prior.drift)]
-        if last_round or not (wrong := gross_errors(evidences[0].leave_one_out(settings[0]))).any():
+        # The last member's logarithm would shrink a result that is far too high, so it has no say.
+        settings = [evidence.maximize(design.prior.drift) for evidence in evidences[:-1]]
+        errors = map(Evidence.leave_one_out, evidences, settings)
+        wrong = np.all([gross_errors(each) for each in errors], axis=0)
+        if not wrong.any():
             break
-    settings += [evidence.maximize(design.prior.drift) for evidence in evidences[1:]]
+        tuning = tuning[~wrong]
+    settings.append(evidences[-1].maximize(design.prior.drift))
     kept = _helpful_tags(Z, evidences, settings, design.prior.relevance)
     if kept.mean() < _REFIT_BELOW:
         return train(Z[:, kept], columns[kept], rows, y, signs[kept], lab_delay)
@@ -120,8 +126,9 @@ def _helpful_tags(Z: Array, evidences: list[Evidence], settings: list[Array], re
             [evidence.cost_with(each, tags) for evidence, each in zip(evidences, settings, strict=True)]
         )
 
-    kept = np.ones(len(relevance), dtype=bool)
-    current, needed = costs(kept), max(_HELPS, 1 + np.log(len(kept)))
+    kept, every = np.ones((2, len(relevance)), dtype=bool)
+    current = with_all = costs(every)
+    needed = max(_HELPS, 1 + np.log(len(kept)))
     for tag in np.argsort(relevance):
         kept[tag] = False
         without = costs(kept)
@@ -129,9 +136,10 @@ def _helpful_tags(Z: Array, evidences: list[Evidence], settings: list[Array], re
             kept[tag] = True
         else:
             current = without
-    if not kept.any():
-        return ~kept
-    return with_relatives(Z, kept, usual_spacing(evidences[0].rows), len(kept))
+    kept = with_relatives(Z, kept, usual_spacing(evidences[0].rows), len(kept))
+    # Tags that each help too little to be sure of can clearly help together.
+    together = (costs(kept) - with_all).max() > needed + _BY_CHANCE * np.sum(~kept)
+    return every if together or not kept.any() else kept
 
 
 def _remembered(rows: Array, memory: int) -> Array:
