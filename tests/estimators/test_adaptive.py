@@ -203,9 +203,11 @@ def test_unrelated_tags_are_dropped_and_cost_little(model):
 
 def test_weak_tags_that_help_together_are_kept():
     rng = np.random.default_rng(7)
-    tags = rng.normal(size=(100, 21))
-    y = 5 * tags[:, 0] + 0.25 * tags[:, 1:].sum(axis=1) + rng.normal(size=100)
-    assert len(AdaptiveGP().fit(tags, y).tags_) > 14
+    tags = rng.normal(size=(400, 21))
+    weak = 0.2 * tags[:, 1:].sum(axis=1)
+    truth = 5 * tags[:, 0] + weak
+    fitted = AdaptiveGP().fit(tags[:100], (truth + rng.normal(size=400))[:100])
+    assert rms((fitted.predict(tags) - truth)[100:]) < 0.7 * weak.std()
 
 
 def test_rare_excursions_that_a_tag_explains_are_not_taken_for_wrong_results():

@@ -29,7 +29,7 @@ _HEEDED = 0.15
 _LARGEST_ERROR = 3.0
 # The weights remember this many independent results, and the members' errors are taken to be this much
 # less correlated than they seem.
-_WEIGHT_MEMORY, _SHRINKAGE = 50, 0.03
+_WEIGHT_MEMORY, _SHRINKAGE = 50, 0.1
 # The first estimates of a training period rest on too few results to judge a member by.
 _UNJUDGED = 10
 _PER_MEMBER = ("doubt", "shifts", "errors", "issued")
