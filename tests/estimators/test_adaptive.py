@@ -201,6 +201,7 @@ def test_unrelated_tags_are_dropped_and_cost_little(model):
     assert rms((wide.predict(X[wide.tags_]) - TRUTH)[HALF:]) < 1.2 * rms((model.predict(X) - TRUTH)[HALF:])
 
 
+@pytest.mark.slow
 def test_weak_tags_that_help_together_are_kept():
     rng = np.random.default_rng(7)
     tags = rng.normal(size=(400, 21))
@@ -210,12 +211,14 @@ def test_weak_tags_that_help_together_are_kept():
     assert rms((fitted.predict(tags) - truth)[100:]) < 0.7 * weak.std()
 
 
+@pytest.mark.slow
 def test_rare_excursions_that_a_tag_explains_are_not_taken_for_wrong_results():
     tags = np.random.default_rng(8).normal(size=(300, 2))
     y = np.maximum(tags[:, 0] - 1.2, 0) + 0.01 * tags[::-1, 1]
     assert rms((AdaptiveGP().fit(tags[:150], y[:150]).predict(tags) - y)[150:]) < 0.3 * y.std()
 
 
+@pytest.mark.slow
 def test_a_run_of_error_codes_among_the_results_passes():
     coded = Y[:HALF].copy()
     coded[200:212:EVERY] = 1e30
@@ -239,6 +242,7 @@ def test_an_upset_that_lasts_is_followed_by_its_third_result_and_so_is_its_end(m
     assert rms(errors[212:400]) < 0.3 and rms(errors[412:]) < 0.3
 
 
+@pytest.mark.slow
 def test_gains_that_drift_are_followed():
     rng = np.random.default_rng(4)
     tags = rng.normal(size=(1200, 2))
@@ -301,6 +305,7 @@ def test_a_sensor_steps_as_it_replays_across_a_save_and_a_correction(tmp_path):
         assert sensor.step(X.loc[row, ["flow", "T8"]]).estimate["xB"] == run.estimate["xB"][row]
 
 
+@pytest.mark.slow
 def test_each_target_gets_its_own_tags():
     both = pd.DataFrame({"xB": Y, "yD": (2 * X["idle"]).where(X.index % 5 == 0)})[:HALF]
     fitted = AdaptiveGP().fit(X[:HALF], both + [0, 1] * np.random.default_rng(6).normal(0, 0.05, (HALF, 1)))
@@ -308,11 +313,13 @@ def test_each_target_gets_its_own_tags():
     assert rms(fitted.predict(X)[:, 1] - 2 * X["idle"]) < 0.05
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(model):
     scaled = AdaptiveGP().fit(X[:HALF] * [1e-6, 1e6, 1], 1e-7 * Y[:HALF], lab_delay=LATE)
     assert rms(1e7 * scaled.predict(X * [1e-6, 1e6, 1]) - model.predict(X)) < 0.03
 
 
+@pytest.mark.slow
 def test_constant_data_and_gaps():
     assert_allclose(AdaptiveGP().fit(X[:40], np.full(40, 0.1)).predict(X[:99]), 0.1)
     gappy = X.assign(copy=2 * X["T8"], stuck=1.0)

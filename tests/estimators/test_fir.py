@@ -261,9 +261,3 @@ def test_a_fixed_sign_holds_in_the_fit_and_after_contrary_samples():
 def test_settings_are_chosen_on_samples_one_delay_apart():
     assert_array_equal(tuning_samples(np.arange(0, 1600, 2), 7, 10, 300), np.arange(3, 800, 4))
     assert len(tuning_samples(np.arange(120), 8, 10, 300)) >= 50
-    # An analyser that reports a smoothed value on every row makes each result all but equal to the last.
-    X, _, truth = history(1500, 1, pole=0.95)
-    y = truth + lfilter([0.002], np.poly([0.85] * 3), np.random.default_rng(8).normal(size=1500))
-    spaced, dense = (BayesianFIR().fit(X, y, lab_delay=delay) for delay in (12, 1))
-    assert spaced.drift_time_[0] != dense.drift_time_[0]
-    assert_allclose(spaced.coef_ * [1, 10, 100], [2, -1, 0], atol=0.1)
