@@ -128,7 +128,9 @@ def _show(result: "Comparison") -> None:
     from softsensor.report.comparison import sequel, summary
 
     tables, notes = summary(result)
-    for table in tables:
+    for place, table in enumerate(tables):
+        if place:
+            say()
         show_report_table(table)
     for note in notes:
         say(note, style="dim")

@@ -144,11 +144,18 @@ def _describe(sensor: "SoftSensor", prepared: "PreparedData") -> None:
 
 def _advise(sensor: "SoftSensor", prepared: "PreparedData") -> None:
     from softsensor.comparison.on_data.comparison import MOST_TAGS
-    from softsensor.comparison.on_data.leaks import copy_warning, find_copies
+    from softsensor.comparison.on_data.leaks import (
+        copy_warning,
+        find_copies,
+        other_results,
+        other_results_warning,
+    )
 
     for name, results in prepared.y.items():
         if copies := find_copies(results, prepared.X[sensor.used_tags_]):
             say(copy_warning(str(name), copies), style="yellow")
+        elif analyses := other_results(results, prepared.X[sensor.used_tags_]):
+            say(other_results_warning(str(name), analyses), style="yellow")
     if len(sensor.used_tags_) > MOST_TAGS:
         say(
             "It uses every one of those tags, and unrelated ones raise its error. Try --estimator adaptive "

@@ -41,6 +41,10 @@ class Comparison(Report):
         table = self.table
         return remarks(zip(table.index, table["notes"], strict=True))
 
+    def _terminal_notes(self) -> list[str]:
+        """Return the notes on all the rankings; on the page, each has its own."""
+        return self._notes()
+
     def _details(self) -> list[Table]:
         """Return the tables that the terminal shows after the verdicts."""
         return []
@@ -67,7 +71,7 @@ def remarks(notes: Iterable[tuple[str, str]]) -> list[str]:
 
 def summary(comparison: Comparison) -> tuple[list[Table], list[str]]:
     """Return the ranked tables and their notes, for the terminal."""
-    return comparison._rankings(), comparison._notes()
+    return comparison._rankings(), comparison._terminal_notes()
 
 
 def sequel(comparison: Comparison) -> tuple[list[Table], list[tuple[str, str]]]:

@@ -132,6 +132,7 @@ def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
         ("compare --sign T1=+", "applies to logged data"),
         ("compare data.csv --target T1 --sign F1=up", "TAG=+ or TAG=-"),
         ("compare data.csv --target T1 --bounds T1=0-1", "NAME=LOW..HIGH"),
+        ("compare --sensor data.csv", "not a saved sensor"),
         ("compare --seed -1", "0 or more"),
         ("compare --jobs 0", "cannot be 0"),
         ("compare data.csv --target T1 --lab-delay soon", "soon"),

@@ -7,9 +7,12 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 
 from softsensor import PCR, PLS, SparseLinear, compare
+from softsensor.cases import Study
 from softsensor.comparison.on_data.leaks import copies_of
 from softsensor.comparison.on_data.periods import Periods
 from softsensor.historian import prepare
+from softsensor.plants import LinearPlant
+from softsensor.robust import PID
 
 
 class Broken(RegressorMixin, BaseEstimator):
@@ -116,6 +119,43 @@ def test_a_copy_that_is_shifted_in_time_is_not_approved(shift):
     assert f"echo ({abs(shift)} rows" in verdict.cautions[0]
 
 
+def test_another_analysis_of_the_same_sample_is_not_approved_as_a_tag():
+    X, y = history()
+    density = (y + 0.3 * np.random.default_rng(1).normal(size=360)).ffill()
+    (verdict,) = compare([PLS(3)], X[["c", "d"]].assign(density=density), y).verdicts
+    assert "other laboratory results" in verdict.headline
+    assert "New values of density" in verdict.cautions[0]
+
+
+@pytest.mark.parametrize(
+    ("gain", "outputs", "headline"),
+    [(4, "quality", "Use PLS"), (-4, "quality", "not pass in the study's loop"), (4, "other", "not pass in")],
+)
+@pytest.mark.slow
+def test_approval_needs_a_pass_in_the_loop_of_a_study(gain, outputs, headline):
+    columns = ["output", "input", "gain", "time_constant", "dead_time"]
+    table = [
+        (outputs, "u", 2, 100, 1),
+        (outputs, "d", 1, 100, 1),
+        ("a", "u", gain, 100, 0),
+        ("a", "d", 2, 100, 0),
+    ]
+    plant = LinearPlant.from_transfer_table(
+        pd.DataFrame(table, columns=columns), inputs=["u"], outputs=[outputs]
+    )
+    loop = {"controller": [PID("u", outputs, 0.25, 100.0)], "response_time": 600.0}
+    study = Study.from_plant(plant, outputs=1.0, disturbances=1.0, noise=0.001, loop=loop)
+    X, y = history(180)
+    result = compare([PLS(1)], X[["a"]], (0.5 * X.a + 0.01 * X.b + 0 * y).rename("quality"), study=study)
+    assert headline in result.verdicts[0].headline
+    assert "untested" not in " ".join(result.verdicts[0].cautions)
+    assert ("loop" in result.to_dict()) == (outputs == "quality")
+    if gain > 0 and outputs == "quality":
+        assert "In the loop of" in result.html
+        assert compare(sensors=result.best, study=study).table.standing["quality"].startswith("passes")
+
+
+@pytest.mark.slow
 def test_a_late_copy_that_is_not_used_is_only_named():
     X, y = history()
     (verdict,) = compare([PLS(5)], X.assign(echo=y.shift(6).ffill()), y, lab_delay=6).verdicts
@@ -123,6 +163,7 @@ def test_a_late_copy_that_is_not_used_is_only_named():
     assert "echo (6 rows after sampling)" in verdict.cautions[0]
 
 
+@pytest.mark.slow
 def test_interpolated_results_are_not_approved():
     X, y = history(900, every=10)
     smooth = X.where(y.notna()).interpolate() + 0.02 * X.shift(1).fillna(0)
@@ -132,6 +173,7 @@ def test_interpolated_results_are_not_approved():
     )
 
 
+@pytest.mark.slow
 def test_a_sensor_that_has_stopped_working_is_not_approved():
     X, y = history(900)
     y = y.where(np.arange(900) < 780, 0.15 * y)
@@ -147,6 +189,7 @@ def test_a_wrong_result_does_not_decide_the_validation():
     assert f"passed over 1 implausible result, at {y.index[120]}" in " ".join(result.verdicts[0].cautions)
 
 
+@pytest.mark.slow
 def test_a_few_test_samples_are_not_enough_for_approval():
     assert "on only 10 samples" in compare([PLS(4)], *history(), test_size=0.08).verdicts[0].headline
 
@@ -162,6 +205,7 @@ def test_samples_from_a_stopped_plant_are_neither_learnt_nor_scored():
     assert "neither learnt from nor scored" in " ".join(result.verdicts[0].cautions)
 
 
+@pytest.mark.slow
 def test_tags_are_selected_on_the_training_rows_alone():
     X, y = history()
     X = X.join(pd.DataFrame(np.random.default_rng(1).normal(size=(360, 70)), X.index).add_prefix("other"))
@@ -173,6 +217,7 @@ def test_tags_are_selected_on_the_training_rows_alone():
     assert "Least squares cannot drop tags" in repr(second)
 
 
+@pytest.mark.slow
 def test_any_data_frame_is_read_by_name():
     polars = pytest.importorskip("polars")
     X, y = history(120)

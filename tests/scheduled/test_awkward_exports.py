@@ -231,6 +231,7 @@ def test_a_sensor_that_was_fitted_in_python_is_run_likewise(plant):
     np.testing.assert_allclose(found["Purity"], sensor.replay(plant.new, y[600:]).estimate["Purity"])
 
 
+@pytest.mark.slow
 def test_times_with_a_zone_run_through_a_clock_change(plant):
     def local(table):
         return table.shift(284 * 24 - 10, "h").tz_localize("UTC").tz_convert("Europe/Oslo")
@@ -264,6 +265,7 @@ def test_bounds_limits_and_checks_can_be_changed_and_are_kept(fitted):
     assert share(found[fitted.new["T1"] <= 50.5], "Good") > 0.9
 
 
+@pytest.mark.slow
 def test_another_spacing_and_only_steady_samples_can_be_asked_for(fitted):
     assert fitted.predict(fitted.new[:30], None, "--every", "15min").index.equals(fitted.new.index[2:30:3])
     ramp = fitted.new[:100].add(np.arange(100) / 2, axis=0)

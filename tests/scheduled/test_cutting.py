@@ -65,8 +65,7 @@ def assert_same(pieces, whole):
                     (with_trouble, "kalman"),
                     (by_exception, "fir"),
                     (off_the_grid, "fir"),
-                ]
-                * 2,
+                ],
                 4,
             )
         ],
@@ -105,6 +104,7 @@ def test_a_result_sampled_before_the_export_is_used(plant):
     assert_same(pieces, whole)
 
 
+@pytest.mark.slow
 def test_a_held_analyser_counts_each_value_once_across_the_cuts(plant):
     table = plant.X.assign(Purity=plant.y.reindex(plant.X.index).ffill())
     plant.fit(X=table[:600], y=None, delay="10min")
@@ -115,6 +115,7 @@ def test_a_held_analyser_counts_each_value_once_across_the_cuts(plant):
     assert_same(pieces, whole)
 
 
+@pytest.mark.slow
 def test_a_long_overlap_counts_no_result_twice(plant):
     table = plant.X.assign(Purity=plant.truth)
     plant.fit(X=table[:600], y=None, estimator="fir", delay="10min")

@@ -19,6 +19,8 @@ _NEAR_ROWS, _FAR_STEPS = 150, 20
 _MOST_SAMPLES = 100
 # A copy need not match every result: some are corrected later, or written back at another time.
 _MATCHING_SHARE = 0.75
+# With samples on more of the rows than this, any tag changes mostly on sampled rows.
+_SPARSE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,24 @@ def find_copies(y: pd.Series, X: pd.DataFrame) -> list[Copy]:
         if len(tried) and len(matches := tried[_on_a_line(shown, results) | _in_order(shown, results)]):
             copies.append(Copy(str(tag), int(matches[0])))
     return copies
+
+
+def other_results(y: pd.Series, X: pd.DataFrame) -> list[str]:
+    """Return the tags that get a new value only when a sample is drawn, as its other analyses do."""
+    sampled = y.notna().to_numpy()
+    if sampled.mean() > _SPARSE_SHARE:
+        return []
+    changes = (X.notna() & (X.ffill().shift() != X)).to_numpy()
+    at_samples, in_all = changes[sampled].sum(axis=0), changes.sum(axis=0)
+    return list(X.columns[(at_samples >= _FEWEST_SAMPLES) & (at_samples >= _MATCHING_SHARE * in_all)])
+
+
+def other_results_warning(target: str, tags: list[str]) -> str:
+    """Say why such tags matter, and what to do."""
+    return (
+        f"New values of {joined(tags)} come only with the samples of {target}. A laboratory result is not "
+        "known at the time of sampling: if that is one, leave it out (--exclude-tag) and run again."
+    )
 
 
 def copies_of(y: pd.Series, X: pd.DataFrame) -> list[str]:

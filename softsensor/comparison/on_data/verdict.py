@@ -18,7 +18,13 @@ from softsensor.comparison.on_data.comparison import (
     HistoryEntry,
     TargetComparison,
 )
-from softsensor.comparison.on_data.leaks import Copy, copy_warning, find_copies
+from softsensor.comparison.on_data.leaks import (
+    Copy,
+    copy_warning,
+    find_copies,
+    other_results,
+    other_results_warning,
+)
 from softsensor.comparison.on_model.fitted_sensors import SensorsInLoop
 from softsensor.comparison.trials import Outcome
 from softsensor.comparison.verdict import Tone, Verdict
@@ -71,6 +77,10 @@ class _Evidence:
         self.tags_help = improvement(errors, self.smoothed, self.seed).low > 0
         self.leant_on = _leant_on(result.influence, list(whole.data.X))
         self.copies = find_copies(result.periods.y, whole.data.X)
+        copied = {copy.tag for copy in self.copies}
+        self.analyses = other_results(
+            result.periods.y, whole.data.X[[t for t in self.leant_on if t not in copied]]
+        )
         self.interpolated = [
             tag for tag in self.leant_on[:10] if _interpolated_share(whole.data.X[tag]) > _INTERPOLATED_TAG
         ]
@@ -133,6 +143,8 @@ class _Evidence:
             yield "it follows only the level, and none of the variation"
         if chosen.run is not None and _not_good(chosen.run)[0] > 0.5:
             yield "its status was not Good for most of the test period"
+        if self.analyses:
+            yield "it leans on what seem to be other laboratory results"
         if self.interpolated:
             yield "it leans on interpolated values, which a live sensor lacks"
         if _interpolated_share(self.result.periods.y) > _INTERPOLATED_TARGET:
@@ -155,6 +167,8 @@ class _Evidence:
     def _cautions(self) -> Iterator[str]:
         if self.copies:
             yield copy_warning(self.result.target, self.copies)
+        if self.analyses:
+            yield other_results_warning(self.result.target, self.analyses)
         if self.objection:
             yield self.objection
         yield from self.whole.data.left_out

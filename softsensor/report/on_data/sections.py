@@ -23,7 +23,7 @@ from softsensor.comparison.verdict import Verdict
 from softsensor.core.text import counted, joined, titled
 from softsensor.online import Run
 from softsensor.report import charts
-from softsensor.report.comparison import Comparison, calls_table
+from softsensor.report.comparison import Comparison, calls_table, remarks
 from softsensor.report.on_data import figures as history_figures
 from softsensor.report.on_data.fit_command import fit_command
 from softsensor.report.on_data.model import model_tables, named_terms
@@ -92,7 +92,14 @@ class HistoryReport(Comparison):
         return tables + (self._in_loop._rankings() if self._in_loop else [])
 
     def _notes(self) -> list[str]:
-        return super()._notes() + [note for each in self._result.targets for note in _tag_notes(each)]
+        targets = self._result.targets
+        notes = remarks(
+            (entry.name, note) for each in targets for entry in each.entries for note in entry.notes
+        )
+        return notes + [note for each in targets for note in _tag_notes(each)]
+
+    def _terminal_notes(self) -> list[str]:
+        return self._notes() + (self._in_loop._notes() if self._in_loop else [])
 
     def _details(self) -> list[Table]:
         return [table for each in self._result.targets for table in _model(each, each.chosen.name)]
