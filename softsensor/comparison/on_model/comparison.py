@@ -22,7 +22,7 @@ from softsensor.comparison.on_model.entry import (
     steady_estimates,
     try_estimator,
 )
-from softsensor.comparison.on_model.standing import EXACT, MISSES, TONES, order_of
+from softsensor.comparison.on_model.standing import CONTROL, EXACT, MISSES, order_of
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
@@ -32,7 +32,7 @@ from softsensor.robust import EstimatorLoop, LoopAnalysis
 from softsensor.robust.loop.analysis import TESTS
 
 _FRESH_RUNS, _LARGEST_FACTORIAL, _SIMULATED = 200, 64, 3
-# Besides the leader, the sampling period is scanned for this many that do not pass.
+# Besides the leader, the sampling period is scanned for this many that miss through their offset.
 _RESCUED = 1
 # A smaller gain in lasting error than this is not worth a more complex estimator, however sure it is.
 _NEGLIGIBLE = 0.05
@@ -232,7 +232,8 @@ def _reading(estimator: Any, study: Study) -> dict[str, list[str]]:
 
 def _sampling(stable: list[StudyEntry], study: Study, n_jobs: int | None) -> pd.DataFrame:
     """Scan the leader, also with a tighter allowance, and the best of those that an update might rescue."""
-    rescued = [each for each in stable[1:] if TONES[each.standing] != "good" and not each.wrong_model_peaks]
+    rescued = [each for each in stable[1:] if each.analysis and each.analysis.curves[CONTROL].iloc[0] >= 1]
+    rescued = [each for each in rescued if not (each.wrong_model_peaks or each.is_fragile)]
     scans: dict[str, tuple[Any, ...]] = {}
     for entry in stable[:1] + rescued[:_RESCUED]:
         loop, given = entry.closed.loop, (entry.estimator, _reading(entry.estimator, study))

@@ -24,6 +24,7 @@ from softsensor.comparison.trials import attempt
 from softsensor.comparison.verdict import Tone
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.names import positions
 from softsensor.core.pipeline import linear_model, memory_of, pieces
 from softsensor.online.fitting.sparse_samples import fit_sparse
 from softsensor.robust import LoopAnalysis
@@ -201,7 +202,8 @@ def features_of(estimator: Any, study: Study) -> list[str]:
 def steady_estimates(estimator: Any, features: list[str], signals: pd.DataFrame) -> Array:
     """Return the estimates (runs, outputs), with each row of ``signals`` taken as a steady state."""
     if (model := linear_model(estimator)) is not None:
-        values = signals[features].to_numpy() @ model.gain.T + model.intercept
+        columns = positions(features, signals.columns.tolist())
+        values = signals.to_numpy()[:, columns] @ model.gain.T + model.intercept
     else:
         values = estimator.predict(signals[features])
     return np.reshape(values, (len(signals), -1))

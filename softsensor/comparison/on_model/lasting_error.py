@@ -33,8 +33,8 @@ RUNS = 60
 # Steady gains alone come with no input uncertainty, so they get the steady part of a loop's default.
 _INPUT_ERROR = 0.2
 # As shares of an output's scale: the error at which a loop has settled, and the step of a difference.
-_SETTLED, _NUDGE = 1e-4, 1e-4
-_MOST_STEPS, _SHORTEST_STEP = 40, 2.0**-8
+_SETTLED, _NUDGE = 2e-4, 1e-4
+_MOST_STEPS, _SHORTEST_STEP = 24, 2.0**-6
 # The plant's slopes cost a steady state for each unknown, so they are kept for this many steps.
 _STEPS_PER_SLOPE = 4
 
@@ -160,7 +160,9 @@ class Conditions:
         for step in range(_MOST_STEPS):
             # One step is always taken: it is exact for a linear loop.
             unsettled = np.abs(left).max(axis=1) >= (_SETTLED if step else 0)
-            cases = np.flatnonzero(unsettled & (length > _SHORTEST_STEP))
+            # One run that cannot settle makes an estimator's error infinite, so its others need not.
+            stalled = (unsettled & (length < _SHORTEST_STEP)).reshape(copies, RUNS).any(axis=1)
+            cases = np.flatnonzero(unsettled & ~np.repeat(stalled, RUNS))
             if not len(cases):
                 break
             if step and step % _STEPS_PER_SLOPE == 0:
@@ -215,11 +217,11 @@ class Conditions:
             responses = (self.gains[runs] @ np.hstack([causes, levels])[..., None])[..., 0]
         else:
             assert self.model is not None
-            names = plant.inputs + plant.disturbances
+            names, shown = plant.inputs + plant.disturbances, plant.outputs + plant.measurements
             states = self.model.steady_state(
                 **dict(zip(names, (causes + point[names].to_numpy()).T, strict=True))
             )
-            responses = (states - point)[plant.outputs + plant.measurements].to_numpy(copy=True)
+            responses = states[shown].to_numpy() - point[shown].to_numpy()
         sensors = slice(len(plant.outputs), len(plant.outputs + plant.measurements))
         responses[:, sensors] = responses[:, sensors] * self.sensor_gains[runs] + self.sensor_errors[runs]
         return np.hstack([commands, responses])
