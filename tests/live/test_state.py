@@ -75,7 +75,7 @@ def test_a_damaged_snapshot_stops_its_sensor_alone_and_is_kept_until_someone_act
     rig.start({"s": {}, "t": {}}).minutes(2)
     on_state(rig, "update softsensor_snapshots set content = x'00' where sensor = 's'")
     assert "stored state cannot be used" in rig.restart().minutes(2).reason
-    assert rig.plant.nodes["s=t.Q"] == 192
+    assert rig.plant.nodes["s=t.Q"] == 192 and not rig.ask("mode", mode="Out of Service").done
     assert on_state(rig, "select content from softsensor_snapshots where sensor = 's'") == [(b"\0",)]
     rig.ask("mode", mode="Auto")
     assert rig.restart().minutes(1).status == "Good"

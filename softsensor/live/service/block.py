@@ -90,7 +90,7 @@ class Block:
         self.ledger.serve([model.fingerprint for model in models])
 
     def halt(self, damage: str) -> None:
-        """Go Out of Service, and store nothing until someone sets a mode."""
+        """Go Out of Service, and store nothing until someone sets the mode to Auto."""
         self.controls.mode, self.damage = OUT_OF_SERVICE, damage
 
     def addresses(self) -> list[str]:

@@ -10,7 +10,7 @@ from softsensor.core.names import listing, unknown
 from softsensor.core.text import number, printable
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.connectors.sql import as_id
-from softsensor.live.service.block import MANUAL, MODES, Block
+from softsensor.live.service.block import AUTO, MANUAL, MODES, Block
 from softsensor.live.service.model import Model
 from softsensor.live.settings.schema import Settings
 from softsensor.live.settings.sensors import check_model
@@ -46,7 +46,7 @@ def make(request: Request) -> None:
     """Make a change or refuse it, and fill in its outcome."""
     change, block = request.change, request.block
     try:
-        if block.damage and change.action != "mode":
+        if block.damage and change.arguments.get("mode") != AUTO:
             raise InputError(block.damage)
         change.done, change.outcome = True, _ACTIONS[change.action](request)
     except InputError as error:
@@ -129,7 +129,7 @@ def _shadow(request: Request) -> str:
     if model.fingerprint == block.models[-1].fingerprint:
         model = block.models[-1]
     _require_no_ramp(request)
-    block.controls.shadow, block.controls.take_over = True, None
+    block.controls.shadow, block.controls.take_over, block.controls.ramp = True, None, None
     block.set_models([block.models[0], model])
     return f"{label} runs in shadow."
 
