@@ -167,12 +167,12 @@ class OpcUaLink:
             await close_session(session.client, self.settings)
 
     async def keep_connected(self, changed: Callable[[], None]) -> None:
-        wait, logged = _FIRST_WAIT, ""
+        wait, reported = _FIRST_WAIT, ""
         while True:
             try:
                 async with self.connected() as lost:
                     log.info("Connected to %s.", self.settings.url)
-                    wait, logged = _FIRST_WAIT, ""
+                    wait, reported = _FIRST_WAIT, ""
                     changed()
                     await lost.wait()
             except (OSError, InputError) as error:
@@ -181,8 +181,8 @@ class OpcUaLink:
                 # A half-started server can send anything, and nothing may end the attempts.
                 self._problem = f"No link to {self.settings.url}: {type(error).__name__}."
                 log.debug("Unexpected failure in connecting.", exc_info=True)
-            if self._problem != logged:
-                log.warning("%s", logged := self._problem)
+            if self._problem != reported:
+                reported = self._problem
                 changed()
             await asyncio.sleep(wait)
             wait = min(2 * wait, _LONGEST_WAIT)
