@@ -1,5 +1,6 @@
 """The slopes and the memory of a function of rows, found by calling it."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -53,6 +54,25 @@ def on_arrays(method: Callable[[Any], Any], columns: Any = None) -> Rows:
         return values.reshape(len(values), -1)
 
     return call
+
+
+def quickened(method: Callable[[Any], Any], named: Rows, sample: Array) -> Rows:
+    """Return ``method`` on bare arrays if that agrees with ``named`` on the ``sample`` rows, else ``named``.
+
+    scikit-learn takes several times longer to check one named row than to estimate it, and a simulation
+    asks for thousands.
+    """
+    bare = on_arrays(method)
+
+    def call(rows: Array) -> Array:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            return bare(rows)
+
+    try:
+        return call if np.allclose(call(sample), named(sample), rtol=1e-12, atol=0) else named
+    except Exception:  # A step that picks columns by name may fail on an array in any way.
+        return named
 
 
 def linear_slopes(function: Rows, point: Array, moves: Array, memory: int) -> Slopes | None:

@@ -16,7 +16,7 @@ from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, numbered, unknown
 from softsensor.core.pipeline import Steps, linear_model, memory_of, obstacle
-from softsensor.core.probing import NoSlope, Rows, Slopes, on_arrays, probe
+from softsensor.core.probing import NoSlope, Rows, Slopes, on_arrays, probe, quickened
 from softsensor.plants import LinearPlant
 
 
@@ -138,7 +138,11 @@ def _linearized(
             function, point, sizes, getattr(steps.core, "memory_", 0) + sum(map(memory_of, steps.front))
         )
         system = replace(_realized(slopes, step), sample_time=step)
-        return Linearized(system, slopes.value, None if slopes.is_linear else function)
+        if slopes.is_linear:
+            return Linearized(system, slopes.value)
+        return Linearized(
+            system, slopes.value, quickened(estimator.predict, function, point + np.diag(sizes))
+        )
     system, is_linear = model.system, True
     step = step or (system.sample_time if system.n_states else None)
     system = replace(system, sample_time=None) if step is None else tustin(system, step)
