@@ -79,7 +79,7 @@ def _show_columns(description: "Description") -> None:
         rows = []
         for _, run in groupby(enumerate(table.columns, start=1), key=lambda each: _details(table, each[1])):
             (first, column), *others = run
-            if column.name or column.role != "ignored":
+            if column.name or column.role not in ("ignored", "empty"):
                 numbers = f"{first}-{others[-1][0]}" if others else str(first)
                 names = listing([column.name, *(each.name for _, each in others)], 4)
                 rows.append((numbers, names, *_details(table, column)))

@@ -48,6 +48,8 @@ class Role(StrEnum):
     # A label is left out like an ignored column, unless it turns out to tell tags apart.
     LABEL = "label"
     IGNORED = "ignored"
+    # Nothing showed what an empty column is for, so once it fills, the layout has changed.
+    EMPTY = "empty"
 
 
 CALENDAR = (Role.MONTH, Role.DAY, Role.HOUR, Role.MINUTE, Role.SECOND)
@@ -300,7 +302,7 @@ class Description:
             document = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"The description is not valid TOML: {error}. Mend that line.") from None
-        if (number := document.pop("format", None)) != FORMAT:
+        if (number := document.pop("format", None)) not in (FORMAT, str(FORMAT)):
             raise InputError(
                 "The description has "
                 f"{'no format number' if number is None else f'format {number!r}'}, and this "
@@ -422,6 +424,7 @@ def _checked(kind: Any, plain: object) -> dict[str, Any]:
             raise InputError(
                 f"{name} must be {_KINDS[wanted]}{', counted from 1' * (wanted is int)}, not {value!r}."
             )
+        value = value.strip().lower() if name in _CHOICES else value
         if name in _CHOICES and value not in (
             *_CHOICES[name],
             *[".,"] * (kind is Column and name == "decimal"),

@@ -107,9 +107,12 @@ CHANNEL = _words("ch chno channel channelno channelnumber chan kanal")
 STATISTICS = _words(
     "min max avg average mean smp sample tot total sum std stdev wvc tmx tmn smm inst minimum maximum"
 )
-BOOKKEEPING = _words("millitm milliseconds percentgood pctgood")
+BOOKKEEPING = _words("millitm milliseconds percentgood pctgood substituted annotated")
 
-_TIME = "date|time|stamp|ts|epoch|unix|datum|zeit|uhrzeit|stempel|fecha|hora|heure|horodatage|dato|tid|tijd"
+_TIME = (
+    "date|time|stamp|ts|epoch|unix|ticks|filetime|datum|zeit|uhrzeit|stempel|fecha|hora|heure|horodatage|"
+    "dato|tid|tijd"
+)
 _BESIDE_TIME = (
     "t|and|of|at|on|utc|gmt|local|string|ms|s|sec|seconds|min|minutes|h|hours|days|serial|excel|elapsed|"
     "event|trigger|iptrend|source|server|start|end|sampled?|sampling|collect(?:ion|ed)|record|log|punkt"

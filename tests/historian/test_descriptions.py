@@ -222,3 +222,20 @@ def test_editors_can_see_every_reading_option():
 def test_conditions(text, holds, fails):
     condition = parse_condition(text)
     assert all(map(condition.holds, holds)) and not any(map(condition.holds, fails))
+
+
+@pytest.mark.parametrize(
+    ("heading", "then", "now", "kept"),
+    [
+        ("Tag,Time,Value,Quality", "A,2024-03-13,1,", "A,2024-03-14,1,Bad", []),
+        ("Test,Time,Result,Qualifier", "A,2024-03-13,1,", "A,2024-03-14,1,<", []),
+        ("Time,B,,Time,A", "2024-03-13,1,,,", "2024-03-14,1,,2024-03-15,2", [pd.Timestamp("2024-03-15")]),
+    ],
+)
+def test_a_column_that_was_empty_is_heeded_once_it_fills(write, heading, then, now, kept):
+    described = read_historian(write(f"{heading}\n{then}")).attrs["file_description"]
+    with pytest.warns(DataWarning, match="no longer empty"):
+        assert (
+            list(read_historian(write(f"{heading}\n{now}"), description=described)["A"].dropna().index)
+            == kept
+        )

@@ -317,6 +317,7 @@ def test_the_parts_of_one_parquet_table_are_one_tag(tmp_path):
         ("TIMESTAMP,A,B\nTS,Volts,kPa\n,Min,Avg", {"A": "Volts", "B": "kPa"}),
         ("TIMESTAMP,A,B\nTS,m,kPa\n,Min,Min", {"A": "m", "B": "kPa"}),
         ("TIMESTAMP,A,B\n,,\n,Min,Smp", {}),
+        ("TOA5,Y,CR1,1,S,C,1,H\nTIMESTAMP,A,B\nTS,,furlongs\n,Avg,Smp", {"B": "furlongs"}),
         ("Time,A,B\n,min,min", {"A": "min", "B": "min"}),
     ],
 )
@@ -544,3 +545,39 @@ def test_other_data_frames_are_read_by_name_and_time(library):
     assert list(
         find_faults(frame[::-1] if library == "polars" else frame.take([1, 0])).steady.index
     ) == stamps(T1, T2)
+
+
+def test_an_empty_tag_column_does_not_hide_the_quality(write):
+    assert values(read_historian(write(f"Tag,Time,Value,Quality\n,{T1},1,192\n,{T2},2,24"))) == {"Value": [1]}
+
+
+def test_a_row_with_units_in_brackets_is_not_the_names(write):
+    assert list(read_historian(write(f",A,B\n,parts per thousand,(kg/h)\n,Top,(kg/h)\n{T1},1,2"))) == [
+        "A",
+        "B",
+    ]
+
+
+def test_a_stray_quote_or_one_unknown_quality_costs_one_row(write):
+    with pytest.warns(DataWarning, match="first row 4"):
+        assert len(read_historian(write("Time,A,B\n" + ROWS.replace(",2.5,", ',"2.5,')))) == 7
+    rows = [f"A,{DAY + timedelta(hours=i)},1,{'Gxxd' if i == 2 else 'Good'}" for i in range(8)]
+    assert read_historian(write("\n".join(["Tag,Time,Value,Quality", *rows])))["A"].count() == 7
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("A,B\n1,2\n3,4\n\nMean,3\nStd dev,1\nRows: 2", {"A": [1, 3], "B": [2, 4]}),
+        (f"Time,A\n{T1},1\n{T2},2\n{T3},3\n" + "Checked by the 2nd shift\n" * 12, {"A": [1, 2, 3]}),
+        (
+            f"Tag,Time,Value,Tag.1,Time.1,Value.1\nA,{T1},1,B,{T1},7\nA,{T2},2,B,{T2},8",
+            {"A": [1, 2], "B": [7, 8]},
+        ),
+        ("Month,A\nJanuary 2024,1\nFebruary 2024,2", {"A": [1, 2]}),
+        ("Date,Period,A\n2024-05-14,0600-1400,1\n2024-05-14,1400-2200,2", {"A": [1, 2]}),
+        ("Tag,FileTime,Value\nA,133547904000000000,1\nA,133547904600000000,2", {"A": [1, 2]}),
+    ],
+)
+def test_more_ordinary_files(write, text, expected):
+    assert values(read_historian(write(text))) == expected

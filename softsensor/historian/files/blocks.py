@@ -49,7 +49,7 @@ class BlockReader:
         self._iso = [
             i for i, cells in enumerate(columns) if iso and cells and all(map(_ISO_TIME.match, cells))
         ]
-        self._timed = sum(Kind.TIME in map(kind_of, row[:12]) for row in sample) > len(sample) / 2
+        self._timed = Kind.TIME in map(kind_of, sample[0])
         length = Counter(map(len, sample)).most_common(1)[0][0]
         usual = next(row for row in sample if len(row) == length)
         # Between spaces, a date with its time of day is several words.
@@ -73,9 +73,10 @@ class BlockReader:
             expected = rows + count + max(int(1.1 * count * size / length), rows // 4)
             if len(numeric):
                 numbers = _with_room(numbers, rows, rows + count, expected)
-                found, is_text = fields.numbers(self._numeric, self._decimal)
-                numbers[:, rows : rows + count] = found.T[numeric]
-                strays.add(rows, fields, is_text)
+                own = fields.columns(numeric)
+                found, is_text = own.numbers(self._decimal)
+                numbers[:, rows : rows + count] = found.T
+                strays.add(rows, own, is_text)
             for column in others:
                 cells = fields.texts(slice(None), column)
                 if column in stamps and not stamps[column].add(rows, cells, expected):
@@ -84,7 +85,7 @@ class BlockReader:
                     texts[column].add(rows, *_encoded(cells))
             rows, self._row = rows + count, self._row + count
         columns = {i: (stamps.get(i) or texts[i]).cells(rows) for i in others}
-        columns |= strays.cells(dict(zip(numeric.tolist(), numbers[:, :rows], strict=True)))
+        columns.update(zip(numeric.tolist(), strays.cells(numbers[:, :rows]), strict=True))
         return self._with_account(Table([columns[i] for i in range(self._width)], names, first_row))
 
     def _with_account(self, table: Table) -> Table:
@@ -104,7 +105,7 @@ class BlockReader:
                 raise self._refusal(*self._astray[0])
             number, row = self._astray[0]
             table.warnings.append(
-                f"Left out {counted(len(self._astray), 'row')} with too many or too few fields, first row "
+                f"Left out {counted(len(self._astray), 'row')} whose fields are astray, first row "
                 f"{number}: {self._separator.join(row)[:80]!r}."
             )
             table.left_out["fields astray"] += sum(bool(cell) for _, row in self._astray for cell in row)
@@ -133,19 +134,34 @@ class BlockReader:
         return fields and fields.with_width(self._width)
 
     def _by_row(self, block: str) -> Fields:
-        rows, ends = split(io.StringIO(block, newline=None).readlines(), self._separator)
+        lines = io.StringIO(block, newline=None).readlines()
+        rows, ends = split(lines, self._separator)
+        while (runaway := self._runaway(rows, ends)) is not None:
+            line = ends[runaway - 1] if runaway else 0
+            self._leave_out(self._row + runaway, lines[line].rstrip("\n").split(self._separator))
+            lines[line] = "\n"
+            rows, ends = split(lines, self._separator)
+        for i, row in enumerate(rows):
+            if len(row) != self._width:
+                last = i == len(rows) - 1 and not block.endswith(("\n", "\r"))
+                rows[i] = self._mend(row, self._row + i, last)
+        return Fields.of_rows(rows)
+
+    def _runaway(self, rows: list[list[str]], ends: list[int]) -> int | None:
+        """Return the first row in which a quote has opened and swallowed the rows below."""
         for i, row in enumerate(rows):
             if ends[i] - (ends[i - 1] if i else 0) > 1 and any(
                 cell.count(self._separator) >= self._width - 1 > 0 and re.search(r"\n.*\d", cell)
                 for cell in row
             ):
-                raise InputError(
-                    f"A quote opens in row {self._row + i} and is not closed there. Mend that row."
-                )
-            if len(row) != self._width:
-                last = i == len(rows) - 1 and not block.endswith(("\n", "\r"))
-                rows[i] = self._mend(row, self._row + i, last)
-        return Fields.of_rows(rows)
+                return i
+        return None
+
+    def _leave_out(self, number: int, row: list[str]) -> None:
+        # Without times, leaving a row out would move all the later ones.
+        if not self._timed:
+            raise self._refusal(number, row)
+        self._astray.append((number, row))
 
     def _mend(self, row: list[str], number: int, unfinished: bool) -> list[str]:
         """Pad a short row, make a remark of a line of text, and leave out a row whose fields are astray."""
@@ -157,10 +173,7 @@ class BlockReader:
             if is_remark or self._is_footer(row, kinds):
                 return [" ".join(row), *blank[1:]]
             if surplus or not unfinished:
-                if not self._timed:
-                    # Without times, leaving a row out would move all the later ones.
-                    raise self._refusal(number, row)
-                self._astray.append((number, row))
+                self._leave_out(number, row)
                 return blank
         if len(row) < self._width and not is_remark:
             if unfinished and not self._short:
@@ -177,6 +190,8 @@ class BlockReader:
         return kinds[0] is Kind.TEXT and wordy and Kind.TIME not in kinds
 
     def _refusal(self, number: int, row: list[str]) -> InputError:
+        if "".join(row).count('"') % 2:
+            return InputError(f"A quote opens in row {number} and is not closed there. Mend that row.")
         cause = "If a cell of that row is empty or holds a space, mend it."
         if len(row) > self._width and self._separator != WHITESPACE:
             cause = f"A cell that holds {self._separator!r} must be quoted"
@@ -226,8 +241,8 @@ class _Strays:
             self._columns.append(columns.astype(code_type(is_text.shape[1])))
             self._count += len(rows)
 
-    def cells(self, numbers: dict[int, Array]) -> dict[int, Cells]:
-        found = {i: Cells(len(own), None if np.isnan(own).all() else own) for i, own in numbers.items()}
+    def cells(self, numbers: Array) -> list[Cells]:
+        found = [Cells(len(own), None if np.isnan(own).all() else own) for own in numbers]
         if not self._count:
             return found
         (codes, words), rows, columns = (

@@ -227,7 +227,7 @@ def encode(texts: pa.Array) -> tuple[Codes, pa.Array]:
 def per_row(values: Any, codes: Codes, empty: object) -> np.ndarray:
     """Spread one value for each distinct text over the rows, with ``empty`` where a row has none."""
     values = np.asarray(values) if len(values) else np.array([], np.asarray(empty).dtype)
-    return np.append(values, np.array(empty, values.dtype))[codes]
+    return np.append(values, np.array(empty, values.dtype)).take(codes)
 
 
 def as_mask(flags: pa.Array) -> Mask:

@@ -49,15 +49,19 @@ class Fields:
             self.text, *(np.hstack([each[:, :width], padding]) for each in (self.starts, self.ends))
         )
 
+    def columns(self, chosen: np.ndarray) -> "Fields":
+        """Return some fields of each row."""
+        return Fields(self.text, self.starts.take(chosen, axis=1), self.ends.take(chosen, axis=1))
+
     def texts(self, rows: np.ndarray | slice, columns: np.ndarray | int) -> pa.Array:
         """Return some fields, in text order, at the even places of an array, null if empty."""
         starts, ends = self.starts[rows, columns], self.ends[rows, columns]
         return _view(self.text, starts, ends, ends > starts)
 
-    def numbers(self, numeric: Mask, decimal: str | None) -> tuple[Array, Mask]:
-        """Return the plain numbers in the ``numeric`` columns, NaN elsewhere, and mark their other cells."""
+    def numbers(self, decimal: str | None) -> tuple[Array, Mask]:
+        """Return the plain numbers, with NaN for the other fields, and mark those that hold text."""
         text = self.text if decimal == "." else self.text.translate(_FOR_ARROW[decimal])
-        characters, filled = np.frombuffer(text, np.uint8), (self.ends > self.starts) & numeric
+        characters, filled = np.frombuffer(text, np.uint8), self.ends > self.starts
         # Error text and censored results give themselves away by their first or last character.
         first, last = characters.take(self.starts), characters.take(self.ends - 1)
         plain = filled & (first >= ord("+")) & (first <= ord("9")) & (last >= ord("0")) & (last <= ord("9"))

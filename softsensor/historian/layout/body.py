@@ -88,7 +88,11 @@ def find_body(rows: Sequence[Row]) -> Body:
         for above, row, below in zip(sample, sample[1:], sample[2:], strict=False)
         if times
     )
-    return body if has_times else Body([], numbers, used)
+    if not has_times:
+        return Body([], numbers, used)
+    # A title or a footer may be wider than the table.
+    last = next(i for i in reversed(used) if any(row[i] and body.has_time(row) for row in sample))
+    return Body(times, [i for i in numbers if i <= last], [i for i in used if i <= last])
 
 
 def is_ruler(row: Row) -> bool:

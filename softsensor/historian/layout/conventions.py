@@ -17,6 +17,10 @@ from softsensor.historian.description import Block, Role, TableDescription
 from softsensor.historian.files.cells import Table, per_row
 from softsensor.historian.layout.time_formats import with_time_formats
 from softsensor.historian.options import Ambiguous, ReadOptions
+from softsensor.historian.parsing.special_rows import row_numbers
+from softsensor.historian.timestamps.microseconds import NO_TIME
+from softsensor.historian.timestamps.parsing import read_times
+from softsensor.historian.values.kinds import Kind, kind_of
 from softsensor.historian.values.numbers import (
     OTHER_MARK,
     doubt_pattern,
@@ -33,7 +37,7 @@ from softsensor.historian.values.quality_codes import (
     verdict,
 )
 from softsensor.historian.values.readings import holds_states
-from softsensor.historian.vocabulary import QUALITY_FLAGS, quality_heading
+from softsensor.historian.vocabulary import QUALITY_FLAGS, REMARK, is_error, key, quality_heading
 
 # The shares below are round numbers, set so that the public exports and the tests' imitations read rightly.
 # A report leaves the date or the tag out of at least this share of its rows, if it writes them once a group.
@@ -42,6 +46,7 @@ _INDENTED_SHARE = 0.3
 _FOREIGN_SHARE = 0.2
 # A mark with this many times the proofs of the other is the true one, and the other a slip.
 _OUTVOTED = 4
+_FEWEST_ROWS_FOR_A_SLIP = 5
 
 # An empty cell in such a column means that there is nothing to say.
 _NEVER_FILLED = (Role.VALUE, Role.STATE, Role.VALUE_AGAIN, Role.QUALITY, Role.QUALIFIER, Role.RESULT_TIME)
@@ -80,6 +85,11 @@ def with_conventions(
     table: Table, description: TableDescription, options: ReadOptions, *, followed: bool
 ) -> TableDescription:
     """Return the description with nothing left open that this table needs."""
+    for i, column in enumerate(description.columns):
+        if column.role is Role.EMPTY and key(column.name) not in REMARK:
+            kinds = set(map(kind_of, table.columns[i].sample))
+            if Kind.TIME in kinds or (kinds and column.name):
+                raise InputError(f"The column {table.name(i)!r} is no longer empty.")
     description = with_decimal_marks(table, description, stated=followed or options.decimal is not None)
     description = with_time_formats(table, description, followed=followed)
     for block in description.blocks():
@@ -158,17 +168,20 @@ def _refuse_other_mark(table: Table, description: TableDescription, column: int)
 
 def _states(table: Table, description: TableDescription) -> dict[int, dict[str, Any]]:
     """Return the columns of a wide table that hold states."""
-    return {
-        i: {"role": Role.STATE}
-        for block in description.blocks()
-        for i in (() if block.keys else block.values)
-        if table.columns[i].codes is not None
-        and holds_states(
-            parse_numbers(table, i, description.marks(i), lab=description.lab),
-            poor_rows(table, block, i),
-            description.missing,
-        )
-    }
+    changes = {}
+    for block in (block for block in description.blocks() if not block.keys):
+        cells = {i: parse_numbers(table, i, description.marks(i), lab=description.lab) for i in block.values}
+        if not (worded := [i for i in cells if not all(map(is_error, cells[i].texts))]):
+            continue
+        clock = block.clock()
+        rows = (
+            read_times(table, clock, description).times if clock else row_numbers(table, block, description)
+        ) != NO_TIME
+        for i in worded:
+            poor = poor_rows(table, block, i)
+            if holds_states(cells[i].take(rows), None if poor is None else poor[rows], description.missing):
+                changes[i] = {"role": Role.STATE}
+    return changes
 
 
 def _quality(
@@ -196,7 +209,12 @@ def _quality(
                 has_value |= ~np.isnan(parse_numbers(table, value, description.marks(value)).numbers)
             codes, texts = table.columns[i].labels()
             in_use = [texts[code] for code in np.flatnonzero(np.bincount(codes[has_value & (codes >= 0)]))]
-            if not (good or given):
+            strange = per_row(
+                [as_code(text) is None and verdict(text) is None for text in texts], codes, False
+            )
+            # One mangled cell is simply not good.
+            is_slip = np.count_nonzero(strange) == 1 and table.size >= _FEWEST_ROWS_FOR_A_SLIP
+            if not (good or given or is_slip):
                 _refuse_strange(table.name(i), in_use, description)
             beside_detail = word == "quality" and "qualitydetail" in words.values()
             good = (

@@ -37,6 +37,7 @@ _NAME_WEIGHTS = {
     "a setting over the times": -2,
     "prose": -1.5,
     "server paths": -2,
+    "units in brackets": -2,
     "numbers or times": -3,
     "repeated generic headings": -5,
 }
@@ -242,7 +243,11 @@ def _is_unit_row(position: int, block: dict[int, Row], body: Body) -> bool:
         others = [
             other for other in others if not other[0] or names_time(other[0]) or key(other[0]) in words.TAG
         ]
-    return bool(others) and (key(row[0]) in words.UNIT or body.share(row, is_unit) > _MOST)
+    # Campbell's loggers give the timestamp and the record number the units TS and RN.
+    labelled = key(row[0]) in words.UNIT or (
+        row[0] == "TS" and any(other[0] == "TIMESTAMP" for other in others)
+    )
+    return bool(others) and (labelled or body.share(row, is_unit) > _MOST)
 
 
 def _may_be_units(row: Row, body: Body) -> bool:
@@ -282,6 +287,7 @@ def _name_score(row: Row, body: Body) -> float:
         "a setting over the times": _is_foreign(row, body),
         "prose": body.share(row, lambda cell: " " in cell),
         "server paths": body.share(row, lambda cell: cell.startswith("\\\\")),
+        "units in brackets": body.share(row, lambda cell: is_unit(cell) and bare_unit(cell) != cell),
         "numbers or times": body.share(row, lambda cell: kind_of(cell) is not Kind.TEXT),
         "repeated generic headings": (distinct < 1) * body.share(row, is_generic),
     }

@@ -1,5 +1,6 @@
 """The second step of detection: the lists that stand side by side in a table, and each column's role."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -36,6 +37,10 @@ def with_roles(table: Table, description: TableDescription, options: ReadOptions
             is_shared = sum(columns[i] in other for other, _ in lists) > 1
             changes[columns[i]] = change | {"block": 0 if is_shared else change.get("block", first_block)}
         first_block += len(layout.blocks)
+    for i in everything:
+        is_unused = changes.get(i, {}).get("role") in (None, Role.IGNORED, Role.LABEL)
+        if not table.columns[i].sample and is_unused:
+            changes[i] = changes.get(i, {}) | {"role": Role.EMPTY, "of": ()}
     laboratory = options.lab or any(layout.laboratory for _, layout in lists)
     description = replace(description.changed(changes), laboratory=laboratory)
     return _with_naming(description, table, shorten=options.tag_column is None)
@@ -77,6 +82,7 @@ def _side_by_side(table: Table, rows: Mask, options: ReadOptions) -> list[_List]
     if by_number or options.layout == "wide" or table.keys:
         return []
     options = replace(options, layout=None if options.layout == "pairs" else options.layout)
+    table = replace(table, names=list(map(_without_number, table.names)))
     for shared, segments in _cuts(table):
         try:
             layouts = [
@@ -99,6 +105,13 @@ def _side_by_side(table: Table, rows: Mask, options: ReadOptions) -> list[_List]
         if timed and (all(named) if shared else any(named)):
             return [(shared + own, layout) for own, layout in zip(segments, layouts, strict=True)]
     return []
+
+
+def _without_number(heading: str) -> str:
+    """Return "Tag" for "Tag2" or "Tag.1", as the headings of further lists are written."""
+    stem = re.sub(r"[._ ]?\d+$", "", heading)
+    generic = words.TAG + words.ANALYSIS + words.SAMPLE_POINT + words.VALUE + words.QUALITY + words.UNIT
+    return stem if key(stem) in generic or words.names_time(stem) else heading
 
 
 def _cuts(table: Table) -> Iterator[tuple[list[int], list[list[int]]]]:

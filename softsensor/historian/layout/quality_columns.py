@@ -86,7 +86,8 @@ def holds_censors(table: Table, column: int) -> bool:
     if cells.codes is None or cells.numbers is not None:
         return False
     if key(table.names[column]) in words.QUALIFIER:
-        return bool(set(words.CENSORS) & set(cells.labels()[1]))
+        # A laboratory's qualifier may hold only "=" today, and "<" tomorrow. An operator may be a person.
+        return "qualifier" in key(table.names[column]) or bool({*words.CENSORS, "="} & set(cells.labels()[1]))
     return bool(cells.sample) and all(re.fullmatch("[<>≤≥]?=?", text) for text in cells.sample)
 
 

@@ -120,7 +120,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
 
 
 def _is_no_data(table: Table, column: int, kind: Kind, *, timed: bool, options: ReadOptions) -> bool:
-    """Say whether a column is another time, a count of the rows, or an empty one for remarks."""
+    """Say whether a column is another time, a count of the rows, or an empty one that is no tag."""
     heading = key(table.names[column])
     if any(
         key(name) == heading for option in ("tag_column", "value_column") for name in options.texts(option)
@@ -129,7 +129,7 @@ def _is_no_data(table: Table, column: int, kind: Kind, *, timed: bool, options: 
     return (
         kind in (Kind.TIME, Kind.CLOCK)
         or heading in words.BOOKKEEPING
-        or (kind is Kind.BLANK and heading in words.REMARK)
+        or (kind is Kind.BLANK and (heading in words.REMARK + words.QUALIFIER or words.names_time(heading)))
         or counts_rows(table, column, kind)
         or (timed and kind is Kind.NUMBER and repeats_time(table, column))
     )
@@ -141,6 +141,9 @@ def column_kind(cells: Cells) -> Kind:
         first = cells.numbers[:SAMPLE]
         if not np.isnan(first).all() and np.nanmax(np.abs(first)) < 10.0 ** (DIGITS_OF_A_TIME - 1):
             return Kind.NUMBER
+    if [kind_of(cells.cell(row)) for row in range(min(cells.size, 3))] == [Kind.TIME] * 3:
+        # A short table may have a longer footer.
+        return Kind.TIME
     counts = Counter(map(kind_of, cells.sample))
     errors = counts.pop(Kind.ERROR, 0)
     if Kind.TIME in counts:
@@ -190,7 +193,11 @@ def _find_long(
         table, [i for i in rest if i in filled], codes_given=options.good_quality is not None
     )
     about_value = words.QUALITY + words.UNIT + words.QUALIFIER + words.CONTEXT
-    one_tag = values and all(key(names[i]) in about_value or i in judges for i in rest)
+
+    def is_unfilled_key(i: int) -> bool:
+        return i not in filled and key(names[i]) in words.TAG
+
+    one_tag = values and all(key(names[i]) in about_value or i in judges or is_unfilled_key(i) for i in rest)
     if not (layout.keys or options.value_column or one_tag):
         return free
 

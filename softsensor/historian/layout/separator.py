@@ -16,6 +16,7 @@ _TOP_LINES, _BOTTOM_LINES, _CHARACTERS = 20, 30, 5000
 _HEADING_FITS, _SEVERAL_COLUMNS = 0.05, 0.02
 # Spaces also occur inside fields, so they separate only if nothing else will do.
 _SPACE_BESIDE_OTHERS, _SPACE_ALONE = -0.15, -0.01
+_DATE = re.compile(r"\d[-/.]\w{1,3}[-/.]\d")
 
 
 def find_separator(text: TextFile, options: ReadOptions) -> str:
@@ -25,13 +26,26 @@ def find_separator(text: TextFile, options: ReadOptions) -> str:
     if text.declared_separator:
         return text.declared_separator
     filled = [line[:_CHARACTERS] for line in text.lines if line.strip(' \t\n,;|"')]
-    top, bottom = filled[:_TOP_LINES], filled[len(filled) // 2 :: max(len(filled) // _BOTTOM_LINES, 1)]
+    filled = [line for line in filled if not line.startswith("#")] or filled
     # Below a short table, the lower half may be all footer.
-    bottom = bottom if any(re.search(r"\d", line) for line in bottom) else top
+    dated = [line for line in filled if _DATE.search(line)]
+    lower = filled[len(filled) // 2 :]
+    if not any(map(_DATE.search, lower)) and len(dated) > max(len(filled) / 10, 2):
+        lower = dated
+    elif not any(re.search(r"\d", line) for line in lower):
+        lower = filled[:_TOP_LINES]
+    top, bottom = filled[:_TOP_LINES], lower[:: len(lower) // _BOTTOM_LINES + 1]
     present = [mark for mark in "\t;|," if any(mark in line for line in bottom)]
     scores = {mark: _sense(top, bottom, mark) for mark in (*present, NO_SEPARATOR, WHITESPACE)}
     scores[WHITESPACE] += _SPACE_BESIDE_OTHERS if present else _SPACE_ALONE
+    if any(_heads_evenly(top[0], bottom, mark) for mark in present):
+        del scores[WHITESPACE]
     return max(scores, key=scores.__getitem__)
+
+
+def _heads_evenly(heading: str, lines: list[str], mark: str) -> bool:
+    """Say whether a heading without spaces has a mark as often as each line has."""
+    return len(heading.split()) == 1 and {line.count(mark) for line in lines} == {heading.count(mark)}
 
 
 def _sense(top: list[str], bottom: list[str], separator: str) -> float:
@@ -40,8 +54,10 @@ def _sense(top: list[str], bottom: list[str], separator: str) -> float:
     cells = [cell.strip() for row in rows for cell in row]
     if not any(cells):
         return 0.0
-    typed = sum(len(cell) for cell in cells if kind_of(cell) is not Kind.TEXT) / sum(map(len, cells))
     width, count = Counter(map(len, rows)).most_common(1)[0]
+    # "January 2024,1" is a date only if the comma separates nothing, and then there are no values.
+    untyped = (Kind.TEXT, Kind.TIME) if width == 1 else (Kind.TEXT,)
+    typed = sum(len(cell) for cell in cells if kind_of(cell) not in untyped) / sum(map(len, cells))
     headings = [
         row for line in top if kind_of((row := split([line], separator)[0][0])[-1].strip()) is Kind.TEXT
     ]

@@ -26,6 +26,7 @@ _MONTH_PATTERNS = (
     "%Y/%m",
     "%m/%Y",
     "%m-%Y",
+    "%m.%Y",
     "%YM%m",
     "%b %Y",
     "%B %Y",
@@ -120,9 +121,7 @@ def time_columns(
     for i in free:
         # Months are the last resort: beside full dates, they only help to group the rows.
         headed = i in named or key(table.names[i]) in words.MONTH
-        if (headed or (i == free[0] and not table.names[i] and kinds[i] is Kind.TEXT)) and month_pattern(
-            table.columns[i].sample
-        ):
+        if (headed or (i == free[0] and kinds[i] is Kind.TEXT)) and month_pattern(table.columns[i].sample):
             return [(i,)]
     for i in named:
         if kinds[i] is Kind.TEXT:

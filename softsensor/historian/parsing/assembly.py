@@ -132,7 +132,7 @@ def unused_columns(description: TableDescription) -> list[int]:
         i
         for block in description.blocks()
         for i, c in block.columns.items()
-        if c.role not in (Role.IGNORED, Role.LABEL)
+        if c.role not in (Role.IGNORED, Role.LABEL, Role.EMPTY)
     }
     return [i for i in range(len(description.columns)) if i not in used]
 

@@ -10,7 +10,7 @@ _CLOCK = r"\d\d?[:.h]\d\d(?::\d\d)?(?: ?[ap]m)?"
 _TO = r" ?(?:[-–—~]|to|bis) ?"
 _OF_CLOCKS = re.compile(rf"(?P<date>(?:.*\d[ T])?)(?P<start>{_CLOCK}){_TO}(?P<end>{_CLOCK})", re.IGNORECASE)
 _OF_DATES = re.compile(r"(?P<start>.{6,}) (?:[-–—~]|to|bis) (?P<end>.{6,})")
-_OF_HOURS = re.compile(rf"(?P<start>\d\d?){_TO}(?P<end>\d\d?)")
+_OF_HOURS = re.compile(rf"(?P<start>\d\d?)(?P<past>\d\d)?{_TO}(?P<end>\d\d?)(?P<more>\d\d)?")
 # No zone lies further west, and a zone's offset changes by no more than an hour.
 _WESTMOST, _SUMMER_TIME = 12 * HOUR, HOUR
 
@@ -25,9 +25,9 @@ class Period:
 
 
 def read_period(text: str, *, bare_hours: bool = False) -> Period | None:
-    """Read a period of two times of day or of two dates, or with ``bare_hours`` one such as ``6-14``."""
+    """Read a period of two times of day or of two dates, and with ``bare_hours`` one like ``6-14``."""
     if bare_hours and (hours := _OF_HOURS.fullmatch(text)):
-        text = f"{hours['start']}:00-{hours['end']}:00"
+        text = f"{hours['start']}:{hours['past'] or '00'}-{hours['end']}:{hours['more'] or '00'}"
     if (found := _OF_CLOCKS.fullmatch(text)) and (not found["date"] or read_date(found["date"][:-1])):
         start, end = _since_midnight(found["start"]), _since_midnight(found["end"])
         if max(start, end) > DAY:

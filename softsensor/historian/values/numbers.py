@@ -126,7 +126,9 @@ def parse_numbers(table: Table, column: int, marks: str, *, lab: bool = False) -
         if numbers is None or not np.isnan(values).all():
             numbers = per_row(values, cells.codes, np.nan)
             numbers = numbers if cells.numbers is None else np.where(cells.codes < 0, cells.numbers, numbers)
-        codes = per_row(places, cells.codes, -1) if texts else None
+        codes = (
+            None if not texts else cells.codes if (places >= 0).all() else per_row(places, cells.codes, -1)
+        )
         table.cache[key] = Parsed(numbers, codes, tuple(texts), tuple(numerals))
     return table.cache[key]
 

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from softsensor.core.arrays import Array
 from softsensor.historian.description import TableDescription
@@ -68,16 +69,16 @@ def _with_texts(signal: Signal, parsed: Parsed, codes: np.ndarray, readable: dic
         lookup = np.full(len(parsed.texts), np.nan)
         lookup[list(readable)] = list(readable.values())
         values = np.where(codes < 0, values, per_row(lookup, codes, np.nan))
-    bad = (codes >= 0) & np.isnan(values)
-    used, places = np.unique(codes[bad], return_inverse=True)
+    rows = np.flatnonzero(bad := (codes >= 0) & np.isnan(values))
+    places, used = pd.factorize(codes[rows])
     causes = [CENSORED[n.censor] if (n := parsed.numerals[c]) and n.censor else parsed.texts[c] for c in used]
-    rejections = Rejections(signal.times[bad], places.astype(codes.dtype), tuple(causes))
+    rejections = Rejections(signal.times[rows], places.astype(codes.dtype), tuple(causes))
     return replace(signal, values=values, bad=bad, rejections=rejections)
 
 
 def _counts(codes: np.ndarray) -> dict[int, int]:
-    distinct, counts = np.unique(codes[codes >= 0], return_counts=True)
-    return dict(zip(distinct.tolist(), counts.tolist(), strict=True))
+    counts = np.bincount(codes[codes >= 0])
+    return {code: int(counts[code]) for code in np.flatnonzero(counts).tolist()}
 
 
 def _is_word(parsed: Parsed, code: int) -> bool:
