@@ -4,7 +4,7 @@
                                   [--cases NAME ...] [--methods NAME ...] [--phases N]
 
 plants.py describes the plants and how they are scored, and rivals.py the other methods. The whole of
-`plants` takes about a quarter of an hour, so the options run a part of it.
+`plants` takes about ten minutes, so the options run a part of it.
 """
 
 import argparse

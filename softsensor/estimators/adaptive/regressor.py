@@ -180,8 +180,10 @@ class AdaptiveGP(SelectingRegressor):
             intercept[target] = (
                 ensemble.members(origin, row)[0][0, 0] - responses.sum(axis=0) @ state.centre[places]
             )
-            issued, shares = ensemble.issued_errors()
-            errors[:, target] = np.sqrt(np.square([issued[:, 0], issued @ ensemble.weights]) @ shares)
+            # The earlier estimates rested on fewer results, and would hide the difference.
+            issued, shares = (each[len(each) // 2 :] for each in ensemble.issued_errors())
+            squares = np.square([issued[:, 0], issued @ ensemble.weights])
+            errors[:, target] = np.sqrt(np.average(squares, axis=1, weights=shares))
         return LinearMember(
             taps[: np.flatnonzero(taps.any(axis=(1, 2))).max(initial=0) + 1], intercept, *errors
         )

@@ -99,7 +99,7 @@ class SparseLinear(SelectingRegressor):
         data = read_training(self, X, y)
         warn_if_shuffled(X)
         signs = read_signs(self.signs, data.features, data.targets)
-        Z, blank = scores(data.X), np.isnan(data.X).all(axis=1)
+        Z, blank = scores(data.X), np.asarray(np.isnan(data.X).all(axis=1))
         samples = [usable_samples(values, blank) for values in data.Y.T]
         support, choices = np.zeros(Z.shape[1], dtype=bool), []
         for (rows, values), fixed in zip(samples, signs, strict=True):

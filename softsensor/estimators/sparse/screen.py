@@ -83,7 +83,7 @@ class TagScreen(SelectorMixin, BaseEstimator):
         """Choose from consecutive rows. ``lab_delay`` is how many rows a result takes to arrive."""
         most, lab_delay = whole_number(self.max_tags, "max_tags", 1), read_delay(lab_delay)
         data = read_training(self, X, y)
-        self.support_ = screen(data.X, data.Y, lab_delay, most).any(axis=0)
+        self.support_ = np.asarray(screen(data.X, data.Y, lab_delay, most).any(axis=0))
         # Its output reads no earlier row, but it must be fitted on all of them.
         self.memory_ = 0
         return self
@@ -100,7 +100,7 @@ class TagScreen(SelectorMixin, BaseEstimator):
 
 def screen(X: Array, Y: Array, lab_delay: float, most: int = MOST_TAGS) -> Array:
     """Return which tags each target keeps, one at least: (targets, tags)."""
-    Z, blank = scores(X), np.isnan(X).all(axis=1)
+    Z, blank = scores(X), np.asarray(np.isnan(X).all(axis=1))
     varied, kept = Z.any(axis=0), np.zeros((Y.shape[1], X.shape[1]), dtype=bool)
     Z.clip(-_CLIP, _CLIP, out=Z)
     for keep, column in zip(kept, Y.T, strict=True):
