@@ -80,7 +80,8 @@ class Case:
         # The responses of the estimate and of its error to a step in the bias, by one long division.
         impulses = {}
         for row in rows.itertuples():
-            late = np.maximum(np.arange(600) - row.dead_time, 0)
+            # Half a minute earlier, since holding the input for a minute delays it by that much.
+            late = np.maximum(np.arange(600) + 0.5 - row.dead_time, 0)
             impulses[row.output] = np.diff(-row.gain * np.expm1(-late / row.time_constant), prepend=0)
         estimate = sum(gain * impulses[f"T{k}"] for k, gain in enumerate(self.gains[0]))
         pi = pid.gain * np.array([1 + 0.5 / pid.integral_time, -1 + 0.5 / pid.integral_time])

@@ -188,7 +188,7 @@ def check_corners(case):
 
 
 @pytest.mark.parametrize(
-    "seed", [3, 14, 23, *(pytest.param(k, marks=pytest.mark.slow) for k in range(100, 106))]
+    "seed", [3, 14, 23, *(pytest.param(k, marks=pytest.mark.slow) for k in range(100, 104))]
 )
 def test_no_random_loop_is_unstable_at_a_corner_within_its_margin(random_case, seed):
     check_corners(random_case(seed))

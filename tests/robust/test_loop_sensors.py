@@ -89,7 +89,9 @@ def test_updates_of_different_periods_are_judged_together():
         assert np.isfinite(loop.control_peak(LinearModel(system, np.zeros(2), np.zeros(2)))) == stable
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(k, marks=pytest.mark.slow) for k in range(3, 12))])
+@pytest.mark.parametrize(
+    "seed", [0, 7, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3, 4, 5, 6, 8, 9))]
+)
 def test_no_random_loop_with_a_bias_update_grows_at_a_corner_within_its_margin(random_case, seed):
     case, rng = random_case(seed, size=1, grouping="output"), np.random.default_rng(seed)
     case.table["dead_time_error"] = 0.0

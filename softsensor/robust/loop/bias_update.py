@@ -66,7 +66,7 @@ def bias_response(update: BiasUpdate, frequencies: Array, *, settled: bool = Fal
 
     It is the part that does not depend on when the samples are drawn, which is all that matters to a
     loop that is slow beside them. A loop that has ``settled`` by each sample sees a discrete filter with
-    whole samples of delay instead, up to half the sampling frequency.
+    whole samples of delay instead.
     """
     turn = 1j * frequencies * update.every
     smoothing = update.gain / (update.gain - (1 - update.gain) * np.expm1(-turn))

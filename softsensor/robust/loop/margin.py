@@ -1,13 +1,16 @@
 """How many times its stated uncertainty a loop surely survives, and which errors end it."""
 
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.errors import InfeasibleError
 from softsensor.core.text import joined, number
 from softsensor.plants import LinearPlant, UncertainParameter
 from softsensor.robust.loop.interconnection import Interconnection
+from softsensor.robust.loop.stability import closed_loop_poles, decays
 from softsensor.robust.ssv.blocks import FullBlock
 from softsensor.robust.ssv.bounds import mu
 from softsensor.robust.ssv.peaks import MuPeak, mu_peak
@@ -22,6 +25,8 @@ _ROLLED_OFF = 1e-3
 # Beyond this phase lag of the dead times, in radians, real μ is a thicket of spikes as high as complex μ.
 _MOST_LAG = 60.0
 _REACH_ROUNDS, _REACH_TOLERANCE, _LONGEST_REACH = 8, 3e-3, 100.0
+# With a bias update, all corners of this many parameters are tried, and the margin falls in such steps.
+_MOST_PARAMETERS_IN_FULL, _STEP_DOWN = 4, 0.95
 # An error that is below this share of the largest in the worst combination is not named.
 _MINOR = 0.25
 # A parameter that moves more elements than this, and in both directions, is called by its name.
@@ -42,9 +47,39 @@ def margin_of(loop: Interconnection, poles: Array) -> Margin:
     loop = loop.with_errors_from(loop.controller.outputs, _MOST_REAL)
     if not loop.n_uncertain:
         return Margin(np.inf)
+    found = _consistent_margin(loop, poles)
+    if not loop.updates:
+        return found
     # A slow bias update can destabilise at its own sampling rate, which its average response hides.
-    views = [loop, replace(loop, settled=True, _opened={})] if loop.updates else [loop]
-    return min((_consistent_margin(view, poles) for view in views), key=lambda each: each.guaranteed)
+    settled = _consistent_margin(replace(loop, settled=True, _opened={}), poles)
+    return _confirmed(loop, min(found, settled, key=lambda each: each.guaranteed))
+
+
+def _confirmed(loop: Interconnection, margin: Margin) -> Margin:
+    """Lower a margin until the sampled loop itself is stable at the corners of the plant's errors."""
+    names, size = loop.errors.names, min(margin.guaranteed, _LONGEST_REACH)
+    if len(names) <= _MOST_PARAMETERS_IN_FULL:
+        corners = list(product((-1.0, 1.0), repeat=len(names))) if names else []
+    else:
+        corners = [tuple(np.sign([margin.errors.get(name, 0.0) for name in names]))]
+
+    def is_stable(errors: dict[str, float]) -> bool:
+        given = loop.settings
+        settings = replace(given, plant=given.plant.perturbed(errors), disturbances=0 * given.disturbances)
+        corner = Interconnection.of(settings, loop.controller, loop.estimator)
+        try:
+            return decays(closed_loop_poles(corner, True), corner)
+        except InfeasibleError:
+            return False
+
+    for signs in corners:
+        # At the margin itself a pole may lie on the axis.
+        while size > _ROUGH and not is_stable(
+            errors := {name: (1 - _ROUGH) * size * sign for name, sign in zip(names, signs, strict=True)}
+        ):
+            size *= _STEP_DOWN
+            margin = Margin(size, np.pi / max(each.every for each in loop.updates.values()), errors)
+    return margin
 
 
 def _consistent_margin(loop: Interconnection, poles: Array) -> Margin:
@@ -75,8 +110,9 @@ def _consistent_margin(loop: Interconnection, poles: Array) -> Margin:
 def _margin(loop: Interconnection, poles: Array) -> Margin:
     grid = np.union1d(loop.grid(_POINTS_PER_DECADE, poles), loop.above_band(_DECADES_ABOVE_BAND))
     if loop.settled:
-        nyquist = min(np.pi / max(each.every for each in loop.updates.values()), grid[-1])
-        grid = np.union1d(grid[grid < nyquist], np.linspace(0, nyquist, 13)[1:])
+        # Half as far again as the Nyquist frequency, since a phase lead moves the crossing beyond it.
+        end = min(1.5 * np.pi / max(each.every for each in loop.updates.values()), grid[-1])
+        grid = np.union1d(grid[grid < end], np.linspace(0, end, 19)[1:])
     # This is the steady gain, or for an entry that integrates, a very large number.
     slow = _seen_by_errors(loop, loop.near_zero(poles))[0]
     steady = mu(slow.real - slow.imag, loop.uncertainty_blocks, bool(loop.errors.real), tol=_TOLERANCE)
