@@ -165,6 +165,7 @@ class TableDescription:
     repeats: str | None = None
     censored: str | None = None
     laboratory: bool = False
+    fixed_names: bool = False
     columns: tuple[Column, ...] = ()
     names: Mapping[str, str] = field(default_factory=dict)
     # Not saved: whether it stands under [[lab]].
@@ -199,7 +200,7 @@ class TableDescription:
         """Return the description with the conventions that the user gave."""
         names = ("decimal", "day_first", "timezone", "dst", "repeats", "censored")
         given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-        lists = {name: options.texts(name) for name in ("missing", "states") if options.texts(name)}
+        given |= {name: options.texts(name) for name in ("missing", "states") if options.texts(name)}
         changes: dict[int, dict[str, Any]] = {}
         for i, column in enumerate(self.columns):
             if options.decimal and column.decimal:
@@ -209,7 +210,7 @@ class TableDescription:
                 Role.RESULT_TIME,
             ):
                 changes[i] = {"format": options.time_format, "zone": ""}
-        return replace(self.changed(changes), **given, **lists, lab=options.lab)
+        return replace(self.changed(changes), **given, lab=options.lab)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields that are set, as plain values."""
@@ -407,6 +408,7 @@ def _checked(kind: Any, plain: object) -> dict[str, Any]:
         raise InputError(f"{plain!r} stands where a table of settings should. Save the description again.")
     defaults = {name: default for name, default in _defaults(kind).items() if name != "lab"}
     values: dict[str, Any] = {}
+    value: Any
     for name, value in plain.items():
         if name not in defaults:
             raise InputError(unknown(name, defaults, "setting"))
@@ -424,16 +426,21 @@ def _checked(kind: Any, plain: object) -> dict[str, Any]:
             raise InputError(
                 f"{name} must be {_KINDS[wanted]}{', counted from 1' * (wanted is int)}, not {value!r}."
             )
-        value = value.strip().lower() if name in _CHOICES else value
+        value = str(value).strip().lower() if name in _CHOICES else value
         if name in _CHOICES and value not in (
             *_CHOICES[name],
             *[".,"] * (kind is Column and name == "decimal"),
         ):
             raise InputError(f"{name} must be one of {listing(_CHOICES[name], 30)}, not {value!r}.")
-        if wanted is list:
-            value = tuple(value if name in ("columns", "of", "other_name_rows") else map(str, value))
-        values[name] = {key: str(each) for key, each in value.items()} if wanted is dict else value
+        values[name] = _frozen(name, value)
     return values
+
+
+def _frozen(name: str, value: Any) -> Any:
+    """Return a list as a tuple, with text for the numbers that users may write among codes and names."""
+    if isinstance(value, list):
+        return tuple(value if name in ("columns", "of", "other_name_rows") else map(str, value))
+    return {key: str(each) for key, each in value.items()} if isinstance(value, dict) else value
 
 
 def _column(number: int, plain: object) -> Column:
@@ -449,7 +456,8 @@ def _column(number: int, plain: object) -> Column:
             values["zone"] = as_zone(values["zone"])
     except InputError as error:
         raise InputError(f"Column {number}: {error}") from None
-    return Column(**values | {"role": Role(values.get("role", Role.IGNORED))})
+    values["role"] = Role(values.get("role", Role.IGNORED))
+    return Column(**values)
 
 
 def _check_roles(description: TableDescription) -> None:

@@ -316,7 +316,7 @@ def _joined(tables: dict[str, ParsedTable], options: ReadOptions, known: Known) 
     parts = {label: replace(part, notes=(), warnings=()) for label, part in parts.items()}
     export = next(iter(parts.values()))
     if len(parts) > 1:
-        repeats = options.repeats or next((each.repeats for each in descriptions), None)
+        repeats = descriptions[0].repeats if descriptions else None
         parts, apart = (parts, []) if repeats else apart_by_file(parts, lab=options.lab)
         export = merge(parts, repeats, options.spell, laboratory=options.lab)
         notes, warnings = [*notes, *apart], [*warnings, *apart]

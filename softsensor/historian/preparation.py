@@ -329,8 +329,10 @@ def prepare(
     found = {given: process.find(given) for given in inputs.signals} | {t: n for t, (_, n) in origins.items()}
     recipe = Recipe(
         {name: options[name] for name in _KEPT_IN_SERVICE if options[name] is not None},
-        *(each.options.given() for each in readings),
-        *([each.to_dict() for each in tables if each.kind != "frame"] for tables in (used.data, used.lab)),
+        readings[0].options.given(),
+        readings[1].options.given(),
+        [each.to_dict() for each in used.data if each.kind != "frame"],
+        [each.to_dict() for each in used.lab if each.kind != "frame"],
         signals={
             given: {"name": name, "unit": about["units"].get(given, "")} for given, name in found.items()
         },
@@ -454,7 +456,7 @@ def _in_period(
 
 
 def _count(export: Export) -> int:
-    return sum(np.count_nonzero(~np.isnan(signal.values)) for signal in export.signals.values())
+    return sum(int(np.count_nonzero(~np.isnan(signal.values))) for signal in export.signals.values())
 
 
 def _analyses_among(inputs: Export, targets: list[Signal]) -> list[str]:

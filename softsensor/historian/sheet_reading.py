@@ -101,9 +101,7 @@ def parse(
     description = with_conventions(table, description, options, followed=followed)
 
     blocks = read_blocks(table, description)
-    while not (options.tag_column or options.layout == "wide") and (
-        found := telling_column(table, description, blocks)
-    ):
+    while not description.fixed_names and (found := telling_column(table, description, blocks)):
         if followed:
             table.warnings.append(
                 f"The column {table.name(found[1])!r} now tells tags apart, and joins their names."

@@ -239,3 +239,11 @@ def test_a_column_that_was_empty_is_heeded_once_it_fills(write, heading, then, n
             list(read_historian(write(f"{heading}\n{now}"), description=described)["A"].dropna().index)
             == kept
         )
+
+
+def test_the_tag_columns_that_a_user_named_stay_the_only_ones(write):
+    path = write(
+        "Time,Asset,Tag,Value\n" + "".join(f"2024-03-{d},P{i},F,{i}\n" for d in (15, 16) for i in (1, 2))
+    )
+    described = read_historian(path, tag_column="Tag", repeats="mean").attrs["file_description"]
+    assert read_historian(path, description=described).mean().to_dict() == {"F": 1.5}

@@ -120,7 +120,8 @@ def _walk(node: Any, stream: _Stream, response: _Response) -> None:
     elif isinstance(fields.get("type"), str) and "value" in fields:
         # A summary, such as the Average or the Maximum, wraps its event.
         own["summary"] = "type"
-    if given := {name: str(fields[key]) for name, key in own.items() if fields.get(key)}:
+    given: dict[str, Any] = {name: str(fields[key]) for name, key in own.items() if fields.get(key)}
+    if given:
         stream = replace(stream, **given)
     failures = list(_failures(fields, repr(stream.label) if stream.label else "The request"))
     response.failures += failures

@@ -109,8 +109,8 @@ def with_decimal_marks(table: Table, description: TableDescription, *, stated: b
         # These were converted with the mark that the first rows proved.
         converted = description.decimal if cells.numbers is not None else None
         own[i] = mark_proofs(cells.words, others_proven=bool(converted))
-        if converted:
-            own[i][converted] += max(np.count_nonzero(cells.numbers % 1 > 0), 1) if own[i] else 1
+        if converted and cells.numbers is not None:
+            own[i][converted] += max(int((cells.numbers % 1 > 0).sum()), 1) if own[i] else 1
     everywhere = sum(own.values(), Counter(description.decimal or ""))
     usual = everywhere.most_common(1)[0][0] if everywhere else None
     marks = {i: _marks(table, description, i, +own[i] or everywhere) for i in columns}

@@ -42,7 +42,8 @@ def with_roles(table: Table, description: TableDescription, options: ReadOptions
         if not table.columns[i].sample and is_unused:
             changes[i] = changes.get(i, {}) | {"role": Role.EMPTY, "of": ()}
     laboratory = options.lab or any(layout.laboratory for _, layout in lists)
-    description = replace(description.changed(changes), laboratory=laboratory)
+    fixed = options.tag_column is not None or options.layout == "wide"
+    description = replace(description.changed(changes), laboratory=laboratory, fixed_names=fixed)
     return _with_naming(description, table, shorten=options.tag_column is None)
 
 
@@ -145,7 +146,7 @@ def _roles(layout: Layout, names: list[str], first_block: int) -> Iterator[tuple
         yield i, {"role": role}
     yield from _clock_roles(layout.result_time, Role.RESULT_TIME, layout, names)
     for number, block in enumerate(layout.blocks, start=first_block):
-        own = dict(_clock_roles(block.time, Role.TIME, layout, names)) | {
+        own: _Changes = dict(_clock_roles(block.time, Role.TIME, layout, names)) | {
             i: {"role": Role.VALUE} for i in block.values
         }
         signs = {i: [sign] for i, sign in layout.qualifiers.items()}
@@ -158,9 +159,8 @@ def _roles(layout: Layout, names: list[str], first_block: int) -> Iterator[tuple
         yield from ((i, {"block": number} | change) for i, change in own.items())
     yield from ((i, {"role": Role.TAG, "order": order}) for order, i in enumerate(layout.keys, start=1))
     yield from ((i, {"role": Role.VALUE_AGAIN}) for i in layout.stand_ins)
-    for column, role in ((layout.unit, Role.UNIT), (layout.description, Role.DESCRIPTION)):
-        if column is not None:
-            yield column, {"role": role}
+    about = {Role.UNIT: layout.unit, Role.DESCRIPTION: layout.description}
+    yield from ((i, {"role": role}) for role, i in about.items() if i is not None)
 
 
 def _clock_roles(

@@ -60,9 +60,8 @@ def with_time_formats(table: Table, description: TableDescription, *, followed: 
     for block, clock in clocks:
         if not table.columns[clock.column].sample:
             continue
-        heading = " ".join(
-            f"{(c := description.columns[i]).name} {c.unit} {c.description}" for i in clock.parts
-        )
+        parts = [description.columns[i] for i in clock.parts]
+        heading = " ".join(f"{part.name} {part.unit} {part.description}" for part in parts)
         description = description.changed(
             {clock.column: _format(table, clock, description, heading, followed)}
         )
@@ -122,7 +121,7 @@ def _format(
 
 def _witnesses(table: Table, block: Block) -> dict[str, Times]:
     """Return the columns that give the time once more as a number, which can settle day against month."""
-    found = {}
+    found: dict[str, Times] = {}
     for i in block.having(Role.IGNORED):
         if words.names_time(table.names[i]) and any(map(is_numeral, table.columns[i].sample)):
             for numbers in (numbers_in(table, i), numbers_in(table, i) / WINCC_SCALE):

@@ -52,7 +52,7 @@ def read_blocks(table: Table, description: TableDescription) -> list[BlockCells]
     return [
         BlockCells(
             block,
-            (clock := block.clock()) and read_times(table, clock, description),
+            read_times(table, clock, description) if (clock := block.clock()) else None,
             row_tags(table, block) if block.keys else None,
             {i: _values(table, description, block, i) for i in block.values},
         )
@@ -67,7 +67,8 @@ def assemble(
 
     ``lone_name`` names a single column that is headed only "Value".
     """
-    pieces, zones = [], []
+    pieces: list[Piece] = []
+    zones = []
     for cells in blocks:
         times, zone = _times(table, description, cells)
         kept = times != NO_TIME

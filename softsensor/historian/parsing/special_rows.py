@@ -165,7 +165,7 @@ def row_numbers(table: Table, block: Block, description: TableDescription) -> Ti
     # Where rows are matched by position, or there is one column, a blank row is a missing value.
     kept = (filled > 0) | description.lab | (len(table.columns) == 1)
     first = table.columns[0]
-    if first.codes is not None and len(table.columns) > 1:
+    if first.codes is not None and first.words is not None and len(table.columns) > 1:
         texts = first.words.to_pylist()
         worded = per_row([kind_of(text) is Kind.TEXT for text in texts], first.codes, False)
         has_numbers = np.logical_or.reduce(

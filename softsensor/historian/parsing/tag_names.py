@@ -56,7 +56,7 @@ def shortened(names: Collection[TagName]) -> dict[str, str]:
     alike: dict[object, dict[TagName, TagName]] = defaultdict(dict)
     for name in names:
         alike[name.optional, bool(name.heading)][name] = name
-    short = {}
+    short: dict[str, str] = {}
     for group in alike.values():
         first = next(iter(group))
         last = len(first.keys) - 1
@@ -134,7 +134,8 @@ def row_tags(table: Table, block: Block) -> RowTags:
         first_rows[combined[::-1]] = np.arange(table.size)[::-1]
     headings, optional = tuple(table.names[i] for i in keys), tuple(block.columns[i].optional for i in keys)
     places: dict[TagName, int] = {}
-    tags, lookup = [], np.full(len(combinations), -1, code_type(len(combinations)))
+    tags: list[Tag] = []
+    lookup = np.full(len(combinations), -1, code_type(len(combinations)))
     for i, identity in enumerate(identities):
         if not any(identity) or _MARKER.fullmatch(identity[-1]) or identity == headings:
             continue

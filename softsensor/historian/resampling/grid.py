@@ -75,17 +75,10 @@ def choose_grid(export: Export, step: int | None, *, round_times: bool = False) 
         note = f"The {counted(len(rows), 'row')} are taken as evenly spaced, in file order."
         return Grid(rows, None, note, timed=False)
     usual = 0
-    for by_wall in (
-        () if shared is None or len(shared) < 2 else (False, True)[: 1 + (export.zone is not None)]
-    ):
-        beat = on_wall_clock(shared, export.zone) if by_wall else shared
-        usual = int(np.quantile(np.diff(beat), 0.5, method="lower"))
-        if by_wall and (usual < _SHIFT or not np.array_equal(start_of(beat, export.zone), shared)):
-            break
-        on_beat = not ((beat - beat[0]) % usual).any()
-        on_beat &= not round_times or _next_round(int(shared[0]), usual, export) == shared[0]
-        if on_beat and (step == usual or (step is None and _is_regular(beat))):
-            return _regular(export, usual, int(shared[0]), by_wall=by_wall)
+    if shared is not None and len(shared) > 1:
+        usual = _usual_gap(shared)
+        if grid := _own_grid(export, shared, step, round_times):
+            return grid
     if step is None:
         # Days and months differ in length, and a grid would move such rows by a whole step.
         if shared is not None and _is_filled(export) and (not _is_regular(shared) or usual > 20 * HOUR):
@@ -96,6 +89,25 @@ def choose_grid(export: Export, step: int | None, *, round_times: bool = False) 
             return Grid(shared, None, note)
         step = _round_step(export, closely=shared is not None and _is_regular(shared))
     return _regular(export, step, None, by_wall=export.zone is not None and step % DAY == 0)
+
+
+def _usual_gap(times: Times) -> int:
+    return int(np.quantile(np.diff(times), 0.5, method="lower"))
+
+
+def _own_grid(export: Export, times: Times, step: int | None, round_times: bool) -> Grid | None:
+    """Return the grid on which a table's rows lie already, in UTC or on the plant's clock, if any."""
+    beats = {False: times}
+    if export.zone is not None and _usual_gap(times) >= _SHIFT:
+        wall = on_wall_clock(times, export.zone)
+        beats |= {True: wall} if np.array_equal(start_of(wall, export.zone), times) else {}
+    for by_wall, beat in beats.items():
+        usual = _usual_gap(beat)
+        on_beat = not ((beat - beat[0]) % usual).any()
+        on_beat &= not round_times or _next_round(int(times[0]), usual, export) == times[0]
+        if on_beat and (step == usual or (step is None and _is_regular(beat))):
+            return _regular(export, usual, int(times[0]), by_wall=by_wall)
+    return None
 
 
 def _is_regular(times: Times) -> bool:

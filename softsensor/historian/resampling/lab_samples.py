@@ -118,7 +118,7 @@ def _rows(times: Times, grid: Grid, beside_tags: bool) -> tuple[Times, np.ndarra
         reach = (
             np.diff(grid.times, append=grid.times[-1] + (grid.step or 1))[rows]
             if grid.step
-            else np.ones(len(rows))
+            else np.ones_like(rows)
         )
     return rows, (rows >= 0) & (times - grid.times[rows] < reach)
 

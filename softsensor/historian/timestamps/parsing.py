@@ -51,7 +51,7 @@ class Count:
 
     def fits(self, numbers: Array) -> bool:
         """Say whether four in five of a column's numbers are plausible, the rest being slips or totals."""
-        return np.count_nonzero(self.plausible(numbers)) >= max(0.8 * np.count_nonzero(~np.isnan(numbers)), 1)
+        return bool(self.plausible(numbers).sum() >= max(0.8 * (~np.isnan(numbers)).sum(), 1))
 
 
 # .NET ticks come before nanoseconds, as which they would all be dates round 1990.

@@ -29,9 +29,9 @@ def to_signal(
     unit, readable = _readable(parsed, counts, unit, description.censored)
     values, names = parsed.numbers, tuple[str, ...]()
     if states:
-        words = _state_words(parsed, poor, description.missing)
+        words = list(_state_words(parsed, poor, description.missing))
         # A plant really can be in this state, though among numbers it is the historian that was down.
-        words = [*words, *(code for code in counts if fold(parsed.texts[code]) == "shutdown")]
+        words += [code for code in counts if fold(parsed.texts[code]) == "shutdown"]
         values, names, readable = _as_states(parsed, words)
     signal = Signal(times, values, np.zeros(len(values), dtype=bool), names, unit)
     if parsed.codes is not None and counts:
