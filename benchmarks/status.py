@@ -20,7 +20,7 @@ from softsensor.historian import align
 DAY = 288
 TRAINING, RUNNING = 21 * DAY, 7 * DAY
 MODELS = {"PLS": PLS(scale=True), "BayesianFIR": BayesianFIR(), "AdaptiveGP": AdaptiveGP()}
-FIRST_SEED, HISTORIES, REPEATS = int(os.environ.get("FIRST_SEED", 100)), 4, 2
+FIRST_SEED, HISTORIES, REPEATS = int(os.environ.get("FIRST_SEED", 200)), 4, 2
 
 
 class Trial:

@@ -14,6 +14,7 @@ from softsensor.online.lab_update.arrivals import Sample
 from softsensor.online.lab_update.bias import BiasUpdate
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Laboratory, Receipt
+from softsensor.online.lab_update.learning import OUT_OF_BOUNDS, UNSURE
 from softsensor.online.results import GOOD
 from softsensor.online.rows import Rows
 from softsensor.online.runner import Runner
@@ -30,6 +31,10 @@ LONGEST_BRIDGE = 1000
 _HARMLESS_GAP = 3
 # So many rows from a jump of the clock on can still be undone by an earlier timestamp.
 PROVISIONAL_ROWS = 3
+_DOUBTS = {
+    OUT_OF_BOUNDS: "The model puts {} well beyond its bounds",
+    UNSURE: "The model is far less sure of {} than usual",
+}
 
 
 class Inputs(NamedTuple):
@@ -342,11 +347,13 @@ class Engine:
         """Give the estimates of rows between which no result arrives."""
         records, variance, trust, verdicts = inputs
         issuer = self.laboratory.issuer
-        issued, units, far_out = issuer.issue(self.runner, records, variance)
+        issued, units, doubts = issuer.issue(self.runner, records, variance)
         verdicts = self.lab_verdicts().amend(verdicts, ticks)
-        if far_out is not None:
-            for row in np.flatnonzero(far_out.any(axis=1)):
-                verdicts[row] = status.worse(verdicts[row], status.beyond_bounds(self.targets, far_out[row]))
+        if doubts is not None:
+            for row in np.flatnonzero(doubts.any(axis=1)):
+                for doubt, sentence in _DOUBTS.items():
+                    verdict = status.about_targets(sentence, self.targets, doubts[row] & doubt)
+                    verdicts[row] = status.worse(verdicts[row], verdict)
         if keep:
             self.history.add(ticks, records, variance, trust, issued, units)
         return issued, issuer.all.bias[None].repeat(len(ticks), axis=0), verdicts

@@ -59,11 +59,14 @@ def run_table(engine: Engine, table: CheckedTable, delay: Span, new: Array, *, g
     values = np.full((np.count_nonzero(new), 4, len(engine.targets)), np.nan)
     verdicts = np.empty(len(values), dtype=object)
     receipts: list[Receipt] = []
-    handed = 0
+    handed, first, lab = 0, engine.history.count, engine.laboratory
     with progress("Replaying", len(places)) as bar:
         for block, may_jump in _blocks(engine, rows.ticks, guarded and table.stamped):
             drawn = int(sample_ticks.searchsorted(rows.ticks[block][-1], side="right"))
             receipts += engine.submit(samples[handed:drawn])
+            if not guarded and not table.samples and lab.ledger:
+                # Each result in Y comes once, so only one from before this run can be corrected.
+                lab.correctable = any((entry.sample.row or 0) < first for entry in lab.ledger)
             if may_jump:
                 engine.guard(int(rows.ticks[block.start]))
             outputs, handed = engine.advance(rows.part(block)), drawn

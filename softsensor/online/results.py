@@ -1,7 +1,7 @@
 """What a sensor hands back."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -179,7 +179,13 @@ class Run:
             ax.plot(results["sampled"], results["value"], "k.", label="Laboratory")
             for status, colour in ((UNCERTAIN, "gold"), (BAD, "red")):
                 if (rows := self.status == status).any():
-                    style = {"color": colour, "alpha": 0.2, "lw": 0, "step": "mid", "label": status}
+                    style: dict[str, Any] = {
+                        "color": colour,
+                        "alpha": 0.2,
+                        "lw": 0,
+                        "step": "mid",
+                        "label": status,
+                    }
                     ax.fill_between(index, 0, 1, rows, transform=ax.get_xaxis_transform(), **style)
             ax.set_ylabel(literal(name))
             if timed:

@@ -22,9 +22,9 @@ class Rows(NamedTuple):
     def empty(self) -> Array:
         """Which rows have no reading at all."""
         absent = np.isnan(self.X)
-        return (absent if self.quality is None else absent | (self.quality == QUALITY_CODES["Bad"])).all(
-            axis=1
-        )
+        if self.quality is not None:
+            absent |= self.quality == QUALITY_CODES["Bad"]
+        return np.asarray(absent.all(axis=1))
 
     def part(self, rows: slice | Array) -> "Rows":
         return Rows(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]

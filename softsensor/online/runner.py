@@ -97,6 +97,11 @@ class Runner:
         return Steps.of(self.estimator, searches=self.opens_searches)
 
     @cached_property
+    def tracker_as_fitted(self) -> Tracker:
+        """A tracker that has learnt nothing in service."""
+        return self.steps.core.tracker()
+
+    @cached_property
     def _window(self) -> int:
         return self.steps.window
 

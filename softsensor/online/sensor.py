@@ -253,11 +253,13 @@ class SoftSensor(Versioned, BaseEstimator):
         Those that are not given stay as they are, and None goes back to the default.
         """
         engine, given = self._fitted(), (bounds, tag_limits, freeze_limit, lab_timeout, checks_off)
-        changes = {name: new for name, new in zip(_CONFIGURABLE, given, strict=True) if new is not _UNCHANGED}
+        changes: dict[str, Any] = {
+            name: new for name, new in zip(_CONFIGURABLE, given, strict=True) if new is not _UNCHANGED
+        }
         engine.apply(
             Settings.read(engine.tags, engine.targets, engine.clock, **self._configuration() | changes)
         )
-        vars(self).update(changes)
+        self.__dict__.update(changes)
         return self
 
     def step(
@@ -476,7 +478,7 @@ class SoftSensor(Versioned, BaseEstimator):
 
     def dumps(self) -> str:
         """Return the text that :meth:`save` writes."""
-        vars(self).setdefault("metadata", {})
+        self.__dict__.setdefault("metadata", {})
         return sensor_file.to_text(self, self._fitted())
 
     @classmethod

@@ -77,9 +77,9 @@ class Settings:
 def check_parameters(estimator: Any, coverage: Any, bias_gain: Any) -> None:
     if isinstance(estimator, type) or not all(hasattr(estimator, m) for m in ("fit", "predict")):
         raise InputError(f"estimator must be a regressor or pipeline, such as PLS(), not {estimator!r}.")
-    if not (isinstance(coverage, Real) and 0 < coverage < 1):
+    if not (isinstance(coverage, Real) and 0 < float(coverage) < 1):
         raise InputError(f"coverage must lie between 0 and 1, such as 0.9, not {coverage!r}.")
-    if bias_gain is not None and not (isinstance(bias_gain, Real) and 0 < bias_gain <= 1):
+    if bias_gain is not None and not (isinstance(bias_gain, Real) and 0 < float(bias_gain) <= 1):
         raise InputError(
             f"bias_gain must be above 0 and at most 1, or None to choose it, not {bias_gain!r}. "
             "max_bias=0 turns the bias update off."

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from softsensor import PLS, BayesianFIR, DataWarning, InputError, SoftSensor
+from softsensor import PLS, AdaptiveGP, BayesianFIR, DataWarning, InputError, SoftSensor
 from softsensor.online import find_unusable
 from softsensor.preprocessing import LogComposition
 
@@ -140,9 +140,33 @@ def test_placeholder_zeros_are_never_good(log, model):
     results = y[800:].copy()
     results.iloc[[100, 105, 110]] = 0.0
     run = SoftSensor(model, 3).fit(X[:800], y[:800]).replay(X[800:], results)
-    assert not far_and_good(run, truth[800:]).any()
+    assert (run.estimate.top - truth[800:]).abs().max() < 0.5
     assert set(run.status[103:118]) == {"Uncertain"}
     assert (run.status[130:] == "Good").mean() > 0.95
+
+
+def test_a_large_jump_is_uncertain_until_it_is_confirmed(log, fitted):
+    X, y, _ = log
+    run = fitted.replay(X[800:900], y[800:900] + 3 * (np.arange(100) >= 50) * (np.arange(100) < 65))
+    assert list(run.lab.outcome[10:15]) == ["implausible", "implausible", "shift", "shift", "used"]
+    assert list(np.flatnonzero(run.status != "Good")) == list(range(51, 71))
+
+
+def test_a_model_that_absorbs_a_large_shift_calls_for_a_refit_while_it_lasts(log):
+    X, y, truth = log
+    shift = 3 * (np.arange(300) >= 50) * (np.arange(300) < 200)
+    run = SoftSensor(AdaptiveGP()).fit(X[:400], y[:400]).replay(X[400:700], y[400:700] + shift)
+    assert (run.estimate.top - truth[400:700])[150:200].mean() > 2
+    assert "Good" not in set(run.status[51:200])
+    assert "refit" in run.reason.iloc[199]
+    assert not run.needs_refit
+
+
+def test_a_model_that_is_guessing_says_so(log):
+    X, y, _ = log
+    sensor = SoftSensor(BayesianFIR(memory=0), checks_off=["range", "consistency"]).fit(X[:200], y[:200])
+    assert sensor.step(X.iloc[200]).status == "Good"
+    assert sensor.step(X.iloc[201] + 30 * X.std()).reason.endswith("far less sure of top than usual")
 
 
 def test_one_wrong_result_is_in_doubt_until_the_next(log, fitted):

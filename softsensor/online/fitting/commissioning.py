@@ -284,6 +284,9 @@ def _warm_up(
     latest = runner.run(X[start:])
     records = np.full((len(places), latest.shape[1]), np.nan)
     records[present] = latest[places[present] - start]
+    if (deviations := runner.estimate(latest)[1]) is not None:
+        for correction, usual in zip(corrections, np.median(deviations, axis=0).tolist(), strict=True):
+            correction.usual_deviation = usual
     unbounded = np.repeat([[-np.inf], [np.inf]], len(corrections), axis=1)
     issued, units, _ = Issuer.of(corrections, unbounded).issue(runner, records, None)
     history = IssuedEstimates.empty(size, records.shape[1], len(corrections), first + kept.start)

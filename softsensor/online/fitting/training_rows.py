@@ -52,7 +52,7 @@ def dated_rows(X: Array, ticks: Array) -> tuple[int, int]:
         return len(X), len(X)
     gaps = np.diff(ticks[read])
     usual, last = gaps[:-PROVISIONAL_ROWS], gaps[-PROVISIONAL_ROWS:]
-    stray = np.flatnonzero(last > _STRAY_GAP * usual.max()) if usual.any() else []
+    stray = np.flatnonzero(last > (_STRAY_GAP * usual.max() if usual.any() else np.inf))
     return int(read[-1]) + 1, int(read[len(usual) + stray[0]] if len(stray) else read[-1]) + 1
 
 

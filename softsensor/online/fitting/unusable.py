@@ -78,7 +78,7 @@ def unusable_in(
     stopped = np.zeros(len(X), dtype=bool) if known is None else known.copy()
     faulty = np.zeros(X.shape, dtype=bool)
     if search and np.count_nonzero(~stopped) >= FEWEST_ROWS:
-        stopped |= _shutdowns(X, ~np.isnan(Y).all(axis=1), stopped)
+        stopped |= _shutdowns(X, np.count_nonzero(~np.isnan(Y), axis=1) > 0, stopped)
     if not stopped.all():
         faulty[~stopped] = gross_faults(X[~stopped], Y[~stopped])
     notes = []

@@ -106,12 +106,10 @@ def read_samples(results: Any, targets: list[str], clock: Clock, delay: Span) ->
         arrived.tolist(),
         map(read_id, table["sample_id"]) if "sample_id" in table else [None] * len(table),
     )
-    samples = [
-        Sample(
-            target, value, None, tick, *((delay.rows, tick + delay.ticks) if at == NO_TIME else (0, at)), name
-        )
-        for target, value, tick, at, name in zip(*columns, strict=True)
-    ]
+    samples = []
+    for target, value, tick, at, name in zip(*columns, strict=True):
+        due_row, due_tick = (delay.rows, tick + delay.ticks) if at == NO_TIME else (0, at)
+        samples.append(Sample(target, value, None, tick, due_row, due_tick, name))
     return sorted(samples, key=lambda sample: sample.due_tick)
 
 

@@ -33,6 +33,7 @@ class Comparison(NamedTuple):
     ``error`` is the result less the ``estimate`` issued on its ``row``, and ``innovation`` the result less
     what would be estimated for that row now. ``unit`` turns them into scores, and ``factor`` is the part of
     it that comes from the estimate's level. ``weight`` scales the step of the bias; 0 holds the bias.
+    A result that ``repeats_doubt`` is no confirmation of the doubted one before it.
     """
 
     row: int
@@ -43,6 +44,7 @@ class Comparison(NamedTuple):
     factor: float
     missed: bool
     weight: float
+    repeats_doubt: bool
 
 
 @dataclass(eq=False)
@@ -73,6 +75,11 @@ class BiasUpdate:
         How far results on troubled rows have moved the estimate, in half-widths.
     used : list of int
         The rows of the latest results that moved the bias.
+    departure : (float, float) or None
+        For a model that follows shifts itself, while one lasts: its offset from the model as fitted before
+        the shift, and the shift's size.
+    usual_deviation : float
+        The median of the model's own standard deviation at the end of training.
     last_sampled : int or None
         The tick of the newest sample whose result has come in service.
     """
@@ -95,6 +102,8 @@ class BiasUpdate:
     unverified: float = 0.0
     doubted_row: int | None = None
     last_sampled: int | None = None
+    usual_deviation: float = math.inf
+    departure: tuple[float, float] | None = None
     run: list[float] = field(default_factory=list)
     doubted: list[float] = field(default_factory=list)
     used: list[int] = field(default_factory=list)
@@ -105,6 +114,7 @@ class BiasUpdate:
             self.trend > _REFIT_ERROR**2
             or min(abs(self.bias), abs(self.lasting)) >= _REFIT_BIAS * self.usual_error
             or abs(self.bias) >= self.max_bias > 0
+            or (self.departure is not None and not self.in_doubt)
         )
 
     @property
@@ -127,6 +137,14 @@ class BiasUpdate:
         self.unconfirmed = max(self.unconfirmed, 1)
         return IMPLAUSIBLE
 
+    def follow_departure(self, offset: float, innovation: float) -> None:
+        """Keep track of a jump that the model absorbs, which would else have been a large bias.
+
+        ``offset`` is a result less what the model as fitted gives. The jump is over when half of it is gone.
+        """
+        before, size = self.departure or (offset - innovation, innovation)
+        self.departure = (before, size) if (offset - before) / size > 0.5 else None
+
     def take(self, result: Comparison) -> str:
         """Learn from a result, and return its outcome."""
         error, innovation, unit = result.error, result.innovation, result.unit
@@ -137,8 +155,7 @@ class BiasUpdate:
         # The widening is itself uncertain, so only half of it, on a log scale, excuses a large error.
         tight = spread / math.sqrt(result.factor)
         doubtful = min(abs(error), abs(innovation), abs(error - expected)) > _IMPLAUSIBLE * tight
-        if doubtful and self.doubted and result.row == self.doubted_row:
-            # Further entries for one sample confirm nothing.
+        if doubtful and result.repeats_doubt:
             return IMPLAUSIBLE
         score = min(abs(error), _IMPLAUSIBLE * spread) / unit
         self._monitor(math.copysign(score, error))
@@ -150,6 +167,9 @@ class BiasUpdate:
             self.doubted_row = result.row
             return self._doubt(innovation, spread, result.weight > 0)
         self.widening.add(result.estimate, score * result.factor, self.span)
+        if len(self.doubted) > round(self.span):
+            # After several that were far off, one result that agrees may be luck.
+            self.unconfirmed = max(self.unconfirmed, _CONFIRMATIONS)
         self.latest, self.doubted = error, []
         if abs(error) <= LARGEST_STEP * spread:
             self.unconfirmed = max(self.unconfirmed - 1, 0)

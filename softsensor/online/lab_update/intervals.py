@@ -17,6 +17,8 @@ _FURTHEST = 4.0
 # this belief is worth. An error in a gain grows with the distance from the mean, and impurities and
 # emissions also scatter more when they are high.
 _PRIOR_SLOPES, _PRIOR_RESULTS = np.array([0.2, 0.0]), 10.0
+# Of those results, a third lies about one standard deviation out on each side.
+_PRIOR_WEIGHT = _PRIOR_RESULTS / 3
 _STEEPEST = 1.5
 _REMEMBERED_RESULTS = 300
 # What counts as high follows the last 50 results or so, since plants drift; but a calm spell must not make
@@ -121,15 +123,16 @@ class Widening:
         rate, offset = _LEVEL_TRACKING / span, estimate - self.centre
         self.centre += rate * offset
         self.scale = max(math.sqrt((1 - rate) * (self.scale**2 + rate * offset**2)), self.least_scale)
-        typical = self.moment[0] / self.gram[0, 0]
-        if typical > 0:
-            base, *slopes = np.linalg.solve(self.gram + _RIDGE, self.moment + typical * _PULL)
-            self.slopes = (np.array(slopes) / max(base, typical / 4)).clip(0, _STEEPEST)
-
-
-# The prior, as results at one standard deviation, of which a normal target has a third on each side.
-_RIDGE = np.diag([0.0, 1.0, 1.0]) * _PRIOR_RESULTS / 3
-_PULL = _RIDGE @ np.append(0.0, _PRIOR_SLOPES)
+        (count, *sums), (total, *products) = self.gram[0].tolist(), self.moment.tolist()
+        if total > 0:
+            # No estimate is both high and low, so each slope follows from the level at the centre alone.
+            typical, squares = total / count, self.gram.diagonal()[1:] + _PRIOR_WEIGHT
+            pulls = (products + typical * _PRIOR_WEIGHT * _PRIOR_SLOPES) / squares
+            shares = sums / squares
+            base = (total - pulls @ sums) / (count - shares @ sums)
+            self.slopes = np.minimum(
+                np.maximum((pulls - shares * base) / max(base, typical / 4), 0.0), _STEEPEST
+            )
 
 
 def widening_factor(

@@ -80,6 +80,11 @@ class Laboratory:
     def issuer(self) -> Issuer:
         return Issuer.of(self.corrections, self.bounds)
 
+    @cached_property
+    def correctable(self) -> bool:
+        """A copy that will get no correction may switch this off, which halves the cost of a result."""
+        return True
+
     def set_bounds(self, bounds: Array) -> None:
         self.bounds = bounds
         vars(self).pop("issuer", None)
@@ -158,7 +163,9 @@ class Laboratory:
             vars(self).pop("issuer", None)
         receipt = Receipt.of(self.ledger[place])
         if len(self.ledger) >= CORRECTABLE * len(self.corrections) + _BATCH:
-            self._settle_oldest(runner)
+            if self.correctable:
+                self._settle_oldest(runner)
+            del self.ledger[:_BATCH]
         return receipt
 
     def retract(self, sample_id: str, targets: list[int], runner: Runner) -> list[Receipt]:
@@ -335,7 +342,6 @@ class Laboratory:
             self.checkpoint, self.settled_row = self._snapshot(corrections, runner), oldest[-1].arrived_row
         finally:
             self._restore(present, runner)
-        del self.ledger[:_BATCH]
 
 
 def _order(sample: Sample) -> tuple[int, int, int]:

@@ -16,6 +16,11 @@ from softsensor.online.lab_update.issued_estimates import Trust
 from softsensor.online.results import IMPLAUSIBLE, NO_ESTIMATE, USED
 from softsensor.online.runner import Runner
 
+# Doubts of an estimate, as bits.
+OUT_OF_BOUNDS, UNSURE = 1, 2
+# A model whose own standard deviation is this many times the usual one is guessing.
+_UNSURE_DEVIATION = 5.0
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:
@@ -52,24 +57,20 @@ class _Settings(NamedTuple):
     scale: Any
     up: Any
     down: Any
+    widest: Any
 
     def apply(
         self, raw: Any, deviation: Any, variance: Any, least: Any, most: Any, root: Any
     ) -> tuple[Any, ...]:
-        """Return the estimate, its limits, their unit, and whether the estimate is far out of bounds."""
-        bias, width, variance_scale, low, high, centre, scale, up, down = self
+        """Return the estimate, its limits, their unit, and the sum of the doubts that apply."""
+        bias, width, variance_scale, low, high, centre, scale, up, down, widest = self
         unbounded = raw + bias
         estimate = least(most(unbounded, low), high)
         unit = deviation * widening_factor((estimate - centre) / scale, up, down, least, most)
         unit = root(unit * unit + variance * variance_scale)
         half_width = unit * width
-        return (
-            estimate,
-            estimate - half_width,
-            estimate + half_width,
-            unit,
-            abs(unbounded - estimate) > half_width,
-        )
+        doubts = OUT_OF_BOUNDS * (abs(unbounded - estimate) > half_width) + UNSURE * (deviation > widest)
+        return estimate, estimate - half_width, estimate + half_width, unit, doubts
 
 
 class Issuer(NamedTuple):
@@ -84,22 +85,25 @@ class Issuer(NamedTuple):
         for correction, ends in zip(corrections, bounds.T.tolist(), strict=True):
             width, widening = correction.interval.width(), correction.widening
             by_level = widening.centre, widening.scale, *widening.slopes.tolist()
-            each.append(_Settings(correction.bias, width, (normal_width / width) ** 2, *ends, *by_level))
+            widest = _UNSURE_DEVIATION * correction.usual_deviation
+            each.append(
+                _Settings(correction.bias, width, (normal_width / width) ** 2, *ends, *by_level, widest)
+            )
         return cls(each, _Settings(*np.array(each).T))
 
     def issue(
         self, runner: Runner, records: Array, variance: Array | None
     ) -> tuple[Array, Array, Array | None]:
-        """Return the estimates with their limits (rows, 3, targets), their units, and which are far out.
+        """Return the estimates with their limits (rows, 3, targets), their units, and the doubts.
 
-        An estimate beyond a bound is put on it, with its interval around it there. It is far out if its
-        own interval would not have reached the bound. None stands for no such estimate.
+        An estimate beyond a bound is put on it, with its interval around it there. It is out of bounds if
+        its own interval would not have reached the bound. None stands for no doubt of any estimate.
         """
         raw, deviation = runner.estimate(records)
         if raw.shape != (1, len(self.each)):
             given = raw, 1.0 if deviation is None else deviation, 0.0 if variance is None else variance
-            *issued, units, far_out = self.all.apply(*given, np.minimum, np.maximum, np.sqrt)
-            return np.stack(issued, axis=1), units, far_out if far_out.any() else None
+            *issued, units, doubts = self.all.apply(*given, np.minimum, np.maximum, np.sqrt)
+            return np.stack(issued, axis=1), units, doubts if doubts.any() else None
         # Plain numbers give a single row the same bits in a third of the time.
         columns = (
             raw[0].tolist(),
@@ -107,10 +111,15 @@ class Issuer(NamedTuple):
             repeat(0.0) if variance is None else variance[0].tolist(),
         )
         found = [
-            own.apply(*given, min, max, math.sqrt) for own, *given in zip(self.each, *columns, strict=False)
+            own.apply(value, spread, added, min, max, math.sqrt)
+            for own, value, spread, added in zip(self.each, *columns, strict=False)
         ]
         table = np.array(found, dtype=float).T[None]
-        return table[:, :3], table[:, 3], table[:, 4] > 0 if any(parts[4] for parts in found) else None
+        return (
+            table[:, :3],
+            table[:, 3],
+            table[:, 4].astype(int) if any(parts[4] for parts in found) else None,
+        )
 
 
 def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array, bounds: Array) -> str:
@@ -146,13 +155,17 @@ def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array,
         # As in a Kalman filter, the step shrinks by the share of the variance that the imputation added.
         weight *= min((deviation * factor / entry.unit) ** 2, 1.0)
     innovation, missed = 0.0 if on_bound else value - before, not lower <= value <= upper
+    # Further entries for one sample confirm nothing, and nor do the zeros that stand in for absent results.
+    repeats = bool(correction.doubted) and (sample.row == correction.doubted_row or sample.value == 0)
+    errors = estimate, value - estimate, innovation
     outcome = correction.take(
-        Comparison(
-            sample.row or 0, estimate, value - estimate, innovation, entry.unit, factor, missed, weight
-        )
+        Comparison(sample.row or 0, *errors, entry.unit, factor, missed, weight, repeats)
     )
-    if tracker is not None and entry.updating and (weighs_itself or outcome != IMPLAUSIBLE):
+    if tracker is not None and entry.updating and (outcome != IMPLAUSIBLE or (weighs_itself and not repeats)):
         tracker.update(entry.record, values - correction.bias)
+    if weighs_itself and (correction.departure or (outcome == IMPLAUSIBLE and innovation)):
+        as_fitted = float(runner.tracker_as_fitted.estimate(entry.record[None])[0][0, target])
+        correction.follow_departure(value - as_fitted, innovation)
     if entry.trust == Trust.SOUND and outcome == USED and not missed:
         correction.unverified = 0.0
     elif entry.trust != Trust.SOUND or correction.unverified:

@@ -64,7 +64,7 @@ class Relations:
             if np.count_nonzero(gone := lost.take(members, axis=1)):
                 for rows, tags, covariance in imputer.groups(gone):
                     weights = gains[members[tags]]
-                    variance[rows[:, 0]] += np.vecdot(weights, covariance @ weights, axis=1)
+                    variance[rows[:, 0]] += np.vecdot(weights.mT, (covariance @ weights).mT)
         return variance
 
 

@@ -320,7 +320,9 @@ class Screen:
         )
         stalled = most_frozen | all_still
         # Several tags do not outlast their usual runs together by chance, so that shows long before a freeze.
-        most_stale = stale.sum(axis=1) > np.maximum(read.sum(axis=1) / 2, 2)
+        most_stale = (stale & (repeats > force.longest_line)).sum(axis=1) > np.maximum(
+            read.sum(axis=1) / 2, 2
+        )
         conditions[most_stale] = Condition.STRAIGHT.value
         # Without witnesses there is nothing better than the reading, which may well be true.
         flags[frozen] = Flag.STILL.value
@@ -383,7 +385,7 @@ class Screen:
             return conditions
         counted, paused = self.influence > 0, flags == Flag.PAUSED.value
         too_few = 2 * (lost & ~paused & counted).sum(axis=1) > (~paused & counted).sum(axis=1)
-        empty = (lost | ~force.varies).all(axis=1)
+        empty = np.count_nonzero(~lost & force.varies, axis=1) == 0
         flags[paused & empty[:, None]] = Flag.MISSING.value
         found = np.where(empty, Condition.EMPTY.value, too_few * Condition.TOO_FEW.value).astype(np.int8)
         if conditions is not None:
@@ -403,7 +405,7 @@ class Screen:
                 SHARE_OF_EXTRAPOLATION * beyond, SHARE_OF_DISAGREEMENT * size * (size > self.in_force.alarm)
             )
         if conditions is not None:
-            bad_rows = (conditions >= Condition.TOO_FEW.value)[:, None].repeat(flags.shape[1], axis=1)
+            bad_rows = np.broadcast_to(conditions[:, None] >= Condition.TOO_FEW.value, flags.shape)
             regardless = bad_rows if regardless is None else regardless | bad_rows
         return harmful(flags, self.influence, errors, regardless)
 

@@ -96,10 +96,6 @@ def about_targets(sentence: str, targets: Sequence[str], which: Sequence[bool] |
     return uncertain(sentence.format(", ".join(names))) if names else ALL_WELL
 
 
-def beyond_bounds(targets: Sequence[str], which: Array) -> Verdict:
-    return about_targets("The model puts {} well beyond its bounds", targets, which)
-
-
 def worse(first: Verdict, second: Verdict) -> Verdict:
     """Join two verdicts on one row."""
     if first.status == GOOD or second.status == GOOD:

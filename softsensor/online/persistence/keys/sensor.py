@@ -162,12 +162,16 @@ SAVED = [
         BiasUpdate,
         "One target's bias update",
         "bias gain max_bias interval widening deviation usual_error span trend lasting lean latest shift "
-        "cusum run used doubted doubted_row unconfirmed unverified last_sampled",
+        "cusum run used doubted doubted_row unconfirmed unverified last_sampled usual_deviation departure",
         {
             1: [
                 rename(evidence="cusum"),
                 add(lean=0.0, doubted_row=None, unconfirmed=0, unverified=0.0, last_sampled=None),
-                add(widening=lambda _: Node("Widening", vars(Widening.none()))),
+                add(
+                    usual_deviation=np.inf,
+                    departure=None,
+                    widening=lambda _: Node("Widening", vars(Widening.none())),
+                ),
             ]
         },
         was="Correction",
