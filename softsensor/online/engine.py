@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.online.caching import Caching
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Sample
 from softsensor.online.lab_update.bias import BiasUpdate
@@ -68,7 +69,7 @@ class TagRanges(NamedTuple):
 
 
 @dataclass(eq=False)
-class Engine:
+class Engine(Caching):
     """Everything that a fitted sensor knows and remembers.
 
     Attributes

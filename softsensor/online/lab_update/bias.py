@@ -143,7 +143,9 @@ class BiasUpdate:
         ``offset`` is a result less what the model as fitted gives. The jump is over when half of it is gone.
         """
         before, size = self.departure or (offset - innovation, innovation)
-        self.departure = (before, size) if (offset - before) / size > 0.5 else None
+        # A jump back to the model as fitted is no departure.
+        lasts = min((offset - before) / size, offset / size) > 0.5
+        self.departure = (before, size) if lasts else None
 
     def take(self, result: Comparison) -> str:
         """Learn from a result, and return its outcome."""

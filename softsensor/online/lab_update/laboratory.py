@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.online.caching import Caching
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Sample
 from softsensor.online.lab_update.bias import BiasUpdate
@@ -55,7 +56,7 @@ class Checkpoint:
 
 
 @dataclass(eq=False)
-class Laboratory:
+class Laboratory(Caching):
     """The results that a sensor has had and is waiting for, and what they have taught.
 
     A result is corrected or retracted by editing the ``ledger`` and learning from it anew, starting from

@@ -9,6 +9,7 @@ from scipy.spatial.distance import squareform
 
 from softsensor.core.arrays import Array
 from softsensor.core.reconstruction import Imputer
+from softsensor.online.caching import Caching
 from softsensor.online.rows import each_times
 
 # Up to the first number, each tag is compared with all others. Beyond it they are compared within groups
@@ -18,7 +19,7 @@ _ROWS_TO_GROUP_BY = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Relations:
+class Relations(Caching):
     """The inverse correlation matrix of the standardised tags, as a block for each group of tag numbers."""
 
     groups: list[Array]
@@ -34,9 +35,6 @@ class Relations:
     @cached_property
     def _imputers(self) -> list[Imputer]:
         return [Imputer(block, each_times) for block in self.blocks]
-
-    def __getstate__(self) -> dict[str, list[Array]]:
-        return {"groups": self.groups, "blocks": self.blocks}
 
     def disagreement(self, Z: Array) -> Array:
         """Return how far each reading of ``Z`` (rows, tags) lies from its regression on the others."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.online.caching import Caching
 from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Condition, Flag
 from softsensor.online.validation.harm import GRADED, SHARE_OF_DISAGREEMENT, SHARE_OF_EXTRAPOLATION, harmful
 from softsensor.online.validation.isolation import isolate_faults
@@ -99,7 +100,7 @@ class _LastingFaults(NamedTuple):
 
 
 @dataclass(eq=False)
-class Screen:
+class Screen(Caching):
     """The checks on each row, and what they remember. Its arrays are replaced, never changed in place.
 
     Attributes
