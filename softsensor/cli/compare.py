@@ -118,7 +118,7 @@ def compare(
         )
     if isinstance(result, HistoryReport) and prepared is not None:
         # Another target's column would become a tag once it is no longer named as a target.
-        columns = [name for name in prepared.y if name in prepared.signals]
+        columns = [name for name in prepared.y if name in (prepared.signals or ())]
         result.name_files(_shared_with_fit(context), columns)
     _show(result)
     save_report(result, out)

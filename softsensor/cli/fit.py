@@ -103,7 +103,7 @@ def _model(kind: Kind, components: int | None, max_tags: int | None, signs: bool
     from softsensor.comparison.candidates import BY_FLAG, for_history
 
     models = {flag: for_history()[name] for flag, name in BY_FLAG.items()}
-    options = {
+    options: dict[str, tuple[str, object]] = {
         "--components": ("n_components", components),
         "--max-tags": ("max_tags", max_tags),
         "--sign": ("signs", {} if signs else None),

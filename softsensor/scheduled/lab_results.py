@@ -43,7 +43,7 @@ def lab_results(
             # It goes where the rest of its row goes.
             own = own.assign(sampled=to_index(grid.slot_of(_times(own)), zone))
             own = own.drop_duplicates("sampled", keep="last")
-        tables.append(_as_in_training(own, grid, state.trained_until)[_COLUMNS])
+        tables.append(_as_in_training(own, grid)[_COLUMNS])
     tables = [table for table in tables if len(table)]
     return pd.concat(tables, ignore_index=True) if tables else None
 
@@ -66,10 +66,10 @@ def _new_values(results: pd.DataFrame, target: str, state: ExportState) -> pd.Da
     return results[np.diff(values, prepend=before) != 0]
 
 
-def _as_in_training(results: pd.DataFrame, grid: Grid, trained_until: int | None) -> pd.DataFrame:
+def _as_in_training(results: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     """Give samples from the training period as ``fit`` saw them: one for a row, and without an id."""
     rows = grid.row_of_sample(_times(results))
-    early = rows <= trained_until
+    early = rows <= grid.origin
     if not early.any():
         return results
     on_rows = results[early].assign(sampled=to_index(rows[early], results["sampled"].dt.tz), sample_id="")

@@ -34,7 +34,10 @@ class RowTimes:
 
 @dataclass(frozen=True)
 class Grid:
-    """The sensor's rows: at ``origin`` and every ``recording.step`` from there, or at each reading."""
+    """The sensor's rows: at ``origin`` and every ``recording.step`` from there, or at each reading.
+
+    The origin is the last training row.
+    """
 
     recording: Recording
     origin: int

@@ -92,14 +92,15 @@ class ExportState:
 
 def remember_files(sensor: SoftSensor, prepared: PreparedData) -> None:
     """Have a fitted sensor keep how its training files were read, for ``softsensor predict``."""
+    recorded = prepared.signals or {}
     unused = set(prepared.X) - set(sensor.used_tags_) | set(prepared.y)
-    signals = {name: signal for name, signal in prepared.signals.items() if name not in unused}
+    signals = {name: signal for name, signal in recorded.items() if name not in unused}
     recording = Recording.of(signals, step_of(sensor))
     state = ExportState(prepared.recipe, recording, list(prepared.held_targets))
     if sensor.state_.time is not None:
         # A tag that is recorded only when it changes may not be in the first export at all.
         last = sensor.state_.time.value // 1000
-        export = between(Export(prepared.signals, timed=True), None, last)
+        export = between(Export(recorded, timed=True), None, last)
         filler = Filler(recording, sensor.used_tags_, several(prepared.settings.get("where")), (), None)
         state.readings = {name: each.since(last) for name, each in filler.readings(export).items()}
     state.store(sensor)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from softsensor.comparison.on_data.choice import choose
+from softsensor.comparison.on_data.choice import choose, implausible
 from softsensor.comparison.on_data.leaks import Copy, find_copies
 from softsensor.comparison.on_data.periods import Periods
 
@@ -36,6 +36,14 @@ def test_a_lucky_lead_is_seldom_followed():
         left += choose(errors, FOLDS, 0, defaults=True).name != "Adaptive"
     # Taking the least error would leave it 30 times.
     assert left <= 8
+
+
+def test_a_lone_wrong_result_is_passed_over_but_not_a_lasting_upset():
+    lone, lasting = ADAPTIVE[:28].copy(), ADAPTIVE[:28].copy()
+    lone[5] = lasting[5:7] = 30
+    assert list(np.flatnonzero(implausible([lone, lone, ADAPTIVE[:28]]))) == [5]
+    assert not implausible([lasting]).any()
+    assert not implausible([ADAPTIVE]).any()
 
 
 def test_among_a_users_own_estimators_the_least_error_wins():

@@ -13,6 +13,8 @@ from softsensor.core.text import counted
 # A difference in RMSE that no plant would notice. It is the lead that counts as "better", and the
 # most that a model may be behind, at the far end of its interval, to count as "as good".
 MARGIN = 0.05
+# In sizes that nine errors in ten stay within: eight standard deviations, if the errors are normal.
+_FAR_OFF, _FEWEST_TO_JUDGE = 5, 10
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,19 @@ class Choice:
 
     name: str
     reason: str
+
+
+def implausible(errors: Sequence[Array]) -> Array:
+    """Mark the lone samples that the estimators miss by so much that they outweigh all the others.
+
+    Such a result is most likely wrong, and scored it would make every candidate look alike.
+    """
+    sizes = np.abs(np.median(errors, axis=0))
+    far = sizes > _FAR_OFF * np.quantile(sizes, 0.9, method="lower")
+    # A real upset lasts.
+    far &= ~np.append(far[1:], False) & ~np.append(False, far[:-1])
+    telling = len(sizes) >= _FEWEST_TO_JUDGE and (sizes[far] ** 2).sum() > (sizes[~far] ** 2).sum()
+    return far & telling
 
 
 def choose(errors: Mapping[str, Array], folds: Sequence[slice], seed: int, *, defaults: bool) -> Choice:
@@ -43,6 +58,10 @@ def choose(errors: Mapping[str, Array], folds: Sequence[slice], seed: int, *, de
     for name in SIMPLER:
         if name in leads and leads[name].is_as_good:
             return Choice(name, f"{name} is simpler than the adaptive model, and was as good on {basis}.")
+    if round(leads[ranked[0]].overall.value, 2) <= 0 and ranked[0] != ADAPTIVE:
+        return Choice(
+            ADAPTIVE, f"{ADAPTIVE} is the default, and nothing had noticeably less error on {basis}."
+        )
     if ranked[0] == ADAPTIVE:
         return Choice(ADAPTIVE, f"{ADAPTIVE} had the least error of the candidates on {basis}.")
     return Choice(

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 
 from softsensor.comparison import candidates
 from softsensor.comparison.on_data.bootstrap import rmse
-from softsensor.comparison.on_data.choice import Choice, choose
+from softsensor.comparison.on_data.choice import Choice, choose, implausible
 from softsensor.comparison.on_data.influence import influence
 from softsensor.comparison.on_data.logged import Logged
 from softsensor.comparison.on_data.periods import Periods
@@ -25,7 +25,6 @@ from softsensor.core.protocols import LearnsFromResults
 from softsensor.core.text import counted
 from softsensor.estimators import SparseLinear
 from softsensor.online import Run, SoftSensor, find_unusable
-from softsensor.online.fitting.outliers import wrong_results
 
 BASELINES = ("Training mean", "Last sample", "Least squares", "Best single tag")
 MEAN, LAST, LEAST_SQUARES, SINGLE_TAG = BASELINES
@@ -34,8 +33,6 @@ MIXED = "The chosen sensors"
 # cost grows with the square of the tags or faster, and so many unrelated ones spoil them.
 MOST_TAGS = 60
 _INFLUENCE_ROWS = 300
-# An error below this share of the results' deviation is rounding.
-_ROUNDING = 1e-7
 
 
 def _nothing() -> Array:
@@ -315,9 +312,7 @@ def _collect(
     defaults: bool,
 ) -> TargetComparison:
     require_one({name: each for name, each in outcomes.items() if name not in BASELINES}, f" to {target!r}")
-    # One wrong result would outweigh all the others, and make every candidate look alike.
-    typical = np.median([each.value.validation_errors for each in outcomes.values() if each.value], axis=0)
-    wrong = wrong_results(typical, _ROUNDING * periods.y.std())
+    wrong = implausible([each.value.validation_errors for each in outcomes.values() if each.value])
     periods = replace(periods, implausible=tuple(periods.validation_rows[wrong].tolist()))
     entries = _baselines(periods)
     for name, outcome in outcomes.items():
