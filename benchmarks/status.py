@@ -179,14 +179,11 @@ def _campaign_on(history):
 
 
 def one_plant(case, model):
-    """Return the errors of the Good rows and of the others, and whether the intervals held."""
+    """Return the share of rows that are not Good, their relative error, and two coverages."""
     X, truth = case.load()
-    half, runs = len(X) // 2, []
-    for phase in case.phases:
-        y = case.sampled(truth, phase)
-        run = SoftSensor(model, case.late).fit(X[:half], y[:half]).replay(X[half:], y[half:])
-        runs.append(run.to_frame().assign(truth=truth[half:]).dropna())
-    rows = pd.concat(runs)
+    half, y = len(X) // 2, case.sampled(truth, 0)
+    run = SoftSensor(model, case.late).fit(X[:half], y[:half]).replay(X[half:], y[half:])
+    rows = run.to_frame().assign(truth=truth[half:]).dropna()
     squares, good = (rows["y0"] - rows["truth"]) ** 2, rows["status"] == "Good"
     inside, top = (
         rows["truth"].between(rows["y0 lower"], rows["y0 upper"]),
