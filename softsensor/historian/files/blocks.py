@@ -222,7 +222,7 @@ class _Texts:
         return codes, words
 
     def cells(self, size: int) -> Cells:
-        return Cells.of_codes(*self.coded(size))
+        return Cells.of_distinct(*self.coded(size))
 
 
 class _Strays:

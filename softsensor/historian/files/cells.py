@@ -65,6 +65,17 @@ class Cells:
         return cls.of_codes(*encode(texts), numbers)
 
     @classmethod
+    def of_distinct(cls, codes: Codes, words: pa.Array) -> "Cells":
+        """Return a column from places among distinct ``words``, which are hashed again only if padded."""
+        if (
+            len(words)
+            and pc.utf8_trim(words, _PADDING).equals(words)
+            and not pc.any(pc.equal(words, "")).as_py()
+        ):
+            return cls(len(codes), None, codes, words)
+        return cls.of_codes(codes, words)
+
+    @classmethod
     def of_codes(cls, codes: Codes, words: pa.Array, numbers: Array | None = None) -> "Cells":
         """Return a column from places among ``words``, which may be padded, empty or repeated."""
         words = pc.utf8_trim(words, _PADDING)
