@@ -59,7 +59,8 @@ class Grid:
 
         They start just ``after`` a row if that is given, and otherwise with the export.
         """
-        believed = measured[: self._believed(measured)]
+        passed = 0 if after is None else np.count_nonzero(self.slot_of(measured) <= after)
+        believed = measured[: max(self._believed(measured), int(passed))]
         strays = measured[len(believed) :]
         listed = np.union1d(believed, listed[listed < strays[0]] if len(strays) else listed)
         slots = self._slots(listed, after)

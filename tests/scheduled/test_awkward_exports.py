@@ -62,10 +62,13 @@ def test_a_real_outage_is_believed_once_the_rows_carry_on(fitted):
 
 def test_a_second_run_keeps_the_estimates(fitted):
     fitted.update(fitted.new, fitted.y)
-    before = [Path(name).read_bytes() for name in ("estimates.csv", "sensor.json")]
+    before = Path("estimates.csv").read_bytes()
     fitted.update(fitted.new, fitted.y)
     assert "no new rows" in fitted.said
-    assert Path("estimates.csv").read_bytes() == before[0]
+    assert Path("estimates.csv").read_bytes() == before
+    fitted.update(fitted.new[:50], fitted.y)
+    assert "no new rows" in fitted.said
+    assert Path("estimates.csv").read_bytes() == before
 
 
 def test_an_export_that_comes_out_of_turn_still_gets_its_estimates(fitted):
