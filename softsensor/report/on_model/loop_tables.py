@@ -21,8 +21,9 @@ from softsensor.report.style import INK, Pen, pens_for
 from softsensor.robust import LoopAnalysis
 
 _LEADERS = 3
-# With more outputs than this, the ranking shows their lasting errors as one figure, to stay narrow.
-_MOST_OUTPUT_COLUMNS = 3
+# Of a terminal's 100 columns, the ranking has this many for the outputs' lasting errors. If they need more,
+# it shows them as one figure. A number takes up to eight.
+_ROOM_FOR_OUTPUTS, _NUMBER_WIDTH = 35, 8
 _KEPT = ("peak_frequencies", "offset", "control_offset", "noise_gain", "curves")
 _ON_STABILITY = ("stability_margin", "worst_combination", "worst_errors", "caveats")
 
@@ -45,7 +46,8 @@ class LoopTables:
         exact = [StudyEntry(EXACT, closed=bench.exact)] if bench.exact.analysis else []
         rows = [*entries, *exact]
         columns: dict[str, list[Any]] = {"Estimator": [entry.name for entry in rows]}
-        if len(plant.outputs) > _MOST_OUTPUT_COLUMNS:
+        headings = [titled(name, plant.units.get(name)).split() for name in plant.outputs]
+        if sum(max(_NUMBER_WIDTH, *map(len, words)) + 1 for words in headings) > _ROOM_FOR_OUTPUTS:
             columns["Lasting error / scale"] = [bench.scaled(entry.lasting) for entry in rows]
         else:
             columns |= self._by_output("Lasting", [entry.lasting for entry in rows])
