@@ -60,7 +60,7 @@ class Grid:
         They start just ``after`` a row if that is given, and otherwise with the export.
         """
         passed = 0 if after is None else np.count_nonzero(self.slot_of(measured) <= after)
-        believed = measured[: max(self._believed(measured), int(passed))]
+        believed = measured[: self._believed(measured, int(passed))]
         strays = measured[len(believed) :]
         listed = np.union1d(believed, listed[listed < strays[0]] if len(strays) else listed)
         slots = self._slots(listed, after)
@@ -70,14 +70,18 @@ class Grid:
         slots = np.concatenate([slots, stray_slots])
         return RowTimes(slots, self._shown(slots, measured), final, stray)
 
-    def _believed(self, measured: Times) -> int:
-        """Return how many readings are left without the last ones, if those stand apart from the rest."""
+    def _believed(self, measured: Times, passed: int) -> int:
+        """Return how many readings are left without the last ones, if those stand apart from the rest.
+
+        The first ``passed`` of them are behind the sensor already, and so beyond doubt.
+        """
         gaps, count = np.diff(measured), len(measured)
         usual = np.quantile(gaps[:-1], 0.5, method="lower") if len(gaps) > 1 else 0
         limit = max(self.recording.usual_gap, _APART * usual, _APART * (self.recording.step or 0))
         tomorrow = time.time() * SECOND + DAY
         for first in np.flatnonzero(gaps > limit)[::-1] + 1:
-            if count - first > _MOST_STRAYS and not measured[first - 1] < tomorrow < measured[first]:
+            into_the_future = measured[first - 1] < tomorrow < measured[first]
+            if first < passed or (count - first > _MOST_STRAYS and not into_the_future):
                 break
             count = int(first)
         return count
