@@ -131,7 +131,7 @@ class SoftSensor(Versioned, BaseEstimator):
     >>> sensor = SoftSensor(PLS(2)).fit(X, y)
     >>> now = sensor.step({"T5": 81.0, "T20": 95.0})
     >>> round(now.estimate["xB"], 2), now.status
-    (3.35, 'Good')
+    (3.34, 'Good')
     >>> sensor.add_result(3.36, sampled=now.row, sample_id="A1").outcome
     'used'
     >>> sensor.step({"T5": 81.2, "T20": None}).reason

@@ -60,7 +60,7 @@ def find_unusable(X: Table, y: Table | None = None) -> Unusable:
 
     Examples
     --------
-    >>> X = np.random.default_rng(0).normal([80, 95, 3, 4], 0.1, size=(200, 4))
+    >>> X = [80, 95, 3, 4] + np.random.default_rng(0).uniform(-0.2, 0.2, size=(200, 4))
     >>> X[120:150] = [20, 20, 0, 0]
     >>> find_unusable(X)
     Left out 30 rows on which the plant was stopped: 120 to 149.
