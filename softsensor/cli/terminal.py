@@ -39,7 +39,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     columns, console = list(zip(*texts, strict=True)), Console()
     if not sys.stdout.isatty():
         # Headings may wrap, but each row stays on one line for grep.
-        console = Console(width=max(_PIPE_WIDTH, sum(_bodies(columns)) + _WIDE_GAP * (len(columns) - 1)))
+        console = Console(width=max(_PIPE_WIDTH, sum(_bodies(columns)) + len(columns) - 1))
     gap, widths = _layout(columns, console.width)
     table = Table(box=box.SIMPLE_HEAD, padding=(0, gap - 1, 0, 0), pad_edge=False, show_edge=False)
     for i, title in enumerate(texts[0]):
@@ -55,8 +55,9 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def _layout(columns: Sequence[Sequence[str]], room: int) -> tuple[int, list[int]]:
     """Return the gap and the column widths: wrap the headings first, then cells, and split words last."""
     widths = [max(1, *map(cell_len, column)) for column in columns]
-    words = list(map(_longest_word, columns))
-    for gap, floors in [(_WIDE_GAP, _bodies(columns)), (2, words), (1, words), (1, [1] * len(columns))]:
+    words, bodies = list(map(_longest_word, columns)), _bodies(columns)
+    unwrapped = [(gap, bodies) for gap in range(_WIDE_GAP, 0, -1)]
+    for gap, floors in [*unwrapped, (2, words), (1, words), (1, [1] * len(columns))]:
         while (excess := sum(widths) + gap * (len(columns) - 1) - room) > 0 and sum(widths) > sum(floors):
             widths[max(range(len(widths)), key=lambda i: widths[i] - floors[i])] -= 1
         if excess <= 0:
