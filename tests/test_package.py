@@ -3,11 +3,14 @@
 import ast
 import importlib
 import inspect
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
+SOURCE = sorted((ROOT / "softsensor").rglob("*.py"))
 ORDER = "core plants historian datasets robust soc estimators,preprocessing"
 ORDER += " online cases comparison papers report job cli"
 ROWS = {name: row for row, names in enumerate(ORDER.split()) for name in names.split(",")}
@@ -43,6 +46,22 @@ def test_a_folder_imports_only_from_earlier_rows_and_never_a_peer(folder):
             assert package not in ("slycot", "ikpls", "filterpy", "pysoc"), path
             if package == "softsensor" and rest[0] not in ("__version__", "_compat"):
                 assert ROWS[rest[0]] <= ROWS[folder], f"{path} imports {rest[0]}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        path.relative_to(ROOT).with_suffix("").parts: path for path in SOURCE if path.stem != "__init__"
+    }
+    graph = {
+        name: {tuple(parts[:end]) for parts in imports(path) for end in (-1, None)} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_no_folder_holds_more_than_about_a_dozen_modules():
+    sizes = Counter(path.parent for path in SOURCE if not path.name.startswith("_"))
+    assert {folder: size for folder, size in sizes.items() if size > 14} == {}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

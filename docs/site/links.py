@@ -1,6 +1,7 @@
 """A Griffe extension that turns the docstrings' cross-references and "See Also" entries into links."""
 
 import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -18,7 +19,10 @@ def _public_paths():
     )
     modules = sorted(re.findall(r"^::: (\S+)", pages, re.M), key=len)
     return {
-        name: f"{module}.{name}" for module in modules for name in importlib.import_module(module).__all__
+        name: f"{module.__name__}.{name}"
+        for module in map(importlib.import_module, modules)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
     }
 
 
