@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.output import ReportFolder, check_folder, save_report, show_report_table, show_verdict
-from softsensor.cli.reading import LabFiles, Reading, reads_data
-from softsensor.cli.sensor_options import (
+from softsensor.cli.options.reading import LabFiles, Reading, reads_data
+from softsensor.cli.options.sensor_options import (
     Bounds,
     ChecksOff,
     FreezeLimits,
@@ -18,7 +17,8 @@ from softsensor.cli.sensor_options import (
     TagLimits,
     read_settings,
 )
-from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
+from softsensor.cli.options.targets import LabDelay, Targets, prepare_targets, read_delay
+from softsensor.cli.output import ReportFolder, check_folder, save_report, show_report_table, show_verdict
 from softsensor.cli.terminal import say
 from softsensor.core.errors import InputError
 

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.output import check_output, show_report_table
-from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
-from softsensor.cli.sensor_options import (
+from softsensor.cli.options.reading import DataFiles, LabFiles, Reading, reads_data
+from softsensor.cli.options.sensor_options import (
     Bounds,
     ChecksOff,
     FreezeLimits,
@@ -17,10 +16,11 @@ from softsensor.cli.sensor_options import (
     TagLimits,
     read_settings,
 )
-from softsensor.cli.targets import LabDelay, Targets, prepare_targets, read_delay
+from softsensor.cli.options.targets import LabDelay, Targets, prepare_targets, read_delay
+from softsensor.cli.output import check_output, show_report_table
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.display.text import counted, joined
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted, joined
 
 if TYPE_CHECKING:
     from softsensor.historian import PreparedData

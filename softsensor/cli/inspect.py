@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from softsensor.cli.options.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.output import check_output
-from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 
 if TYPE_CHECKING:
     from softsensor.historian import Description, PreparedData

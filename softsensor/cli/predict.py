@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.output import check_output
-from softsensor.cli.reading import DataFiles, LabFiles, Reading, reads_data
-from softsensor.cli.sensor_options import (
+from softsensor.cli.options.reading import DataFiles, LabFiles, Reading, reads_data
+from softsensor.cli.options.sensor_options import (
     Bounds,
     ChecksOff,
     FreezeLimits,
@@ -15,9 +14,10 @@ from softsensor.cli.sensor_options import (
     TagLimits,
     read_settings,
 )
+from softsensor.cli.output import check_output
 from softsensor.cli.terminal import say, show_table
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -32,7 +32,7 @@ def pull(
     if lab_out and lab_out.resolve() == out.resolve():
         raise InputError("--out and --lab-out need a file each.")
 
-    from softsensor.core.text import counted
+    from softsensor.core.display.text import counted
     from softsensor.live import pull as pulling
     from softsensor.live.clock import Clock, read_moment
     from softsensor.live.settings.file import read_settings

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from softsensor.core.text import number, printable
+from softsensor.core.display.text import number, printable
 
 # The width of what is written to a pipe or a file.
 _PIPE_WIDTH = 100

@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
-from softsensor.core.progress import progress
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")

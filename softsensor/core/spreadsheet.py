@@ -2,7 +2,7 @@
 
 import re
 
-from softsensor.core.text import printable
+from softsensor.core.display.text import printable
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value. Where the
 # list separator is a semicolon, a new cell starts after each one.

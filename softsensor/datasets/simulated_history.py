@@ -10,10 +10,10 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.display.plotting import date_axis, panels
+from softsensor.core.display.progress import progress
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.plotting import date_axis, panels
-from softsensor.core.progress import progress
-from softsensor.core.text import counted
 from softsensor.historian.timestamps.microseconds import DAY, MINUTE, Duration, duration
 from softsensor.plants import BinaryColumn
 

@@ -16,7 +16,7 @@ from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing
 from softsensor.core.pickling import Versioned
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import (
     TrainingData,
     in_fitted_order,

@@ -5,8 +5,8 @@ import numpy as np
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import truncated_svd
-from softsensor.core.moments import Moments
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import TrainingData
 
 

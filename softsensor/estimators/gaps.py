@@ -7,7 +7,7 @@ import numpy as np
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 
 
 def check_estimable(needed: Array, known: Reconstruction, names: Sequence[str]) -> None:

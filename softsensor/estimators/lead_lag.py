@@ -14,8 +14,8 @@ from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import in_series, pade, sample_delays, side_by_side
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.sizes import read_sizes
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_training, warn_if_shuffled
 from softsensor.estimators.latent.regression import PLS

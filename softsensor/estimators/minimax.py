@@ -12,10 +12,10 @@ from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv, truncated_svd
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.moments import Moments
 from softsensor.core.names import listing
-from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.sizes import read_sizes
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_training
 from softsensor.estimators.gains import calibration_rows

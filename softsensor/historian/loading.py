@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from softsensor.core.display.progress import progress
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.core.progress import progress
-from softsensor.core.text import counted
 from softsensor.historian.description import TableDescription, distinct
 from softsensor.historian.files.archives import File, unpack
 from softsensor.historian.files.cells import NoRows, Table

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, unknown
-from softsensor.core.text import counted
 from softsensor.historian.description import Description, DescriptionLike, as_description
 from softsensor.historian.diagnostics.data_summary import assess
 from softsensor.historian.diagnostics.faults import Limits

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.historian.description import Role, TableDescription
 from softsensor.historian.files.cells import NoRows, Table
 from softsensor.historian.files.dialect import WESTERN

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.live.clock import Clock
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.connectors.opcua.link import NodeDescription, OpcUaLink

@@ -7,8 +7,8 @@ import signal
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, closing, contextmanager
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.schema import Settings

@@ -13,10 +13,10 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import csv, parquet
 
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.files import write_atomic
 from softsensor.core.names import listing
-from softsensor.core.progress import progress
 from softsensor.core.spreadsheet import as_text
 from softsensor.live.clock import possible_moments
 from softsensor.live.connectors.opcua.link import OpcUaLink

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.core.progress import progress
+from softsensor.core.display.progress import progress
 from softsensor.online.clock import Span
 from softsensor.online.engine import PROVISIONAL_ROWS, Engine
 from softsensor.online.lab_update.arrivals import Sample, Schedule

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from softsensor.core.display.text import counted
 from softsensor.core.files import PathLike, write_atomic
 from softsensor.core.spreadsheet import as_text
-from softsensor.core.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -167,7 +167,7 @@ class Run:
 
     def plot(self) -> "Figure":
         """Draw each target's estimate, interval and results, and shade the rows that are not Good."""
-        from softsensor.core.plotting import date_axis, literal, panels
+        from softsensor.core.display.plotting import date_axis, literal, panels
 
         figure, axes = panels(self.estimate.shape[1])
         index = self.estimate.index

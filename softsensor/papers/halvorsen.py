@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.text import number
+from softsensor.core.display.text import number
 from softsensor.papers.finding import Finding
 from softsensor.papers.printed import Printed
 from softsensor.soc import LocalProblem, SteadyModel, exact_local, gain_rule, loss, true_loss

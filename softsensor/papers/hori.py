@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from softsensor.cases import column_a_problem
+from softsensor.core.display.text import number
 from softsensor.core.linalg import rank
-from softsensor.core.text import number
 from softsensor.papers.finding import Curves, Finding
 from softsensor.papers.printed import Printed
 from softsensor.soc import (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.cases import column_a_problem
-from softsensor.core.text import number
+from softsensor.core.display.text import number
 from softsensor.papers.finding import Curves, Finding, agreement
 from softsensor.papers.klemets_kaibel import kaibel_findings
 from softsensor.plants import BinaryColumn, LinearPlant

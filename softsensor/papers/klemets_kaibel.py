@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.cases import kaibel_problem
-from softsensor.core.text import number
+from softsensor.core.display.text import number
 from softsensor.papers.finding import Curves, Finding, agreement
 from softsensor.plants import KaibelColumn
 from softsensor.soc import PIDesign, design_pi, simc_pi

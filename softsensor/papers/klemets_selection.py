@@ -3,7 +3,7 @@
 import pandas as pd
 
 from softsensor.cases import column_a_problem
-from softsensor.core.text import number
+from softsensor.core.display.text import number
 from softsensor.papers.finding import Curves, Finding
 from softsensor.papers.printed import Printed, matches
 from softsensor.soc import LocalProblem, best_subsets, loss, rescale, reweighted_l1

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from softsensor.core.progress import progress
-from softsensor.core.text import number
+from softsensor.core.display.progress import progress
+from softsensor.core.display.text import number
 from softsensor.estimators import PCR
 from softsensor.papers.finding import Curves, Finding, agreement
 from softsensor.papers.mejdell_trials import (

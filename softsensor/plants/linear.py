@@ -11,13 +11,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.lti.delays import DelayedSystem, merge_integrators
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
 from softsensor.core.pickling import Versioned
-from softsensor.core.text import counted
 from softsensor.plants.columns.specifications import as_cases, require
 from softsensor.plants.equilibria import settle, steady_relations
 from softsensor.plants.identification.record import identify

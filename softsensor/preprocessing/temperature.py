@@ -11,8 +11,8 @@ from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.names import listing
-from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.sizes import read_sizes
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import column_positions, read_features
 from softsensor.preprocessing.base import TagTransformer
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 
 from softsensor.core.arrays import Array
-from softsensor.core.text import titled
+from softsensor.core.display.text import titled
 from softsensor.report.drawing import label, multiples, sheet, short
 from softsensor.report.page import Figure
 from softsensor.report.style import MUTED, Pen

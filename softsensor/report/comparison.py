@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from softsensor.comparison.verdict import Verdict
-from softsensor.core.text import joined
+from softsensor.core.display.text import joined
 from softsensor.report.document import Report
 from softsensor.report.page import Block, Bullets, Table
 

@@ -14,7 +14,7 @@ from matplotlib import style, ticker
 from matplotlib.figure import Figure as Canvas
 
 from softsensor.core.arrays import Array
-from softsensor.core.text import printable
+from softsensor.core.display.text import printable
 from softsensor.report.page import Figure
 from softsensor.report.style import MUTED, RC, Pen
 

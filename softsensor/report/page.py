@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.verdict import Tone, Verdict
-from softsensor.core.text import number, printable
+from softsensor.core.display.text import number, printable
 from softsensor.report.style import Pen
 
 

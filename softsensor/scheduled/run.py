@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.historian import find_faults
 from softsensor.historian.options import several
 from softsensor.historian.preparation import ServiceData

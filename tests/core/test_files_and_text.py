@@ -4,10 +4,10 @@ import os
 import pandas as pd
 import pytest
 
-from softsensor.core import progress
+from softsensor.core.display import progress
+from softsensor.core.display.text import number, printable
 from softsensor.core.files import write_atomic, write_together
 from softsensor.core.names import per_name, positions
-from softsensor.core.text import number, printable
 
 
 def test_an_interrupted_write_leaves_the_old_files(tmp_path, monkeypatch):

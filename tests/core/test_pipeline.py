@@ -13,7 +13,7 @@ from sklearn.preprocessing import Normalizer, StandardScaler
 from softsensor import PLS
 from softsensor.core.pipeline import Steps, memory_of
 from softsensor.core.probing import linear_slopes
-from softsensor.core.reconstruction import Imputer
+from softsensor.core.statistics.reconstruction import Imputer
 from softsensor.online.rows import each_times
 from softsensor.preprocessing import Lags
 

@@ -1,8 +1,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from softsensor.core.moments import Moments
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 
 
 def test_merged_moments_equal_numpy_on_the_whole():

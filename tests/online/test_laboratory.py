@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from softsensor import PLS, BayesianFIR, SoftSensor
-from softsensor.core.autocorrelation import correlation_span
+from softsensor.core.statistics.autocorrelation import correlation_span
 
 MODELS = pytest.mark.parametrize("model", [PLS(3), BayesianFIR(memory=0)], ids=["plain", "tracker"])
 # The error of a good model on plant_log(lag=0).

@@ -5,7 +5,7 @@ import pytest
 
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 from softsensor.estimators.kalman.identified import outputs_at
 from softsensor.plants.identification.ridge import shrunk_regression
 from softsensor.plants.identification.windows import sampled_moments, window_ends, window_moments

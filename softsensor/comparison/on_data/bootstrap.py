@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
-from softsensor.core.autocorrelation import autocovariance
+from softsensor.core.statistics.autocorrelation import autocovariance
 
 CONFIDENCE = 0.9
 _DRAWS = 2000

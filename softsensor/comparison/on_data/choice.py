@@ -8,7 +8,7 @@ import numpy as np
 from softsensor.comparison.candidates import ADAPTIVE, SIMPLER
 from softsensor.comparison.on_data.bootstrap import Improvement, improvement, rmse
 from softsensor.core.arrays import Array
-from softsensor.core.text import counted
+from softsensor.core.display.text import counted
 
 # A difference in RMSE that no plant would notice. It is the lead that counts as "better", and the
 # most that a model may be behind, at the far end of its interval, to count as "as good".

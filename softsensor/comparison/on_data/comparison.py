@@ -18,11 +18,11 @@ from softsensor.comparison.on_data.settings import Length, SensorSettings, short
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.core.pipeline import Steps
 from softsensor.core.protocols import LearnsFromResults
-from softsensor.core.text import counted
 from softsensor.estimators import SparseLinear
 from softsensor.online import Run, SoftSensor, find_unusable
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.core.text import counted, joined
+from softsensor.core.display.text import counted, joined
 
 _FEWEST_SAMPLES = 8
 # Wide enough for a copy that was rounded, and far tighter than any laboratory repeats itself.

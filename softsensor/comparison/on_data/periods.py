@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Schedule, read_arrivals
 

@@ -28,7 +28,7 @@ from softsensor.comparison.on_data.leaks import (
 from softsensor.comparison.on_model.fitted_sensors import SensorsInLoop
 from softsensor.comparison.trials import Outcome
 from softsensor.comparison.verdict import Tone, Verdict
-from softsensor.core.text import counted, joined, number, with_unit
+from softsensor.core.display.text import counted, joined, number, with_unit
 from softsensor.historian import find_faults
 from softsensor.online import Run
 

@@ -18,13 +18,13 @@ from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import require_one, run_trials
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import joined, number
 from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import in_series, side_by_side
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing
 from softsensor.core.sizes import Sizes
-from softsensor.core.text import joined, number
 from softsensor.online import SoftSensor
 from softsensor.plants import LinearPlant
 from softsensor.robust.loop.sensors import linearize_sensor

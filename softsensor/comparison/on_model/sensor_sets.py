@@ -16,8 +16,8 @@ from softsensor.cases import Study, study_problem
 from softsensor.comparison.record import Provenance, plain
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.arrays import positive
+from softsensor.core.display.text import number
 from softsensor.core.names import as_names
-from softsensor.core.text import number
 from softsensor.soc.problem.information import Information
 from softsensor.soc.subsets.best import Criterion
 

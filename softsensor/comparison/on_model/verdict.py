@@ -12,7 +12,7 @@ from softsensor.comparison.on_model.comparison import StudyComparison
 from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
 from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK, TONES
 from softsensor.comparison.verdict import Verdict
-from softsensor.core.text import joined, number, with_unit
+from softsensor.core.display.text import joined, number, with_unit
 from softsensor.robust import LoopAnalysis
 
 # An estimator with less than this share of the leader's lasting error deserves a mention.

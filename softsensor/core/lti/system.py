@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from softsensor.core.arrays import Array, finite, matrix, positive
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InfeasibleError, InputError
 from softsensor.core.names import as_names, listing, numbered, positions
 from softsensor.core.pickling import Versioned
-from softsensor.core.text import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.core.plotting import literal, panels
+from softsensor.core.display.plotting import literal, panels
 from softsensor.estimators.adaptive.kernel import MEMBERS
 from softsensor.estimators.adaptive.tracker import AdaptiveTracker, TargetModel
 

@@ -7,10 +7,10 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
-from softsensor.core.progress import progress
 from softsensor.core.protocols import LinearMember
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.adaptive.description import Description, describe
 from softsensor.estimators.adaptive.tracker import AdaptiveTracker
 from softsensor.estimators.adaptive.training import train

@@ -9,11 +9,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.progress import progress
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import read_features, read_training, warn_if_shuffled
 from softsensor.estimators.fir.evidence import choose_prior, filtered

@@ -9,7 +9,7 @@ import pandas as pd
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.frames import as_pandas
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.gaps import last_readings
 
 

@@ -10,7 +10,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, positions
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import TrainingData
 from softsensor.estimators.kalman.design import kalman_filter, settled_samples
 from softsensor.plants import LinearPlant

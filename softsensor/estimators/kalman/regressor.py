@@ -11,8 +11,8 @@ from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, positions
-from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.sizes import read_sizes
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, column_positions, read_training, warn_if_shuffled
 from softsensor.estimators.kalman.design import kalman_filter, settled_samples, with_drifts

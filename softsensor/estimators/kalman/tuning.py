@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.progress import progress
 from softsensor.estimators.kalman.design import noise_loadings, steady_gains
 
 _FEWEST_ROWS, _MOST_ROWS, _SETTLING_ROWS = 20, 20_000, 50

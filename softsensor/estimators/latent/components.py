@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from softsensor.core.arrays import Array
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 
 Fold = tuple[Moments, Moments]
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from softsensor.core.moments import Moments
-from softsensor.core.plotting import literal, panels
+from softsensor.core.display.plotting import literal, panels
+from softsensor.core.statistics.moments import Moments
 from softsensor.estimators.latent.components import Components
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.plotting import date_axis, panels
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.moments import Moments
-from softsensor.core.plotting import date_axis, panels
-from softsensor.core.text import counted
+from softsensor.core.statistics.moments import Moments
 from softsensor.estimators.latent.components import Components
 
 if TYPE_CHECKING:

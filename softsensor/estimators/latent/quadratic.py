@@ -10,7 +10,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import SampledRegressor
 from softsensor.estimators.data import read_features, read_training
 from softsensor.estimators.gains import resolved_svd

@@ -16,10 +16,10 @@ from softsensor.core.errors import InputError
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.moments import Moments
 from softsensor.core.names import per_name
-from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.sizes import Sizes
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, read_features, read_training, read_weights
 from softsensor.estimators.latent import cross_validation as folds

@@ -15,7 +15,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.names import positions
 from softsensor.core.pickling import Versioned
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import on_rows_of, read_features, read_training
 from softsensor.estimators.gaps import check_estimable
 from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set

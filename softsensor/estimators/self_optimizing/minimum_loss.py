@@ -10,9 +10,9 @@ from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.linalg import symmetric_power
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.moments import Moments
 from softsensor.core.names import listing, positions
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, on_rows_of, read_training
 from softsensor.estimators.gains import calibration_rows

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from softsensor.core.arrays import Array
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.pickling import Versioned
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import column_positions, on_rows_of, read_features, read_training
 from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set
 from softsensor.plants import LinearPlant

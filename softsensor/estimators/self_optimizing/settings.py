@@ -15,8 +15,8 @@ from softsensor.core.errors import InputError
 from softsensor.core.frames import as_pandas
 from softsensor.core.linalg import rank
 from softsensor.core.names import listing
-from softsensor.core.reconstruction import Reconstruction
 from softsensor.core.sizes import read_sizes
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import TrainingData, read_disturbances
 from softsensor.estimators.gains import calibration_rows
 from softsensor.plants import LinearPlant

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array
 from softsensor.core.frames import as_pandas
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import SampledRegressor
 from softsensor.estimators.data import TrainingData, read_features
 from softsensor.estimators.fir.rows import row_spacing

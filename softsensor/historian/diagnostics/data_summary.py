@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from softsensor.core.text import counted, number
+from softsensor.core.display.text import counted, number
 from softsensor.historian.diagnostics.faults import (
     STEADY_ROWS,
     duplicates,

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import listing, positions
-from softsensor.core.text import counted
 from softsensor.historian.timestamps.microseconds import Mask, Times, from_index
 
 Limits = Mapping[str, tuple[float | None, float | None]]

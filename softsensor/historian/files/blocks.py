@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.historian.files.cells import Cells, Codes, Table, code_type, encode, per_row
 from softsensor.historian.files.dialect import WHITESPACE, split
 from softsensor.historian.files.fields import Fields, delimited, spaced

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.historian import vocabulary as words
 from softsensor.historian.files.cells import NoRows
 from softsensor.historian.files.top import Top

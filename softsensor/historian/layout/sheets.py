@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.historian.files.workbook import Worksheet
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.signals import Export

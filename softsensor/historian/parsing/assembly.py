@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.historian.description import Block, Clock, Role, TableDescription
 from softsensor.historian.files.cells import NoRows, Table, column_letter, per_row
 from softsensor.historian.parsing.special_rows import account_for_timeless, refuse_stacked, row_numbers

@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from softsensor.core.display.text import counted
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.historian import vocabulary as words
 from softsensor.historian.description import Block, Role, TableDescription
 from softsensor.historian.files.cells import Table, column_letter

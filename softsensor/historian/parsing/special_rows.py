@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.historian.description import Block, Role, TableDescription
 from softsensor.historian.files.cells import Cells, Codes, NoRows, Table, per_row
 from softsensor.historian.options import Ambiguous

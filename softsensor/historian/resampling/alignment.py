@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from softsensor.core.text import counted
+from softsensor.core.display.text import counted
 from softsensor.historian.resampling.grid import Grid, on_grid
 from softsensor.historian.resampling.lab_samples import place
 from softsensor.historian.signals import Export

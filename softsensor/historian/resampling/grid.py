@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.historian.options import spell
 from softsensor.historian.signals import Export, Signal
 from softsensor.historian.timestamps.microseconds import (

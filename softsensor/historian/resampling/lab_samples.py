@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted
 from softsensor.historian.options import spell
 from softsensor.historian.resampling.grid import Grid, hold_limits
 from softsensor.historian.signals import Export, Signal

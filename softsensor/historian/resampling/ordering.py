@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.historian.options import Ambiguous, Spelling
 from softsensor.historian.signals import Export, Rejections, Signal, fold
 from softsensor.historian.timestamps.microseconds import HOUR, NO_TIME, Times, Zone, show_time

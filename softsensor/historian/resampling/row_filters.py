@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, unknown
-from softsensor.core.text import counted
 from softsensor.historian.options import spell
 from softsensor.historian.resampling.conditions import parse_condition
 from softsensor.historian.resampling.grid import Grid, between, on_grid

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from softsensor.core.display.text import number
 from softsensor.core.errors import InputError
-from softsensor.core.text import number
 from softsensor.historian.options import spell
 
 Times = NDArray[np.int64]

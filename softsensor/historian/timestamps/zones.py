@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from softsensor.core.text import counted
+from softsensor.core.display.text import counted
 from softsensor.historian.description import Clock, TableDescription
 from softsensor.historian.files.cells import Codes, Table, per_row
 from softsensor.historian.options import Ambiguous

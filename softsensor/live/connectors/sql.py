@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from softsensor.core.display.text import printable
 from softsensor.core.errors import InputError
-from softsensor.core.text import printable
 from softsensor.historian.timestamps.microseconds import DAY
 from softsensor.live.clock import read_moment, to_datetime
 from softsensor.live.connectors.base import LinkError

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection
 
-from softsensor.core.text import counted
+from softsensor.core.display.text import counted
 from softsensor.live.connectors.base import NO_READING, LinkError, Reading, Source
 from softsensor.live.service.block import Block
 from softsensor.live.service.model import Model

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from softsensor.core.display.text import number, printable
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
-from softsensor.core.text import number, printable
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import AUTO, MANUAL, MODES, Block

@@ -8,8 +8,8 @@ import asyncio
 import logging
 from contextlib import suppress
 
+from softsensor.core.display.text import printable
 from softsensor.core.names import unknown
-from softsensor.core.text import printable
 from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.live.clock import Clock
 from softsensor.live.connectors.base import NO_READING, LinkError, Plant, Reading

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from softsensor.core.display.text import number
 from softsensor.core.errors import InputError
-from softsensor.core.text import number
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.connectors.sql import MARGIN, LabRow
 from softsensor.live.settings.schema import SensorSettings

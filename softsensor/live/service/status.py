@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from typing import NamedTuple, Self
 
-from softsensor.core.text import counted, number
+from softsensor.core.display.text import counted, number
 from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.live.clock import show_moment
 from softsensor.live.service.block import Block

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from softsensor.core.text import joined, number
+from softsensor.core.display.text import joined, number
 from softsensor.live.connectors.base import Sink
 from softsensor.live.service.signals import Output, Value
 from softsensor.live.settings.schema import SensorSettings, Settings

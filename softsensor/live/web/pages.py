@@ -14,8 +14,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 
+from softsensor.core.display.text import counted, number, printable
 from softsensor.core.errors import InputError
-from softsensor.core.text import counted, number, printable
 from softsensor.historian.timestamps.microseconds import DAY, HOUR
 from softsensor.live.clock import show_moment, to_datetime
 from softsensor.live.service.block import MODES, Block

@@ -15,7 +15,7 @@ from urllib.parse import parse_qsl
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 
-from softsensor.core.text import printable
+from softsensor.core.display.text import printable
 from softsensor.live.settings.schema import Secret, WebSettings
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import printable
 from softsensor.core.spreadsheet import as_text
-from softsensor.core.text import printable
 from softsensor.online.export.relation import Relation
 
 _HEADER = ("equation", "kind", "name", "lag", "coefficient", "unit")

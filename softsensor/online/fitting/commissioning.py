@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.core.pipeline import Steps, as_given
-from softsensor.core.text import counted
 from softsensor.online.clock import Clock
 from softsensor.online.engine import Engine
 from softsensor.online.fitting.influence import probe_influence, taps_influence

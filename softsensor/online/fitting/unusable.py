@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.online.fitting.gross_faults import FEWEST_ROWS, bulk, gross_faults, quantiles, stretches
 from softsensor.online.tables import index_of, names_of, read_results, read_table
 from softsensor.online.validation.shutdown import looks_stopped

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from softsensor.core.arrays import Array
-from softsensor.core.autocorrelation import correlation_span
 from softsensor.core.errors import DataWarning
 from softsensor.core.protocols import Tracker
+from softsensor.core.statistics.autocorrelation import correlation_span
 from softsensor.online.lab_update.bias import LARGEST_STEP, LEAST_GAIN, BiasUpdate
 from softsensor.online.lab_update.intervals import FEWEST_SCORES, Interval, Widening
 from softsensor.online.rows import ROWS_AT_ONCE

@@ -8,7 +8,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from softsensor.core.arrays import Array
-from softsensor.core.reconstruction import Imputer
+from softsensor.core.statistics.reconstruction import Imputer
 from softsensor.online.caching import Caching
 from softsensor.online.rows import each_times
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.autocorrelation import correlation_span
-from softsensor.core.moments import Moments
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.autocorrelation import correlation_span
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.latent import cross_validation as folds
 from softsensor.online.validation.relations import Relations, related_groups
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, positions
-from softsensor.core.progress import progress
 from softsensor.plants.columns import kaibel_stages as stages
 from softsensor.plants.columns import kaibel_steady as steady
 from softsensor.plants.columns.kaibel_stages import CAUSES, CONDENSER, N_NODES, PRODUCTS, REBOILER, STAGES

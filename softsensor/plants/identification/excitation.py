@@ -7,7 +7,7 @@ import numpy as np
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import pinv, rank
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 from softsensor.plants.identification.ridge import shrunk_regression
 from softsensor.plants.identification.subspace import DECAY_ROWS, NOISE_FLOOR, Subspace
 from softsensor.plants.identification.uncertainty import STRETCHES, Refits

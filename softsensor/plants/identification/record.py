@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, positions
-from softsensor.core.reconstruction import Reconstruction
-from softsensor.core.text import counted
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.plants.identification.excitation import check_independence, untested_inputs
 from softsensor.plants.identification.subspace import Subspace, default_horizon
 from softsensor.plants.identification.uncertainty import Refits

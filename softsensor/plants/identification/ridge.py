@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 
 # Relative to the largest eigenvalue. The smallest stays clear of the rounding in cross-products.
 _RIDGES = np.logspace(-13, 2, 46)

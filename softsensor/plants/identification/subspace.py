@@ -15,7 +15,7 @@ from scipy import linalg
 from softsensor.core.arrays import Array
 from softsensor.core.linalg import pinv, symmetric_power, truncated_svd
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 from softsensor.plants.identification.ridge import short_root, shrunk_regression
 from softsensor.plants.identification.windows import sampled_moments, window_lags, window_moments, windows
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 
 _CHUNK = 2048
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from softsensor.core.display.text import counted, number
 from softsensor.core.pipeline import Steps
-from softsensor.core.text import counted, number
 from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.online import SoftSensor
 from softsensor.report.page import Table

@@ -20,7 +20,7 @@ from softsensor.comparison.on_data.verdict import history_verdicts
 from softsensor.comparison.on_model.fitted_sensors import SensorsInLoop
 from softsensor.comparison.trials import Outcome
 from softsensor.comparison.verdict import Verdict
-from softsensor.core.text import counted, joined, titled
+from softsensor.core.display.text import counted, joined, titled
 from softsensor.online import Run
 from softsensor.report import charts
 from softsensor.report.comparison import Comparison, calls_table, remarks

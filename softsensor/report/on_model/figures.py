@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from softsensor.core.text import titled
+from softsensor.core.display.text import titled
 from softsensor.plants import LinearPlant
 from softsensor.report.drawing import label, logarithmic, mark_level, multiples, sheet
 from softsensor.report.page import Figure

@@ -8,7 +8,7 @@ import pandas as pd
 
 from softsensor.comparison.on_model.fitted_sensors import SensorsInLoop
 from softsensor.comparison.verdict import Verdict
-from softsensor.core.text import counted
+from softsensor.core.display.text import counted
 from softsensor.report.comparison import Comparison
 from softsensor.report.on_model.loop_tables import LoopTables, summary_text
 from softsensor.report.page import Page, Section, Table, provenance_section

@@ -12,7 +12,7 @@ from softsensor.comparison.on_model.bench import Bench
 from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
 from softsensor.comparison.on_model.lasting_error import RUNS
 from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK
-from softsensor.core.text import joined, titled, with_unit
+from softsensor.core.display.text import joined, titled, with_unit
 from softsensor.report.comparison import remarks
 from softsensor.report.on_model import figures
 from softsensor.report.on_model.figures import TEST_TITLES

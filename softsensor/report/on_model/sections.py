@@ -10,7 +10,7 @@ import pandas as pd
 from softsensor.comparison.on_model.comparison import StudyComparison
 from softsensor.comparison.on_model.verdict import study_verdict
 from softsensor.comparison.verdict import Verdict
-from softsensor.core.text import counted, joined, titled
+from softsensor.core.display.text import counted, joined, titled
 from softsensor.report import charts
 from softsensor.report.comparison import Comparison, calls_table, remarks
 from softsensor.report.on_model import figures as study_figures

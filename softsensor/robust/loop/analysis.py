@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.plotting import literal, panels
+from softsensor.core.display.text import counted, joined, number, printable
 from softsensor.core.errors import ModelWarning
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.plotting import literal, panels
-from softsensor.core.text import counted, joined, number, printable
 from softsensor.plants.modes import continuous_poles
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.linearization import Linearized

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import joined, number
 from softsensor.core.errors import InfeasibleError
-from softsensor.core.text import joined, number
 from softsensor.plants import LinearPlant, UncertainParameter
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.stability import closed_loop_poles, decays

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.plotting import panels
 from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.lti.system import LinearSystem
-from softsensor.core.plotting import panels
 from softsensor.robust.ssv.blocks import Block, Structure
 from softsensor.robust.ssv.bounds import DEFAULT_TOLERANCE, MuBounds, check_tolerance, mu
 from softsensor.robust.ssv.skewed import GainBounds, skewed_mu, uncertainty_of

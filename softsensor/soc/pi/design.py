@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, finite, matrix, positive
+from softsensor.core.display.plotting import panels
+from softsensor.core.display.progress import progress
+from softsensor.core.display.text import number
 from softsensor.core.errors import InfeasibleError, InputError
 from softsensor.core.names import positions
-from softsensor.core.plotting import panels
-from softsensor.core.progress import progress
-from softsensor.core.text import number
 from softsensor.plants import LinearPlant
 from softsensor.soc.combinations import exact_local
 from softsensor.soc.pi.direct import DirectSearch

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.progress import Progress
-from softsensor.core.text import number
+from softsensor.core.display.progress import Progress
+from softsensor.core.display.text import number
 from softsensor.plants.modes import continuous_poles
 from softsensor.soc.pi.evaluation import Outcome
 from softsensor.soc.pi.limits import Limits, Parametrization

@@ -10,15 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array, matrix, positive
+from softsensor.core.display.plotting import literal, panels
+from softsensor.core.display.text import number, printable
 from softsensor.core.errors import InfeasibleError, InputError, ModelWarning
 from softsensor.core.lti.connection import IllPosedLoop
 from softsensor.core.lti.delays import DelayedSystem
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, per_name, positions
-from softsensor.core.plotting import literal, panels
 from softsensor.core.sizes import read_sizes
-from softsensor.core.text import number, printable
 from softsensor.plants import Feedback, LinearPlant
 from softsensor.plants.modes import continuous_poles
 from softsensor.soc.pi.limits import LossModel

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.display.progress import Progress
 from softsensor.core.errors import InputError
-from softsensor.core.progress import Progress
 from softsensor.robust import hinf_norm
 from softsensor.soc.pi.evaluation import Outcome
 from softsensor.soc.pi.limits import Limits, Parametrization

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import number
 from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.sizes import read_sizes
-from softsensor.core.text import number
 from softsensor.plants import LinearPlant
 from softsensor.plants.modes import continuous_poles
 from softsensor.robust import hinf_norm

@@ -15,8 +15,8 @@ from scipy import linalg
 from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.linalg import RANK_TOLERANCE
-from softsensor.core.moments import Moments
 from softsensor.core.names import as_names, listing, numbered, per_name
+from softsensor.core.statistics.moments import Moments
 from softsensor.soc.problem.factors import split_variation
 
 # Noise as a share of a typical tag's variation: below the first only a simulation gets, and the second is

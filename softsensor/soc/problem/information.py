@@ -10,10 +10,10 @@ import numpy as np
 from scipy import linalg
 
 from softsensor.core.arrays import Array
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import rank, truncated_svd
 from softsensor.core.names import listing
-from softsensor.core.text import counted
 from softsensor.soc.problem.local import LocalProblem
 
 # Lower, and rounding would pass for a real difference between two noise-free copies of one sensor.

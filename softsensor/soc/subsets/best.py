@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array, positive
+from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.linalg import truncated_svd
 from softsensor.core.names import as_names, listing, positions
-from softsensor.core.text import counted
 from softsensor.soc.combinations import exact_local, extended_nullspace, restricted
 from softsensor.soc.gain_rules import scaled_gain, spans
 from softsensor.soc.losses import loss

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.progress import progress
-from softsensor.core.text import counted
+from softsensor.core.display.progress import progress
+from softsensor.core.display.text import counted
 from softsensor.soc.subsets.bounds import Nodes, monotonic, relaxed
 from softsensor.soc.subsets.experiment_design import Design
 

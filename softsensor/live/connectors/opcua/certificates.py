@@ -11,9 +11,9 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from softsensor.core.display.text import printable
 from softsensor.core.errors import InputError
 from softsensor.core.files import write_atomic
-from softsensor.core.text import printable
 from softsensor.live.connectors.base import LinkError
 
 # Each renewal has to be accepted on the server by hand, so the certificate lasts as long as a control system.

@@ -1,8 +1,8 @@
 """The estimators and transformers. Their arguments and public attributes are saved under their own names."""
 
 from softsensor import estimators, preprocessing
-from softsensor.core.moments import Moments
-from softsensor.core.reconstruction import Reconstruction
+from softsensor.core.statistics.moments import Moments
+from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import SampledRegressor
 from softsensor.estimators.latent.components import Components
 from softsensor.estimators.lead_lag import LeadLagEstimator

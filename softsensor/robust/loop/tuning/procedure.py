@@ -3,10 +3,10 @@
 import warnings
 from collections.abc import Mapping, Sequence
 
+from softsensor.core.display.progress import progress
 from softsensor.core.errors import InfeasibleError, InputError, ModelWarning
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions
-from softsensor.core.progress import progress
 from softsensor.robust.loop.interconnection import Interconnection
 from softsensor.robust.loop.pid import PID, decentralized
 from softsensor.robust.loop.settings import LoopSettings

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from softsensor.core.text import printable
+from softsensor.core.display.text import printable
 
 _QUIET_SECONDS = 0.5
 _terminal = threading.Lock()

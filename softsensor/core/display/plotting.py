@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from softsensor.core.text import printable
+from softsensor.core.display.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

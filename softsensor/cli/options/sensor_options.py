@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.targets import read_delay
+from softsensor.cli.options.targets import read_delay
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:

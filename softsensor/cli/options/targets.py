@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.reading import Reading
+from softsensor.cli.options.reading import Reading
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:

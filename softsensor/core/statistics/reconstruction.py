@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.moments import Moments
+from softsensor.core.statistics.moments import Moments
 
 _RIDGES = np.logspace(-10, 1, 34)
 _EM_ITERATIONS = 20

@@ -1,0 +1,1 @@
+"""Moments, autocorrelation, and the estimate of a missing reading from the others."""
