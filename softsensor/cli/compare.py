@@ -100,7 +100,8 @@ def compare(
     check_folder(out)
     settings = read_settings(bounds, tag_limits, freeze_limit, lab_timeout, check_off, sign)
 
-    from softsensor import SoftSensor, job
+    from softsensor import job
+    from softsensor.online import SoftSensor
     from softsensor.report.on_data.sections import HistoryReport
 
     with _workers(scheduler):
