@@ -1,6 +1,7 @@
 """Sizes of signals, such as the largest expected disturbance or a sensor's noise, as users give them."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, per_name
 
-Sizes = float | Mapping[str, float] | pd.Series
+Sizes: TypeAlias = float | Mapping[str, float] | pd.Series
 
 
 def read_sizes(
@@ -30,7 +31,7 @@ def read_sizes(
             raise InputError(f"{what} must give a size for each name, as in {{'name': 0.1}}, not {given!r}.")
         names = list(dict(given.items()))
     sizes = per_name(given, names, what, default)
-    wrong = [names[i] for i in np.flatnonzero(sizes < 0 if zero else sizes <= 0)]
+    wrong = [names[i] for i in np.flatnonzero(sizes < 0 if zero else sizes <= 0).tolist()]
     if wrong:
         rule = "cannot be negative" if zero else "must be above zero"
         raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from softsensor.soc.problem.local import LocalProblem
 from softsensor.soc.problem.steady_model import SteadyModel, held_loss
 
 # A matrix, a table whose columns name its measurements, or names that stand for their best combination.
-Combination = ArrayLike | pd.DataFrame | Sequence[str]
+Combination: TypeAlias = ArrayLike | pd.DataFrame | Sequence[str]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from softsensor.core.errors import DataWarning
 from softsensor.datasets import make_historian
 from softsensor.historian import align
 from softsensor.plants import LinearPlant
+from softsensor.robust import PID, EstimatorLoop
 
 INPUTS, OUTPUTS = ["a", "b"], ["y", "z"]
 
@@ -63,11 +64,15 @@ def test_inputs_that_move_only_by_feedback_are_named(feedthrough, meter_noise):
         identify(data, feedthrough=feedthrough)
 
 
-def test_only_the_input_that_was_not_stepped_is_named_and_its_sign_is_in_doubt():
+def test_only_the_input_that_was_not_stepped_is_named_and_no_loop_on_it_passes():
     data, _ = record(2, steps=(1.0, 0.003))
     with pytest.warns(DataWarning, match="'b' moved too little.* steps 'b'\\.$"):
         plant = identify(data, noise_model=False)
     assert (plant.gain_errors()["b"] > plant.gain(OUTPUTS, "b")["b"].abs()).all()
+    sign = np.sign(plant.gain("z", "b").to_numpy().item())
+    loop = EstimatorLoop(plant, [PID("a", "y", 0.1, 10.0), PID("b", "z", sign * 0.01, 10.0)], outputs=1.0)
+    result = loop.analyze(None)
+    assert result.stable and not result.passes and result.stability_margin <= 0.5
 
 
 @pytest.mark.parametrize("feedthrough", [False, True])

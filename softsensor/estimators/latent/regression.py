@@ -195,7 +195,7 @@ class LatentRegression(LinearEstimator):
             joint, targets = self._blocks[0], range(n, n + len(data.targets))
             self._blocks = [[block.select([*range(n), j]) for block in joint] for j in targets]
         forward = isinstance(self.cv, str)
-        count = 1 if self.n_components != "cv" or self._has_splitter else 6 if forward else self.cv
+        count: Any = 1 if self.n_components != "cv" or self._has_splitter else 6 if forward else self.cv
         pair_up = folds.earlier_only if forward else folds.leave_each_out
         splits = folds.splits_of(self.cv, X, data.Y, groups) if self._has_splitter else None
         found = []

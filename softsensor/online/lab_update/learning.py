@@ -86,9 +86,8 @@ class Issuer(NamedTuple):
             width, widening = correction.interval.width(), correction.widening
             by_level = widening.centre, widening.scale, *widening.slopes.tolist()
             widest = _UNSURE_DEVIATION * correction.usual_deviation
-            each.append(
-                _Settings(correction.bias, width, (normal_width / width) ** 2, *ends, *by_level, widest)
-            )
+            numbers = [correction.bias, width, (normal_width / width) ** 2, *ends, *by_level, widest]
+            each.append(_Settings(*numbers))
         return cls(each, _Settings(*np.array(each).T))
 
     def issue(
