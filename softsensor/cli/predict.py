@@ -117,6 +117,7 @@ def _load(
         ExportState.of(sensor).recipe,
         targets=targets or sensor.targets_,
         tags=sensor.used_tags_,
+        wall_clock=(last := sensor.state_.time) is not None and getattr(last, "tz", None) is None,
         reading=reading.data,
         lab_reading=reading.lab,
         description=reading.description,

@@ -1,7 +1,7 @@
 """Everything that the user names (files, archives, sheets, data frames), read and joined into one export."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -45,10 +45,22 @@ class _Item:
 
 @dataclass(frozen=True)
 class Reading:
-    """The options for a source, and what is known of its layout."""
+    """The options for a source, and what is known of its layout.
+
+    ``amend`` may correct what was detected, and the source is then read again by its descriptions.
+    """
 
     options: ReadOptions = field(default_factory=ReadOptions)
     known: Known = _NOTHING_KNOWN
+    amend: Callable[[Export], tuple[TableDescription, ...]] | None = None
+
+    def read(self, source: Source, zone: Zone, *, wanted: Sequence[str] = (), allow_empty: bool) -> Export:
+        """Load ``source`` on the clock of ``zone``."""
+        options = replace(self.options, timezone=zone)
+        export = load(source, options, self.known, wanted=wanted, allow_empty=allow_empty)
+        if self.amend is None or (amended := self.amend(export)) == export.descriptions:
+            return export
+        return load(source, options, Known(amended, options.given()), wanted=wanted, allow_empty=allow_empty)
 
 
 _Outcome = dict[str, ParsedTable] | InputError
@@ -103,13 +115,13 @@ def load_both(
     allow_empty: bool = False,
 ) -> tuple[Export, Export | None]:
     """Read process data and laboratory results, on clocks that can be compared."""
-    process = load(data, reading.options, reading.known, allow_empty=allow_empty)
+    process = reading.read(data, reading.options.timezone, allow_empty=allow_empty)
     if lab is None:
         return process, None
 
     def read_results(zone: Zone) -> Export:
-        options = replace(lab_reading.options, lab=True, timezone=zone)
-        return load(lab, options, lab_reading.known, wanted=targets, allow_empty=allow_empty)
+        own = replace(lab_reading, options=replace(lab_reading.options, lab=True))
+        return own.read(lab, zone, wanted=targets, allow_empty=allow_empty)
 
     # The laboratory keeps the plant's clock, unless the user says otherwise.
     described = any(each.timezone for each in lab_reading.known.tables)
@@ -117,7 +129,7 @@ def load_both(
     if results.zone is None and (zone := _plant_zone(process)):
         results = read_results(zone)
     elif process.zone is None and (zone := _plant_zone(results, by_heading=True)):
-        process = load(data, replace(reading.options, timezone=zone), reading.known, allow_empty=allow_empty)
+        process = reading.read(data, zone, allow_empty=allow_empty)
     check_clocks(process, results)
     return process, results
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from softsensor.historian.frames import describe
 from softsensor.historian.loading import Reading, load_both, rejection_notes
 from softsensor.historian.options import Options, read_options, several
 from softsensor.historian.reading import warn_of
-from softsensor.historian.recipe import Recipe
+from softsensor.historian.recipe import Recipe, fitted_to_sensor
 from softsensor.historian.resampling.alignment import fill, place_all
 from softsensor.historian.resampling.conditions import parse_condition
 from softsensor.historian.resampling.grid import Grid, between, choose_grid, within_memory
@@ -381,6 +382,7 @@ def load_in_service(
     *,
     targets: Sequence[str] = (),
     tags: Sequence[str] = (),
+    wall_clock: bool = False,
     reading: Options | None = None,
     lab_reading: Options | None = None,
     description: DescriptionLike | None = None,
@@ -390,10 +392,16 @@ def load_in_service(
 
     ``tags`` and the ``targets`` that are in ``data`` get their names from training, and any text in them is
     error text. ``preparing`` takes the options of :func:`prepare`; the period and limits are applied.
+    ``wall_clock`` says that the training times had no zone, which matters only without a recipe.
     """
     trained = Recipe.from_dict(recipe)
     options = trained.options | {name: value for name, value in preparing.items() if value is not None}
     readings = _readings(reading, lab_reading, as_description(description), trained)
+    if recipe is None and description is None:
+        readings = [
+            replace(each, amend=partial(fitted_to_sensor, names=names, wall_clock=wall_clock))
+            for each, names in zip(readings, ([*tags, *targets], targets), strict=True)
+        ]
     process, results = load_both(data, lab, list(targets), *readings, allow_empty=True)
     warnings = _warnings(process, results)
     process = trained.as_trained(process, list(dict.fromkeys([*tags, *targets, *trained.signals])))

@@ -1,6 +1,6 @@
 """What a fitted sensor keeps of its training files, so that later exports are read the same way."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import tzinfo
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.core.errors import InputError
+from softsensor.historian.description import Role, TableDescription
 from softsensor.historian.signals import Export, fold
 from softsensor.historian.timestamps.zone_names import zone_name
 from softsensor.historian.vocabulary import same_unit
@@ -80,6 +81,30 @@ class Recipe:
             if name in (fold(own), fold(f"{own} [{signal.unit}]"))
             or (fold(own) == fold(f"{name} [{signal.unit}]") and same_unit(unit, signal.unit))
         ]
+
+
+def fitted_to_sensor(
+    export: Export, *, names: Sequence[str], wall_clock: bool
+) -> tuple[TableDescription, ...]:
+    """Return an export's descriptions, corrected for a sensor that keeps none of its own.
+
+    Such a sensor was fitted in Python or by release 0.1. It may use a column that detection passes over, such
+    as a counter, or know "% Solids" as "Solids". If it runs on the ``wall_clock``, local times stay unzoned.
+    """
+    missing = {fold(name): name for name in names if not export.matches(name)}
+
+    def corrected(table: TableDescription) -> TableDescription:
+        changes: dict[int, dict[str, Any]] = {i: {} for i in range(len(table.columns))}
+        for i, column in enumerate(table.columns):
+            if wall_clock and not table.timezone:
+                changes[i] |= {"zone": ""} if "/" in column.zone else {}
+                changes[i] |= {"role": Role.IGNORED, "of": ()} if column.role is Role.UTC_OFFSET else {}
+            name = missing.get(fold(column.name)) or missing.get(fold(column.name.lstrip("% ")))
+            if name and column.role in (Role.IGNORED, Role.UTC_OFFSET, Role.QUALITY, Role.VALUE):
+                changes[i] |= {"name": name, "role": Role.VALUE, "of": (), "good": (), "format": ""}
+        return table.changed(changes)
+
+    return tuple(each if each.kind == "frame" else corrected(each) for each in export.descriptions)
 
 
 def _plain(value: Any) -> Any:

@@ -247,3 +247,23 @@ def test_the_tag_columns_that_a_user_named_stay_the_only_ones(write):
     )
     described = read_historian(path, tag_column="Tag", repeats="mean").attrs["file_description"]
     assert read_historian(path, description=described).mean().to_dict() == {"F": 1.5}
+
+
+@pytest.mark.parametrize(
+    ("heading", "tag"),
+    [
+        ("Elapsed (s),Time", "Elapsed (s)"),
+        ("Substituted,Time", "Substituted"),
+        ("% Solids,Time", "Solids"),
+        ("UTC offset,Time", "UTC offset"),
+        ("B,Time (Europe/Oslo)", "B"),
+    ],
+)
+def test_a_sensor_without_a_description_keeps_its_tags_and_its_wall_clock(write, heading, tag):
+    data = write(f"{heading},A\n0,2024-04-01 08:00,1.5\n1,2024-04-01 09:00,2.5\n")
+    lab = write("Time,y\n2024-04-01 08:00,7.5\n", "lab.csv")
+    loaded = load_in_service(data, lab, tags=[tag, "A"], targets=["y"], wall_clock=True)
+    assert loaded.process.signals[tag].values.tolist() == [0, 1]
+    assert loaded.process.zone is None
+    assert loaded.process.signals["A"].times[0] == APRIL.value // 1000
+    assert loaded.results["sampled"].tolist() == [APRIL]
