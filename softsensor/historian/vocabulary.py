@@ -96,7 +96,8 @@ COUNTER = _words(
 SAMPLE_ID = _words("sampleid sampleno samplenumber labid labno labnumber limsid limsno textid")
 ELAPSED = _words("xvalue elapsed elapsedtime elapsedseconds elapsedsec reltime relativetime timeelapsed")
 PERIOD = _words(
-    "period interval shift hours timeperiod timeinterval timerange slot zeitraum schicht periode mtu"
+    "period interval shift hours timeperiod timeinterval timerange slot zeitraum schicht periode mtu "
+    "hour stunde heure hora periodo intervall turno poste ploeg skift"
 )
 MONTH = _words("month yearmonth period monat mois mes maand")
 UTC_OFFSET = _words(
@@ -177,7 +178,8 @@ _ERROR_SHAPE = re.compile(r"\[-?\d+\].*|#.*|-?1[.,]#.*|[^\w%°‰]+|\\N", re.DOT
 NO_DATE = "00:00:00"
 _STATISTIC = (
     r"(?:grand |sub-?)?totals?|sum(?:me|mary)?|average|avg|mean|median|min(?:imum)?|max(?:imum)?|count|"
-    r"st(?:andar)?d\.?(?: ?dev(?:iation)?)?|stdev|variance|mittel(?:wert)?|gesamt|moyenne|promedio"
+    r"std\.?|st(?:andar)?d\.? ?(?:dev(?:iation)?|error)|stdev|variance|"
+    r"mittel(?:wert)?|gesamt|moyenne|promedio"
 )
 _SUMMARY = re.compile(rf"(?i)\W*(?:(?:dai|week|month|hour)ly |day |shift )?(?:{_STATISTIC})(?: values?)?\W*")
 # The same, to be searched for by Arrow within a cell such as "14/05/2024 Total".

@@ -581,3 +581,32 @@ def test_a_stray_quote_or_one_unknown_quality_costs_one_row(write):
 )
 def test_more_ordinary_files(write, text, expected):
     assert values(read_historian(write(text))) == expected
+
+
+@pytest.mark.parametrize(
+    ("heading", "periods"), [("Hour", ["06-07", "07-08"]), ("Turno", ["6am-7am", "7 AM to 8 AM"])]
+)
+def test_a_period_of_whole_hours_ends_on_the_hour(write, heading, periods):
+    table = read_historian(write(numbered(f"Date,{heading}", *(f"2024-03-13,{each}" for each in periods))))
+    assert list(table.index) == stamps("2024-03-13 07:00", T1)
+
+
+@pytest.mark.parametrize(
+    ("heading", "ending", "utc"),
+    [
+        ("Time (UTC+5.5)", "", "02:30"),
+        ("Time (GMT+5.45)", "", "02:15"),
+        ("TimestampUtc", "", "08:00"),
+        ("UTCTime", "", "08:00"),
+        ("Time", " GMT+0530 (India Standard Time)", "02:30"),
+    ],
+)
+def test_rarer_spellings_of_an_offset(write, heading, ending, utc):
+    table = read_historian(write(numbered(heading, T1 + ending, T2 + ending)))
+    assert table.index[0] == pd.Timestamp(f"2024-03-13 {utc}Z")
+
+
+def test_influx_series_stay_apart_without_their_annotations(write):
+    rows = [f",_result,{line},{time}Z,{line}.5,temp,kiln,{line}" for line, time in ((1, T1), (2, T2))]
+    table = read_historian(write("\n".join([",result,table,_time,_value,_field,_measurement,line", *rows])))
+    assert values(table) == {"1|temp": [1.5], "2|temp": [2.5]}

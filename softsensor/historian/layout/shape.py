@@ -90,11 +90,14 @@ def _fit_width(
 
 
 def declared_columns(sheet: Sheet, description: TableDescription) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Return the columns that InfluxDB's ``#group`` row declares to name a series, and its bookkeeping."""
+    """Return the columns that name an InfluxDB series, by its ``#group`` row if any, and its bookkeeping."""
     above = [] if isinstance(sheet, Table) else sheet.top.rows[: sheet.top.position(description.data_row)]
-    if (group := next((row for row in above if row[:1] == ["#group"]), None)) is None:
-        return (), ()
     names = [column.name for column in description.columns]
+    if (group := next((row for row in above if row[:1] == ["#group"]), None)) is None:
+        if not {"table", "_time", "_value", "_field"} <= set(names):
+            return (), ()
+        # Unless the query regroups them, a series is named by everything but its time and value.
+        group = ["false" if name in ("", "_time", "_value") else "true" for name in names]
     # A table's number changes from one export to the next.
     bookkeeping = tuple(i for i, name in enumerate(names) if name in ("result", "table", "_start", "_stop"))
     keys = [i for i, flag in enumerate(group[: len(names)]) if flag == "true" and i not in bookkeeping]

@@ -11,6 +11,7 @@ _TO = r" ?(?:[-–—~]|to|bis) ?"
 _OF_CLOCKS = re.compile(rf"(?P<date>(?:.*\d[ T])?)(?P<start>{_CLOCK}){_TO}(?P<end>{_CLOCK})", re.IGNORECASE)
 _OF_DATES = re.compile(r"(?P<start>.{6,}) (?:[-–—~]|to|bis) (?P<end>.{6,})")
 _OF_HOURS = re.compile(rf"(?P<start>\d\d?)(?P<past>\d\d)?{_TO}(?P<end>\d\d?)(?P<more>\d\d)?")
+_WHOLE_HOUR = re.compile(r"(?<![\d:.h])(\d\d?)( ?[ap]m)\b", re.IGNORECASE)
 # No zone lies further west, and a zone's offset changes by no more than an hour.
 _WESTMOST, _SUMMER_TIME = 12 * HOUR, HOUR
 
@@ -28,6 +29,7 @@ def read_period(text: str, *, bare_hours: bool = False) -> Period | None:
     """Read a period of two times of day or of two dates, and with ``bare_hours`` one like ``6-14``."""
     if bare_hours and (hours := _OF_HOURS.fullmatch(text)):
         text = f"{hours['start']}:{hours['past'] or '00'}-{hours['end']}:{hours['more'] or '00'}"
+    text = _WHOLE_HOUR.sub(r"\1:00\2", text)
     if (found := _OF_CLOCKS.fullmatch(text)) and (not found["date"] or read_date(found["date"][:-1])):
         start, end = _since_midnight(found["start"]), _since_midnight(found["end"])
         if max(start, end) > DAY:

@@ -16,38 +16,38 @@ ABBREVIATIONS = {
         str.split,
         [
             "wet 0 Europe/Lisbon",
-            " west 1 Europe/Lisbon",
-            " cet 1 Europe/Berlin",
-            " mez 1 Europe/Berlin",
-            "\n        cest 2 Europe/Berlin",
-            " mesz 2 Europe/Berlin",
-            " eet 2 Europe/Athens",
-            " eest 3 Europe/Athens",
-            "\n        msk 3 Europe/Moscow",
-            " sast 2 Africa/Johannesburg",
-            " pkt 5 Asia/Karachi",
-            " wib 7 Asia/Jakarta",
-            "\n        sgt 8 Asia/Singapore",
-            " hkt 8 Asia/Hong_Kong",
-            " jst 9 Asia/Tokyo",
-            " kst 9 Asia/Seoul",
-            " awst 8 Australia/Perth",
-            "\n        acst 9.5 Australia/Adelaide",
-            " acdt 10.5 Australia/Adelaide",
-            " aest 10 Australia/Sydney",
-            "\n        aedt 11 Australia/Sydney",
-            " nzst 12 Pacific/Auckland",
-            " nzdt 13 Pacific/Auckland",
-            " brt -3 America/Sao_Paulo",
-            "\n        est -5 America/New_York",
-            " edt -4 America/New_York",
-            " mst -7 America/Denver",
-            " mdt -6 America/Denver",
-            "\n        pst -8 America/Los_Angeles",
-            " pdt -7 America/Los_Angeles",
-            " akst -9 America/Anchorage",
-            "\n        akdt -8 America/Anchorage",
-            " hst -10 Pacific/Honolulu",
+            "west 1 Europe/Lisbon",
+            "cet 1 Europe/Berlin",
+            "mez 1 Europe/Berlin",
+            "cest 2 Europe/Berlin",
+            "mesz 2 Europe/Berlin",
+            "eet 2 Europe/Athens",
+            "eest 3 Europe/Athens",
+            "msk 3 Europe/Moscow",
+            "sast 2 Africa/Johannesburg",
+            "pkt 5 Asia/Karachi",
+            "wib 7 Asia/Jakarta",
+            "sgt 8 Asia/Singapore",
+            "hkt 8 Asia/Hong_Kong",
+            "jst 9 Asia/Tokyo",
+            "kst 9 Asia/Seoul",
+            "awst 8 Australia/Perth",
+            "acst 9.5 Australia/Adelaide",
+            "acdt 10.5 Australia/Adelaide",
+            "aest 10 Australia/Sydney",
+            "aedt 11 Australia/Sydney",
+            "nzst 12 Pacific/Auckland",
+            "nzdt 13 Pacific/Auckland",
+            "brt -3 America/Sao_Paulo",
+            "est -5 America/New_York",
+            "edt -4 America/New_York",
+            "mst -7 America/Denver",
+            "mdt -6 America/Denver",
+            "pst -8 America/Los_Angeles",
+            "pdt -7 America/Los_Angeles",
+            "akst -9 America/Anchorage",
+            "akdt -8 America/Anchorage",
+            "hst -10 Pacific/Honolulu",
         ],
     )
 }
@@ -64,7 +64,9 @@ OTHER_MEANINGS = {
 }
 UTC_NAMES = ("z", "utc", "gmt")
 
-_OFFSET = r"(?P<sign>[-+−]) ?(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?::00)?(?!\d)"
+_OFFSET = (
+    r"(?P<sign>[-+−]) ?(?P<hours>\d\d?)(?:[.,](?P<part>50?|75)|[:.]?(?P<minutes>[0-5]\d))?(?::00)?(?!\d)"
+)
 _MOST_HOURS = 14
 _WINDOWS = {name.casefold(): zone for name, zone in win_tz.items() if not name.startswith("UTC")}
 
@@ -88,7 +90,8 @@ def offset_hours(text: str) -> float | None:
     found = re.fullmatch(f"(?:utc|gmt)? ?{_OFFSET}", text)
     if found is None or int(found["hours"]) > _MOST_HOURS:
         return None
-    return (int(found["hours"]) + int(found["minutes"] or 0) / 60) * (1 if found["sign"] == "+" else -1)
+    hours = float(f"{found['hours']}.{found['part'] or 0}") + int(found["minutes"] or 0) / 60
+    return hours if found["sign"] == "+" else -hours
 
 
 def as_zone(given: str | tzinfo, remedy: str = "'Europe/Oslo' or '+01:00'") -> str | tzinfo:
@@ -154,7 +157,8 @@ def place_in(text: str) -> str | None:
 
 
 def offset_in(text: str) -> float | None:
-    """Return the offset in a heading such as ``Time (UTC)`` or ``Date Time, GMT-05:00``."""
+    """Return the offset in a heading such as ``Time (UTC)``, ``TimeUtc`` or ``Date Time, GMT-05:00``."""
+    text = re.sub(r"(?i)(?<=time|date|tamp)(?=utc|gmt)|(?<=utc|gmt)(?=time|date)", " ", text)
     found = re.search(
         rf"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?{_OFFSET})?|[(\[][-+]\d\d:\d\d(?=[)\]])", text
     )
