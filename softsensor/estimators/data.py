@@ -209,8 +209,12 @@ def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
         for name in [name for name in vars(estimator) if name.endswith("_")]:
             delattr(estimator, name)
     X = as_pandas(X)
-    _refuse_text(X, "X")
-    values = validate_data(estimator, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
+    values = _plain_floats(X)
+    if values is None:
+        _refuse_text(X, "X")
+        values = validate_data(estimator, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
+    else:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
     # scikit-learn checks the order of columns only when their labels are strings.
     numbered_labels = hasattr(X, "columns") and not any(isinstance(label, str) for label in X.columns)
     labels = [str(label) for label in X.columns] if numbered_labels else None
@@ -222,6 +226,17 @@ def read_columns(estimator: Any, X: Any, reset: bool) -> Array:
             "give the same columns in the same order."
         )
     return values
+
+
+def _plain_floats(X: Any) -> Array | None:
+    """Return the values of a table that needs no conversion and has nothing to refuse, or else None.
+
+    scikit-learn takes longer to find that out than most estimators take to estimate a few rows.
+    """
+    if type(X) is pd.DataFrame and all(dtype is np.dtype(float) for dtype in X.dtypes.tolist()):
+        X = X.to_numpy()
+    is_plain = type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.size
+    return X if is_plain and not np.isinf(X).any() else None
 
 
 def _refuse_text(table: Any, what: str) -> None:

@@ -104,5 +104,5 @@ def _barrier_slopes(E: Array, directions: Array, x: Array) -> tuple[Array, Array
 
 def _gram(matrices: Array) -> Array:
     """Return the inner products along the second axis, summed over all the others."""
-    flat = np.swapaxes(matrices, 0, 1).reshape(matrices.shape[1], -1)
-    return (flat @ flat.conj().T).real
+    flat = np.ascontiguousarray(np.swapaxes(matrices, 0, 1)).reshape(matrices.shape[1], -1).view(float)
+    return flat @ flat.T

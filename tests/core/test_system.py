@@ -115,3 +115,12 @@ def test_a_slow_transfer_function_with_a_small_gain_keeps_its_zero():
     transfer = 1e-6 * (500 * s + 1) / (1000 * s + 1) ** 4
     response = LinearSystem.from_control(transfer).frequency_response(frequencies)
     assert_allclose(response[:, 0, 0], transfer(1j * frequencies), rtol=1e-8)
+
+
+def test_uncoupled_lags_respond_as_the_resolvent_says_and_refuse_their_poles():
+    system = replace(random_system(0), A=np.diag([0.0, -1e-3, -1.0, -1.0, -50.0]))
+    omega = np.array([1e-5, 0.3, 1e3])
+    expected = system.C @ np.linalg.inv(1j * omega[:, None, None] * np.eye(5) - system.A) @ system.B
+    assert_allclose(system.frequency_response(omega), expected + system.D, rtol=1e-12)
+    with pytest.raises(ValueError, match="pole at frequency 0;"):
+        system.frequency_response([1.0, 0.0])

@@ -184,12 +184,18 @@ class LinearSystem(Versioned):
         T, B, C = self._triangular
         points = 1j * omega if self.sample_time is None else np.exp(1j * omega * self.sample_time)
         shifted, poles, diagonal = np.asfortranarray(-T), np.diag(T), np.diag_indices_from(T)
+        distances = points[:, None] - poles
+        if not distances.all():
+            first = omega[~distances.all(axis=1)][0]
+            raise InputError(f"The system has a pole at frequency {first:g}; leave that one out.")
+        if np.count_nonzero(T) == np.count_nonzero(poles):
+            # Uncoupled lags, as in most weights and step-test models, are a sum of partial fractions.
+            residues = (C.T[:, :, None] * B[:, None]).reshape(len(poles), -1)
+            return response + (1 / distances @ residues).reshape(response.shape)
         from_left = len(C) < B.shape[1]
-        for k, point in enumerate(points):
-            shifted[diagonal] = point - poles
-            solved, singular = linalg.lapack.ztrtrs(shifted, C.T if from_left else B, trans=int(from_left))
-            if singular:
-                raise InputError(f"The system has a pole at frequency {omega[k]:g}; leave that one out.")
+        for k, distance in enumerate(distances):
+            shifted[diagonal] = distance
+            solved = linalg.lapack.ztrtrs(shifted, C.T if from_left else B, trans=int(from_left))[0]
             response[k] += solved.T @ B if from_left else C @ solved
         return response
 

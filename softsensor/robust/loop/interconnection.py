@@ -341,8 +341,11 @@ class Interconnection:
         causes = np.vstack([commands + self._entry("uncertainty in", plant.inputs), disturbances])
         responses, read_by_errors = self._plant_responses(frequencies, causes)
         outputs, measurements = np.split(responses, [len(plant.outputs)], axis=1)
-        noise = self._response(settings.noise, frequencies) @ self._entry("noise on", plant.measurements)
-        readings = measurements + self._entry("gain of", plant.measurements) + noise
+        readings = measurements + self._entry("gain of", plant.measurements)
+        noisy = positions(self.channels["noise on"], plant.measurements)
+        readings[..., causes.shape[1] - len(noisy) :] += self._response(settings.noise, frequencies)[
+            ..., noisy
+        ]
         known = np.broadcast_to(np.vstack([commands, disturbances]), (len(frequencies), *causes.shape))
         seen = np.concatenate([known, outputs, readings], axis=1)
 
