@@ -89,6 +89,11 @@ class Ensemble:
         if posterior is not None and rows is results["rows"]:
             self.posterior = posterior
 
+    def expect_return(self) -> None:
+        """Set a copy of the factors aside, if none is: that is far quicker than forming them again."""
+        if not self._set_aside and "posterior" in vars(self):
+            self._set_aside[:] = [self.results["rows"], self.posterior.copy()]
+
     @cached_property
     def _set_aside(self) -> list[Any]:
         return []

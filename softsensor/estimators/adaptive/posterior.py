@@ -1,6 +1,7 @@
 """The three Gaussian processes given a table of results, which can grow by a row at a small cost."""
 
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -60,6 +61,15 @@ class Posterior:
         for k in range(settled, len(seen)):
             point = samples.part(slice(k, k + 1))
             self.append(point, self.project(point), seen[k], doubt[k])
+
+    def copy(self) -> Self:
+        """Return a posterior that goes its own way from here."""
+        twin = copy(self)
+        twin._store = Points(*(column.copy() for column in self._store))
+        twin._matrices, twin._factors = self._matrices.copy(), self._factors.copy()
+        twin._white = self._white.copy()
+        twin.truncate(len(self.samples.rows))
+        return twin
 
     def _settle(self, samples: Points, matrices: Array, seen: Array) -> None:
         count = len(seen)

@@ -90,6 +90,8 @@ class AdaptiveTracker:
 
     def snapshot(self) -> dict[str, Array]:
         """Return all that :meth:`update` changes. No array in it is ever written to."""
+        for model in self.models:
+            model.ensemble.expect_return()
         return {
             f"{name} {target}": column
             for target, model in enumerate(self.models)
