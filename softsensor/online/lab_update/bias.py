@@ -169,11 +169,14 @@ class BiasUpdate:
             self.doubted_row = result.row
             return self._doubt(innovation, spread, result.weight > 0)
         self.widening.add(result.estimate, score * result.factor, self.span)
-        if len(self.doubted) > round(self.span):
+        agrees = abs(error) <= LARGEST_STEP * spread
+        previous = self.doubted[-1] if self.doubted else self.latest
+        off_again = not agrees and math.copysign(1.0, error) * previous > LARGEST_STEP * spread
+        if off_again or len(self.doubted) > round(self.span):
             # After several that were far off, one result that agrees may be luck.
             self.unconfirmed = max(self.unconfirmed, _CONFIRMATIONS)
         self.latest, self.doubted = error, []
-        if abs(error) <= LARGEST_STEP * spread:
+        if agrees:
             self.unconfirmed = max(self.unconfirmed - 1, 0)
         self._add_to_cusum(innovation, spread)
         if abs(self.cusum) > _CUSUM_LIMIT and result.weight:
