@@ -365,3 +365,53 @@ def test_intervals_hold_in_the_highest_tenth_when_errors_grow_with_the_level():
     inside, top = y[600:].between(run.lower.y0, run.upper.y0), run.estimate.y0 > run.estimate.y0.quantile(0.9)
     assert inside.mean() == pytest.approx(0.9, abs=0.03)
     assert inside[top].mean() > 0.82
+
+
+@pytest.mark.parametrize(
+    ("flows", "left", "cooling"),
+    [(["T5", "T6", "T7"], 0.0, 0.0), (["T5"], 0.0, 0.0), (["T5"], 0.0, 0.3), (["T6", "T7"], 0.3, 0.02)],
+    ids=["between two samples", "one flow", "one train", "on recycle"],
+)
+def test_a_short_or_partial_trip_in_training_is_not_learnt_as_normal(plant_log, flows, left, cooling):
+    X, y, _ = plant_log(rows=1400, every=25, lag=0)
+    X[["T5", "T6", "T7"]] = 50 + 4 * (X[["T5", "T6", "T7"]] - 50) / X[["T5", "T6", "T7"]].std()
+    healthy = X.copy()
+    for start in (502, 1202):
+        rows = X.index[start : start + 22]
+        X.loc[rows, flows] = 50 * left + np.random.default_rng(0).normal(0, 0.02, (22, len(flows)))
+        X.loc[rows, ["T0", "T1"]] -= cooling * np.arange(22)[:, None]
+    with pytest.warns(DataWarning, match="Left out"):
+        sensor = SoftSensor(PLS(3)).fit(X[:1000], y.top[:1000])
+    assert_allclose(sensor.tag_ranges_.scale, healthy[:1000].std(), rtol=0.1)
+    status = sensor.replay(X[1000:], y.top[1000:]).status
+    assert (status[:200] == "Good").mean() > 0.95
+    assert not (status[202:224] == "Good").any()
+
+
+def test_a_brief_deep_upset_in_training_is_no_trip(plant_log):
+    X, y, _ = plant_log(rows=1000, every=25, lag=0)
+    X[["T5", "T6"]] = 50 + 4 * (X[["T5", "T6"]] - 50) / X[["T5", "T6"]].std()
+    X.iloc[502:523, [5, 6]] *= np.interp(np.arange(21), [0, 10, 20], [1, 0.2, 1])[:, None]
+    assert not find_unusable(X, y).stopped.any()
+
+
+def test_the_start_up_after_a_very_long_shutdown_is_left_out(log):
+    X, y, _ = log
+    X, y = stopped(X, slice(300, 1100)), y.copy()
+    X[1100:1130] += (COLD - X[1100:1130]) * np.exp(-np.arange(30)[:, None] / 8)
+    y[300:1130] = np.nan
+    assert find_unusable(X, y).stopped[300:1110].all()
+
+
+@MODELS
+def test_two_results_well_off_on_one_side_end_good(log, model):
+    X, y, _ = log
+    sensor = SoftSensor(model).fit(X[:800], y[:800])
+    healthy = sensor.replay(X[800:900], y[800:900])
+    shifted = y[800:900].copy()
+    # Each is too near to be implausible alone.
+    shifted.iloc[[50, 55]] = (healthy.estimate + 3.2 * (healthy.upper - healthy.estimate)).top.iloc[[50, 55]]
+    run = sensor.replay(X[800:900], shifted)
+    assert (run.status[51:56] == "Good").all()
+    assert (run.status[56:61] == "Uncertain").all()
+    assert run.status.iloc[-1] == "Good"

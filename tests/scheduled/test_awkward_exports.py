@@ -163,7 +163,7 @@ def test_one_interpolated_tag_and_a_doubtful_quality_are_named(fitted):
     found = fitted.predict(rows, fitted.y)
     assert found["reason"][11:24].str.contains("T1").all()
     assert found["reason"][40:45].str.contains("T3").all()
-    assert share(found[50:], "Good") > 0.9
+    assert share(found[45:], "Good") > 0.9
 
 
 def test_no_error_figure_is_printed_without_new_results(fitted):

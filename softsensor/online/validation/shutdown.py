@@ -5,7 +5,7 @@ import numpy as np
 from softsensor.core.arrays import Array
 
 # A flow has stopped below this share of its usual level, which allows for a transmitter's zero error.
-_NO_FLOW = 0.1
+NO_FLOW = 0.1
 # A temperature or pressure has collapsed below this share of its usual level or, since kelvins and
 # absolute pressures never halve, this many standard deviations down.
 _HALVED, _FAR_DOWN = 0.5, 20.0
@@ -22,7 +22,7 @@ def looks_stopped(X: Array, centre: Array, scale: Array, low: Array, high: Array
     read = np.count_nonzero(~np.isnan(X) & np.isfinite(scale), axis=1)
     # Far below zero there are only error codes.
     below = (low > X) & (centre > 0) & (-centre < X)
-    flows_gone = np.count_nonzero(below & (np.abs(X) < _NO_FLOW * centre), axis=1)
+    flows_gone = np.count_nonzero(below & (np.abs(X) < NO_FLOW * centre), axis=1)
     collapsed = below & (low > 0) & (np.maximum(_HALVED * centre, centre - _FAR_DOWN * scale) > X)
     outside = np.count_nonzero((low > X) | (high < X), axis=1)
     several_flows_gone = flows_gone >= np.maximum(2, _SHARE_OF_FLOWS * read)
