@@ -162,3 +162,11 @@ def test_contributions_add_up_to_a_linear_estimate(log):
     assert_allclose(sensor.contributions(X.iloc[600]).top, expected)
     sensor.step(X.iloc[600])
     assert_allclose(sensor.contributions().top, expected)
+
+
+def test_a_training_result_does_not_count_again_with_its_exact_time_and_other_digits(log, sensor):
+    X, y, _ = log
+    expected, time = sensor.replay(X[650:700]).estimate, y.index[580]
+    # The training table had put it on the row after the sample was drawn.
+    assert sensor.add_result(1.02 * y[time], time - pd.Timedelta("20s")).outcome == "too late"
+    assert_array_equal(sensor.replay(X[650:700]).estimate, expected)

@@ -220,7 +220,7 @@ class Laboratory(Caching):
                 return DUPLICATE
             if not known and math.isclose(earlier, sample.value, rel_tol=_ROUNDING):
                 return DUPLICATE
-            if not known and each == row:
+            if not known:
                 # It would correct a result that can no longer be unlearnt.
                 return TOO_LATE
         return None
