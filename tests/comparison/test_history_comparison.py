@@ -341,3 +341,9 @@ def test_a_dask_cluster_gives_identical_results():
         with parallel_config(backend="dask"):
             assert both(n_jobs=-1) == expected
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
+
+
+def test_results_that_are_hidden_in_two_tags_are_not_approved():
+    X, y = history()
+    (verdict,) = compare([PLS(2)], X[["c"]].assign(difference=y.ffill() - X.c), y, lab_delay=6).verdicts
+    assert "calculated from the results" in verdict.headline

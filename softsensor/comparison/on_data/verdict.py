@@ -41,6 +41,8 @@ _FEWEST_SAMPLES = 12
 _FAR_BETTER = 0.25
 # And if the 90% intervals held clearly less than this.
 _LEAST_COVERAGE = 0.75
+# An error this small, as a share of the results' spread, is less than any laboratory repeats itself to.
+_EXACT = 1e-3
 # Values that lie on straight lines this often were filled in afterwards, from later readings.
 _INTERPOLATED_TAG, _INTERPOLATED_TARGET = 0.1, 0.3
 # A tag is leant on if it has this share of the strongest tag's influence.
@@ -143,6 +145,8 @@ class _Evidence:
             yield "it follows only the level, and none of the variation"
         if chosen.run is not None and _not_good(chosen.run)[0] > 0.5:
             yield "its status was not Good for most of the test period"
+        if rmse(chosen.test_errors) < _EXACT * self.result.periods.y.std():
+            yield "no measurement is that exact: check whether a tag is calculated from the results"
         if self.analyses:
             yield "it leans on what seem to be other laboratory results"
         if self.interpolated:
