@@ -29,6 +29,15 @@ def column_a_loop(**settings: Any) -> EstimatorLoop:
     **settings
         Keywords of ``EstimatorLoop`` to set otherwise, such as ``noise=0.2`` for 0.2 °C on every
         temperature.
+
+    See Also
+    --------
+    column_a_study : The loop with its calibration runs and scenario.
+
+    Examples
+    --------
+    >>> list(column_a_loop().plant.outputs)
+    ['yD', 'xB']
     """
     return EstimatorLoop(**{"plant": BinaryColumn().linearize(), **_loop_settings(), **settings})
 
@@ -38,6 +47,15 @@ def column_a_study() -> Study:
 
     Its loop is :func:`column_a_loop`. The Kalman filters K1 to K4, the calibration noise of 0.1 °C and
     the scenario are Mejdell and Skogestad's; sensor selection is posed as by Hori and Skogestad.
+
+    See Also
+    --------
+    load_study : A study of your own plant.
+
+    Examples
+    --------
+    >>> list(column_a_study().loop.plant.inputs)
+    ['L', 'V']
     """
     column = BinaryColumn()
     return Study(

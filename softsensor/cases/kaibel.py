@@ -16,6 +16,15 @@ def kaibel_problem(column: KaibelColumn | None = None, *, noise: float = 0.2) ->
         By default ``KaibelColumn()``. The problem is posed at the optimal inputs for its disturbances.
     noise : float
         The error of each temperature, in °C.
+
+    See Also
+    --------
+    softsensor.plants.KaibelColumn : The nonlinear model.
+
+    Examples
+    --------
+    >>> len(kaibel_problem().names)
+    64
     """
     column = (KaibelColumn() if column is None else column).optimized()
     plant, hessian = column.linearize(), column.impurity_hessian()

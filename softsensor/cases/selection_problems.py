@@ -20,6 +20,15 @@ def column_a_problem(flows: bool = False) -> LocalProblem:
     flows : bool
         Add ``L``, ``V``, ``D`` and ``B`` with errors of 10%, and ``L/D``, ``L/F``, ``V/B`` and ``V/F``
         with errors of 15%.
+
+    See Also
+    --------
+    study_problem : The same for any study.
+
+    Examples
+    --------
+    >>> len(column_a_problem().names), len(column_a_problem(flows=True).names)
+    (41, 49)
     """
     column, errors = BinaryColumn(temperature="linear"), _FLOW_ERRORS if flows else {}
     return LocalProblem.from_plant(
@@ -33,7 +42,18 @@ def column_a_problem(flows: bool = False) -> LocalProblem:
 
 
 def study_problem(study: Study) -> LocalProblem:
-    """Return the sensor selection problem of a study, such as one from :func:`load_study`."""
+    """Return the sensor selection problem of a study, such as one from :func:`load_study`.
+
+    See Also
+    --------
+    softsensor.soc.LocalProblem : What it returns.
+
+    Examples
+    --------
+    >>> from softsensor.cases import column_a_study
+    >>> "T12" in study_problem(column_a_study()).names
+    True
+    """
     if not isinstance(study, Study):
         raise InputError(f"study must be a Study, not {type(study).__name__}; read a file with load_study.")
     return LocalProblem.from_plant(**study.selection)

@@ -24,6 +24,17 @@ def column_a_regressor() -> Pipeline:
     It regresses logarithmic compositions on noise-weighted logarithmic temperatures (Antoine, in °C,
     with 0.1 °C of noise), with second-order terms. It is smooth, and estimates through missing
     temperatures. Fit it on rows that all have samples, as ``TransformedTargetRegressor`` requires.
+
+    See Also
+    --------
+    column_a_wide_range : Runs to fit it to.
+
+    Examples
+    --------
+    >>> runs = column_a_wide_range(16, random_state=0)
+    >>> temperatures = runs[[f"T{stage}" for stage in range(1, 42)]]
+    >>> column_a_regressor().fit(temperatures, runs[["yD", "xB"]]).predict(temperatures).shape
+    (16, 2)
     """
     temperatures = LogTemperature(*BinaryColumn().boiling_points, n_components=_DEGREES_OF_FREEDOM)
     regressor = TransformedTargetRegressor(QuadraticPCR(_DEGREES_OF_FREEDOM), transformer=LogComposition())
@@ -37,6 +48,15 @@ def column_a_wide_range(
 
     ``1 - yD`` and ``xB`` are log-uniform from 0.003 to 0.03, and ``zF`` is uniform from 0.4 to 0.6.
     ``noise`` is the standard deviation of the noise on each temperature, in °C.
+
+    See Also
+    --------
+    column_a_regressor : An estimator for this range.
+
+    Examples
+    --------
+    >>> bool(column_a_wide_range(4, random_state=0)["xB"].between(0.003, 0.03).all())
+    True
     """
     if not isinstance(n_runs, Integral) or n_runs < 1:
         raise InputError(f"n_runs must be a whole number above zero, not {n_runs!r}.")

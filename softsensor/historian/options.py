@@ -48,6 +48,10 @@ class ReadOptions:
 
     Each is None by default, which means that it is detected.
 
+    See Also
+    --------
+    prepare : Takes one for the process data and one for the laboratory file.
+
     Examples
     --------
     >>> ReadOptions(day_first=True, timezone="Europe/Oslo")

@@ -37,6 +37,15 @@ class Scenario:
         ``{name: {time: value}}`` in engineering units, for disturbances and the setpoints of outputs.
     setpoint_lag : float
         The time constant with which a setpoint moves to its new value.
+
+    See Also
+    --------
+    Study : Holds one.
+
+    Examples
+    --------
+    >>> Scenario(200, {"F": {10: 1.2}, "zF": {100: 0.6}}).setpoint_lag
+    0.0
     """
 
     duration: float

@@ -17,6 +17,7 @@ from softsensor.comparison.record import Provenance, plain
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.arrays import positive
 from softsensor.core.display.text import number
+from softsensor.core.errors import InputError
 from softsensor.core.names import as_names
 from softsensor.soc.problem.information import Information
 from softsensor.soc.subsets.best import Criterion
@@ -204,7 +205,7 @@ def _deviations(problem: soc.LocalProblem, H: pd.DataFrame) -> pd.Series:
 def _loss_without(problem: soc.LocalProblem, lost: str) -> float:
     try:
         return soc.loss(problem, [name for name in problem.names if name != lost]).worst_case
-    except ValueError:
+    except (InputError, np.linalg.LinAlgError):
         return math.inf
 
 

@@ -193,6 +193,24 @@ def pi_trade_off(
         Seconds for each design.
     plant, problem, measurements, disturbances, outputs, max_sensitivity, max_integral_time, noise
         As in :func:`design_pi`, and so is ``input_sizes``.
+
+    See Also
+    --------
+    design_pi : One point of the curve.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from softsensor.plants import LinearPlant
+    >>> columns = ["output", "input", "gain", "time_constant", "dead_time"]
+    >>> rows = [("y", "u", 2, 20, 0), ("y", "d", 1, 20, 0), ("T", "u", 4, 10, 0), ("T", "d", 2, 10, 0)]
+    >>> table = pd.DataFrame(rows, columns=columns)
+    >>> plant = LinearPlant.from_transfer_table(table, inputs=["u"], outputs=["y"])
+    >>> from softsensor.soc import LocalProblem
+    >>> problem = LocalProblem.from_plant(plant, disturbances={"d": 1}, outputs={"y": 1}, noise=0.1)
+    >>> curve = pi_trade_off(plant, problem, max_losses=[0.01, 0.02], max_sensitivity=2)
+    >>> [design.stable for design in curve.designs]
+    [True, True]
     """
     task = Task(plant, problem, measurements, disturbances, outputs, noise, input_sizes)
     free = _limits(task, None, None, None, None)

@@ -253,6 +253,22 @@ def evaluate_pi(
         Per time unit, in discrete time too. None may be zero.
     measurements, disturbances, outputs, noise, input_sizes
         As in :func:`design_pi`.
+
+    See Also
+    --------
+    design_pi : Finds ``H`` and ``Ki``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from softsensor.plants import LinearPlant
+    >>> columns = ["output", "input", "gain", "time_constant", "dead_time"]
+    >>> rows = [("y", "u", 2, 20, 0), ("y", "d", 1, 20, 0), ("T", "u", 4, 10, 0), ("T", "d", 2, 10, 0)]
+    >>> table = pd.DataFrame(rows, columns=columns)
+    >>> plant = LinearPlant.from_transfer_table(table, inputs=["u"], outputs=["y"])
+    >>> sizes = {"disturbances": {"d": 1}, "outputs": {"y": 1}, "noise": 0.1}
+    >>> [evaluate_pi(plant, None, [[gain]], 0.1, **sizes).stable for gain in (-0.5, 0.5)]
+    [True, False]
     """
     if measurements is None and isinstance(H, pd.DataFrame):
         measurements = list(H.columns)
