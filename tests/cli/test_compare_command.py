@@ -36,11 +36,12 @@ def test_a_file_is_compared_and_reported(run, tmp_path):
     assert sorted(path.name for path in (tmp_path / "job").iterdir()) == ["report.html", "results.json"]
 
 
-def wide_file(tags):
+def wide_file(tags, second_gain=-1.0):
     rng = np.random.default_rng(1)
     index = pd.date_range("2025-01-13", periods=240, freq="10min", name="Time")
     table = pd.DataFrame(rng.normal(size=(240, tags)), index).add_prefix("TI ")
-    table["Top's purity"] = 2 * table["TI 1"].shift(3).fillna(0) - table["TI 2"] + 0.1 * rng.normal(size=240)
+    table["Top's purity"] = 2 * table["TI 1"].shift(3).fillna(0) + second_gain * table["TI 2"]
+    table["Top's purity"] += 0.1 * rng.normal(size=240)
     table["Twin"] = table["Top's purity"] + 0.03 * rng.normal(size=240)
     table.iloc[np.arange(240) % 2 == 1, -2:] = np.nan
     table.to_csv("my data.csv", sep=";", decimal=",")
@@ -75,7 +76,8 @@ def test_the_printed_command_builds_the_choice(run, tmp_path, monkeypatch, choic
 
 @pytest.mark.slow
 def test_signs_are_kept_and_the_adaptive_model_is_shown(run, tmp_path):
-    wide_file(4)
+    # What the wrong sign forbids the model to explain acts as noise, so keep it small.
+    wide_file(4, second_gain=-0.25)
     status, out, _ = run(
         "compare", "my data.csv", "--target", "Twin", "--exclude-tag", "Top*", "--sign", "TI 2=+"
     )
@@ -95,7 +97,7 @@ def test_signs_are_kept_and_the_adaptive_model_is_shown(run, tmp_path):
 @pytest.mark.slow
 def test_the_work_can_be_sent_to_a_dask_scheduler(run, tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs dask[distributed]")
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster:
         address = cluster.scheduler_address
         assert run("compare", "data.csv", "--target", "T1", "--scheduler", address, "--out", "far")[0] == 0

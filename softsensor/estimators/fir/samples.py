@@ -3,7 +3,7 @@
 from numbers import Real
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
@@ -76,7 +76,9 @@ def gross_errors(errors: Array) -> Array:
     """
     if len(errors) < _FEWEST_TO_JUDGE:
         return np.zeros(len(errors), dtype=bool)
-    sizes = np.abs(errors - ndimage.median_filter(errors, _NEIGHBOURHOOD, mode="mirror"))
+    # scipy.ndimage's median filter corrupts memory in scipy 1.15.2.
+    neighbours = sliding_window_view(np.pad(errors, _NEIGHBOURHOOD // 2, mode="reflect"), _NEIGHBOURHOOD)
+    sizes = np.abs(errors - np.median(neighbours, axis=1))
     # Nine tenths of a normal distribution lie within 1.645 standard deviations.
     deviation = np.quantile(np.abs(errors - np.median(errors)), 0.9, method="lower") / 1.645
     far = sizes > _GROSS * deviation
