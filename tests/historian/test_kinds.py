@@ -584,7 +584,13 @@ def test_more_ordinary_files(write, text, expected):
 
 
 @pytest.mark.parametrize(
-    ("heading", "periods"), [("Hour", ["06-07", "07-08"]), ("Turno", ["6am-7am", "7 AM to 8 AM"])]
+    ("heading", "periods"),
+    [
+        ("Hour", ["06-07", "07-08"]),
+        ("Time", ["06-07", "07-08"]),
+        ("Zeit", ["6-7 Uhr", "7-8 Uhr"]),
+        ("Turno", ["6am-7am", "7 AM to 8 AM"]),
+    ],
 )
 def test_a_period_of_whole_hours_ends_on_the_hour(write, heading, periods):
     table = read_historian(write(numbered(f"Date,{heading}", *(f"2024-03-13,{each}" for each in periods))))
@@ -610,3 +616,8 @@ def test_influx_series_stay_apart_without_their_annotations(write):
     rows = [f",_result,{line},{time}Z,{line}.5,temp,kiln,{line}" for line, time in ((1, T1), (2, T2))]
     table = read_historian(write("\n".join([",result,table,_time,_value,_field,_measurement,line", *rows])))
     assert values(table) == {"1|temp": [1.5], "2|temp": [2.5]}
+
+
+def test_times_with_one_offset_are_no_periods_whatever_the_heading(write):
+    table = read_historian(write(numbered("Date,Hour", "2024-03-13,08:00-05:00", "2024-03-13,09:00-05:00")))
+    assert list(table.index) == stamps("2024-03-13 13:00Z", "2024-03-13 14:00Z")

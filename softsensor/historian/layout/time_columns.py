@@ -198,7 +198,8 @@ def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool
     name, sample = table.names[other], table.columns[other].sample
     if kinds[other] is Kind.TIME:
         return all(re.match("1899-12-3|1900-01-01|1970-01-01", text) for text in sample)
-    if key(name) in words.PERIOD and are_periods(sample, headed_so=True):
+    headed_so = key(name) in words.PERIOD
+    if (headed_so or names_time(name)) and are_periods(sample, headed_so=headed_so):
         return True
     named = names_time(name) or key(name) in ("hour", "hhmm")
     return kinds[other] is Kind.CLOCK or (

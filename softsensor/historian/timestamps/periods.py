@@ -10,7 +10,7 @@ _CLOCK = r"\d\d?[:.h]\d\d(?::\d\d)?(?: ?[ap]m)?"
 _TO = r" ?(?:[-–—~]|to|bis) ?"
 _OF_CLOCKS = re.compile(rf"(?P<date>(?:.*\d[ T])?)(?P<start>{_CLOCK}){_TO}(?P<end>{_CLOCK})", re.IGNORECASE)
 _OF_DATES = re.compile(r"(?P<start>.{6,}) (?:[-–—~]|to|bis) (?P<end>.{6,})")
-_OF_HOURS = re.compile(rf"(?P<start>\d\d?)(?P<past>\d\d)?{_TO}(?P<end>\d\d?)(?P<more>\d\d)?")
+_OF_HOURS = re.compile(rf"(?P<start>\d\d?)(?P<past>\d\d)?{_TO}(?P<end>\d\d?)(?P<more>\d\d)?(?: ?h| Uhr)?")
 _WHOLE_HOUR = re.compile(r"(?<![\d:.h])(\d\d?)( ?[ap]m)\b", re.IGNORECASE)
 # No zone lies further west, and a zone's offset changes by no more than an hour.
 _WESTMOST, _SUMMER_TIME = 12 * HOUR, HOUR
@@ -43,17 +43,27 @@ def read_period(text: str, *, bare_hours: bool = False) -> Period | None:
 
 def are_periods(sample: list[str], *, headed_so: bool) -> bool:
     """Tell periods from times with a UTC offset, such as 06:00-05:00, whose second part hardly varies."""
-    found = {text: period for text in sample if (period := read_period(text, bare_hours=headed_so))}
+    bare_hours = headed_so or _hours_run_on(sample)
+    found = {text: period for text in sample if (period := read_period(text, bare_hours=bare_hours))}
     if len(found) <= len({text for text in sample if text[:1].isdigit()}) / 2:
         return False
-    if headed_so or not all(is_clock(text) or read_date(text) for text in found):
+    if not all(is_clock(text) or read_date(text) for text in found):
         return True
     ends = {_since_midnight(match["end"]) for text in found if (match := _OF_CLOCKS.fullmatch(text))}
+    if headed_so and len(ends) == len(found):
+        return True
     if not ends or max(ends) > _WESTMOST or max(ends) - min(ends) > _SUMMER_TIME:
         return True
     # Little is known, but periods have one length, and an offset stays while the time of day moves.
     one_length = len({period.length for period in found.values()}) == 1
     return one_length and (len(ends) > 1 or all(map(is_clock, found)))
+
+
+def _hours_run_on(sample: list[str]) -> bool:
+    """Say whether texts such as 06-07 and 07-08 start where others end, as times like 06-30 do not."""
+    pairs = {(int(each["start"]), int(each["end"])) for each in map(_OF_HOURS.fullmatch, sample) if each}
+    starts, ends = {start for start, _ in pairs}, {end for _, end in pairs}
+    return len(starts) == len(ends) == len(pairs) > 1 and len(ends - starts) <= 1
 
 
 def _since_midnight(clock: str) -> int:
