@@ -211,7 +211,7 @@ class Conditions:
     def _signals(self, unknowns: Array, runs: Array) -> Array:
         """Return the commanded causes, the true outputs, the readings, and the drifts of any levels."""
         plant, commands = self.plant, self.causes[runs] + unknowns @ self.moves.T
-        causes, point = commands * self.input_gains[runs], plant.operating_point
+        causes = commands * self.input_gains[runs]
         if self.gains is not None:
             levels = unknowns[:, len(self.nudges) - (self.gains.shape[2] - causes.shape[1]) :]
             responses = (self.gains[runs] @ np.hstack([causes, levels])[..., None])[..., 0]
@@ -219,12 +219,17 @@ class Conditions:
             assert self.model is not None
             names, shown = plant.inputs + plant.disturbances, plant.outputs + plant.measurements
             states = self.model.steady_state(
-                **dict(zip(names, (causes + point[names].to_numpy()).T, strict=True))
+                **dict(zip(names, (causes + self._nominal(names)).T, strict=True))
             )
-            responses = states[shown].to_numpy() - point[shown].to_numpy()
+            responses = states.to_numpy()[:, positions(shown, states.columns.tolist())] - self._nominal(shown)
         sensors = slice(len(plant.outputs), len(plant.outputs + plant.measurements))
         responses[:, sensors] = responses[:, sensors] * self.sensor_gains[runs] + self.sensor_errors[runs]
         return np.hstack([commands, responses])
+
+    def _nominal(self, names: list[str]) -> Array:
+        # Looking names up in a Series would take a tenth of the solver's time.
+        point = self.plant.operating_point
+        return point.to_numpy()[positions(names, point.index.tolist())]
 
     def _frame(self, signals: Array) -> pd.DataFrame:
         point = self.plant.operating_point
@@ -233,10 +238,9 @@ class Conditions:
     def _residuals(
         self, estimators: Sequence[SteadyEstimator], signals: Array, unknowns: Array, cases: Array
     ) -> Array:
-        point = self.plant.operating_point
-        estimates = _estimates(estimators, self._frame(signals), cases) - point[self.plant.outputs].to_numpy()
+        estimates = _estimates(estimators, self._frame(signals), cases) - self._nominal(self.plant.outputs)
         missed = estimates[:, self.held] + unknowns @ self.control_errors.T - self.setpoints[cases % RUNS]
-        return np.hstack([missed / self.scales[self.held], signals[:, len(point) :]])
+        return np.hstack([missed / self.scales[self.held], signals[:, len(self.plant.signals) :]])
 
     def _causes_on_target(self, moved: list[str]) -> Array:
         """Return the causes at which a nonlinear model meets the setpoints; for a linear one any will do."""
