@@ -621,3 +621,10 @@ def test_influx_series_stay_apart_without_their_annotations(write):
 def test_times_with_one_offset_are_no_periods_whatever_the_heading(write):
     table = read_historian(write(numbered("Date,Hour", "2024-03-13,08:00-05:00", "2024-03-13,09:00-05:00")))
     assert list(table.index) == stamps("2024-03-13 13:00Z", "2024-03-13 14:00Z")
+
+
+def test_one_day_without_a_time_of_day_does_not_collapse_to_a_row(write):
+    path = write("Date,Shift,T1\n2024-07-14,1,1.1\n2024-07-14,2,2.2\n2024-07-14,3,3.5\n")
+    with pytest.raises(InputError, match="time of day is in another column"):
+        read_historian(path)
+    assert read_historian(path, repeats="mean")["T1"].tolist() == pytest.approx([6.8 / 3])

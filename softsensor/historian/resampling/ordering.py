@@ -41,7 +41,7 @@ def in_order(export: Export, given_rule: str | None, spell: Spelling, *, laborat
         merged += len(present) - len(np.unique(present))
         conflicts[name] = int(differing.sum())
         if given_rule is None and not laboratory:
-            _refuse_many(name, times, differing, export.zone, spell)
+            _refuse_many(name, signal.values, times, differing, export.zone, spell)
     notes = list(export.notes)
     if unsorted:
         notes.append("The rows were not in time order, and were sorted.")
@@ -94,12 +94,15 @@ def _settle(signal: Signal, times: Times, starts: np.ndarray, rule: str) -> tupl
     return replace(settled, values=values, bad=bad), differing
 
 
-def _refuse_many(name: str, times: Times, differing: np.ndarray, zone: Zone, spell: Spelling) -> None:
-    if (
-        differing.mean() > _CONFLICTING_SHARE
-        and (len(times) > 2 or differing.all())
-        and np.ptp(times[differing]) > 0
-    ):
+def _refuse_many(
+    name: str, values: np.ndarray, times: Times, differing: np.ndarray, zone: Zone, spell: Spelling
+) -> None:
+    if len(times) == 1:
+        # Two values at the only time are a correction. More are a day whose time of day was not understood.
+        too_many = len(np.unique(values[~np.isnan(values)])) > 2
+    else:
+        too_many = differing.mean() > _CONFLICTING_SHARE
+    if too_many:
         raise Ambiguous(
             f"{name!r} has several different values at {differing.sum():,} of its {len(times):,} times, "
             f"first at {show_time(times[differing][0], zone)}. If the rows belong to different tags, give "
