@@ -22,8 +22,8 @@ _SETTLED_ROWS = 6
 # A tag has fallen away below the first share of the least at which the plant was sampled, unless that was
 # itself below the second share of its usual level.
 _FALLEN, _NEAR_NOTHING = 0.5, 0.25
-# A dip of up to this many rows is an upset of the process, and worth learning, unless a flow has stopped.
-_LONGEST_DIP = 12
+# A dip of up to so many rows and tags is an upset, and worth learning: the public plants have such dips.
+_LONGEST_DIP, _MOST_IN_DIP = 10, 2
 # A fall is a trip if more than this share of the tags, and more than one, leave their range with it.
 _DISTURBED_SHARE = 0.1
 
@@ -122,10 +122,10 @@ def _shutdowns(X: Array, sampled: Array, known: Array) -> tuple[Array, Array]:
         sampling_paused = stop - start > pause and not sampled[start:stop].any()
         stopped[start:stop] = sampling_paused or most_outside[start:stop].any()
     fallen = (low > X) & (-centre < X) & (_FALLEN * _least_sampled(X[sampled & ~stopped]) > X)
+    widespread = at_rest & (np.count_nonzero(fallen, axis=1) > _MOST_IN_DIP)
     for tag in np.flatnonzero(fallen.any(axis=0)):
         for start, stop in stretches(fallen[:, tag]):
-            gone = np.count_nonzero(X[start:stop, tag] < NO_FLOW * centre[tag]) >= _SETTLED_ROWS
-            fallen[start:stop, tag] = gone or at_rest[start:stop].any() or stop - start > _LONGEST_DIP
+            fallen[start:stop, tag] = stop - start > _LONGEST_DIP or widespread[start:stop].any()
     for start, stop in stretches(fallen.any(axis=1)):
         # No result vouches for such a state. One tag alone may be its transmitter.
         stopped[start:stop] |= outside[start:stop].max() > max(1, _DISTURBED_SHARE * X.shape[1])
