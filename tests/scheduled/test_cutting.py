@@ -84,8 +84,8 @@ def test_any_cutting_gives_the_estimates_of_one_long_run(plant, recorded, estima
     previous = end
     for first, last in cuts(new.index.unique(), random):
         # Results come in the first file after they are known, or sooner, and perhaps again.
-        since = previous - pd.Timedelta(random.choice(["3h", "9h", "30D"]))
-        until = last + STEP - pd.Timedelta(random.choice(["3h", "0h"]))
+        since = previous - pd.Timedelta(str(random.choice(["3h", "9h", "30D"])))
+        until = last + STEP - pd.Timedelta(str(random.choice(["3h", "0h"])))
         pieces, previous = plant.update(new[first:last], plant.y[since:until]), last
     assert_same(pieces, whole)
 
