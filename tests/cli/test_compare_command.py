@@ -47,7 +47,8 @@ def wide_file(tags, second_gain=-1.0):
     table.to_csv("my data.csv", sep=";", decimal=",")
 
 
-@pytest.mark.parametrize("choice", ["Sparse linear", pytest.param("PLS", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", ["Sparse linear", "PLS"])
 def test_the_printed_command_builds_the_choice(run, tmp_path, monkeypatch, choice):
     from softsensor.comparison import candidates
 
@@ -106,6 +107,7 @@ def test_the_work_can_be_sent_to_a_dask_scheduler(run, tmp_path):
     assert (tmp_path / "far/results.json").read_text() == (tmp_path / "near/results.json").read_text()
 
 
+@pytest.mark.slow
 def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
     options = ("--where", "F1 > -2", "--limit", "T1=-3..", "--start", "2025-01-14", "--decimal", ".")
     assert run("compare", "data.csv", "--target", "[red]Purity", *options, "--out", "job")[0] == 0

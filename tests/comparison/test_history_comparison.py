@@ -75,6 +75,7 @@ def test_it_says_so_when_nothing_beats_the_baseline():
     assert "holding the last sample" in verdict.headline
 
 
+@pytest.mark.slow
 def test_following_only_the_level_is_not_approved():
     X, _ = history(1200)
     noise = np.random.default_rng(1).normal(size=1200)
@@ -87,6 +88,7 @@ def test_following_only_the_level_is_not_approved():
     assert result.verdicts[0].tone == "caution"
 
 
+@pytest.mark.slow
 def test_useless_tags_get_no_credit_for_the_bias_filter():
     X, _ = history(900)
     rng = np.random.default_rng(1)
@@ -288,6 +290,7 @@ def test_a_target_with_too_few_samples_does_not_stop_the_others():
     assert "'rare' has 3 samples" in result.verdicts[1].reasons[0]
 
 
+@pytest.mark.slow
 def test_an_unseeded_estimator_gives_the_same_result_twice():
     X, y = history(120)
     first, second = (compare([RandomForestRegressor(3)], X, y).to_dict() for _ in range(2))

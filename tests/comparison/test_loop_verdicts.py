@@ -116,6 +116,7 @@ def test_a_gain_error_that_reverses_the_sensor_is_no_pass():
     assert "destabilise" in result.verdicts[0].headline
 
 
+@pytest.mark.slow
 def test_each_estimator_gets_a_controller_of_its_own():
     """The sensor is 30 minutes ahead of the output, so its controller can be much faster."""
     result = compare([PCR(1)], study=study_of(one_sensor(delay=30.0), None))
@@ -125,6 +126,7 @@ def test_each_estimator_gets_a_controller_of_its_own():
     assert result.to_dict()["loops"]["PCR"]["controller"][0]["gain"] == own.controller[0].gain
 
 
+@pytest.mark.slow
 def test_a_failure_to_tune_keeps_the_table(monkeypatch):
     def refuse(*_, **__):
         raise InfeasibleError("No stable PI control was found.")

@@ -38,6 +38,7 @@ def test_the_default_job_holds_the_reference_peaks():
     assert_allclose(table.loc["Brosilow", TESTS[:2]].astype(float), [14.10, 14.47], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_default_ranking_agrees_with_the_closed_loop_and_with_the_paper(default):
     table = default.table
     assert {"PCR", "PLS", "Minimum loss", "SOC combination", "Best 5 sensors"} < set(table.index)
@@ -53,6 +54,7 @@ def test_the_default_ranking_agrees_with_the_closed_loop_and_with_the_paper(defa
     assert "too close to call" in " ".join(default.verdicts[0].cautions)
 
 
+@pytest.mark.slow
 def test_nothing_is_recommended_on_the_strength_of_its_own_model(default):
     row = default.table.loc["Modified Brosilow"]
     assert row.robust_control < 1 < row.robust_control_wrong_model and row.standing == "misses"
@@ -61,6 +63,7 @@ def test_nothing_is_recommended_on_the_strength_of_its_own_model(default):
     assert any("exact model" in each and "Modified Brosilow" in each for each in default.verdicts[0].cautions)
 
 
+@pytest.mark.slow
 def test_the_results_keep_the_released_keys_and_the_summary_is_narrow(default):
     results = json.loads(json.dumps(default.to_dict(), allow_nan=False))
     assert {"units", "exact_measurements", "loops", "estimators", "settings", "sources"} < set(results)
@@ -79,6 +82,7 @@ def test_no_figure_depends_on_where_the_band_starts(weight):
     assert one.robust_control.item() < 1.1
 
 
+@pytest.mark.slow
 def test_the_leader_passes_and_is_as_accurate_as_it_says(default):
     leader = default.table.iloc[0]
     assert default.verdicts[0].headline.startswith(f"Use {leader.name}")
@@ -91,6 +95,7 @@ def test_the_leader_passes_and_is_as_accurate_as_it_says(default):
     assert_allclose((errors**2).mean() ** 0.5, leader[["rmse_yD", "rmse_xB"]].astype(float), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_any_regressor_gets_a_row_that_says_what_happened():
     upside_down = TransformedTargetRegressor(
         PCR(3), func=np.positive, inverse_func=np.negative, check_inverse=False
@@ -124,6 +129,7 @@ def test_steady_gains_alone_get_the_steady_part():
     assert "Robustness" not in result.html
 
 
+@pytest.mark.slow
 def test_an_integrating_plant_is_compared_and_a_free_output_is_named():
     names = {"inputs": ["u", "d"], "outputs": ["level", "flow", "m1", "m2"]}
     C = [[1, 0], [0, 1], [1, 0.5], [0.2, 1]]
@@ -137,6 +143,7 @@ def test_an_integrating_plant_is_compared_and_a_free_output_is_named():
     assert "leaves flow uncontrolled" in " ".join(result.verdicts[0].cautions)
 
 
+@pytest.mark.slow
 def test_a_scenario_that_reverses_a_flow_reaches_the_verdict(default):
     study = replace(cases.column_a_study(), scenario=cases.Scenario(20.0, {"yD": {1.0: 0.995}}, 0.0))
     cautions = " ".join(compare([PCR(3)], study=study).verdicts[0].cautions)
@@ -145,6 +152,7 @@ def test_a_scenario_that_reverses_a_flow_reaches_the_verdict(default):
     assert "responses" not in " ".join(default.verdicts[0].cautions)
 
 
+@pytest.mark.slow
 def test_a_poor_leader_does_not_condemn_the_others(default):
     result = default._result
     first, *others = result.entries

@@ -345,6 +345,7 @@ def enter(block, row, value, age=0):
     return block.values["correction_top"] - before
 
 
+@pytest.mark.slow
 def test_a_result_is_compared_with_the_estimate_when_it_was_sampled(plant_log, source):
     rows, block = plant_log(300)[0].to_numpy(), Block(source)
     # Near the end of the ring, so that it wraps round.

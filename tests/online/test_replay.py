@@ -291,6 +291,7 @@ def test_a_clone_is_unfitted(plant_log):
         clone(SoftSensor(PLS(3)).fit(X, y)).step(X.iloc[0])
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow(plant_log):
     X, y, _ = plant_log(rows=7000, every=2, timed=False)
     sensor, sizes = SoftSensor(PLS(3), 4).fit(X[:600], y[:600]), []

@@ -64,6 +64,7 @@ def test_the_page_needs_no_network(report):
     assert "url(" not in report.html
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_page_whatever_the_users_style(report):
     with matplotlib.rc_context({"lines.linewidth": 9, "axes.facecolor": "black"}):
         assert awkward().html == report.html

@@ -94,6 +94,7 @@ def test_an_elements_dead_time_is_exact_in_the_stability_check(share, stable):
     assert (result.stable, result.stability_margin) == (stable, np.inf if stable else 0)
 
 
+@pytest.mark.slow
 def test_the_margins_of_a_single_loop_are_its_gain_and_delay_margins():
     assert single(2.0, gain_error=0.5).analyze().stability_margin == pytest.approx(2 * np.pi - 4, rel=2e-3)
     late = single(2.0, dead_time_error=1).analyze()

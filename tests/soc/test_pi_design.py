@@ -355,6 +355,7 @@ def two_inputs(units=(1.0, 1.0)):
     return plant, LocalProblem.from_plant(plant, noise=0.1)
 
 
+@pytest.mark.slow
 def test_a_design_does_not_depend_on_the_units_of_the_inputs():
     task, units = {"max_sensitivity": 1.5, **NOISY}, {"u": 1e4, "v": 1e-3}
     plain, other = design_pi(*two_inputs(), **task), two_inputs(units.values())
