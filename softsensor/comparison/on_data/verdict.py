@@ -137,14 +137,7 @@ class _Evidence:
     def _doubts(self) -> Iterator[str]:
         """Yield what stands against approving an estimator that does beat the baselines."""
         chosen, count = self.chosen, len(self.chosen.test_errors)
-        for name, words in _FITTED_BASELINES.items():
-            if name in self.leads and self.leads[name].high < 0 and self.leads[name].value < -MARGIN:
-                yield f"{words} does better still"
-        # On a noisy target whose level has moved, both baselines lose to a constant that is merely current.
-        if self.result.table.loc[chosen.name, "test_r2"] <= 0:
-            yield "it follows only the level, and none of the variation"
-        if chosen.run is not None and _not_good(chosen.run)[0] > 0.5:
-            yield "its status was not Good for most of the test period"
+        # Signs that the test gave the results away come first: no ranking means anything then.
         if rmse(chosen.test_errors) < _EXACT * self.result.periods.y.std():
             yield "no measurement is that exact: check whether a tag is calculated from the results"
         if self.analyses:
@@ -153,6 +146,14 @@ class _Evidence:
             yield "it leans on interpolated values, which a live sensor lacks"
         if _interpolated_share(self.result.periods.y) > _INTERPOLATED_TARGET:
             yield "many of the results are interpolated, and so give away later ones"
+        for name, words in _FITTED_BASELINES.items():
+            if name in self.leads and self.leads[name].high < 0 and self.leads[name].value < -MARGIN:
+                yield f"{words} does better still"
+        # On a noisy target whose level has moved, both baselines lose to a constant that is merely current.
+        if self.result.table.loc[chosen.name, "test_r2"] <= 0:
+            yield "it follows only the level, and none of the variation"
+        if chosen.run is not None and _not_good(chosen.run)[0] > 0.5:
+            yield "its status was not Good for most of the test period"
         for name, lead in self.leads.items():
             if lead.high < 0 and 1 - 1 / (1 - lead.value) > _FAR_BETTER:
                 yield f"{name} did far better in the test period"
