@@ -16,7 +16,7 @@ from harness import shared_file
 class Case:
     """``listed_fir`` and ``listed_rival`` are the errors that the targets refer to.
 
-    They are those of release 0.2's BayesianFIR, and of the best of five independently written rivals.
+    They are those of release 0.1's BayesianFIR, and of the best of five independently written rivals.
     """
 
     read: Callable[[], np.ndarray]
