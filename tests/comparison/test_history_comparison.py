@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 
 from softsensor import PCR, PLS, SparseLinear, compare
 from softsensor.cases import Study
-from softsensor.comparison.on_data.leaks import copies_of
+from softsensor.comparison.on_data.leaks import copies_of, other_results
 from softsensor.comparison.on_data.periods import Periods
 from softsensor.historian import prepare
 from softsensor.plants import LinearPlant
@@ -127,6 +127,25 @@ def test_another_analysis_of_the_same_sample_is_not_approved_as_a_tag():
     (verdict,) = compare([PLS(3)], X[["c", "d"]].assign(density=density), y).verdicts
     assert "other laboratory results" in verdict.headline
     assert "New values of density" in verdict.cautions[0]
+
+
+@pytest.mark.parametrize("jitter", [0.03, 0.2])
+def test_a_held_result_with_noise_on_it_is_not_approved(jitter):
+    X, y = history(rows=720, every=6)
+    echo = y.ffill() + jitter * y.std() * np.random.default_rng(1).normal(size=720)
+    (verdict,) = compare([PLS(3)], X[["c", "d"]].assign(echo=echo), y, lab_delay=6).verdicts
+    assert "other laboratory results" in verdict.headline
+
+
+@pytest.mark.parametrize("every", [3, 12, 48])
+def test_process_tags_are_not_taken_for_laboratory_results(every):
+    X, y = history(rows=60 * every, every=every)
+    rng = np.random.default_rng(2)
+    noise = pd.DataFrame(rng.standard_t(3, size=(len(X), 100)), X.index)
+    # These get a new value with every sample, but as often between samples.
+    slow = noise.iloc[:: every // 3].reindex(X.index).ffill()
+    tags = pd.concat([X, noise, noise.cumsum(), noise.round(), slow], axis=1, ignore_index=True)
+    assert other_results(y, tags) == []
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,8 @@ _MOST_SAMPLES = 100
 _MATCHING_SHARE = 0.75
 # With samples on more of the rows than this, any tag changes mostly on sampled rows.
 _SPARSE_SHARE = 0.4
+# Of fewer moves than this, most can fall on sampled rows by chance.
+_FEWEST_MOVES = 16
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,11 @@ def find_copies(y: pd.Series, X: pd.DataFrame) -> list[Copy]:
 
 
 def other_results(y: pd.Series, X: pd.DataFrame) -> list[str]:
-    """Return the tags that get a new value only when a sample is drawn, as its other analyses do."""
+    """Return the tags that move only when a sample is drawn, noise apart, as its other analyses do."""
     sampled = y.notna().to_numpy()
     if sampled.mean() > _SPARSE_SHARE:
         return []
-    changes = (X.notna() & (X.ffill().shift() != X)).to_numpy()
-    at_samples, in_all = changes[sampled].sum(axis=0), changes.sum(axis=0)
-    return list(X.columns[(at_samples >= _FEWEST_SAMPLES) & (at_samples >= _MATCHING_SHARE * in_all)])
+    return [tag for tag in X if _moves_with(sampled, X[tag])]
 
 
 def other_results_warning(target: str, tags: list[str]) -> str:
@@ -84,6 +84,17 @@ def copy_warning(target: str, copies: list[Copy] | list[str]) -> str:
     return (
         f"{target} is matched almost exactly by {joined(copies)}. If that is the result itself, written back "
         "or in another unit, it will not be there in time: leave it out (--exclude-tag) and run again."
+    )
+
+
+def _moves_with(sampled: Array, tag: pd.Series) -> bool:
+    """Say whether the tag's moves fall on the ``sampled`` rows: all of them, or else its largest."""
+    moves = tag.ffill().diff().abs().to_numpy(dtype=float)
+    rows = np.flatnonzero(moves > 0)
+    # Noise on a held result moves it on every row, and hides the smaller half of its steps.
+    largest = rows[np.argsort(-moves[rows], kind="stable")[: max(sampled.sum() // 2, _FEWEST_MOVES)]]
+    return any(
+        sampled[each].sum() >= max(_FEWEST_SAMPLES, _MATCHING_SHARE * len(each)) for each in (rows, largest)
     )
 
 
