@@ -85,6 +85,14 @@ def zero_results(trial):
     trial.y.iloc[trial.rows] *= 0
 
 
+def results_in_other_units(trial):
+    trial.y.iloc[trial.rows] *= trial.random.choice([1e-4, 0.1, 0.5, 2, 100])
+
+
+def drifting_results(trial):
+    trial.y.iloc[trial.rows] += trial.y.std() * trial.size * trial.ramp
+
+
 def drift_without_results(trial):
     trial.y.iloc[trial.rows] = np.nan
     trial.add(trial.ramp)
@@ -107,6 +115,8 @@ FAULTS = {
     "wrong results": wrong_results,
     "zeros for results": zero_results,
     "drift without results": drift_without_results,
+    "results in other units": results_in_other_units,
+    "drifting results": drifting_results,
 }
 
 

@@ -162,6 +162,23 @@ def test_a_model_that_absorbs_a_large_shift_calls_for_a_refit_while_it_lasts(log
     assert not run.needs_refit
 
 
+@pytest.mark.parametrize("model", [BayesianFIR(memory=4), AdaptiveGP()], ids=["fir", "adaptive"])
+def test_a_laboratory_that_drifts_away_cannot_lead_a_learning_model_astray(log, model):
+    X, y, truth = log
+    drift = np.linspace(0, 2, 600)
+    run = SoftSensor(model).fit(X[:400], y[:400]).replay(X[400:1000], y[400:1000] + drift)
+    assert (run.estimate.top - truth[400:1000])[-50:].mean() > 1.5
+    assert not far_and_good(run, truth[400:1000]).any()
+    assert run.needs_refit
+
+
+def test_a_stuck_laboratory_is_not_confirmed_by_a_plant_that_passes_its_value(log):
+    X, y, truth = log
+    results = y[400:].where(y[400:].isna() | (np.arange(1000) < 50), truth.quantile(0.03))
+    run = SoftSensor(AdaptiveGP()).fit(X[:400], y[:400]).replay(X[400:], results)
+    assert not far_and_good(run, truth[400:]).any()
+
+
 def test_a_model_that_is_guessing_says_so(log):
     X, y, _ = log
     sensor = SoftSensor(BayesianFIR(memory=0), checks_off=["range", "consistency"]).fit(X[:200], y[:200])

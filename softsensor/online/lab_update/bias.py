@@ -23,6 +23,8 @@ _ORDERED_RESULTS = 16
 _TREND_RATE = 0.05
 # In standard deviations of the training errors: the recent errors, and the bias, that call for a refit.
 _REFIT_ERROR, _REFIT_BIAS = 2.5, 5.0
+# The share of a departure that outlasts a result, so that the largest takes two results to clear.
+_DEPARTURE_KEPT = 0.7
 # The mean of about 20 errors, each cut at two standard deviations, has a standard error of 0.22 of one.
 _LEAN_RATE, _LEAN_CUT, _LEAN_LIMIT = 0.1, 2.0, 1.0
 
@@ -75,9 +77,9 @@ class BiasUpdate:
         How far results on troubled rows have moved the estimate, in half-widths.
     used : list of int
         The rows of the latest results that moved the bias.
-    departure : (float, float) or None
-        For a model that follows shifts itself, while one lasts: its offset from the model as fitted before
-        the shift, and the shift's size.
+    departure : float
+        For a model that learns: how far the results have lately moved its estimates from those of the model
+        as fitted, in the standard deviations of that one.
     usual_deviation : float
         The median of the model's own standard deviation at the end of training.
     last_sampled : int or None
@@ -103,7 +105,7 @@ class BiasUpdate:
     doubted_row: int | None = None
     last_sampled: int | None = None
     usual_deviation: float = math.inf
-    departure: tuple[float, float] | None = None
+    departure: float = 0.0
     run: list[float] = field(default_factory=list)
     doubted: list[float] = field(default_factory=list)
     used: list[int] = field(default_factory=list)
@@ -114,7 +116,7 @@ class BiasUpdate:
             self.trend > _REFIT_ERROR**2
             or min(abs(self.bias), abs(self.lasting)) >= _REFIT_BIAS * self.usual_error
             or abs(self.bias) >= self.max_bias > 0
-            or (self.departure is not None and not self.in_doubt)
+            or (self.departure >= _REFIT_BIAS and not self.in_doubt)
         )
 
     @property
@@ -137,15 +139,14 @@ class BiasUpdate:
         self.unconfirmed = max(self.unconfirmed, 1)
         return IMPLAUSIBLE
 
-    def follow_departure(self, offset: float, innovation: float) -> None:
-        """Keep track of a jump that the model absorbs, which would else have been a large bias.
+    def follow_departure(self, score: float) -> None:
+        """Note how far the estimate at a result lies from the model as fitted, in that one's deviations.
 
-        ``offset`` is a result less what the model as fitted gives. The jump is over when half of it is gone.
+        A model that learns absorbs what would else have been a large bias. The two may cross at one
+        operating point, so a departure fades over several results.
         """
-        before, size = self.departure or (offset - innovation, innovation)
-        # A jump back to the model as fitted is no departure.
-        lasts = min((offset - before) / size, offset / size) > 0.5
-        self.departure = (before, size) if lasts else None
+        size = min(abs(score) / self.interval.usual, 2 * _REFIT_BIAS)
+        self.departure = max(size, self.departure * _DEPARTURE_KEPT ** (1 / self.span))
 
     def take(self, result: Comparison) -> str:
         """Learn from a result, and return its outcome."""

@@ -162,13 +162,16 @@ def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array,
     )
     if tracker is not None and entry.updating and (outcome != IMPLAUSIBLE or (weighs_itself and not repeats)):
         tracker.update(entry.record, values - correction.bias)
-    if weighs_itself and (correction.departure or (outcome == IMPLAUSIBLE and innovation)):
-        as_fitted = float(runner.tracker_as_fitted.estimate(entry.record[None])[0][0, target])
-        correction.follow_departure(value - as_fitted, innovation)
+    after = present_estimate()[0]
+    if tracker is not None:
+        as_fitted, spread = (
+            each[0, target] for each in runner.tracker_as_fitted.estimate(entry.record[None])
+        )
+        correction.follow_departure(float((after - as_fitted) / spread))
     if entry.trust == Trust.SOUND and outcome == USED and not missed:
         correction.unverified = 0.0
     elif entry.trust != Trust.SOUND or correction.unverified:
-        moved = present_estimate()[0] - before
+        moved = after - before
         correction.unverified += (
             moved / (upper - estimate) if math.isfinite(moved) and upper > estimate else 0.0
         )

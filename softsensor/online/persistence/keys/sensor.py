@@ -169,7 +169,7 @@ SAVED = [
                 add(lean=0.0, doubted_row=None, unconfirmed=0, unverified=0.0, last_sampled=None),
                 add(
                     usual_deviation=np.inf,
-                    departure=None,
+                    departure=0.0,
                     widening=lambda _: Node("Widening", vars(Widening.none())),
                 ),
             ]
