@@ -207,6 +207,76 @@ def test_files_of_one_period_and_other_values_are_kept_apart(tmp_path, read, min
         assert read(tmp_path).mean().round(-1).to_dict() == {"north|T": 0, "south|T": 100}
 
 
+def test_files_that_swing_apart_about_one_level_are_kept_apart(tmp_path):
+    for i, name in enumerate(["north", "south"]):
+        index = pd.date_range(DAY + timedelta(minutes=7 * i), periods=60, freq="h", name="Time")
+        pd.DataFrame({"T": np.sin(np.arange(60) / 5 + 2 * i)}, index).to_csv(tmp_path / f"{name}.csv")
+    with pytest.warns(DataWarning, match="kept apart"):
+        assert list(read_historian(tmp_path)) == ["north|T", "south|T"]
+
+
+def in_folders(root, names, minutes):
+    for i, name in enumerate(names):
+        (root / name).mkdir()
+        index = pd.date_range(DAY + timedelta(minutes=minutes * i), periods=12, freq="h", name="Time")
+        pd.DataFrame({"T": np.arange(12.0) % 5}, index).to_csv(root / name / "data.csv")
+    return root / "*" / "data.csv"
+
+
+@pytest.mark.parametrize("read", [read_historian, read_lab])
+def test_named_folders_keep_files_of_one_period_apart(tmp_path, read):
+    with pytest.warns(DataWarning, match="kept apart"):
+        assert list(read(in_folders(tmp_path, ["Unit A", "Unit B"], 7))) == ["Unit A|T", "Unit B|T"]
+
+
+@pytest.mark.parametrize(
+    ("names", "minutes"),
+    [(["2024-03-13", "2024-03-14"], 7), (["old", "new"], 0), (["March", "April"], 12 * 60)],
+    ids=["dated", "same values", "other periods"],
+)
+def test_other_folders_are_joined(tmp_path, names, minutes):
+    assert list(read_historian(in_folders(tmp_path, names, minutes))) == ["T"]
+
+
+def test_a_folder_of_folders_says_how_to_read_them(tmp_path):
+    in_folders(tmp_path, ["March", "April"], 12 * 60)
+    with pytest.raises(FileNotFoundError, match="subfolders") as refusal:
+        read_historian(tmp_path)
+    assert len(read_historian(str(refusal.value).split("'")[-2])) == 24
+
+
+@pytest.mark.parametrize("heading", ["Method", "Instrument", "Grade", "Result type"])
+def test_results_of_one_sample_that_a_column_tells_apart_are_not_averaged(write, heading):
+    rows = [
+        f"{time},S,{label},{i + 10 * j}"
+        for i, time in enumerate((T1, T2, T3))
+        for j, label in enumerate("XY")
+    ]
+    table = read_lab(write("\n".join([f"Sampled,Test,{heading},Result", *rows])))
+    assert values(table) == {"X|S": [0, 1, 2], "Y|S": [10, 11, 12]}
+
+
+@pytest.mark.parametrize(("heading", "labels"), [("Method", "XXXXXXYYYYYY"), ("Grade", "XYXYXYXYXYXY")])
+def test_a_new_method_and_alternating_grades_are_one_analysis(write, heading, labels):
+    rows = [
+        f"{DAY + timedelta(days=i)},S,{each},{9 * (each == 'Y') + i / 10}" for i, each in enumerate(labels)
+    ]
+    assert read_lab(write("\n".join([f"Sampled,Test,{heading},Result", *rows]))).shape == (12, 1)
+
+
+@pytest.mark.parametrize("title", ["Time zone: UTC+08:00", "Timezone,Asia/Singapore", "All times in SGT"])
+def test_a_zone_stated_above_the_table_outranks_the_one_to_show(write, title):
+    path = write(f"{title}\n{numbered('Time', T1, T2, T3)}")
+    assert read_historian(path, timezone="Europe/Oslo").index[0] == pd.Timestamp("2024-03-13 00:00Z")
+    assert read_historian(path).index[0] == pd.Timestamp(T1)
+
+
+def test_hours_ending_run_to_midnight(write):
+    rows = [f"2024-03-{day},{hour},{hour / 2}" for day in (13, 14) for hour in range(1, 25)]
+    table = read_historian(write("\n".join(["Date,Hour ending,A", *rows])))
+    assert list(table.index) == list(pd.date_range("2024-03-13 01:00", "2024-03-15", freq="h"))
+
+
 def test_overlapping_exports_of_one_tag_are_joined(tmp_path):
     table = pd.DataFrame({"T": np.arange(30.0)}, pd.date_range(DAY, periods=30, freq="h", name="Time"))
     for name, part in {"a": table[:20], "b": table[5:], "c": table[:20].shift(30, freq="min") + 0.5}.items():

@@ -157,6 +157,7 @@ class Table:
     """Columns with their headings, and what is found out about them on the way to signals.
 
     ``first_row`` is the file's number for the first row of data, and ``headings`` its own row of names.
+    ``titles`` are the rows above those, each as one text.
     ``keys`` are the columns that the source itself declares to name a series, and ``bookkeeping`` those that
     it declares to be no data. ``left_out`` counts cells by the reason for leaving them out. ``warnings``
     name what failed or was cut off.
@@ -166,6 +167,7 @@ class Table:
     names: list[str]
     first_row: int = 1
     headings: Sequence[str] = ()
+    titles: Sequence[str] = ()
     keys: tuple[int, ...] = ()
     bookkeeping: tuple[int, ...] = ()
     date1904: bool = False

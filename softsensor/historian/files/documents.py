@@ -102,6 +102,7 @@ class Document:
             iso &= "%" not in (self._options.time_format or "")
             table = sheet.table(description.data_row, names[:own], description.decimal, iso_times=iso)
             table.headings = sheet.top.row(description.header_row)
+            table.titles = list(map(" ".join, sheet.top.rows[: sheet.top.position(description.header_row)]))
         folders = partition_folders(self.file.path) if self.file else {}
         for name in description.partitions:
             if name not in folders:

@@ -106,6 +106,11 @@ def with_partitions(files: Iterable[File]) -> list[File]:
     return [replace(file, partitions={n: v for n, v in own.items() if n in naming}) for file, own in folders]
 
 
+def names_a_series(folder: str) -> bool:
+    """Say whether a folder's name says what is in it. Numbered ones may as well be months or years."""
+    return not (folder.isdecimal() or "=" in folder or _PIECE_NAME.fullmatch(folder))
+
+
 def series_names(paths: Sequence[Path]) -> dict[Path, str]:
     """Return what each of several files calls a lone column headed "Value": its own name, or its folder's."""
 
@@ -116,11 +121,11 @@ def series_names(paths: Sequence[Path]) -> dict[Path, str]:
         return "" if _PIECE_NAME.fullmatch(name) or "=" in name else name
 
     stems = {path: telling(stem(path)) for path in paths}
-    if len(set(stems.values())) == 1 and len({path.parent for path in paths}) > 1:
-        # Folders that are numbered may as well be months or years.
-        folders = {path: "" if path.parent.name.isdecimal() else telling(path.parent.name) for path in paths}
-        if all(folders.values()) and not any(stems.values()):
-            return folders
+    in_named_folders = len({path.parent for path in paths}) > 1 and all(
+        names_a_series(path.parent.name) for path in paths
+    )
+    if in_named_folders and not any(stems.values()):
+        return {path: path.parent.name for path in paths}
     return stems
 
 
@@ -154,7 +159,13 @@ def _files(path: Path) -> list[Path]:
     if found := [each for each in found if each.is_file() and not is_hidden(each)]:
         return sorted(found, key=in_natural_order)
     if path.is_dir():
-        raise FileNotFoundError(f"The folder {path} has no data files ({', '.join(sorted(DATA_SUFFIXES))}).")
+        inner = next((each for each in path.glob("*/*") if each.suffix.lower() in DATA_SUFFIXES), None)
+        remedy = (
+            f" To read those in its subfolders, give '{path / '**' / '*'}{inner.suffix}'." if inner else ""
+        )
+        raise FileNotFoundError(
+            f"The folder {path} has no data files ({', '.join(sorted(DATA_SUFFIXES))}).{remedy}"
+        )
     beside = sorted(each.name for each in path.parent.iterdir()) if path.parent.is_dir() else []
     hint = unknown(path.name, beside, "file").partition("'. ")[2]
     raise FileNotFoundError(f"There is no file {path}.{' ' + hint if hint.startswith('Did') else ''}")

@@ -201,7 +201,7 @@ def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool
     headed_so = key(name) in words.PERIOD
     if (headed_so or names_time(name)) and are_periods(sample, headed_so=headed_so):
         return True
-    named = names_time(name) or key(name) in ("hour", "hhmm")
+    named = names_time(name) or key(name) in ("hour", "hourending", "hourbeginning", "hhmm")
     return kinds[other] is Kind.CLOCK or (
         named
         and all(re.fullmatch(r"\d{1,6}|\d\d?(\.\d+){1,2}(e-\d+)?", text) for text in sample)

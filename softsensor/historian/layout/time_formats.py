@@ -44,6 +44,7 @@ _STATED_ORDERS = {
     "month": r"m{1,2}\W?d{1,2}\W?y{2,4}|%m\W%d\W%y",
     "year": r"yy\Wm{1,2}\Wd{1,2}",
 }
+_ZONE_TITLE = re.compile(r"(?i)time ?zone|zeitzone|\btime(stamp)?s? (are )?in\b")
 # Offsets lie within 14 hours of UTC.
 _MOST_OFFSET = {"h": 14, "min": 14 * 60}
 
@@ -139,7 +140,10 @@ def _zone(
     if zone := _zone_in_heading(table, clock, description, heading):
         return {clock.column: {"zone": zone}}
     if clock.utc_offset is None:
-        return {}
+        # Times with no zone are right as they stand. Only a zone that the user gives can misplace them.
+        stated = [text for text in table.titles if _ZONE_TITLE.search(text)] if description.timezone else []
+        zone = stated and _zone_in_heading(table, clock, description, stated[0])
+        return {clock.column: {"zone": zone}} if zone else {}
     texts = [
         text for text in table.columns[clock.utc_offset].labels()[1] if text != table.names[clock.utc_offset]
     ]

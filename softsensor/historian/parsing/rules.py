@@ -7,19 +7,21 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import fdtrc
 
 from softsensor.core.display.text import counted
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.description import Block, Role, TableDescription
 from softsensor.historian.files.cells import Table, column_letter
+from softsensor.historian.files.sources import names_a_series
 from softsensor.historian.parsing.assembly import BlockCells, Piece, unused_columns
-from softsensor.historian.parsing.tag_splitting import Labelling, tells_apart
+from softsensor.historian.parsing.tag_splitting import tells_apart
 from softsensor.historian.resampling.ordering import concatenated
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import NO_TIME
@@ -32,6 +34,9 @@ _SHARED_PERIOD = 0.5
 _DIFFERING_TAGS = 1 / 3
 # Two laboratory files are of different samples if they disagree at this share of at least this many times.
 _DIFFERING_TIMES, _FEWEST_TIMES = 0.6, 3
+# Two files of one tag interleave smoothly. They are of two if the mean square of the steps from one file to
+# the other is this many times that within either, which chance would give this seldom (an F test).
+_ROUGHER, _CHANCE = 4.0, 0.01
 
 
 def count_cells(table: Table, mended: Table, description: TableDescription) -> tuple[int, Counter[str]]:
@@ -146,7 +151,7 @@ def apart_by_file(parts: Mapping[str, Export], *, lab: bool) -> tuple[dict[str, 
                 owners[fold(name)][label] = signal
     verdicts: dict[tuple[str, ...], dict[str, bool]] = defaultdict(dict)
     for name, signals in owners.items():
-        if len(signals) > 1 and (differ := _differ(list(signals.values()), lab)) is not None:
+        if len(signals) > 1 and (differ := _differ(signals, lab)) is not None:
             verdicts[tuple(signals)][name] = differ
     apart = {
         name: labels
@@ -166,17 +171,16 @@ def apart_by_file(parts: Mapping[str, Export], *, lab: bool) -> tuple[dict[str, 
     }
     warning = (
         f"{listing(labels)} cover one period and have the same names, but other values. They were "
-        "kept apart by "
-        "their files' names. If they are the same tags, give repeats= (--repeats)."
+        "kept apart by their files' names. If they are the same tags, give repeats= (--repeats)."
     )
     return renamed, [warning]
 
 
-def _differ(signals: list[Signal], lab: bool) -> bool | None:
-    """Say whether signals of one period are of different things, or None if they are of different periods."""
-    ordered = sorted(signals, key=lambda each: each.times[0])
+def _differ(signals: Mapping[str, Signal], lab: bool) -> bool | None:
+    """Say whether files' signals of one period are of different things, or None if the periods differ."""
     found = None
-    for pair in pairwise(ordered):
+    for labels in pairwise(sorted(signals, key=lambda label: signals[label].times[0])):
+        pair = [signals[label] for label in labels]
         start, end = pair[1].times[0], min(each.times[-1] for each in pair)
         if end - start < max(_SHARED_PERIOD * min(each.times[-1] - each.times[0] for each in pair), 1):
             continue
@@ -189,23 +193,41 @@ def _differ(signals: list[Signal], lab: bool) -> bool | None:
         disagree = np.abs(pair[0].values[rows] - pair[1].values[others]) > 0
         if len(rows) >= _FEWEST_TIMES and (disagree.mean() < 1 - _DIFFERING_TIMES or lab):
             found |= bool(disagree.mean() > _DIFFERING_TIMES)
-            continue
-        # The value on each side of the common period counts too, or a short file would have too few.
-        inside = [
-            each.take(
-                slice(max(np.searchsorted(each.times, start) - 1, 0), np.searchsorted(each.times, end) + 2)
-            )
-            for each in pair
-        ]
-        files = np.repeat([0, 1], [len(each.times) for each in inside])
-        labelling = Labelling(np.zeros_like(files), files, np.concatenate([each.times for each in inside]))
-        found |= labelling.separate(np.concatenate([each.values for each in inside]))
+        else:
+            found |= _in_named_folders(labels) or _zigzag(pair, start, end)
     return found
 
 
-def _telling_parts(labels: list[str]) -> list[str]:
+def _in_named_folders(labels: Sequence[str]) -> bool:
+    """Say whether two files have one name, in folders such as "Unit A" and "Unit B"."""
+    one_name = len(set(map(os.path.basename, labels))) == 1
+    return one_name and all(any(map(names_a_series, part.split("/"))) for part in _telling_parts(labels))
+
+
+def _zigzag(pair: list[Signal], start: int, end: int) -> bool:
+    """Say whether two signals, interleaved from ``start`` to ``end``, are far rougher than either alone."""
+    times, values = [], []
+    for each in pair:
+        # The value on each side of the common period counts too, or a short file would have too few.
+        first, last = np.searchsorted(each.times, [start, end])
+        rows = np.arange(max(first - 1, 0), min(last + 2, len(each.times)))
+        rows = rows[np.isfinite(each.values[rows])]
+        times.append(each.times[rows])
+        values.append(each.values[rows])
+    order = np.argsort(np.concatenate(times), kind="stable")
+    across = np.diff(np.concatenate(values)[order])[np.diff(order < len(times[0]))] ** 2
+    within = [np.diff(each) ** 2 for each in values if len(each) > 1]
+    if not (len(across) and within):
+        return False
+    ratio = across.mean() / max(
+        *(each.mean() for each in within), np.finfo(float).eps * across.mean(), 1e-300
+    )
+    return bool(ratio > _ROUGHER and fdtrc((len(across) + 1) // 2, sum(map(len, within)), ratio) < _CHANCE)
+
+
+def _telling_parts(labels: Sequence[str]) -> list[str]:
     """Return the labels of files without the folders, the name or the suffix that they share."""
     paths = [os.path.splitext(label)[0].split(os.sep) for label in labels]
     common = set.intersection(*map(set, paths))
     parts = ["/".join(part for part in path if part not in common) for path in paths]
-    return parts if len(set(parts) - {""}) == len(labels) else labels
+    return parts if len(set(parts) - {""}) == len(labels) else list(labels)

@@ -13,12 +13,13 @@ from softsensor.historian.timestamps.microseconds import NO_TIME, Times
 from softsensor.historian.values.quality_codes import is_verdict
 from softsensor.historian.vocabulary import key
 
-# Headings for how, by whom and with what outcome a value was found, rather than of what it is.
+# Headings for which try, by whom and with what outcome a value was found, rather than of what it is.
 _CIRCUMSTANCE = re.compile(
-    "^rep$|replic|repeat|dupl|^run|inject|trial|version|revision|method|instrument|analy[sz]er|analyst|"
-    "technician|operator|user|by$|shift|crew|spec$|^spec(?!ies)|status|state|mode$|flag|alarm|limit|qual|"
-    "grade|comment|remark|note|result|value"
+    "^rep$|replic|repeat|dupl|^run|inject|trial|version|revision|analyst|technician|operator|user|by$|shift|"
+    "crew|spec$|^spec(?!ies)|status|flag|alarm|limit|qual|comment|remark|note|(result|value)(?!type|kind)"
 )
+# One stream passes through these in turn, so they name different things only if they hold at one time.
+_CAMPAIGN = re.compile("grade|state|mode$")
 _REPEAT = re.compile(r"rep(eat|licate)?\d*|dup(licate)?\d*|re(run|check|sample)|(run|inj(ection)?)\d+")
 
 # The numbers below are round ones, set so that the tests' tanks and standards part and their replicates do
@@ -104,6 +105,8 @@ def tells_apart(
         names_tags or ((is_text or heading in words.EQUIPMENT) and labelling.recur())
     ):
         return True
+    if _CAMPAIGN.search(heading):
+        return False
     if names_tags and not laboratory:
         return labelling.recur(_ANY_RETURN)
     return labelling.take_turns() and sum(map(labelling.separate, values)) >= len(values) / 2
