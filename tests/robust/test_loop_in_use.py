@@ -5,9 +5,11 @@ from itertools import product
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import LinearRegression
 
 from softsensor import PCR, BrosilowEstimator, KalmanEstimator, cases
 from softsensor.core.lti.system import LinearSystem
@@ -91,6 +93,23 @@ def test_a_pairing_that_integral_action_cannot_hold_is_passed_over():
     terms = LoopSettings.of(EstimatorLoop(plant_of([[gain / (10 * s + 1) for gain in row] for row in gains])))
     paired = gains[:, [int(name[1]) - 1 for name in pairings(terms)[0].values()]]
     assert np.linalg.det(paired) / np.diag(paired).prod() > 0
+
+
+def test_an_estimate_with_a_large_inverse_response_can_be_tuned():
+    """The estimate first goes the wrong way by twenty times its lasting change."""
+    table = pd.DataFrame(
+        {
+            "output": ["y", "fast", "slow"],
+            "input": "u",
+            "gain": 1.0,
+            "time_constant": [20, 1, 40],
+            "dead_time": 1,
+        }
+    )
+    plant = LinearPlant.from_transfer_table(table, inputs=["u"], outputs=["y"])
+    runs = pd.DataFrame({"fast": [1.0, 0, 0], "slow": [0, 1.0, 0]})
+    estimator = LinearRegression().fit(runs, runs @ [-20, 21])
+    assert EstimatorLoop(plant, response_time=100).tune(estimator, form="PI").analyze(estimator).stable
 
 
 def test_tuning_says_when_nothing_is_stable():

@@ -18,6 +18,9 @@ _STARTS = 2
 _MOST_SIGN_CHANGES = 4
 # Crossover frequencies to try, in units of one over the response time.
 _SPEEDS = np.append([1e-4, 1e-3], np.geomspace(0.01, 100, 9))
+# Integral times, in units of one over the crossover. The last resort is nearly pure integral action, for an
+# estimate whose transient is many times its lasting change: a slow loop of that kind is always stable.
+_INTEGRAL_TIMES, _NEARLY_PURE_INTEGRAL = (0.5, 5.0), (0.002,)
 # An unstable pole needs a crossover above it, at these multiples.
 _ABOVE_UNSTABLE_POLE = np.array([1.0, 2.0, 4.0, 8.0])
 _STABILISING_STEPS = 150
@@ -42,8 +45,11 @@ def stable_starts(
             guesses += _guesses(loop, growth * _ABOVE_UNSTABLE_POLE, [lead] * derivative)
     own = [(Family(loop, np.sign([each.gain for each in given])), _point(given, derivative))] if given else []
     own = [(family, x) for family, x in own if family.is_stable(x)]
-    for family in families:
-        ranked = _ranked([*own, *((family, x) for x in guesses)])
+    slow_guesses = list(
+        _guesses(loop, _SPEEDS / loop.settings.response_time, [0.1] * derivative, _NEARLY_PURE_INTEGRAL)
+    )
+    for points, family in product((guesses, slow_guesses), families):
+        ranked = _ranked([*own, *((family, x) for x in points)])
         if stable := list(islice(((each, x) for each, x in ranked if each.is_stable(x)), _STARTS)):
             return stable
     for family in families if is_unstable else ():
@@ -58,11 +64,13 @@ def _paired(loop: Interconnection, frequency: float) -> Array:
     return plant.frequency_response(frequency)[0, loop.held, positions(loop.controller.outputs, plant.inputs)]
 
 
-def _guesses(loop: Interconnection, crossovers: Array, lead: list[float]) -> Iterator[Array]:
+def _guesses(
+    loop: Interconnection, crossovers: Array, lead: list[float], integral: Sequence[float] = _INTEGRAL_TIMES
+) -> Iterator[Array]:
     """Yield settings for each crossover. ``lead`` holds the derivative time in units of one over that."""
     for crossover in crossovers:
         size = np.abs(_paired(loop, crossover))
-        for time in np.array([0.5, 5.0]) / crossover:
+        for time in np.array(integral) / crossover:
             times = [time, *(share * min(time, 1 / crossover) for share in lead)]
             boost = np.hypot(1, 1 / (crossover * time)) * np.hypot(1, crossover * sum(times[1:]))
             gain = 1 / (np.where(size > 0, size, 1.0) * boost)
