@@ -105,7 +105,11 @@ def test_frequent_samples_rescue_an_estimator_with_an_offset():
     peaks = [row["robust_control"] for row in scan]
     assert scan[0]["every"] is None and peaks[0] > 2 * peaks[-1]
     updated = study_of(one_sensor(leak=0.3), allowed_offset=0.03, bias_update=BiasUpdate(20.0))
-    assert compare([PCR(1)], study=updated).table.standing.item().startswith("passes")
+    result = compare([PCR(1)], study=updated)
+    assert result.table.standing.item().startswith("passes")
+    # The error that the update removes must not read as a breach of what is allowed.
+    lasting = result.verdicts[0].reasons[0]
+    assert "The update removes that in y" in lasting and "Allowed" not in lasting
 
 
 def test_a_gain_error_that_reverses_the_sensor_is_no_pass():

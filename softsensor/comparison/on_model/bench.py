@@ -110,11 +110,15 @@ class Bench:
             return ClosedLoop(notes=(f"No μ-analysis: {analysed.error}",))
         return ClosedLoop(loop, analysed.value, tuple(dict.fromkeys(notes + analysed.warnings)))
 
+    @property
+    def corrected(self) -> list[str]:
+        """The outputs whose lasting error the loop's bias update removes."""
+        update = None if self.loop is None else self.loop.bias_update
+        return list(update if isinstance(update, Mapping) else () if update is None else self.allowed.index)
+
     def offset_ratio(self, lasting: pd.Series | None) -> float:
         """Return the largest lasting error over what is allowed, of the outputs that no update corrects."""
-        update = None if self.loop is None else self.loop.bias_update
-        corrected = update if isinstance(update, Mapping) else () if update is None else self.allowed.index
-        allowed = self.allowed.drop(list(corrected), errors="ignore")
+        allowed = self.allowed.drop(self.corrected, errors="ignore")
         if lasting is None or allowed.empty:
             return 0.0 if allowed.empty else np.nan
         return float((lasting[allowed.index] / allowed).max())

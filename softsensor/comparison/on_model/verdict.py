@@ -78,11 +78,16 @@ def loop_reasons(best: StudyEntry, bench: Bench) -> Iterator[str]:
     analysis, exact, study = best.analysis, bench.exact.analysis, bench.study
     if best.lasting is not None:
         model = "linear" if study.model is None else "nonlinear"
-        yield (
-            f"With the loop closed on {best.name}, the {model} model settles with an error of "
-            f"{_amounts(best.lasting, bench)} (RMS, with sensor noise). Allowed: "
-            f"{_amounts(bench.allowed, bench)}."
+        settled = (
+            f"the {model} model settles with an error of {_amounts(best.lasting, bench)} (RMS, with sensor "
+            "noise)."
         )
+        if bench.corrected:
+            settled = (
+                f"before any bias update, {settled} The update removes that in {joined(bench.corrected)}."
+            )
+        allowed = _amounts(bench.allowed.drop(bench.corrected, errors="ignore"), bench)
+        yield f"With the loop closed on {best.name}, {settled}" + f" Allowed: {allowed}." * bool(allowed)
     if analysis is not None and analysis.stable:
         beside = (
             f", against {number(exact.peaks[CONTROL])} with exact measurements"
@@ -97,10 +102,11 @@ def loop_reasons(best: StudyEntry, bench: Bench) -> Iterator[str]:
             ).strip()
     if best.wrong_model_runs is not None:
         peaks = best.wrong_model_peaks
+        ends = dict.fromkeys(number(end(peaks)) for end in (min, max) if peaks)
         yield (
             f"Built from {DRAWS} models with {100 * study.model_error:g}% error in each gain, its median "
             f"lasting error is {_amounts(best.wrong_model_lasting, bench)}"
-            + (f", and μ is {number(min(peaks))} to {number(max(peaks))}." if peaks else ".")
+            + (f", and μ is {' to '.join(ends)}." if peaks else ".")
         )
 
 

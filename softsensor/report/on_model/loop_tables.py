@@ -108,7 +108,7 @@ class LoopTables:
     def _ranking_caption(self, columns: list[str]) -> str:
         parts = [
             "Lasting: the RMS error once the loop has settled on the estimate, with sensor noise; ∞ if it "
-            "cannot always settle."
+            "cannot always settle." + " It is that before the bias update." * bool(self.bench.corrected)
         ]
         if "Margin" in columns:
             parts.append(
@@ -141,7 +141,7 @@ class LoopTables:
             f"{'linear' if study.model is None else 'nonlinear'} model at {RUNS} random setpoints and "
             f"disturbances. The error that is allowed is {allowed}."
         )
-        if self.bench.loop is not None and self.bench.loop.bias_update is not None:
+        if self.bench.corrected:
             text += " These are the errors that the bias update has to remove."
         caption = (
             "Root mean square over the runs. Ideal: with exact sensors, inputs and gains. In service: each "
