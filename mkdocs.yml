@@ -15,6 +15,7 @@ theme:
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
 
+extra_css: [tables.css]
 hooks: [docs/site/hooks.py]
 markdown_extensions:
   - admonition

@@ -219,6 +219,32 @@ def test_a_wrong_result_is_left_out_of_the_fit(log, model):
     assert_array_equal(run.upper, SoftSensor(model).fit(X[:600], without).replay(X[600:]).upper)
 
 
+@MODELS
+def test_placeholder_zeros_are_left_out_of_the_fit_even_in_runs(log, model):
+    X, y, _ = log
+    wrong, without, rows = y[:600].copy(), y[:600].copy(), [*range(200, 240, 5), *range(580, 600, 5)]
+    wrong.iloc[rows], without.iloc[rows] = 0.0, np.nan
+    with pytest.warns(UserWarning, match="12 implausible results: 'top = 0 at"):
+        run = SoftSensor(model).fit(X[:600], wrong).replay(X[600:])
+    assert_array_equal(run.upper, SoftSensor(model).fit(X[:600], without).replay(X[600:]).upper)
+
+
+@MODELS
+def test_zeros_below_the_limit_of_detection_stay_in_the_fit(log, model):
+    X, y, _ = log
+    results = y[:600] - y.min()
+    assert SoftSensor(model).fit(X[:600], results.mask(results < results.quantile(0.2), 0.0)).left_out_ == []
+
+
+@MODELS
+def test_training_that_ends_in_a_shift_starts_uncertain_until_results_agree(log, model):
+    X, y, _ = log
+    sensor = SoftSensor(model).fit(X[:600], y[:600] + 1.5 * (np.arange(600) >= 575))
+    run = sensor.replay(X[600:800], y[600:800])
+    assert run.reason.iloc[:6].str.contains("not confirmed").all()
+    assert (run.status.iloc[-50:] == "Good").mean() > 0.9
+
+
 @pytest.mark.parametrize(
     ("file", "skip", "target", "every", "delay", "most"),
     [

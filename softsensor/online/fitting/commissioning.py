@@ -1,5 +1,6 @@
 """From training rows to an engine that stands just after them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from softsensor.core.pipeline import Steps, as_given
 from softsensor.online.clock import Clock
 from softsensor.online.engine import Engine
 from softsensor.online.fitting.influence import probe_influence, taps_influence
-from softsensor.online.fitting.outliers import wrong_results
+from softsensor.online.fitting.outliers import ends_in_a_shift, placeholder_zeros, wrong_results
 from softsensor.online.fitting.sparse_samples import fit_sparse
 from softsensor.online.fitting.training_rows import TrainingRows, lay_out, screen_all
 from softsensor.online.fitting.unusable import unusable_in
@@ -88,10 +89,12 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
     clean, present = screen_all(screen, usable)
     training = lay_out(_widened(clean, candidates, X), present, ticks, spec.clock, known, spec.targets)
     fit = _fit(spec, training)
-    if (wrong := np.column_stack(list(map(wrong_results, fit.errors.T, fit.floors)))).any():
-        notes.append(_about_wrong_results(wrong, spec, training, ticks))
-        training = training.without(wrong)
-        fit = _fit(spec, training)
+    # A run of zeros makes its neighbours look wrong too, so it goes first.
+    for find in (_placeholder_zeros, _lone_wrong_results):
+        if (wrong := np.column_stack(list(find(training, fit)))).any():
+            notes.append(_about_wrong_results(wrong, spec, training, ticks))
+            training = training.without(wrong)
+            fit = _fit(spec, training)
 
     used = Steps.of(fit.estimator).used_inputs(len(spec.tags))[candidates] & np.isfinite(screen.limits.low)
     # A model that uses no tag at all still needs rows to run on.
@@ -101,6 +104,11 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
         screen_all(screen, usable)
     runner = Runner.start(fit.estimator, spec.columns, candidates, training.X)
     corrections = _calibrate(spec, training, runner, fit)
+    lab_checks = _lab_checks(spec, schedule, int(ticks[-1]), runner)
+    # A sensor that expects no results could never be rid of the doubt.
+    for target in np.flatnonzero(np.isfinite(lab_checks.first_timeout)):
+        if ends_in_a_shift(fit.errors[:, target], fit.floors[target]):
+            corrections[target].await_confirmation()
     history = _warm_up(runner, corrections, training, ticks, first, spec.history)
     recent = known.row >= history.first - first
     history.results[(first + known.row[recent]) % spec.history, known.target[recent]] = known.value[recent]
@@ -113,7 +121,7 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
         screen=screen,
         runner=runner,
         laboratory=laboratory,
-        lab_checks=_lab_checks(spec, schedule, int(ticks[-1]), runner),
+        lab_checks=lab_checks,
         bounds=_open(spec),
         never_negative=np.nanmin(training.Y, axis=0) >= 0,
         fed=int(ticks[training.present][-1]),
@@ -205,6 +213,14 @@ def _fit(spec: Specification, training: TrainingRows) -> _Fit:
         raise InputError("The fitted estimator gives no number on the sampled rows; check its settings.")
     floors = 1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
     return _Fit(estimator, results, errors, floors.tolist())
+
+
+def _placeholder_zeros(training: TrainingRows, fit: _Fit) -> Iterator[Array]:
+    return map(placeholder_zeros, training.Y.T, fit.results.T, fit.errors.T, fit.floors)
+
+
+def _lone_wrong_results(_: TrainingRows, fit: _Fit) -> Iterator[Array]:
+    return map(wrong_results, fit.errors.T, fit.floors)
 
 
 def _about_wrong_results(wrong: Array, spec: Specification, training: TrainingRows, ticks: Array) -> str:

@@ -139,6 +139,10 @@ class BiasUpdate:
         self.unconfirmed = max(self.unconfirmed, 1)
         return IMPLAUSIBLE
 
+    def await_confirmation(self) -> None:
+        """Stay in doubt until further results have agreed with the estimates."""
+        self.unconfirmed = max(self.unconfirmed, _CONFIRMATIONS)
+
     def follow_departure(self, score: float) -> None:
         """Note how far the estimate at a result lies from the model as fitted, in that one's deviations.
 
@@ -175,7 +179,7 @@ class BiasUpdate:
         off_again = not agrees and math.copysign(1.0, error) * previous > LARGEST_STEP * spread
         if off_again or len(self.doubted) > round(self.span):
             # After several that were far off, one result that agrees may be luck.
-            self.unconfirmed = max(self.unconfirmed, _CONFIRMATIONS)
+            self.await_confirmation()
         self.latest, self.doubted = error, []
         if agrees:
             self.unconfirmed = max(self.unconfirmed - 1, 0)
