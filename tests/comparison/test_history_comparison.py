@@ -294,6 +294,14 @@ def test_a_sample_that_dominates_the_error_is_named():
     assert f"One sample, at {y.index[300]}" in " ".join(compare([PLS(2)], X, y).verdicts[0].cautions)
 
 
+def test_zeros_that_dominate_the_error_are_pointed_out():
+    X, y = history()
+    y += 20
+    assert "exactly zero" not in " ".join(compare([PLS(2)], X, y).verdicts[0].cautions)
+    y.iloc[[300, 303, 330]] = 0
+    assert "3 results of exactly zero" in " ".join(compare([PLS(2)], X, y).verdicts[0].cautions)
+
+
 def test_one_failure_loses_nothing_else():
     X, y = history()
     table = compare([Broken(), PLS(2), PLS(3)], X.to_numpy(), y.to_numpy()).table

@@ -238,7 +238,15 @@ def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[st
     if count < 30:
         yield f"Only {counted(count, 'test sample')}: every figure here is rough."
     squares = chosen.test_errors**2
-    if count >= 10 and squares.max() > squares.sum() / 2:
+    zeros = result.periods.y.to_numpy()[result.periods.test_rows] == 0
+    # Real zeros, as of a trace impurity, have no more than their share of the error.
+    if squares[zeros].sum() > max(0.5, 2 * zeros.mean()) * squares.sum():
+        yield (
+            f"{squares[zeros].sum() / squares.sum():.0%} of the squared test error comes from "
+            f"{counted(int(zeros.sum()), 'result')} of exactly zero. If zero stands for no result, say so "
+            "(--lab-missing 0) and compare again."
+        )
+    elif count >= 10 and squares.max() > squares.sum() / 2:
         when = result.periods.y.index[result.periods.test_rows[squares.argmax()]]
         yield (
             f"One sample, at {when}, makes {squares.max() / squares.sum():.0%} of the squared test error. "

@@ -142,7 +142,7 @@ def _zone(
     if clock.utc_offset is None:
         # Times with no zone are right as they stand. Only a zone that the user gives can misplace them.
         stated = [text for text in table.titles if _ZONE_TITLE.search(text)] if description.timezone else []
-        zone = stated and _zone_in_heading(table, clock, description, stated[0])
+        zone = _zone_in_heading(table, clock, description, "".join(stated[:1]))
         return {clock.column: {"zone": zone}} if zone else {}
     texts = [
         text for text in table.columns[clock.utc_offset].labels()[1] if text != table.names[clock.utc_offset]
