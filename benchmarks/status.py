@@ -69,6 +69,11 @@ def interpolated(trial):
     trial.set(block.where(np.tile(kept[:, None], block.shape[1])).interpolate().round(4), slice(None))
 
 
+def replayed(trial):
+    buffer = trial.X.iloc[: trial.rows.start].tail(round(trial.between(2, 60)))
+    trial.set(np.resize(buffer, (len(trial.ramp), buffer.shape[1])), slice(None))
+
+
 def trip(trial):
     """The flows stop at once, and the column cools to 20 °C within hours."""
     cooled = 1 - np.exp(-np.arange(1, len(trial.ramp) + 1) / 24)[:, None]
@@ -117,6 +122,7 @@ FAULTS = {
     "drift without results": drift_without_results,
     "results in other units": results_in_other_units,
     "drifting results": drifting_results,
+    "replayed rows": replayed,
 }
 
 

@@ -179,6 +179,22 @@ def test_a_stuck_laboratory_is_not_confirmed_by_a_plant_that_passes_its_value(lo
     assert not far_and_good(run, truth[400:]).any()
 
 
+@pytest.mark.parametrize("length", [2, 12, 64])
+def test_a_source_that_replays_old_rows_is_not_good(log, sensor, length):
+    X = log[0][800:1100].copy()
+    X.iloc[100:250] = np.resize(X.iloc[100 - length : 100], (150, 8))
+    run = sensor.replay(X)
+    assert run.reason.iloc[101:250].str.contains("repeated").all()
+    assert not run.reason.drop(X.index[101:250]).str.contains("repeated").any()
+    assert [sensor.step(row).reason for _, row in X.iterrows()] == list(run.reason)
+
+
+def test_coarse_tags_that_always_repeated_themselves_stay_good(log):
+    X, y, _ = log
+    X = X[["T0", "T1"]].round()
+    assert not SoftSensor(PLS(1)).fit(X[:800], y[:800]).replay(X[800:]).reason.str.contains("repeated").any()
+
+
 def test_a_model_that_is_guessing_says_so(log):
     X, y, _ = log
     sensor = SoftSensor(BayesianFIR(memory=0), checks_off=["range", "consistency"]).fit(X[:200], y[:200])

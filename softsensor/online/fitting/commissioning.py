@@ -33,6 +33,7 @@ from softsensor.online.validation.flags import QUALITY_CODES
 from softsensor.online.validation.harm import UNKNOWN_INFLUENCE
 from softsensor.online.validation.jumps import Jumps
 from softsensor.online.validation.lab_checks import LabChecks
+from softsensor.online.validation.replays import Replays
 from softsensor.online.validation.screen import Screen
 from softsensor.online.validation.tag_limits import SHORTEST_FREEZE, learn_limits
 
@@ -129,6 +130,8 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
     )
     engine.screen = _with_influence(screen, runner, training.X, engine.half_widths)
     engine.screen.jumps = Jumps(_laboratory_cycle(training) if len(candidates) > 1 else 0)
+    # Rows without times may well be shown twice.
+    engine.screen.replays = Replays.learn(usable) if spec.clock.timed else Replays()
     engine.apply(spec.settings)
     return engine, notes
 

@@ -12,6 +12,7 @@ from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Conditio
 from softsensor.online.validation.harm import GRADED, SHARE_OF_DISAGREEMENT, SHARE_OF_EXTRAPOLATION, harmful
 from softsensor.online.validation.isolation import isolate_faults
 from softsensor.online.validation.jumps import Jumps
+from softsensor.online.validation.replays import Replays
 from softsensor.online.validation.shutdown import looks_stopped
 from softsensor.online.validation.tag_limits import (
     SHORTEST_FREEZE,
@@ -131,6 +132,7 @@ class Screen(Caching):
     trusted: Array
     line: float = 0.0
     count: int = 0
+    replays: Replays = field(default_factory=Replays)
 
     @classmethod
     def start(
@@ -192,7 +194,10 @@ class Screen(Caching):
             X = np.where(quality == QUALITY_CODES["Bad"], np.nan, X)
         numbers = self.count + np.arange(len(X), dtype=float)[:, None] if len(X) > 1 else float(self.count)
         before = self.latest[1]
+        self.replays, replayed = self.replays.follow(np.concatenate([before[None], X]))
         repeats, lines = self._follow(X, numbers)
+        if np.count_nonzero(replayed) and "frozen" not in self.user.checks_off:
+            lines = replayed if lines is None else lines | replayed
         Z = (X - limits.centre) / limits.scale
         sound = (force.low <= X) & (force.high >= X) & (repeats <= force.fresh)
         plain = lines is None and quality is None and running is None

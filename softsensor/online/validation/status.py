@@ -43,7 +43,7 @@ ALL_WELL = Verdict(GOOD, ())
 STOPPED = Verdict(BAD, (STOPPED_REASON,))
 NO_NUMBER = Verdict(BAD, ("The model gives no number for these readings",))
 SETTLING = uncertain("The model is settling after a gap or a fault in the data")
-_STRAIGHT = uncertain("The readings seem to be held or interpolated, not measured")
+_STRAIGHT = uncertain("The readings seem to be held, repeated or interpolated, not measured")
 
 
 def judge_rows(

@@ -17,6 +17,7 @@ from softsensor.online.validation.harm import UNKNOWN_INFLUENCE
 from softsensor.online.validation.jumps import Jumps
 from softsensor.online.validation.lab_checks import LabChecks
 from softsensor.online.validation.relations import Relations
+from softsensor.online.validation.replays import Replays
 from softsensor.online.validation.screen import Screen, UserLimits
 from softsensor.online.validation.tag_limits import TagLimits
 
@@ -39,6 +40,7 @@ def _screen_of_format_1(screen: Node) -> None:
     limits = {key: unset.copy() for key in ("low", "high", "freeze_limit")}
     screen["last"] = screen["offset"].copy()
     screen["jumps"] = Node("Jumps", vars(Jumps()))
+    screen["replays"] = Node("Replays", vars(Replays()))
     screen["user"] = Node("UserLimits", limits | {"checks_off": []})
 
 
@@ -102,7 +104,7 @@ SAVED = [
         "Screen",
         Screen,
         "The state of the tag checks",
-        "limits user gains influence jumps latest changed last offset trusted line count",
+        "limits user gains influence jumps latest changed last offset trusted line count replays",
         {1: [rename(habits="limits"), _screen_of_format_1]},
     ),
     Saved(
@@ -116,6 +118,7 @@ SAVED = [
     ),
     Saved("Relations", Relations, "The inverse correlations within each group of tags", "groups blocks"),
     Saved("Jumps", Jumps, "The tags that have lately jumped alone", "hold open"),
+    Saved("Replays", Replays, "Digests of the latest moves, to notice rows that come again", "moves"),
     Saved("UserLimits", UserLimits, "The limits that the user has set", "low high freeze_limit checks_off"),
     Saved(
         "LabChecks",
