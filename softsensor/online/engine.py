@@ -24,7 +24,6 @@ from softsensor.online.tables import Columns
 from softsensor.online.validation import status
 from softsensor.online.validation.flags import NO_ESTIMATE, Condition
 from softsensor.online.validation.lab_checks import LabChecks, LabVerdicts
-from softsensor.online.validation.replays import Replays
 from softsensor.online.validation.screen import Screen, Screened
 from softsensor.online.validation.status import Verdict
 
@@ -259,7 +258,7 @@ class Engine(Caching):
         self.screen = Screen.start(
             screen.limits, screen.user, screen.gains, screen.influence, screen.jumps.hold
         )
-        self.screen.replays = Replays(np.zeros_like(screen.replays.moves))
+        self.screen.replays = screen.replays.cleared()
         self.fed, self.fallback = tick - LONGEST_BRIDGE * self.clock.spacing, None
         self.laboratory.forget_results()
 

@@ -194,10 +194,11 @@ class Screen(Caching):
             X = np.where(quality == QUALITY_CODES["Bad"], np.nan, X)
         numbers = self.count + np.arange(len(X), dtype=float)[:, None] if len(X) > 1 else float(self.count)
         before = self.latest[1]
-        self.replays, replayed = self.replays.follow(np.concatenate([before[None], X]))
+        self.replays, replayed = self.replays.follow(before, X)
         repeats, lines = self._follow(X, numbers)
-        if np.count_nonzero(replayed) and "frozen" not in self.user.checks_off:
-            lines = replayed if lines is None else lines | replayed
+        if replayed and "frozen" not in self.user.checks_off:
+            lines = np.zeros(len(X), dtype=bool) if lines is None else lines
+            lines[replayed] = True
         Z = (X - limits.centre) / limits.scale
         sound = (force.low <= X) & (force.high >= X) & (repeats <= force.fresh)
         plain = lines is None and quality is None and running is None

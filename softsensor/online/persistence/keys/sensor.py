@@ -118,7 +118,7 @@ SAVED = [
     ),
     Saved("Relations", Relations, "The inverse correlations within each group of tags", "groups blocks"),
     Saved("Jumps", Jumps, "The tags that have lately jumped alone", "hold open"),
-    Saved("Replays", Replays, "Digests of the latest moves, to notice rows that come again", "moves"),
+    Saved("Replays", Replays, "Checksums of the latest moves, to notice rows that come again", "moves"),
     Saved("UserLimits", UserLimits, "The limits that the user has set", "low high freeze_limit checks_off"),
     Saved(
         "LabChecks",
