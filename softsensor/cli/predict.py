@@ -72,7 +72,8 @@ def predict(
     with locked([sensor_file, out] if update and sensor_file.is_file() else []):
         sensor = SoftSensor.load(sensor_file)
         _configure(sensor, changes)
-        outcome = run_export(sensor, _load(sensor, reading, data, lab, target), target or (), update=update)
+        export = _load(sensor, reading, data, lab, target, update)
+        outcome = run_export(sensor, export, target or (), update=update)
         # Stopped between these two, the next run gives the same rows again; the other way round, never.
         aside = write_estimates(out, outcome, sensor, add=update)
         if update:
@@ -105,19 +106,22 @@ def _load(
     data: list[Path],
     lab: list[Path] | None,
     targets: list[str] | None,
+    update: bool,
 ) -> "ServiceData":
     from softsensor.core.names import positions
     from softsensor.historian.preparation import load_in_service
-    from softsensor.scheduled.state import ExportState
+    from softsensor.scheduled.state import ExportState, step_of
 
     positions(targets or (), sensor.targets_, "target of this sensor")
+    last = sensor.state_.time
     return load_in_service(
         data,
         lab or None,
         ExportState.of(sensor).recipe,
         targets=targets or sensor.targets_,
         tags=sensor.used_tags_,
-        wall_clock=(last := sensor.state_.time) is not None and getattr(last, "tz", None) is None,
+        wall_clock=last is not None and getattr(last, "tz", None) is None,
+        follows=(last.value // 1000, step_of(sensor) or 0) if update and last is not None else None,
         reading=reading.data,
         lab_reading=reading.lab,
         description=reading.description,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -48,19 +49,44 @@ class Reading:
     """The options for a source, and what is known of its layout.
 
     ``amend`` may correct what was detected, and the source is then read again by its descriptions.
+    ``follows`` is the last time that a sensor has seen and its rows' spacing, if the source carries on from
+    there. Nobody is then at hand to say which of a repeated hour's two passes is meant.
     """
 
     options: ReadOptions = field(default_factory=ReadOptions)
     known: Known = _NOTHING_KNOWN
     amend: Callable[[Export], tuple[TableDescription, ...]] | None = None
+    follows: tuple[int, int] | None = None
 
     def read(self, source: Source, zone: Zone, *, wanted: Sequence[str] = (), allow_empty: bool) -> Export:
         """Load ``source`` on the clock of ``zone``."""
+
+        def read_with(options: ReadOptions) -> Export:
+            export = load(source, options, self.known, wanted=wanted, allow_empty=allow_empty)
+            if self.amend is None or (amended := self.amend(export)) == export.descriptions:
+                return export
+            return load(
+                source, options, Known(amended, options.given()), wanted=wanted, allow_empty=allow_empty
+            )
+
         options = replace(self.options, timezone=zone)
-        export = load(source, options, self.known, wanted=wanted, allow_empty=allow_empty)
-        if self.amend is None or (amended := self.amend(export)) == export.descriptions:
-            return export
-        return load(source, options, Known(amended, options.given()), wanted=wanted, allow_empty=allow_empty)
+        try:
+            return read_with(options)
+        except Ambiguous as doubt:
+            if (follows := self.follows) is None or doubt.option != "dst":
+                raise
+        # A sample comes again in later files, and must get the same time in each.
+        rules: tuple[Literal["earlier", "later"], ...] = ("earlier",) if options.lab else ("later", "earlier")
+        exports = {rule: read_with(replace(options, dst=rule)) for rule in rules}
+        rule = min(rules, key=lambda rule: _time_uncovered(exports[rule], *follows))
+        warning = f"Times at the change of daylight saving were taken as the {rule} ones."
+        return replace(exports[rule], warnings=(*exports[rule].warnings, warning))
+
+
+def _time_uncovered(export: Export, last: int, spacing: int) -> int:
+    """Return how much time has no rows, within an export and between it and the time ``last``."""
+    times = np.unique(np.concatenate([[last], *(signal.times for signal in export.signals.values())]))
+    return int((np.diff(times) - spacing).clip(min=0).sum())
 
 
 _Outcome = dict[str, ParsedTable] | InputError

@@ -383,6 +383,7 @@ def load_in_service(
     targets: Sequence[str] = (),
     tags: Sequence[str] = (),
     wall_clock: bool = False,
+    follows: tuple[int, int] | None = None,
     reading: Options | None = None,
     lab_reading: Options | None = None,
     description: DescriptionLike | None = None,
@@ -393,10 +394,13 @@ def load_in_service(
     ``tags`` and the ``targets`` that are in ``data`` get their names from training, and any text in them is
     error text. ``preparing`` takes the options of :func:`prepare`; the period and limits are applied.
     ``wall_clock`` says that the training times had no zone, which matters only without a recipe.
+    ``follows`` is the last time that the sensor has seen and its rows' spacing, both in microseconds, if the
+    export is to carry on from there.
     """
     trained = Recipe.from_dict(recipe)
     options = trained.options | {name: value for name, value in preparing.items() if value is not None}
     readings = _readings(reading, lab_reading, as_description(description), trained)
+    readings = [replace(each, follows=follows) for each in readings]
     if recipe is None and description is None:
         readings = [
             replace(each, amend=partial(fitted_to_sensor, names=names, wall_clock=wall_clock))

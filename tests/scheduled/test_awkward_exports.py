@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -246,6 +247,30 @@ def test_times_with_a_zone_run_through_a_clock_change(plant):
     times = pd.to_datetime(pd.read_csv("estimates.csv")["time"], utc=True)
     assert len({time.utcoffset() for time in X.index[600:]}) == 2
     assert list(times) == list(X.index[600:])
+
+
+@pytest.mark.parametrize(
+    "cuts",
+    [["00:00", "01:00", "02:00"], ["00:20", "00:40", "01:05", "01:10", "01:40"]],
+    ids=["hourly", "anywhere"],
+)
+def test_local_times_may_be_cut_within_the_repeated_hour(plant, cuts):
+    def moved(table):
+        return table.shift(284 * 24 - 4, "h").tz_localize("UTC").tz_convert("Europe/Oslo")
+
+    X, y = moved(plant.X)[:650], moved(plant.y)[:54]
+    # One sample is drawn in the repeated hour, in its first pass.
+    y = y.drop(pd.Timestamp("2025-10-26 01:00Z"))
+    edges = [600, *(X.index.get_loc(pd.Timestamp(f"2025-10-26 {cut}Z")) for cut in cuts), 650]
+    plant.fit(
+        "--timezone", "Europe/Oslo", X=X[:600].tz_localize(None), y=y[:50].tz_localize(None), delay="10min"
+    )
+    plant.command("predict", "sensor.json", *plant.files(X[600:], y), "--out", "whole.csv")
+    for start, stop in pairwise(edges):
+        files = plant.files(X[start:stop].tz_localize(None), y.tz_localize(None))
+        plant.command("predict", "sensor.json", *files, "--update")
+    assert "daylight saving" in plant.said
+    pd.testing.assert_frame_equal(pd.read_csv("estimates.csv"), pd.read_csv("whole.csv"))
 
 
 def test_rows_without_times_are_added_as_they_come(plant):

@@ -156,9 +156,12 @@ def _doubt(wall: int, skipped: bool, zone: Zone, description: TableDescription) 
         return Ambiguous(
             f"{time} does not exist: the clocks went forward for daylight saving. If the file's clock does "
             f"not change, give an offset, such as {description.spell('timezone', '+01:00')}; "
-            f"otherwise {rules}."
+            f"otherwise {rules}.",
+            # A sample may be dated by its schedule, but a historian's row at such a time shows a wrong zone.
+            "dst" * description.lab,
         )
     return Ambiguous(
         f"{time} is ambiguous: it came twice when daylight saving ended, and the rows do not show which it "
-        f"is. Give {rules}."
+        f"is. Give {rules}.",
+        "dst",
     )
