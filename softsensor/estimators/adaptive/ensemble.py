@@ -1,8 +1,8 @@
 """One target's model in service: the results that it remembers, and the weighted mean of its members."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -76,6 +76,13 @@ class Ensemble:
 
     def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def copy(self) -> Self:
+        """Return an ensemble that goes its own way. Copying the factors is far quicker than forming them."""
+        twin = replace(self)
+        if "posterior" in vars(self):
+            twin.posterior = self.posterior.copy()
+        return twin
 
     def remember(self, results: dict[str, Array], settled: int) -> None:
         """Replace the table of results.

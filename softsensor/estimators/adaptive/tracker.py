@@ -48,9 +48,7 @@ class AdaptiveTracker:
 
     def copy(self) -> Self:
         """Return a tracker that goes its own way from here."""
-        return replace(
-            self, models=[replace(model, ensemble=replace(model.ensemble)) for model in self.models]
-        )
+        return replace(self, models=[replace(model, ensemble=model.ensemble.copy()) for model in self.models])
 
     def places(self, model: TargetModel) -> Array:
         """Return where a target's tags stand among those that are read."""
