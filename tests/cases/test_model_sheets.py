@@ -127,7 +127,11 @@ def test_step_response_coefficients(plant_of, layout, dialect):
         assert_allclose(response[1:], STEPS.iloc[:, k::2], atol=1e-12)
 
 
-@pytest.mark.parametrize("text", [TRANSFER, *STEP_LAYOUTS.values()], ids=["transfer", *STEP_LAYOUTS])
+@pytest.mark.parametrize(
+    "text",
+    [TRANSFER, f"{TRANSFER.strip()}\nTotal,,8,30,17", *STEP_LAYOUTS.values()],
+    ids=["transfer", "with a total", *STEP_LAYOUTS],
+)
 def test_the_other_signals_of_a_table_need_no_naming(tmp_path, text):
     (tmp_path / "m.csv").write_text(text)
     brief = STUDY.replace('disturbances = ["feed"], ', "").replace(', measurements = ["T1"]', "")

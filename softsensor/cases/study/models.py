@@ -64,7 +64,8 @@ def read_model(table: TomlTable, files: Files, roles: Mapping[str, Any], time_un
     if elements is None:
         if "measurements" not in roles:
             raise InputError(
-                'signals.measurements: This key is missing; give a list of names, as ["a", "b"].'
+                'signals.measurements: This key is missing; give a list of names, as ["a", "b"]. A table of '
+                "elements needs none, but no row of model.file names both an output and an input."
             )
         roles = {**roles, "disturbances": roles.get("disturbances", [])}
         system = _system(table, files, sheet, causes, responses)

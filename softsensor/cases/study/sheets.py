@@ -17,6 +17,7 @@ from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing
 from softsensor.historian.values.numbers import numeral, proven_marks
+from softsensor.historian.vocabulary import is_summary
 from softsensor.plants.step_models.cells import folded, is_blank, read_number, unit_of
 
 Line = list[str]
@@ -122,6 +123,7 @@ class Sheet:
             line
             for line in body
             if line != self.lines[top]
+            and not self._is_summary([line[k] for k in named if line[k]])
             and (line[named[1]] in self.causes or any(map(_is_number, _except(line, named))))
         ]
         for above, line in zip([[""] * len(header), *body], body, strict=False):
@@ -131,6 +133,10 @@ class Sheet:
                     line[k] = line[k] or above[k]
         self._warn_of_strangers({(line[named[0]], line[named[1]]) for line in body})
         return _frame(header, body, named)
+
+    def _is_summary(self, names: Line) -> bool:
+        """Say whether a row's names are only a label such as "Total", which would pass for a merged cell."""
+        return len(names) == 1 and is_summary(names[0]) and names[0] not in (*self.causes, *self.responses)
 
     def _column_for_each_element(self) -> pd.DataFrame | None:
         elements = {_folded(f"{i}/{j}"): f"{i}/{j}" for i in self.responses for j in self.causes}
