@@ -149,7 +149,7 @@ class BiasUpdate:
         A model that learns absorbs what would else have been a large bias. The two may cross at one
         operating point, so a departure fades over several results.
         """
-        size = min(abs(score) / self.interval.usual, 2 * _REFIT_BIAS)
+        size = min(score / self.interval.usual, 2 * _REFIT_BIAS)
         self.departure = max(size, self.departure * _DEPARTURE_KEPT ** (1 / self.span))
 
     def take(self, result: Comparison) -> str:

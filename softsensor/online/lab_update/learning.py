@@ -167,7 +167,8 @@ def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array,
         as_fitted, spread = (
             each[0, target] for each in runner.tracker_as_fitted.estimate(entry.record[None])
         )
-        correction.follow_departure(float((after - as_fitted) / spread))
+        # The model's response to this one result may be to a passing spike, so the lesser distance counts.
+        correction.follow_departure(float(min(abs(before - as_fitted), abs(after - as_fitted)) / spread))
     if entry.trust == Trust.SOUND and outcome == USED and not missed:
         correction.unverified = 0.0
     elif entry.trust != Trust.SOUND or correction.unverified:
