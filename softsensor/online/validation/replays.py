@@ -1,4 +1,4 @@
-"""Noticing a source that serves old rows again, as a stuck buffer or a stale standby server does."""
+"""Noticing a source that serves old rows again, as a stuck buffer does."""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
