@@ -14,6 +14,7 @@ from asyncua.server.history import HistoryDict
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
+from softsensor.live.demo.server import mark_historizing
 
 USER, PASSWORD = "softsensor", "correct-horse-4711"
 TYPES = ua.VariantType
@@ -63,9 +64,9 @@ class PlantServer:
         self.server.set_certificate_validator(None)
         return self
 
-    def read(self, params):
+    def read(self, params, *user, **named):
         self._count(params.NodesToRead)
-        answers = zip(params.NodesToRead, self._read(params), strict=True)
+        answers = zip(params.NodesToRead, self._read(params, *user, **named), strict=True)
         return [self.kept_numbers.get(node.NodeId.Identifier, answer) for node, answer in answers]
 
     async def write(self, params, user):
@@ -108,6 +109,7 @@ class PlantServer:
 
     def record(self, name, values):
         """Give a node the history ``values``, a list of what ``data_value`` makes."""
+        self.call(mark_historizing(self.node(name)))
         self.storage._datachanges[ua.NodeId(name, self.index)] = list(values)
 
     def renumber(self):

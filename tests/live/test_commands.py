@@ -10,19 +10,24 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
 
 from softsensor import InputError
+from softsensor.historian.timestamps.microseconds import MINUTE
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
+from softsensor.live.demo.launch import SENSORS
 from softsensor.live.process import serve
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings
+from softsensor.live.state.store import Store
 from softsensor.live.web.app import serving
 
 from .rig import X, Y, saved_model, until, write_file
@@ -201,6 +206,25 @@ def test_the_process_stops_cleanly_on_a_signal_and_shows_no_secret(server, plant
     assert url.startswith("http://127.0.0.1:") and server.get("s.Q") == 0 and server.sessions() == []
     stored = b"".join(path.read_bytes() for path in tmp_path.glob("state.db*")).decode("latin-1")
     assert "Traceback" not in log() and PASSWORD not in log() + stored
+
+
+@pytest.mark.slow
+def test_the_demonstration_starts_good_with_a_full_trend(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with in_process(tmp_path, "demo", "--port", 0, "--speed", 60) as (_, log):
+        url = page_of(log)
+        wait(lambda: httpx.get(f"{url}health", trust_env=False).status_code == 200)
+        [state] = tmp_path.glob("softsensor-demo-*/plant.db")
+        with closing(Store(str(state), create=False)) as store:
+            wait(lambda: log().count(" is Good.") == len(SENSORS))
+            trends = {name: partial(store.estimates, name, each, 0, 2**62) for name, each in SENSORS.items()}
+            wait(lambda: all(len(trend()) >= 23 * 60 for trend in trends.values()))
+            for name, trend in trends.items():
+                rows = trend()
+                assert set(np.diff([row.time for row in rows])) == {MINUTE}
+                assert np.mean([row.status == "Good" for row in rows]) > 0.9
+                assert len(store.results(name, 0)) >= 10
+    assert "overdue" not in log()
 
 
 @pytest.mark.slow

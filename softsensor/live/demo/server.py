@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from asyncua import Server, ua
+from asyncua import Node, Server, ua
 
 from softsensor.historian.timestamps.microseconds import HOUR, MINUTE
 from softsensor.live.clock import to_datetime
@@ -17,6 +17,13 @@ from softsensor.live.demo.column import TAGS, RunningColumn
 NAMESPACE = "urn:softsensor:demo"
 LAB_EVERY, LAB_DELAY = 2 * HOUR, HOUR
 _MINUTES_KEPT = 48 * 60
+
+
+async def mark_historizing(node: Node) -> None:
+    """Say that a node's history is kept. The server answers requests for history only on such nodes."""
+    await node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(True))
+    for level in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
+        await node.set_attr_bit(level, ua.AccessLevel.HistoryRead)
 
 
 class SimulatedPlant:
@@ -48,6 +55,7 @@ class SimulatedPlant:
             node = await server.nodes.objects.add_variable(ua.NodeId(name, index), f"{index}:{name}", 0, kind)
             self._nodes[name] = node.nodeid
             if name in recorded:
+                await mark_historizing(node)
                 await server.iserver.history_manager.storage.new_historized_node(
                     node.nodeid, None, _MINUTES_KEPT
                 )
