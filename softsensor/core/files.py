@@ -1,4 +1,4 @@
-"""Writing files so that a failure or Ctrl-C leaves the old content or the new, never a part."""
+"""Turning a file's bytes into text, and writing files so that a failure never leaves a part of one."""
 
 import os
 import shutil
@@ -6,12 +6,44 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from softsensor.core.errors import InputError
+
+if TYPE_CHECKING:
+    from charset_normalizer import CharsetMatch
 
 PathLike = str | os.PathLike[str]
 # Far longer than a run takes, so that only one that hangs makes the next give up.
 _LOCK_SECONDS = 600
+# Left to choose among all encodings, the library takes "°C" in Windows-1252 for Big5.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+
+
+def decode(content: bytes, source: str = "The file") -> str:
+    """Return the text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, without a byte-order mark.
+
+    ``source`` names the file in the error.
+    """
+    return str(_best_match(content, source))
+
+
+def encoding_of(content: bytes, source: str = "The file") -> str:
+    """Return Python's name for the encoding in which :func:`decode` reads ``content``."""
+    return _best_match(content, source).encoding
+
+
+def _best_match(content: bytes, source: str) -> "CharsetMatch":
+    from charset_normalizer import from_bytes
+
+    # The library scores how much a sample looks like prose, which tags and numbers do not: it then
+    # refuses sound files. With a sample of one character, only whether all the bytes decode counts.
+    match = from_bytes(
+        content, steps=1, chunk_size=1, threshold=100, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    if match is None:
+        raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    return match
 
 
 def write_atomic(path: PathLike, content: str | bytes) -> None:
