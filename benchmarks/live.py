@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_limits
 
 from softsensor import BayesianFIR, SoftSensor
 from softsensor.historian.timestamps.microseconds import MINUTE, SECOND
-from softsensor.live.clock import Clock, to_datetime, to_moment
+from softsensor.live.clock import SystemClock, to_datetime, to_moment
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.process import run_file
@@ -101,7 +101,7 @@ class SecondsHistory(HistoryDict):
 
     async def read_node_history(self, node, start, end, most):
         low, high = sorted(map(to_moment, (start, end)))
-        rows = range(max(self.row(low - 1) + 1, -100), self.row(min(high, Clock().now())) + 1)
+        rows = range(max(self.row(low - 1) + 1, -100), self.row(min(high, SystemClock().now())) + 1)
         rows = rows[:: 1 if start < end else -1][:most]
         return [
             reading(node.Identifier, k, to_datetime(self.start + k * SECOND - SECOND // 2)) for k in rows
@@ -124,7 +124,7 @@ async def serve_plant(folder, sensors, row, history, ports):
         await node.set_writable()
         if name[-1] in TAGS:
             server.set_attribute_value_callback(
-                node.nodeid, lambda node, _: reading(node.Identifier, row(), to_datetime(Clock().now()))
+                node.nodeid, lambda node, _: reading(node.Identifier, row(), to_datetime(SystemClock().now()))
             )
     await server.start()
     ports.put(server.bserver.port)
@@ -142,7 +142,7 @@ def plant(folder, sensors, row, history):
         process.kill()
 
 
-class SteppedClock(Clock):
+class SteppedClock(SystemClock):
     """A minute passes with each cycle, so that every sensor takes a row in every cycle."""
 
     speed = 0.1
@@ -204,7 +204,7 @@ async def bare_cycle(service, link, clock):
 
 def measure(sensors, count):
     with tempfile.TemporaryDirectory() as name:
-        folder, start = Path(name), Clock().now() // MINUTE * MINUTE
+        folder, start = Path(name), SystemClock().now() // MINUTE * MINUTE
         prepare(folder, sensors, start, MINUTE, range(-DAYS_LISTED * 1440, count), lab_every=240)
         with plant(folder, sensors, lambda: ROW.value, HistoryDict()) as url:
             file = write_settings(folder, "live", url, sensors, "1min", "(select now from clock)")
@@ -257,12 +257,12 @@ def stored(file, sensors, end):
 def kills(count=50, sensors=3):
     """Kill one service again and again, at any moment from its start on, while its twin runs unbroken."""
     logging.disable(logging.WARNING)
-    random, start = np.random.default_rng(0), Clock().now() // SECOND * SECOND
+    random, start = np.random.default_rng(0), SystemClock().now() // SECOND * SECOND
     history = SecondsHistory(start)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         prepare(folder, sensors, start, SECOND, range(1, 1000), lab_every=7)
-        with plant(folder, sensors, lambda: history.row(Clock().now()), history) as url:
+        with plant(folder, sensors, lambda: history.row(SystemClock().now()), history) as url:
             now = "strftime('%Y-%m-%d %H:%M:%f', 'now')"
             files = [write_settings(folder, name, url, sensors, "0.25s", now) for name in ("twin", "killed")]
             processes = [start_service(files[0], write=False)]
@@ -275,7 +275,7 @@ def kills(count=50, sensors=3):
                     processes[-1].join()
                     time.sleep(random.uniform(0, 2))
                 processes.append(start_service(files[1], write=True))
-                end = Clock().now()
+                end = SystemClock().now()
                 time.sleep(15)
             finally:
                 for process in processes:

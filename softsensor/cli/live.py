@@ -11,7 +11,7 @@ from softsensor.cli.terminal import say, show_table
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
-    from softsensor.live.settings.schema import Settings
+    from softsensor.live.settings.schema import LiveSettings
 
 _EXTRA = ("asyncua", "sqlalchemy", "starlette", "uvicorn", "prometheus_client")
 
@@ -35,7 +35,7 @@ def _before(context: typer.Context) -> None:
         typer.echo(context.get_help())
 
 
-def _settings(file: Path, *, sensors: bool = True) -> "Settings":
+def _settings(file: Path, *, sensors: bool = True) -> "LiveSettings":
     from softsensor.live.settings.file import read_settings
 
     return read_settings(file, sensors=sensors)
@@ -149,7 +149,7 @@ def lab(
     """Enter, correct or retract a laboratory result."""
     import math
 
-    from softsensor.live.clock import Clock, read_moment
+    from softsensor.live.clock import SystemClock, read_moment
     from softsensor.live.remote import ask
 
     settings = _settings(file, sensors=False)
@@ -165,7 +165,7 @@ def lab(
         moment = (
             None
             if sampled is None
-            else Clock().now()
+            else SystemClock().now()
             if sampled == "now"
             else read_moment(sampled, settings.zone)
         )

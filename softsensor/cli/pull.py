@@ -34,7 +34,7 @@ def pull(
 
     from softsensor.core.display.text import counted
     from softsensor.live import pull as pulling
-    from softsensor.live.clock import Clock, read_moment
+    from softsensor.live.clock import SystemClock, read_moment
     from softsensor.live.settings.file import read_settings
 
     settings = read_settings(file)
@@ -42,7 +42,7 @@ def pull(
         raise InputError("lab: --lab-out needs this table in the file, with url_env and query.")
     first, last = (
         read_moment(start, settings.zone),
-        Clock().now() if end == "now" else read_moment(end, settings.zone),
+        SystemClock().now() if end == "now" else read_moment(end, settings.zone),
     )
     history = pulling.pull(settings, first, last, tag or ())
     pulling.save(history.table(), out)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.live.clock import Clock
+from softsensor.live.clock import SystemClock
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.connectors.opcua.link import NodeDescription, OpcUaLink
 from softsensor.live.connectors.sql import LabSource
 from softsensor.live.service.writing import STATUS_CODES
-from softsensor.live.settings.schema import Query, Settings
+from softsensor.live.settings.schema import LiveSettings, Query
 from softsensor.live.state.store import state_engine
 from softsensor.online import SoftSensor
 
@@ -39,7 +39,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
 
-async def check(settings: Settings) -> Findings:
+async def check(settings: LiveSettings) -> Findings:
     """Connect to the plant and the laboratory. Nothing is written to either, or to the state."""
     settings.require_secrets()
     state_engine(settings.state).dispose()
@@ -56,7 +56,7 @@ async def check(settings: Settings) -> Findings:
     return findings
 
 
-def _uses(settings: Settings) -> Iterator[Use]:
+def _uses(settings: LiveSettings) -> Iterator[Use]:
     if heartbeat := settings.plant.heartbeat:
         yield Use("heartbeat", heartbeat, "state")
     if watchdog := settings.plant.watchdog:
@@ -116,8 +116,8 @@ def _problem(use: Use, node: NodeDescription) -> str:
     return "It does not hold a number." if use.kind == "number" and not isinstance(value, float) else ""
 
 
-def _try_laboratory(findings: Findings, settings: Settings, query: Query) -> None:
-    since = Clock().now() - max((sensor.max_age for sensor in settings.sensors.values()), default=0)
+def _try_laboratory(findings: Findings, settings: LiveSettings, query: Query) -> None:
+    since = SystemClock().now() - max((sensor.max_age for sensor in settings.sensors.values()), default=0)
     try:
         with closing(LabSource(query, settings.zone)) as source:
             rows = source.results(since)

@@ -11,7 +11,7 @@ _YEARS = range(1900, 2200)
 _MICROSECOND = timedelta(microseconds=1)
 
 
-class Clock:
+class SystemClock:
     """The machine's clocks. The demonstration and the tests put their own in its place."""
 
     speed = 1.0

@@ -11,7 +11,7 @@ from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.service.cycle import Service
-from softsensor.live.settings.schema import Settings
+from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.web.app import serving
 from softsensor.live.web.pages import Panel
 
@@ -41,7 +41,7 @@ def stop_on_signal() -> Iterator[asyncio.Event]:
             signal.signal(number, handler)
 
 
-async def run_file(settings: Settings, *, write: bool) -> None:
+async def run_file(settings: LiveSettings, *, write: bool) -> None:
     """Run the service that a file describes, until a signal stops it."""
     if not settings.sensors:
         raise InputError("sensor: There is none. Add a table [sensor.NAME] with its model and inputs.")

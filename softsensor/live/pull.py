@@ -21,7 +21,7 @@ from softsensor.core.spreadsheet import as_text
 from softsensor.live.clock import possible_moments
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.connectors.sql import MARGIN, LabSource, SqlSource, to_number
-from softsensor.live.settings.schema import Query, Settings
+from softsensor.live.settings.schema import LiveSettings, Query
 from softsensor.online import SoftSensor
 from softsensor.online.results import BAD, GOOD
 
@@ -63,7 +63,7 @@ class History:
         return pa.concat_tables([page.cast(textual[0]) for page in self._pages] if textual else self._pages)
 
 
-def pull(settings: Settings, start: int, end: int, tags: Sequence[str] = ()) -> History:
+def pull(settings: LiveSettings, start: int, end: int, tags: Sequence[str] = ()) -> History:
     """Fetch every value from ``start`` to ``end`` inclusive, of the given tags or else of the file's."""
     if start >= end:
         raise InputError("--start must come before --end.")
@@ -83,7 +83,7 @@ def pull(settings: Settings, start: int, end: int, tags: Sequence[str] = ()) -> 
     return history
 
 
-def pull_results(settings: Settings, query: Query, start: int, end: int) -> pa.Table:
+def pull_results(settings: LiveSettings, query: Query, start: int, end: int) -> pa.Table:
     """Fetch the laboratory results that were sampled in the period."""
     with closing(LabSource(query, settings.zone)) as source:
         found = source.results(start)
@@ -122,7 +122,7 @@ def _inert(column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
-def _addresses(settings: Settings, tags: Sequence[str]) -> dict[str, str]:
+def _addresses(settings: LiveSettings, tags: Sequence[str]) -> dict[str, str]:
     """Return the node of each tag. Without tags, return those that the file's sensors read."""
     known: dict[str, str] = {}
     for sensor in settings.sensors.values():
@@ -143,7 +143,7 @@ def _addresses(settings: Settings, tags: Sequence[str]) -> dict[str, str]:
 
 
 async def _from_server(
-    history: History, settings: Settings, addresses: dict[str, str], start: int, end: int
+    history: History, settings: LiveSettings, addresses: dict[str, str], start: int, end: int
 ) -> None:
     link = OpcUaLink(settings.plant)
     async with link.connected():
@@ -159,7 +159,7 @@ async def _from_server(
 
 
 def _from_sql(
-    history: History, settings: Settings, query: Query, tags: set[str], start: int, end: int
+    history: History, settings: LiveSettings, query: Query, tags: set[str], start: int, end: int
 ) -> None:
     """Each page asks for more than its period and keeps just that, whatever the query does at the edges."""
     firsts = range(start, end + 1, settings.history.page)

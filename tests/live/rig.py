@@ -13,8 +13,8 @@ from sklearn.linear_model import Ridge
 
 from softsensor import BayesianFIR, SoftSensor
 from softsensor.historian.timestamps.microseconds import MINUTE, SECOND
-from softsensor.live.clock import Clock, to_datetime, to_moment
-from softsensor.live.connectors.base import NO_READING, LinkError, Reading
+from softsensor.live.clock import SystemClock, to_datetime, to_moment
+from softsensor.live.connectors.base import NO_READING, LinkError, PlantReading
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings
 from softsensor.live.state.records import Change
@@ -79,7 +79,7 @@ def write_file(folder, sensors=None, opcua=None, **top):
     return folder / "live.toml"
 
 
-class TestClock(Clock):
+class TestClock(SystemClock):
     """``true`` is the real time, and ``error`` how far the machine's clock is ahead of it."""
 
     __test__ = False
@@ -107,10 +107,10 @@ class MemoryPlant:
 
     def reading(self, address, moment):
         if address == "s=Counter":
-            return Reading(float(moment // SECOND), "Good", moment)
+            return PlantReading(float(moment // SECOND), "Good", moment)
         if (tag := address.removeprefix("s=")) in TAGS:
-            return Reading(float(_VALUES[place(moment) % len(X), TAGS.index(tag)]), "Good", moment)
-        return Reading(float(self.nodes[address]), "Good") if address in self.nodes else NO_READING
+            return PlantReading(float(_VALUES[place(moment) % len(X), TAGS.index(tag)]), "Good", moment)
+        return PlantReading(float(self.nodes[address]), "Good") if address in self.nodes else NO_READING
 
     def _require_link(self):
         if not self.up:

@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 from softsensor import SoftSensor
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
 from softsensor.live.clock import to_datetime
-from softsensor.live.connectors.base import Reading
+from softsensor.live.connectors.base import PlantReading
 from softsensor.live.service.status import against_holding
 from softsensor.live.state.records import Result
 
@@ -120,9 +120,9 @@ def test_a_model_without_times_finds_the_row_of_a_sample(rig):
 
 
 def test_a_node_gives_a_result_when_its_value_changes(rig):
-    rig.plant.overrides["s=Lab"] = Reading(3.0, "Good")
+    rig.plant.overrides["s=Lab"] = PlantReading(3.0, "Good")
     rig.start({"s": {"lab": {"node": "s=Lab", "delay": "3min"}}}).minutes(4)
-    rig.plant.overrides["s=Lab"] = Reading(rig.truth(SAMPLED), "Good")
+    rig.plant.overrides["s=Lab"] = PlantReading(rig.truth(SAMPLED), "Good")
     rig.minutes(3)
     rig.restart().minutes(3)
     assert [(each.sampled, each.outcome) for each in rig.results().values()] == [(SAMPLED, "used")]
@@ -131,8 +131,8 @@ def test_a_node_gives_a_result_when_its_value_changes(rig):
 def test_a_value_that_a_node_shows_before_its_time_corrects_no_older_sample(rig):
     def show(value, sampled):
         rig.plant.overrides = {
-            "s=Lab": Reading(value, "Good"),
-            "s=When": Reading(to_datetime(sampled), "Good"),
+            "s=Lab": PlantReading(value, "Good"),
+            "s=When": PlantReading(to_datetime(sampled), "Good"),
         }
 
     rig.start({"s": {"lab": {"node": "s=Lab", "sampled_node": "s=When"}}}).minutes(4)

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from starlette.exceptions import HTTPException
 
 from softsensor.historian.timestamps.microseconds import HOUR, MINUTE
-from softsensor.live.connectors.base import Reading
+from softsensor.live.connectors.base import PlantReading
 from softsensor.live.settings.schema import Secret
 from softsensor.live.web.app import make_app
 from softsensor.live.web.security import Logins
@@ -146,7 +146,7 @@ def test_health_is_200_only_while_cycles_succeed(browser, rig):
 
 
 def test_a_sensor_without_an_estimate_is_null_in_json_and_has_no_metric(browser, rig):
-    rig.plant.overrides["s=Pump"] = Reading(0.0, "Good")
+    rig.plant.overrides["s=Pump"] = PlantReading(0.0, "Good")
     estimate = rig.cycle().values["y"][0]
     sensors = browser.get("/status").json()["sensors"]
     assert [each["targets"]["y"]["estimate"] for each in sensors.values()] == [estimate, None]

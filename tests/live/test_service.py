@@ -8,7 +8,7 @@ import pytest
 
 from softsensor import SoftSensor
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
-from softsensor.live.connectors.base import LinkError, Reading
+from softsensor.live.connectors.base import LinkError, PlantReading
 
 from .rig import START, TRAINING, X, saved_model
 
@@ -44,7 +44,7 @@ def test_between_rows_the_estimate_follows_the_inputs_and_the_model_stays(rig):
     at_row = rig.start().cycle(3).values["y"][0]
     model = rig.service.blocks["s"].models[0].sensor
     before = model.dumps()
-    rig.plant.overrides["s=A"] = Reading(rig.plant.reading("s=A", rig.clock.true).value + 0.1, "Good")
+    rig.plant.overrides["s=A"] = PlantReading(rig.plant.reading("s=A", rig.clock.true).value + 0.1, "Good")
     assert rig.cycle().values["y"][0] == pytest.approx(at_row + 0.05, abs=0.01)
     assert model.dumps() == before and len(rig.rows()) == 1
 
@@ -59,7 +59,7 @@ def test_an_inputs_quality_reaches_the_status_node(rig):
     rig.start().cycle(3)
     rig.plant.overrides["s=A"] = rig.plant.reading("s=A", rig.clock.true)._replace(quality="Uncertain")
     assert "A" in rig.cycle().reason
-    rig.plant.overrides = dict.fromkeys(["s=A", "s=B", "s=F"], Reading(None, "Bad"))
+    rig.plant.overrides = dict.fromkeys(["s=A", "s=B", "s=F"], PlantReading(None, "Bad"))
     written = len(values_written(rig))
     assert rig.cycle(4).values == {}
     assert values_written(rig, "s=s.Q") == [192] * 3 + [64] + [0] * 4
@@ -78,10 +78,10 @@ def test_a_status_falls_before_its_value_and_rises_after_it(rig):
 @pytest.mark.parametrize(
     ("reading", "status"),
     [
-        (Reading("Running", "Good"), "Good"),
-        (Reading("Running", "Uncertain"), "Uncertain"),
-        (Reading("Stopped", "Good"), "Bad"),
-        (Reading(None, "Bad"), "Bad"),
+        (PlantReading("Running", "Good"), "Good"),
+        (PlantReading("Running", "Uncertain"), "Uncertain"),
+        (PlantReading("Stopped", "Good"), "Bad"),
+        (PlantReading(None, "Bad"), "Bad"),
     ],
 )
 def test_a_sensor_runs_only_while_its_condition_holds(rig, reading, status):
@@ -100,7 +100,7 @@ def test_the_heartbeat_is_believed_only_while_it_is_seen_to_move(rig):
     assert rig.restart().cycle(2).status == "Bad"
     rig.plant.up = False
     rig.cycle()
-    rig.plant.up, rig.plant.overrides["s=Counter"] = True, Reading(0.0, "Good")
+    rig.plant.up, rig.plant.overrides["s=Counter"] = True, PlantReading(0.0, "Good")
     assert {rig.cycle().status for _ in range(6)} == {"Bad"}
     rig.plant.overrides = {}
     assert rig.cycle().status == "Good"
@@ -232,9 +232,9 @@ def test_one_sensors_failure_stops_no_other_and_is_logged_once(rig, monkeypatch,
 
 def test_an_input_that_another_sensor_writes_has_that_sensors_status(rig):
     first = {"write": {"estimate": "s=Middle"}, "run_when": "Pump = 1"}
-    rig.plant.overrides["s=Pump"] = Reading(1.0, "Good")
+    rig.plant.overrides["s=Pump"] = PlantReading(1.0, "Good")
     assert rig.start({"first": first, "s": {"run_when": "Middle > 0"}}).cycle(2).status == "Good"
-    rig.plant.overrides["s=Pump"] = Reading(0.0, "Good")
+    rig.plant.overrides["s=Pump"] = PlantReading(0.0, "Good")
     assert rig.cycle(2).status == "Bad"
 
 

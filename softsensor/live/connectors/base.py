@@ -15,7 +15,7 @@ class LinkError(ConnectionError):
     """The other side cannot be reached, or refuses. The message says why, and holds no secret."""
 
 
-class Reading(NamedTuple):
+class PlantReading(NamedTuple):
     """A value, its quality (Good, Uncertain or Bad), its moment if known, and any fault's name."""
 
     value: float | str | datetime | None
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
         return value if isinstance(value, float) and self.quality != BAD and math.isfinite(value) else None
 
 
-NO_READING = Reading(None, BAD)
+NO_READING = PlantReading(None, BAD)
 
 
 class Source(Protocol):
@@ -42,13 +42,13 @@ class Source(Protocol):
     async def keep_connected(self, changed: Callable[[], None]) -> None:
         """Hold the link until cancelled, and call ``changed`` after each attempt to connect and each loss."""
 
-    async def read(self, addresses: Sequence[str]) -> list[Reading]:
+    async def read(self, addresses: Sequence[str]) -> list[PlantReading]:
         """Return the present reading at each address."""
 
-    def history(self, address: str, start: int, end: int) -> AsyncIterator[list[Reading]]:
+    def history(self, address: str, start: int, end: int) -> AsyncIterator[list[PlantReading]]:
         """Yield, in pages, what was recorded from ``start`` to ``end`` inclusive; nothing if none is kept."""
 
-    async def last_before(self, address: str, moment: int) -> Reading | None:
+    async def last_before(self, address: str, moment: int) -> PlantReading | None:
         """Return the last recorded reading at or before ``moment``, if there is one."""
 
 

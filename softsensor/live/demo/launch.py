@@ -12,7 +12,7 @@ import pandas as pd
 
 from softsensor.estimators import PLS, BayesianFIR
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
-from softsensor.live.clock import Clock, to_datetime
+from softsensor.live.clock import SystemClock, to_datetime
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.demo.column import RunningColumn
 from softsensor.live.demo.server import LAB_DELAY, LAB_EVERY, NAMESPACE, SimulatedPlant
@@ -58,7 +58,7 @@ lab = {{ limits = [0, 1] }}
 """
 
 
-class FastClock(Clock):
+class FastClock(SystemClock):
     """A clock that starts at ``start`` and runs ``speed`` times as fast as the machine's."""
 
     def __init__(self, start: int, speed: float) -> None:
@@ -75,7 +75,7 @@ def run_demo(port: int, speed: float, say: Callable[[str], None]) -> None:
     """Run until Ctrl-C, in a folder that is removed afterwards."""
     say("Simulating a week of a distillation column, and fitting two sensors to it.")
     with tempfile.TemporaryDirectory(prefix="softsensor-demo-") as name:
-        folder, column, now = Path(name), RunningColumn(seed=0), Clock().now() // MINUTE * MINUTE
+        folder, column, now = Path(name), RunningColumn(seed=0), SystemClock().now() // MINUTE * MINUTE
         fit_sensors(column, now - _HEAD_START, folder)
         password = os.environ.setdefault(PASSWORD_VARIABLE, chosen := secrets.token_hex(4))
         shown = password if password == chosen else f"in {PASSWORD_VARIABLE}"
@@ -122,7 +122,7 @@ async def _run(plant: SimulatedPlant, folder: Path, now: int, port: int, speed: 
             await plant.stop()
 
 
-async def _keep_running(plant: SimulatedPlant, clock: Clock, time: int) -> None:
+async def _keep_running(plant: SimulatedPlant, clock: SystemClock, time: int) -> None:
     while True:
         time += MINUTE
         # Half a minute early, so that the scan at the full minute finds the new readings.

@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Collection
 
 from softsensor.core.display.text import counted
-from softsensor.live.connectors.base import NO_READING, LinkError, Reading, Source
+from softsensor.live.connectors.base import NO_READING, LinkError, PlantReading, Source
 from softsensor.live.service.block import Block
 from softsensor.live.service.model import Model
 from softsensor.live.service.signals import Scan
 from softsensor.live.service.timing import stalled
-from softsensor.live.settings.schema import Settings
+from softsensor.live.settings.schema import LiveSettings
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +25,20 @@ _ATTEMPTS = 3
 class Record:
     """What history holds of one address."""
 
-    def __init__(self, readings: list[Reading]) -> None:
+    def __init__(self, readings: list[PlantReading]) -> None:
         self.readings = sorted(readings, key=lambda reading: reading.time or 0)
         self._times = [reading.time or 0 for reading in self.readings]
 
-    def at(self, moment: int) -> Reading:
+    def at(self, moment: int) -> PlantReading:
         place = bisect_right(self._times, moment)
         return self.readings[place - 1] if place else NO_READING
 
-    def between(self, after: int, until: int) -> list[Reading]:
+    def between(self, after: int, until: int) -> list[PlantReading]:
         return self.readings[bisect_right(self._times, after) : bisect_right(self._times, until)]
 
 
 class Backfill:
-    def __init__(self, source: Source, settings: Settings) -> None:
+    def __init__(self, source: Source, settings: LiveSettings) -> None:
         self._source, self._reach, self._plant = source, settings.backfill, settings.plant
         self._failures = Counter[str]()
 
@@ -117,10 +117,10 @@ class Backfill:
                 )
         return scans
 
-    async def _read(self, address: str, start: int, end: int) -> list[Reading]:
+    async def _read(self, address: str, start: int, end: int) -> list[PlantReading]:
         return [reading async for page in self._source.history(address, start, end) for reading in page]
 
-    async def _from_start(self, address: str, readings: list[Reading], start: int) -> Record:
+    async def _from_start(self, address: str, readings: list[PlantReading], start: int) -> Record:
         """Add the value that was in force at the start, for a tag that is recorded only when it changes."""
         earlier = await self._source.last_before(address, start)
         return Record([earlier, *readings] if earlier else readings)

@@ -14,7 +14,7 @@ from softsensor.live.service.laboratory import ResultNodes
 from softsensor.live.service.ledger import Ledger
 from softsensor.live.service.model import Model
 from softsensor.live.service.signals import SEVERITY, Output, Row, Scan, Value, make_row
-from softsensor.live.settings.schema import Settings
+from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.state.records import FROM_NODE, Batch, Result
 from softsensor.online.results import BAD, DUPLICATE, UNCERTAIN
 
@@ -57,7 +57,12 @@ class Block:
     """
 
     def __init__(
-        self, name: str, service: Settings, models: list[Model], controls: Controls, results: Iterable[Result]
+        self,
+        name: str,
+        service: LiveSettings,
+        models: list[Model],
+        controls: Controls,
+        results: Iterable[Result],
     ) -> None:
         self.name, self.settings, self._scan = name, service.sensors[name], service.scan
         self.controls = controls
@@ -72,7 +77,12 @@ class Block:
 
     @classmethod
     def restore(
-        cls, name: str, service: Settings, snapshot: str, events: list[list[Any]], results: Iterable[Result]
+        cls,
+        name: str,
+        service: LiveSettings,
+        snapshot: str,
+        events: list[list[Any]],
+        results: Iterable[Result],
     ) -> "Block":
         saved = json.loads(snapshot)
         models = [Model.restore(each, service.sensors[name]) for each in saved["models"]]

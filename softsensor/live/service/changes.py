@@ -12,7 +12,7 @@ from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import AUTO, MANUAL, MODES, Block
 from softsensor.live.service.model import Model
-from softsensor.live.settings.schema import Settings
+from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.settings.sensors import check_model
 from softsensor.live.state.records import WAITING, Change
 
@@ -26,7 +26,7 @@ class Request(NamedTuple):
 
     change: Change
     block: Block
-    settings: Settings
+    settings: LiveSettings
     now: int
     output: dict[str, float]
 

@@ -11,8 +11,8 @@ from contextlib import suppress
 from softsensor.core.display.text import printable
 from softsensor.core.names import unknown
 from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.live.clock import Clock
-from softsensor.live.connectors.base import NO_READING, LinkError, Plant, Reading
+from softsensor.live.clock import SystemClock
+from softsensor.live.connectors.base import NO_READING, LinkError, Plant, PlantReading
 from softsensor.live.service import changes
 from softsensor.live.service.backfill import Backfill
 from softsensor.live.service.block import Block
@@ -23,7 +23,7 @@ from softsensor.live.service.signals import SEVERITY, Output, Scan
 from softsensor.live.service.status import NOT_RUNNING, SensorStatus, Status
 from softsensor.live.service.timing import Heartbeat, Timekeeper
 from softsensor.live.service.writing import Writer
-from softsensor.live.settings.schema import Settings
+from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.state.lock import SecondCopyError
 from softsensor.live.state.records import Change
 from softsensor.online.results import BAD, GOOD
@@ -41,9 +41,9 @@ class Service:
     """Runs the sensors of one file against a plant. Unless ``write`` is set, it only reads."""
 
     def __init__(
-        self, settings: Settings, plant: Plant, *, write: bool = False, clock: Clock | None = None
+        self, settings: LiveSettings, plant: Plant, *, write: bool = False, clock: SystemClock | None = None
     ) -> None:
-        self.settings, self.plant, self.clock = settings, plant, clock or Clock()
+        self.settings, self.plant, self.clock = settings, plant, clock or SystemClock()
         self.time = Timekeeper(self.clock)
         self.wake = asyncio.Event()
         self.cycles = self.failed_cycles = 0
@@ -183,7 +183,7 @@ class Service:
             return Scan(self.time.now(), {}, "Waiting for the plant's heartbeat to move."), False
         return Scan(self.time.now(), readings, problem), True
 
-    def _carry_own_statuses(self, readings: dict[str, Reading]) -> None:
+    def _carry_own_statuses(self, readings: dict[str, PlantReading]) -> None:
         """Give an input that another of our sensors writes that sensor's status, which its node lacks."""
         for address in self._producers.keys() & readings.keys() if self._status.writing else ():
             status, reading = self._status.sensors[self._producers[address]].status, readings[address]

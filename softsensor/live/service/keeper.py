@@ -5,14 +5,14 @@ import logging
 from collections.abc import Callable
 
 from softsensor.historian.timestamps.microseconds import HOUR
-from softsensor.live.clock import Clock
+from softsensor.live.clock import SystemClock
 from softsensor.live.service.block import Block, Controls
 from softsensor.live.service.changes import USUAL_RAMP
 from softsensor.live.service.jobs import Job, in_thread
 from softsensor.live.service.ledger import memory
 from softsensor.live.service.model import Model, fingerprint
 from softsensor.live.service.status import Status
-from softsensor.live.settings.schema import Settings
+from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.settings.sensors import check_model
 from softsensor.live.state.records import Batch, Change
 from softsensor.live.state.store import StateError, Store
@@ -32,7 +32,7 @@ class Keeper:
     fetched again before its answer has been stored.
     """
 
-    def __init__(self, settings: Settings, clock: Clock, make: Callable[[Change], None]) -> None:
+    def __init__(self, settings: LiveSettings, clock: SystemClock, make: Callable[[Change], None]) -> None:
         self.store = Store(settings.state)
         self.blocks: dict[str, Block] = {}
         self._settings, self._clock, self._make = settings, clock, make
@@ -119,7 +119,7 @@ class Keeper:
         await in_thread(self.store.prune, now - retention, now - results_kept)
 
 
-def _open_block(name: str, settings: Settings, store: Store, now: int) -> Block:
+def _open_block(name: str, settings: LiveSettings, store: Store, now: int) -> Block:
     """Return a sensor's block, and store it at once if it is new or its model's file has changed."""
     own = settings.sensors[name]
     text = own.model.read_text(encoding="utf-8-sig")

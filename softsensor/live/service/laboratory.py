@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 from datetime import datetime, tzinfo
 
 from softsensor.core.errors import InputError
-from softsensor.live.clock import Clock, possible_moments, to_datetime
+from softsensor.live.clock import SystemClock, possible_moments, to_datetime
 from softsensor.live.connectors.base import NO_READING, LinkError
 from softsensor.live.connectors.sql import LabRow, LabSource, as_id
 from softsensor.live.service.jobs import Job, in_thread
 from softsensor.live.service.ledger import Ledger
 from softsensor.live.service.signals import Scan
 from softsensor.live.service.timing import Timekeeper
-from softsensor.live.settings.schema import SensorSettings, Settings
+from softsensor.live.settings.schema import LiveSettings, SensorSettings
 from softsensor.online.results import GOOD
 
 # How long the query may take before a gap is filled without it, and the page says so.
@@ -23,7 +23,7 @@ _SLOW_SECONDS = 10
 class ResultQuery:
     """Polls the laboratory, if the file names one. ``problem`` says why that fails."""
 
-    def __init__(self, settings: Settings, clock: Clock, time: Timekeeper) -> None:
+    def __init__(self, settings: LiveSettings, clock: SystemClock, time: Timekeeper) -> None:
         self._settings, self._clock, self._time = settings, clock, time
         self._source = LabSource(settings.lab, settings.zone) if settings.lab else None
         self._rows: Mapping[str, list[LabRow]] | None = None

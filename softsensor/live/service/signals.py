@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
-from softsensor.live.connectors.base import NO_READING, Reading
+from softsensor.live.connectors.base import NO_READING, PlantReading
 from softsensor.live.settings.schema import SensorSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 from softsensor.online.sensor import Quality
@@ -15,7 +15,7 @@ class Scan(NamedTuple):
     """The readings of one moment, by address. ``problem`` says why none of them can be believed."""
 
     time: int
-    readings: Mapping[str, Reading]
+    readings: Mapping[str, PlantReading]
     problem: str = ""
 
 

@@ -1,8 +1,8 @@
 """The service's own time, and its watch on the plant's heartbeat. No jump of the clock fools either."""
 
 from softsensor.historian.timestamps.microseconds import SECOND, show_duration
-from softsensor.live.clock import Clock
-from softsensor.live.connectors.base import Reading
+from softsensor.live.clock import SystemClock
+from softsensor.live.connectors.base import PlantReading
 
 # Time servers slew a clock by less than this, and step it beyond.
 _SMALLEST_JUMP = 2 * SECOND
@@ -11,7 +11,7 @@ _SMALLEST_JUMP = 2 * SECOND
 class Timekeeper:
     """The time of day, which follows a jump of the machine's clock only if the plant's clock bears it out."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: SystemClock) -> None:
         self._clock = clock
         self._origin = clock.now() - clock.elapsed()
         self.ignored_jump = 0
@@ -41,7 +41,7 @@ class Heartbeat:
         """Note a lost link. A value that differs afterwards may have stopped long before."""
         self._last = self._watching = None
 
-    def watch(self, reading: Reading, elapsed: int) -> str | None:
+    def watch(self, reading: PlantReading, elapsed: int) -> str | None:
         """Return the problem: empty if the source is alive, and None if it is too early to say."""
         if self._watching is None:
             self._watching = elapsed

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from softsensor.core.display.text import joined, number
 from softsensor.live.connectors.base import Sink
 from softsensor.live.service.signals import Output, Value
-from softsensor.live.settings.schema import SensorSettings, Settings
+from softsensor.live.settings.schema import LiveSettings, SensorSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 
 # The quality codes of OPC Classic, which control systems know.
@@ -35,7 +35,7 @@ def limited(output: Output, settings: SensorSettings, last: Mapping[str, float],
 class Writer:
     """Without a ``sink`` it works out what it would write. ``last`` is each sensor's last value by target."""
 
-    def __init__(self, settings: Settings, sink: Sink | None) -> None:
+    def __init__(self, settings: LiveSettings, sink: Sink | None) -> None:
         self._sensors, self._watchdog, self._sink = settings.sensors, settings.plant.watchdog, sink
         self.last: dict[str, dict[str, float]] = {name: {} for name in settings.sensors}
         self.count = 0

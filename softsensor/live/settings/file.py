@@ -14,10 +14,10 @@ from softsensor.core.files import PathLike
 from softsensor.historian.timestamps.microseconds import SECOND
 from softsensor.live.settings.schema import (
     HistorySettings,
+    LiveSettings,
     OpcUaSettings,
     Query,
     Secret,
-    Settings,
     WebSettings,
 )
 from softsensor.live.settings.section import Section
@@ -33,7 +33,7 @@ _OPCUA_KEYS = (
 )
 
 
-def read_settings(path: PathLike, *, sensors: bool = True) -> Settings:
+def read_settings(path: PathLike, *, sensors: bool = True) -> LiveSettings:
     """Read and check the file, and with ``sensors`` the models that it names. Paths start at its folder."""
     path = Path(path).absolute()
     top = Section(_parse(path))
@@ -43,7 +43,7 @@ def read_settings(path: PathLike, *, sensors: bool = True) -> Settings:
     lab = top.section("lab", ("url_env", "query", "poll", "max_age"))
     max_age = lab.length("max_age", "3d")
     tables = top.section("sensor")
-    settings = Settings(
+    settings = LiveSettings(
         path=path,
         state=_state(top, folder),
         zone=zone,

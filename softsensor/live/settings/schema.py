@@ -135,7 +135,7 @@ class HistorySettings:
 
 
 @dataclass(frozen=True)
-class Settings:
+class LiveSettings:
     path: Path
     state: str | Secret = field(repr=False)
     zone: tzinfo | None

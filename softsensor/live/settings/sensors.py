@@ -7,7 +7,13 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian import parse_condition
 from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.live.settings.schema import Addresses, RunCondition, SensorSettings, Settings, TargetSettings
+from softsensor.live.settings.schema import (
+    Addresses,
+    LiveSettings,
+    RunCondition,
+    SensorSettings,
+    TargetSettings,
+)
 from softsensor.live.settings.section import Section
 from softsensor.online import SoftSensor
 
@@ -119,7 +125,7 @@ def _targets(table: Section, write: Section, lab: Section, names: list[str]) -> 
     }
 
 
-def refuse_shared_nodes(settings: Settings) -> None:
+def refuse_shared_nodes(settings: LiveSettings) -> None:
     """Refuse a node that two keys write, or that is written and also trusted as a heartbeat or a result."""
     owners: dict[str | None, str] = {}
     writers: list[tuple[str | None, str]] = []

@@ -7,7 +7,7 @@ from asyncua import Client, ua
 
 from softsensor.historian.timestamps.microseconds import DAY
 from softsensor.live.clock import to_datetime
-from softsensor.live.connectors.base import LinkError, Reading
+from softsensor.live.connectors.base import LinkError, PlantReading
 from softsensor.live.connectors.opcua.values import to_reading
 
 PAGE_SIZE = 5000
@@ -20,14 +20,14 @@ _NONE_KEPT = (
 )
 
 
-async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncIterator[list[Reading]]:
+async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncIterator[list[PlantReading]]:
     """Yield each value from ``start`` to ``end`` inclusive, once.
 
     Continuation points cannot be relied on: a server may stop early without one, and asyncua's repeats the
     values that share a timestamp. So each read starts again at the last timestamp, until that brings nothing
     new, and the values that come again are counted off.
     """
-    edge, at_edge = start, Counter[Reading]()
+    edge, at_edge = start, Counter[PlantReading]()
     while True:
         first, repeated, page = edge, at_edge.copy(), []
         # The standard leaves the end time itself out, and some servers count in milliseconds.
@@ -46,7 +46,7 @@ async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncI
         yield page
 
 
-async def _past_first(client: Client, node: ua.NodeId, start: int, end: int, size: int) -> list[Reading]:
+async def _past_first(client: Client, node: ua.NodeId, start: int, end: int, size: int) -> list[PlantReading]:
     """Read a page, and follow continuation points only as far as the first value after ``start``."""
     readings, token = await _request(client, node, start, end, size, None)
     while token and all((reading.time or start) <= start for reading in readings):
@@ -59,7 +59,7 @@ async def _past_first(client: Client, node: ua.NodeId, start: int, end: int, siz
     return readings
 
 
-async def last_before(client: Client, node: ua.NodeId, moment: int) -> Reading | None:
+async def last_before(client: Client, node: ua.NodeId, moment: int) -> PlantReading | None:
     # An end before the start asks for the values in reverse.
     readings, token = await _request(client, node, moment, moment - _LOOK_BACK, 1, None)
     if token:
@@ -76,7 +76,7 @@ async def _request(
     token: bytes | None,
     *,
     release: bool = False,
-) -> tuple[list[Reading], bytes | None]:
+) -> tuple[list[PlantReading], bytes | None]:
     details = ua.ReadRawModifiedDetails(False, to_datetime(start), to_datetime(end), size, False)
     wanted = [ua.HistoryReadValueId(NodeId=node, ContinuationPoint=token)]
     try:

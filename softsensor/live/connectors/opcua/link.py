@@ -12,7 +12,7 @@ from asyncua import Client, ua
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.live.clock import to_moment
-from softsensor.live.connectors.base import LinkError, Reading
+from softsensor.live.connectors.base import LinkError, PlantReading
 from softsensor.live.connectors.opcua import history
 from softsensor.live.connectors.opcua.node_ids import parse_address
 from softsensor.live.connectors.opcua.session import close_session, explained, open_session
@@ -41,7 +41,7 @@ _LARGEST_COUNT = 2**15 - 1
 
 
 class NodeDescription(NamedTuple):
-    reading: Reading
+    reading: PlantReading
     unit: str
     type: str
     fractional: bool
@@ -187,7 +187,7 @@ class OpcUaLink:
             await asyncio.sleep(wait)
             wait = min(2 * wait, _LONGEST_WAIT)
 
-    async def read(self, addresses: Sequence[str]) -> list[Reading]:
+    async def read(self, addresses: Sequence[str]) -> list[PlantReading]:
         async with self._using() as session:
             nodes = [*map(session.node, addresses), _NAMESPACES, _STATE, _TIME]
             *values, names, state, time = await session.attributes(nodes)
@@ -231,12 +231,12 @@ class OpcUaLink:
             await session.learn_types([address])
         return int(min(RANGES.get(session.types.get(address), (0, 1))[1], _LARGEST_COUNT))
 
-    async def history(self, address: str, start: int, end: int) -> AsyncIterator[list[Reading]]:
+    async def history(self, address: str, start: int, end: int) -> AsyncIterator[list[PlantReading]]:
         async with self._using() as session:
             async for page in history.pages(session.client, session.node(address), start, end):
                 yield page
 
-    async def last_before(self, address: str, moment: int) -> Reading | None:
+    async def last_before(self, address: str, moment: int) -> PlantReading | None:
         async with self._using() as session:
             return await history.last_before(session.client, session.node(address), moment)
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from asyncua import ua
 
 from softsensor.live.clock import to_moment
-from softsensor.live.connectors.base import Reading
+from softsensor.live.connectors.base import PlantReading
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 
 _TYPES = ua.VariantType
@@ -32,7 +32,7 @@ _BY_NUMBER = {kind.value: kind for kind in _TYPES if 0 < kind.value <= _TYPES.Lo
 _SEVERITY = (GOOD, UNCERTAIN, BAD, BAD)
 
 
-def to_reading(data: ua.DataValue) -> Reading:
+def to_reading(data: ua.DataValue) -> PlantReading:
     """Keep the quality with the value. Some servers send the last number along with a Bad status."""
     code = data.StatusCode
     quality = _SEVERITY[code.value >> 30] if code is not None else GOOD
@@ -41,14 +41,14 @@ def to_reading(data: ua.DataValue) -> Reading:
     fault = code.name if code is not None and quality != GOOD else ""
     value = data.Value.Value if data.Value is not None else None
     if quality == BAD:
-        return Reading(None, BAD, time, fault)
+        return PlantReading(None, BAD, time, fault)
     if isinstance(value, int | float) and math.isfinite(value):
-        return Reading(float(value), quality, time, fault)
+        return PlantReading(float(value), quality, time, fault)
     if isinstance(value, ua.LocalizedText):
         value = value.Text
     if isinstance(value, str | datetime):
-        return Reading(value, quality, time, fault)
-    return Reading(None, BAD, time, "no value" if value is None else "not a single finite number")
+        return PlantReading(value, quality, time, fault)
+    return PlantReading(None, BAD, time, "no value" if value is None else "not a single finite number")
 
 
 def type_of(data_type: ua.DataValue, value: ua.DataValue) -> ua.VariantType | None:
