@@ -16,7 +16,6 @@ MOVED = {
     "cases.study_file": "cases.study.file",
     "cases.study_loop": "cases.study.loop",
     "cases.study_models": "cases.study.models",
-    "cases.study_table": "cases.study.toml_table",
     "cli.reading": "cli.options.reading",
     "cli.targets": "cli.options.targets",
     "comparison.bootstrap": "comparison.on_data.bootstrap",

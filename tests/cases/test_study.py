@@ -124,8 +124,8 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
 @pytest.mark.parametrize(
     ("pattern", "new", "message"),
     [
-        ("format = 1\n", "", "format: This key is missing"),
-        ("format = 1\n", "format = 2\nnew = 1\n", "format: This version reads format 1, not 2"),
+        ("format = 1\n", "", "format: Give format = 1"),
+        ("format = 1\n", "format = 2\nnew = 1\n", "format: This release reads format 1, not 2"),
         ("time_unit", "timeunit", "timeunit: .* Did you mean 'time_unit'"),
         (r"\[magnitudes", "[magnitude", "magnitude: .* Did you mean 'magnitudes'"),
         ("dead_time", "deadtime", "loop.deadtime: .* Did you mean 'dead_time'"),
@@ -133,10 +133,15 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
         ('"hot", "cold"', '"hot", "cold", "quality"', "signals: .* 'quality' is used more than once"),
         ('inputs = .*"cold"]', 'inputs = "hot"', "signals.inputs: Expected a list"),
         ('"model.csv"', '"model.docx"', "model.file: .* not a .mat"),
-        ('"model.csv"', '"model.csv"\nsample_time = -1', "model.sample_time: Expected a non-negative"),
+        (
+            '"model.csv"',
+            '"model.csv"\nsample_time = -1',
+            "model.sample_time: Expected a number of at least 0",
+        ),
         ('"hot", "cold"', '"hot", "cool"', "signals.inputs: The model has no column named 'cool'|'cold'"),
         ("outputs = 0.5", "outputs = true", "magnitudes.outputs: Expected a number"),
-        ("outputs = 0.5", "outputs = nan", "magnitudes.outputs: Expected a positive"),
+        ("outputs = 0.5", "outputs = nan", "magnitudes.outputs: Expected a finite number"),
+        ("outputs = 0.5", "outputs = 0", "magnitudes.outputs: Expected a number above 0"),
         (", ambient = 0", "", "magnitudes.disturbances: There is no value for 'ambient'"),
         ("TI03 = 0.3", "TI3 = 0.3", "magnitudes.noise.TI3: .* Did you mean 'TI03'"),
         ("TI02 = -5.0", 'TI02 = "-5"', "operating_point.TI02: Expected a number"),
@@ -151,7 +156,7 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
         ('input = "hot"', 'input = "Hot"', r"controller\[1].input: .* Did you mean 'hot'"),
         (r"\[\[controller]]", "[controller]", "double brackets"),
         (r"\[selection]", "[tuning]\n[selection]", "tuning: The file gives a controller"),
-        (r"\[kalman.drifting]", "[kalman]", "kalman.process_noise"),
+        (r"\[kalman.drifting]", "[kalman]", "kalman: Put each filter's keys under a name"),
         ("noise = { cold = 0.2 }", "", "selection.noise: There is no value for 'cold'"),
         ('"cold", "hot/cold"', '"cold", "hot/warm"', "selection.measurements: .* 'hot/warm'"),
         ("time = 100.0", "time = 400.0", r"scenario.steps\[2].time: Give a time before the end"),
@@ -159,7 +164,7 @@ def test_a_discrete_model_and_a_controller_from_a_file(edited, tmp_path):
     ],
 )
 def test_a_mistake_names_its_key(edited, pattern, new, message):
-    with pytest.raises(ValueError, match=f"study.toml: .*({message})"):
+    with pytest.raises(ValueError, match=f"(?s)study.toml.*({message})"):
         edited(pattern, new)
 
 

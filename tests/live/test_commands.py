@@ -11,7 +11,6 @@ import sys
 import threading
 import time
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -101,7 +100,7 @@ def test_the_page_can_be_encrypted_and_says_when_its_port_is_taken(rig):
             httpx.AsyncClient(verify=context, trust_env=False) as client,
         ):
             with pytest.raises(InputError, match=r"web\.port: Cannot listen"):
-                async with serving(rig.service, replace(web, port=httpx.URL(url).port)):
+                async with serving(rig.service, web.model_copy(update={"port": httpx.URL(url).port})):
                     pass
             return url, (await client.get(f"{url}health")).status_code
 

@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 
 from softsensor.historian.timestamps.microseconds import HOUR, MINUTE
 from softsensor.live.connectors.base import PlantReading
-from softsensor.live.settings.schema import Secret
+from softsensor.live.settings.values import Secret
 from softsensor.live.web.app import make_app
 from softsensor.live.web.security import Logins
 

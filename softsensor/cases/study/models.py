@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from softsensor.cases.study.sheets import Sheet
-from softsensor.cases.study.toml_table import TomlTable
+from softsensor.cases.study.tables import ModelTable, SystemTable, about, require_known
 from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
 from softsensor.core.lti.system import LinearSystem
@@ -21,7 +21,6 @@ from softsensor.plants import LinearPlant
 from softsensor.plants.step_models.transfer_table import is_transfer_table
 
 _MATRIX_KEYS = ("columns", "rows", "matrices")
-_KEYS = ("file", "sheet", "sample_time", *_MATRIX_KEYS)
 _ARRAYS = (".mat", ".npz")
 _SHEETS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 
@@ -47,20 +46,19 @@ class Files:
         return content
 
 
-def read_model(table: TomlTable, files: Files, roles: Mapping[str, Any], time_unit: str) -> LinearPlant:
+def read_model(table: ModelTable, files: Files, roles: Mapping[str, Any], time_unit: str) -> LinearPlant:
     """Return the plant that ``[model]`` names, with the signals in ``roles``.
 
     In a table of elements, the disturbances and measurements are by default all the other signals.
     """
-    table.allow([*_KEYS, "integrating", "error"])
     causes = roles["inputs"] + roles.get("disturbances", [])
     responses = roles["outputs"] + roles.get("measurements", [])
-    sheet = _sheet(table, files, causes, responses)
-    with table.about("file"):
+    sheet = _sheet("model", table, files, causes, responses)
+    with about("model.file"):
         elements = None if sheet is None else sheet.element_table()
     is_steps = elements is not None and not is_transfer_table(elements.columns)
-    if "integrating" in table and not is_steps:
-        raise table.error("integrating", "This key is for step-response coefficients; remove it.")
+    if table.integrating is not None and not is_steps:
+        raise InputError("model.integrating: This key is for step-response coefficients; remove it.")
     if elements is None:
         if "measurements" not in roles:
             raise InputError(
@@ -68,14 +66,11 @@ def read_model(table: TomlTable, files: Files, roles: Mapping[str, Any], time_un
                 "elements needs none, but no row of model.file names both an output and an input."
             )
         roles = {**roles, "disturbances": roles.get("disturbances", [])}
-        system = _system(table, files, sheet, causes, responses)
+        system = _system("model", table, files, sheet, causes, responses)
         _require_signals(roles, system.inputs, system.outputs)
         return LinearPlant(system, **roles, time_unit=time_unit)
-    step, ramps = (
-        table.number("sample_time", None, sign="non-negative"),
-        table.names("integrating", []),
-    )
-    with table.about("file"):
+    step, ramps = table.sample_time, table.integrating or []
+    with about("model.file"):
         if is_steps:
             return LinearPlant.from_step_responses(
                 elements, **roles, sample_time=step, integrating=ramps, time_unit=time_unit
@@ -84,9 +79,11 @@ def read_model(table: TomlTable, files: Files, roles: Mapping[str, Any], time_un
     return plant.discretize(step) if step else plant
 
 
-def read_system(table: TomlTable, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
+def read_system(
+    key: str, table: SystemTable, files: Files, columns: list[str], rows: list[str]
+) -> LinearSystem:
     """Return the matrices that a table names. ``columns`` and ``rows`` name unlabelled ones by default."""
-    return _system(table.allow(_KEYS), files, _sheet(table, files, columns, rows), columns, rows)
+    return _system(key, table, files, _sheet(key, table, files, columns, rows), columns, rows)
 
 
 def _require_signals(roles: Mapping[str, list[str]], causes: Sequence[str], responses: Sequence[str]) -> None:
@@ -99,58 +96,60 @@ def _require_signals(roles: Mapping[str, list[str]], causes: Sequence[str], resp
             )
 
 
-def _sheet(table: TomlTable, files: Files, causes: list[str], responses: list[str]) -> Sheet | None:
+def _sheet(
+    key: str, table: SystemTable, files: Files, causes: list[str], responses: list[str]
+) -> Sheet | None:
     """Return the cells of a spreadsheet; None for a file of arrays."""
-    name = table.text("file")
+    name = table.file
     suffix = Path(name).suffix.lower()
     if suffix not in _ARRAYS + _SHEETS:
-        raise table.error(
-            "file", f"{name!r} is not a .mat, .npz, .csv or workbook file; save the model as one."
+        raise InputError(
+            f"{key}.file: {name!r} is not a .mat, .npz, .csv or workbook file; save the model as one."
         )
-    for key in ["sheet"] if suffix in _ARRAYS else _MATRIX_KEYS:
-        if key in table:
-            problem = "Only a workbook has sheets" if key == "sheet" else "A table carries its own names"
-            raise table.error(key, f"{problem}; remove this key.")
+    for needless in ["sheet"] if suffix in _ARRAYS else _MATRIX_KEYS:
+        if needless in table.model_fields_set:
+            problem = "Only a workbook has sheets" if needless == "sheet" else "A table carries its own names"
+            raise InputError(f"{key}.{needless}: {problem}; remove this key.")
     if suffix in _ARRAYS:
         return None
-    files.read(name, table.key("file"))
-    sheet = table.get("sheet", str | int, "a sheet's name, or its number from 1", None)
-    with table.about("file"):
-        return Sheet(read_rows(files.folder / name, sheet), causes, responses)
+    files.read(name, f"{key}.file")
+    with about(f"{key}.file"):
+        return Sheet(read_rows(files.folder / name, table.sheet), causes, responses)
 
 
 def _system(
-    table: TomlTable, files: Files, sheet: Sheet | None, columns: list[str], rows: list[str]
+    key: str, table: SystemTable, files: Files, sheet: Sheet | None, columns: list[str], rows: list[str]
 ) -> LinearSystem:
-    step = table.number("sample_time", None, sign="non-negative")
+    step = table.sample_time
     if sheet is None:
-        system = _from_arrays(table, files, columns, rows)
+        system = _from_arrays(key, table, files, columns, rows)
     else:
-        with table.about("file"):
+        with about(f"{key}.file"):
             system = sheet.matrix()
     if step is None and np.trace(system.A) > 0 and np.abs(system.poles()).max() <= 1 + 1e-9:
-        raise table.error(
-            "sample_time",
-            "The matrices look discrete: their poles lie in the unit disc, and would mostly be unstable in "
-            "continuous time. Give the sample time, or 0 if they are continuous.",
+        raise InputError(
+            f"{key}.sample_time: The matrices look discrete: their poles lie in the unit disc, and would "
+            "mostly be unstable in continuous time. Give the sample time, or 0 if they are continuous."
         )
     return replace(system, sample_time=step) if step and system.n_states else system
 
 
-def _from_arrays(table: TomlTable, files: Files, columns: list[str], rows: list[str]) -> LinearSystem:
-    name = table.text("file")
-    content = files.read(name, table.key("file"))
-    with table.about("file"):
+def _from_arrays(
+    key: str, table: SystemTable, files: Files, columns: list[str], rows: list[str]
+) -> LinearSystem:
+    name = table.file
+    content = files.read(name, f"{key}.file")
+    with about(f"{key}.file"):
         variables = _variables(content, Path(name).suffix.lower())
-    A, B, C, D = _matrices(table, variables)
-    labels = table.names("columns", columns), table.names("rows", rows)
-    for key, names, count, parts in zip(
+    A, B, C, D = _matrices(key, table, variables)
+    labels = columns if table.columns is None else table.columns, rows if table.rows is None else table.rows
+    for side, names, count, parts in zip(
         ("columns", "rows"), labels, D.shape[::-1], ("B and D", "C and D"), strict=True
     ):
         if len(names) != count:
-            problem = f"{parts} have {count} {key}, but there are {len(names)} names ({listing(names)})."
-            raise table.error(key, f"{problem} List a name for each in order, under this key.")
-    with table.about("file"):
+            problem = f"{parts} have {count} {side}, but there are {len(names)} names ({listing(names)})."
+            raise InputError(f"{key}.{side}: {problem} List a name for each in order, under this key.")
+    with about(f"{key}.file"):
         return LinearSystem(A, B, C, D, *labels)
 
 
@@ -176,26 +175,27 @@ def _variables(content: bytes, suffix: str) -> dict[str, Any]:
     return found
 
 
-def _matrices(table: TomlTable, variables: dict[str, Any]) -> list[Array]:
-    chosen, found = table.table("matrices", {}).allow(list("ABCD")), {}
+def _matrices(key: str, table: SystemTable, variables: dict[str, Any]) -> list[Array]:
+    chosen, found = table.matrices, {}
+    require_known(f"{key}.matrices", chosen, "ABCD", "matrix")
     for part in "ABCD":
-        name = chosen.text(part, part)
+        name = chosen.get(part, part)
         if name in variables:
             value = variables[name]
-            with table.about("file"):
+            with about(f"{key}.file"):
                 found[part] = np.atleast_2d(
                     finite(value.toarray() if sparse.issparse(value) else value, name)
                 )
         elif part != "D" or part in chosen:
             advice = "Name the variable under this key; save a MATLAB ss object as its four matrices."
-            raise chosen.error(part, f"{unknown(name, variables, 'variable')} {advice}")
+            raise InputError(f"{key}.matrices.{part}: {unknown(name, variables, 'variable')} {advice}")
     A, B, C = (found[part] for part in "ABC")
     if A.shape != (len(B), C.shape[1]) or len(B) != C.shape[1]:
         shapes = f"A is {A.shape}, B is {B.shape} and C is {C.shape}"
-        raise table.error("file", f"{shapes}; A must be square, with B's rows and C's columns.")
+        raise InputError(f"{key}.file: {shapes}; A must be square, with B's rows and C's columns.")
     D = found.get("D", np.zeros((1, 1)))
     if D.shape == (1, 1) and not D.any():
         D = np.zeros((len(C), B.shape[1]))
     if D.shape != (len(C), B.shape[1]):
-        raise table.error("file", f"D is {D.shape}, but C and B make it {(len(C), B.shape[1])}.")
+        raise InputError(f"{key}.file: D is {D.shape}, but C and B make it {(len(C), B.shape[1])}.")
     return [A, B, C, D]

@@ -1,49 +1,84 @@
-"""The settings of a service, once read and checked. Lengths of time are in microseconds."""
+"""The tables of the service's file, once read and checked. Lengths of time are in microseconds."""
 
-import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from datetime import tzinfo
+from contextlib import suppress
+from dataclasses import dataclass
+from ipaddress import ip_network
 from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+from urllib.parse import urlsplit
 
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
+from sqlalchemy import text as sql_text
+
+from softsensor.cases.study.tables import Names
 from softsensor.core.errors import InputError
-from softsensor.core.names import listing
+from softsensor.core.schema import Schema
 from softsensor.historian import Condition
+from softsensor.historian.timestamps.microseconds import DAY, SECOND
+from softsensor.live.settings.values import (
+    Addresses,
+    File,
+    Length,
+    LengthOrZero,
+    Node,
+    NodesByTag,
+    Range,
+    Secret,
+    Texts,
+    Zone,
+)
 
-Range = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Secret:
-    """The name of an environment variable, and the key that gave it. The value is never kept."""
-
-    key: str
-    variable: str
-
-    def reveal(self) -> str:
-        if value := os.environ.get(self.variable):
-            return value
-        # Anything but a usual name may be the secret itself, typed in the wrong place.
-        name = self.variable if re.fullmatch(r"[A-Z][A-Z0-9_]*", self.variable) else "that it names"
-        raise InputError(f"{self.key}: The environment variable {name} is not set. Put the secret in it.")
+FORMAT = 1
 
 
-@dataclass(frozen=True)
-class OpcUaSettings:
-    url: str
+def _server_url(url: str) -> str:
+    if "@" in url:
+        raise InputError("Leave the user and password out of the URL; give user and password_env.")
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme == "opc.tcp" and parts.hostname and parts.port:
+            return url
+    raise InputError(f'Expected a host and a port, as "opc.tcp://127.0.0.1:4840", not {url!r}.')
+
+
+def _usual_file(path: str) -> Any:
+    return Field(default=path, validate_default=True)
+
+
+class OpcUaSettings(Schema):
+    url: Annotated[str, AfterValidator(_server_url)]
     namespace: str
-    security: str
-    trust: Path
-    certificate: Path
-    private_key: Path
-    user: str | None
-    password: Secret | None
-    timeout: int
-    heartbeat: str | None
-    stale_after: int
-    watchdog: str | None
-    write_timestamps: bool
+    security: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "none"] = (
+        "Basic256Sha256"
+    )
+    trust: File = _usual_file("pki/trusted")
+    certificate: File = _usual_file("pki/own/softsensor.der")
+    private_key: File = _usual_file("pki/own/softsensor.pem")
+    user: str | None = None
+    password_env: str | None = None
+    timeout: Length = 5 * SECOND
+    heartbeat: Node | None = None
+    stale_after: Length = 30 * SECOND
+    watchdog: Node | None = None
+    write_timestamps: bool = False
+
+    @property
+    def password(self) -> Secret | None:
+        return None if self.password_env is None else Secret("opcua.password_env", self.password_env)
+
+    @field_validator("namespace", mode="before")
+    @classmethod
+    def _by_uri(cls, namespace: object) -> object:
+        if str(namespace).strip().isdecimal():
+            raise InputError("Give the namespace's URI. Its index can change when the server restarts.")
+        return namespace
+
+    @model_validator(mode="after")
+    def _whole_login(self) -> Self:
+        if (self.user is None) != (self.password_env is None):
+            raise InputError("Give user and password_env together.")
+        return self
 
 
 @dataclass(frozen=True)
@@ -55,29 +90,115 @@ class Query:
     text: str
 
 
-@dataclass(frozen=True)
-class WebSettings:
-    host: str
-    port: int
-    names: list[str]
-    users: dict[str, Secret]
-    certificate: Path | None
-    private_key: Path | None
+class _SqlTable(Schema):
+    """A table that may have a query, with these bound ``parameters``."""
+
+    key: ClassVar[str]
+    parameters: ClassVar[tuple[str, ...]]
+    url_env: str | None = None
+    text: str | None = Field(default=None, alias="query")
+
+    @property
+    def query(self) -> Query | None:
+        if self.url_env is None or self.text is None:
+            return None
+        return Query(self.key, Secret(f"{self.key}.url_env", self.url_env), self.text)
+
+    @field_validator("text")
+    @classmethod
+    def _has_its_parameters(cls, text: str) -> str:
+        if set(sql_text(text).compile().params) != set(cls.parameters):
+            wanted = " and ".join(f":{name}" for name in cls.parameters)
+            raise InputError(f"It must use {wanted}, without quotes, and no other parameter.")
+        return text
+
+    @model_validator(mode="after")
+    def _has_a_database(self) -> Self:
+        if (self.url_env is None) != (self.text is None):
+            raise InputError("Give url_env and query together.")
+        return self
 
 
-@dataclass(frozen=True)
-class Addresses:
-    """Where the tags are: in a table by tag, or else by a pattern with ``{tag}`` in it."""
+class LabSettings(_SqlTable):
+    key, parameters = "lab", ("since",)
+    poll: Length | None = None
+    max_age: Length = 3 * DAY
 
-    key: str
-    pattern: str | None
-    table: dict[str, str]
 
-    def of(self, tags: Sequence[str]) -> list[str]:
-        pattern = self.pattern or ""
-        if not pattern and (missing := [tag for tag in tags if tag not in self.table]):
-            raise InputError(f"{self.key}: There is no node for {listing(missing)}; give one for each tag.")
-        return [self.table.get(tag) or pattern.replace("{tag}", tag) for tag in tags]
+class HistorySettings(_SqlTable):
+    """What ``pull`` fetches. Without a query it asks the OPC UA server."""
+
+    key, parameters = "history", ("start", "end")
+    tags: Names = Field(default=[])
+    nodes: NodesByTag | None = Field(default=None, alias="inputs")
+    page: Length = 7 * DAY
+
+    @property
+    def inputs(self) -> Addresses | None:
+        return None if self.nodes is None else Addresses.from_table("history.inputs", self.nodes)
+
+
+class _User(Schema):
+    password_env: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_table(cls, entry: object) -> object:
+        if not isinstance(entry, dict):
+            # The entry may be a password, so it is not quoted back.
+            raise InputError('Expected { password_env = "NAME_OF_A_VARIABLE" }.')
+        return entry
+
+
+class WebSettings(Schema):
+    """``trusted_proxies`` holds addresses and networks, each of which ``ipaddress.ip_network`` reads."""
+
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 8400
+    names: Texts = Field(default=[])
+    trusted_proxies: Texts = Field(default=[])
+    logins: dict[str, _User] = Field(default={}, alias="users")
+    certificate: File | None = None
+    private_key: File | None = None
+
+    @property
+    def users(self) -> dict[str, Secret]:
+        return {
+            name: Secret(f"web.users.{name}.password_env", user.password_env)
+            for name, user in self.logins.items()
+        }
+
+    @field_validator("host")
+    @classmethod
+    def _is_a_host(cls, host: str) -> str:
+        if not re.fullmatch(r"[\w.:-]+", host):
+            raise InputError(f'Expected a host name or an address, as "127.0.0.1", not {host!r}.')
+        return host
+
+    @field_validator("trusted_proxies")
+    @classmethod
+    def _are_networks(cls, proxies: list[str]) -> list[str]:
+        for proxy in proxies:
+            try:
+                ip_network(proxy)
+            except ValueError:
+                raise InputError(
+                    f'Expected an address or a network, as "10.0.0.0/24", not {proxy!r}.'
+                ) from None
+        return proxies
+
+    @field_validator("certificate", "private_key")
+    @classmethod
+    def _exists(cls, file: Path) -> Path:
+        if not file.is_file():
+            raise InputError(f"There is no file {file}.")
+        return file
+
+    @model_validator(mode="after")
+    def _whole_pair(self) -> Self:
+        if (self.certificate is None) != (self.private_key is None):
+            raise InputError("Give certificate and private_key together.")
+        return self
 
 
 @dataclass(frozen=True)
@@ -124,30 +245,56 @@ class SensorSettings:
         return [address for pair in pairs for address in pair if address]
 
 
-@dataclass(frozen=True)
-class HistorySettings:
-    """What ``pull`` fetches. Without a query it asks the OPC UA server."""
+class LiveSettings(Schema):
+    format: int
+    database: str = Field(default="state.db", alias="state", repr=False, validate_default=True)
+    state_env: str | None = None
+    zone: Zone | None = Field(default=None, alias="timezone")
+    scan: Length = 5 * SECOND
+    retention: Length = 90 * DAY
+    backfill: LengthOrZero = DAY
+    opcua: OpcUaSettings | None = None
+    laboratory: LabSettings = Field(default_factory=LabSettings, alias="lab")
+    web: WebSettings | None = None
+    history: HistorySettings = Field(default_factory=HistorySettings)
+    # The sensors are read afterwards, with their models, and only by the commands that need them.
+    sensors: Annotated[dict[str, SensorSettings], PlainValidator(lambda _: {})] = Field(
+        default={}, alias="sensor"
+    )
 
-    query: Query | None
-    tags: list[str]
-    inputs: Addresses | None
-    page: int
+    @field_validator("database")
+    @classmethod
+    def _in_the_folder(cls, given: str, info: ValidationInfo) -> str:
+        return given if "://" in given else str(Path(info.context or "") / Path(given).expanduser())
 
+    @field_validator("opcua")
+    @classmethod
+    def _stale_after_three_scans(cls, opcua: OpcUaSettings, info: ValidationInfo) -> OpcUaSettings:
+        if "stale_after" in opcua.model_fields_set:
+            return opcua
+        return opcua.model_copy(update={"stale_after": max(opcua.stale_after, 3 * info.data.get("scan", 0))})
 
-@dataclass(frozen=True)
-class LiveSettings:
-    path: Path
-    state: str | Secret = field(repr=False)
-    zone: tzinfo | None
-    scan: int
-    retention: int
-    backfill: int
-    opcua: OpcUaSettings | None
-    lab: Query | None
-    lab_poll: int
-    web: WebSettings | None
-    history: HistorySettings
-    sensors: dict[str, SensorSettings]
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if {"database", "state_env"} <= self.model_fields_set:
+            raise InputError("state_env: Give state or state_env, not both.")
+        if self.opcua and self.opcua.stale_after <= self.scan:
+            raise InputError(
+                "opcua.stale_after: It must be longer than scan, or every reading would be stale."
+            )
+        return self
+
+    @property
+    def state(self) -> str | Secret:
+        return self.database if self.state_env is None else Secret("state_env", self.state_env)
+
+    @property
+    def lab(self) -> Query | None:
+        return self.laboratory.query
+
+    @property
+    def lab_poll(self) -> int:
+        return self.laboratory.poll or self.scan
 
     @property
     def plant(self) -> OpcUaSettings:

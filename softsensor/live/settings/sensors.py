@@ -1,50 +1,93 @@
 """The ``[sensor.NAME]`` tables, checked against their models."""
 
+from collections.abc import Mapping
 from datetime import datetime, tzinfo
-from pathlib import Path
+from operator import attrgetter
+from typing import Annotated, Any, TypeVar
 
+from pydantic import Discriminator, Field, Tag
+
+from softsensor.cases.study.tables import about
 from softsensor.core.errors import InputError
-from softsensor.core.names import listing
+from softsensor.core.names import listing, unknown
+from softsensor.core.schema import Schema
 from softsensor.historian import parse_condition
 from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.live.settings.schema import (
+from softsensor.live.settings.schema import LiveSettings, RunCondition, SensorSettings, TargetSettings
+from softsensor.live.settings.values import (
     Addresses,
-    LiveSettings,
-    RunCondition,
-    SensorSettings,
-    TargetSettings,
+    File,
+    Length,
+    LengthOrZero,
+    Node,
+    NodesByTag,
+    Range,
+    Rate,
+    Texts,
 )
-from softsensor.live.settings.section import Section
 from softsensor.online import SoftSensor
 
-_KEYS = ("model", "every", "inputs", "run_when", "write", "clamp", "max_rate", "lab")
-_LAB_KEYS = ("analysis", "limits", "max_age", "node", "sampled_node", "delay")
+T = TypeVar("T")
+# One value for a model with one target, or else a table by target.
+ByTarget = Annotated[
+    Annotated[T, Tag("one value")] | Annotated[dict[str, T], Tag("by target")],
+    Discriminator(lambda given: "by target" if isinstance(given, dict) else "one value"),
+]
 _VALUES = ("estimate", "lower", "upper")
 
 
-def read_sensor(
-    name: str, tables: Section, folder: Path, zone: tzinfo | None, scan: int, max_age: int
-) -> SensorSettings:
-    table = tables.section(name, _KEYS)
+class _WriteTable(Schema):
+    estimate: ByTarget[Node] = Field(default={})
+    lower: ByTarget[Node] = Field(default={})
+    upper: ByTarget[Node] = Field(default={})
+    status: Node | None = None
+
+
+class _ResultsTable(Schema):
+    analysis: ByTarget[str] = Field(default={})
+    limits: ByTarget[Range] = Field(default={})
+    max_age: Length | None = None
+    node: ByTarget[Node] = Field(default={})
+    sampled_node: ByTarget[Node] = Field(default={})
+    delay: LengthOrZero = 0
+
+
+class SensorTable(Schema):
+    model: File
+    inputs: NodesByTag
+    every: Length | None = None
+    run_when: Texts = Field(default=[])
+    write: _WriteTable = Field(default_factory=_WriteTable)
+    clamp: ByTarget[Range] = Field(default={})
+    max_rate: ByTarget[Rate] = Field(default={})
+    lab: _ResultsTable = Field(default_factory=_ResultsTable)
+
+
+class SensorTables(Schema):
+    sensor: dict[str, SensorTable]
+
+
+def read_sensor(name: str, table: SensorTable, service: LiveSettings) -> SensorSettings:
+    key = f"sensor.{name}"
     if not name.strip(". "):
-        raise tables.error(name, "Give the sensor a name.")
-    path = table.file("model", folder)
-    with table.blame("model"):
-        model = SoftSensor.load(path)
-    inputs = table.addresses("inputs")
-    write, lab = table.section("write", (*_VALUES, "status")), table.section("lab", _LAB_KEYS)
+        raise InputError(f"{key}: Give the sensor a name.")
+    try:
+        model = SoftSensor.load(table.model)
+    except (InputError, OSError) as error:
+        raise InputError(f"{key}.model: {error}") from None
+    inputs = Addresses.from_table(f"{key}.inputs", table.inputs)
     settings = SensorSettings(
         name=name,
-        model=path,
-        every=table.length("every", 0) or None,
+        model=table.model,
+        every=table.every,
         inputs=inputs,
-        run_when=[_condition(table, text, inputs) for text in table.texts("run_when")],
-        status_node=write.node("status"),
-        targets=_targets(table, write, lab, model.targets_),
-        max_age=lab.length("max_age", max_age),
-        result_delay=lab.length("delay", 0, allow_zero=True),
+        run_when=[_condition(key, text, inputs) for text in table.run_when],
+        status_node=table.write.status,
+        targets=_targets(key, table, model.targets_),
+        max_age=table.lab.max_age or service.laboratory.max_age,
+        result_delay=table.lab.delay,
     )
-    check_model(model, settings, zone, scan)
+    check_model(model, settings, service.zone, service.scan)
     return settings
 
 
@@ -90,27 +133,30 @@ def spacing_of(model: SoftSensor, settings: SensorSettings) -> int:
     return settings.every
 
 
-def _condition(table: Section, text: str, inputs: Addresses) -> RunCondition:
-    with table.blame("run_when"):
+def _condition(key: str, text: str, inputs: Addresses) -> RunCondition:
+    with about(f"{key}.run_when"):
         condition = parse_condition(text)
-    if any(sign in condition.tag for sign in "<>="):
-        raise table.error("run_when", 'Give each comparison by itself, as ["F > 0.3", "P < 120"].')
+        if any(sign in condition.tag for sign in "<>="):
+            raise InputError('Give each comparison by itself, as ["F > 0.3", "P < 120"].')
     return RunCondition(text, inputs.of([condition.tag])[0], condition)
 
 
-def _targets(table: Section, write: Section, lab: Section, names: list[str]) -> dict[str, TargetSettings]:
-    nodes = {kind: write.by_target(kind, names, Section.node) for kind in _VALUES}
-    clamps, rates = (
-        table.by_target("clamp", names, Section.limits),
-        table.by_target("max_rate", names, Section.rate),
-    )
-    analyses, limits = (
-        lab.by_target("analysis", names, Section.text),
-        lab.by_target("limits", names, Section.limits),
-    )
-    results, sampled = (lab.by_target(key, names, Section.node) for key in ("node", "sampled_node"))
+def _targets(key: str, table: SensorTable, names: list[str]) -> dict[str, TargetSettings]:
+    def by_target(inner: str) -> Mapping[str, Any]:
+        if not isinstance(given := attrgetter(inner)(table), dict):
+            if len(names) > 1:
+                advice = f"give a table, as {{ {names[0]} = ... }}"
+                raise InputError(f"{key}.{inner}: The model estimates {listing(names)}; {advice}.")
+            return {names[0]: given}
+        if strangers := [name for name in given if name not in names]:
+            raise InputError(f"{key}.{inner}.{strangers[0]}: {unknown(strangers[0], names, 'target')}")
+        return given
+
+    nodes = {kind: by_target(f"write.{kind}") for kind in _VALUES}
+    clamps, rates, analyses, limits = map(by_target, ("clamp", "max_rate", "lab.analysis", "lab.limits"))
+    results, sampled = by_target("lab.node"), by_target("lab.sampled_node")
     if sampled.keys() - results.keys():
-        raise lab.error("sampled_node", "It goes with node, which holds the result itself.")
+        raise InputError(f"{key}.lab.sampled_node: It goes with node, which holds the result itself.")
     return {
         name: TargetSettings(
             write={kind: address for kind in _VALUES if (address := nodes[kind].get(name))},

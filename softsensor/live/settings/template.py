@@ -9,7 +9,7 @@ from pathlib import Path
 from softsensor.historian.options import several
 from softsensor.historian.recipe import Recipe
 from softsensor.historian.timestamps.microseconds import SECOND
-from softsensor.live.settings.file import FORMAT
+from softsensor.live.settings.schema import FORMAT
 from softsensor.live.settings.sensors import last_time
 from softsensor.online import SoftSensor
 from softsensor.scheduled.state import ExportState

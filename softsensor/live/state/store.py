@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from softsensor.core.errors import InputError
 from softsensor.live.connectors.sql import describe_failure, make_engine, parse_url
-from softsensor.live.settings.schema import Secret
+from softsensor.live.settings.values import Secret
 from softsensor.live.state.lock import AdvisoryLock, FileLock, SecondCopyError
 from softsensor.live.state.records import Batch, Change, Result
 from softsensor.live.state.schema import FORMAT, audit, estimates, journal, meta, metadata, results, snapshots

@@ -16,7 +16,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 
 from softsensor.core.display.text import printable
-from softsensor.live.settings.schema import Secret, WebSettings
+from softsensor.live.settings.schema import WebSettings
+from softsensor.live.settings.values import Secret
 
 log = logging.getLogger(__name__)
 

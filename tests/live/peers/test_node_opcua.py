@@ -5,7 +5,6 @@ import os
 import shutil
 import socket
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -116,7 +115,7 @@ def test_a_service_runs_encrypted_once_both_sides_trust_each_other(peer, tmp_pat
 
 
 def test_ten_crashes_do_not_lock_the_client_out(plant):
-    plant = replace(plant, timeout=2_000_000)
+    plant = plant.model_copy(update={"timeout": 2_000_000})
 
     async def scenario():
         for _ in range(10):
