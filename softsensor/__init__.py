@@ -1,15 +1,11 @@
 """Inferential estimators for process plants, judged by robust μ-analysis."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from softsensor._compat import FormerPaths
 from softsensor.core.errors import DataWarning, InfeasibleError, InputError, ModelWarning, SoftSensorWarning
 
 __version__ = "0.2.0"
-
-sys.meta_path.insert(0, FormerPaths)
 
 if TYPE_CHECKING:
     from softsensor import (
@@ -47,6 +43,7 @@ if TYPE_CHECKING:
     )
     from softsensor.job import compare
     from softsensor.online import SoftSensor
+    from softsensor.online.persistence.upgrading import upgrade
 
 __all__ = [
     "PCR",
@@ -87,6 +84,7 @@ __all__ = [
     "report",
     "robust",
     "soc",
+    "upgrade",
 ]
 
 _PACKAGES = {
@@ -104,6 +102,7 @@ _PACKAGES = {
 _HOMES = {
     "SoftSensor": "online",
     "compare": "job",
+    "upgrade": "online.persistence.upgrading",
     "LinearModel": "core.lti.model",
     "LinearSystem": "core.lti.system",
     "HasMemory": "core.protocols",
@@ -119,6 +118,11 @@ def __getattr__(name: str) -> object:
     if name in __all__:
         return getattr(import_module(f"softsensor.{_HOMES.get(name, 'estimators')}"), name)
     raise AttributeError(f"module 'softsensor' has no attribute {name!r}")
+
+
+def _unpickle(*saved: object) -> object:
+    """Restore one of our objects. This is the only name of ours in its pickle, so it must never move."""
+    return import_module("softsensor.online.persistence.pickles").restore(*saved)
 
 
 def __dir__() -> list[str]:

@@ -44,7 +44,7 @@ def test_a_folder_imports_only_from_earlier_rows_and_never_a_peer(folder):
     for path in paths:
         for package, *rest in imports(path):
             assert package not in ("slycot", "ikpls", "filterpy", "pysoc"), path
-            if package == "softsensor" and rest[0] not in ("__version__", "_compat"):
+            if package == "softsensor" and rest[0] not in ("__version__", "_unpickle"):
                 assert ROWS[rest[0]] <= ROWS[folder], f"{path} imports {rest[0]}"
 
 

@@ -17,6 +17,7 @@ from softsensor.cli.pull import pull
 from softsensor.cli.reproduce import reproduce
 from softsensor.cli.select import select
 from softsensor.cli.terminal import say
+from softsensor.cli.upgrade import upgrade
 from softsensor.core.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -26,6 +27,7 @@ app.command()(inspect)
 app.command()(fit)
 app.command()(predict)
 app.command()(export)
+app.command()(upgrade)
 app.add_typer(live, name="live")
 app.command()(pull)
 app.command()(reproduce)

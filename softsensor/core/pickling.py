@@ -1,23 +1,46 @@
-"""Pickles that say which saved format they belong to, so that older ones can be migrated."""
+"""Pickles that hold an object's saved name and keys, and not the paths and attributes of the source."""
 
-from typing import Any
+from copy import deepcopy
+from importlib import import_module
+from typing import Any, Self
 
-from softsensor._compat import migrate_pickle
+from softsensor.core.errors import InputError
 
-FORMAT_VERSION = 2
-_MARK = "_format_version"
+FORMAT_VERSION = 3
+MARK = "_format_version"
 
 
 class Versioned:
-    """The first base of each class that users may write with ``joblib.dump``.
+    """The first base of each class that users may keep with ``joblib.dump``.
 
-    An older pickle of it goes through the migrations of the saved sensor, with all the objects inside it.
+    A subclass may still define ``__getstate__`` and ``__setstate__``, which see the attributes as usual.
     """
 
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # The keys are listed above every class that they describe, so they are loaded only when needed.
+        return import_module("softsensor.online.persistence.pickles").reduce(self)
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {_MARK: FORMAT_VERSION}
+        return dict(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop(_MARK, 1)
-        vars(self).update(state if version == FORMAT_VERSION else migrate_pickle(type(self), state, version))
+        if state.get(MARK) != FORMAT_VERSION:
+            raise InputError(
+                "This pickle was written by softsensor 0.1 or 0.2. Convert it once with "
+                "`softsensor upgrade OLD --out NEW`, and load the new file."
+            )
+        vars(self).update({name: value for name, value in state.items() if name != MARK})
+
+    def __copy__(self) -> Self:
+        return set_state(object.__new__(type(self)), self.__getstate__())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        return set_state(twin, deepcopy(self.__getstate__(), memo))
+
+
+def set_state(instance: Any, state: Any) -> Any:
+    """Give a blank instance a state of the present format, and return it."""
+    instance.__setstate__(state | {MARK: FORMAT_VERSION} if isinstance(state, dict) else state)
+    vars(instance).pop(MARK, None)
+    return instance

@@ -141,8 +141,6 @@ class LinearEstimator(SampledRegressor):
                 errors = np.where(np.nanvar(steady, axis=0) < np.nanvar(errors, axis=0), steady, errors)
             self.model_ = replace(self.model_, output_point=points[1] + np.nanmean(errors, axis=0))
 
-    _adopt = set_system  # The name in release 0.1, whose manual told subclasses to call it.
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 

@@ -14,6 +14,7 @@ import pandas as pd
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
 from softsensor.core.frames import as_times
+from softsensor.core.pickling import Versioned
 from softsensor.historian.timestamps.microseconds import (
     NO_TIME,
     duration,
@@ -29,7 +30,7 @@ _EVEN_JUMP, _UNEVEN_JUMP = 1.5, 3.0
 
 
 @dataclass(frozen=True)
-class Clock:
+class Clock(Versioned):
     """The time base of the training rows.
 
     ``spacing`` is the usual number of ticks between rows, and ``regular`` says whether the rows keep

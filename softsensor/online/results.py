@@ -7,6 +7,7 @@ import pandas as pd
 
 from softsensor.core.display.text import counted
 from softsensor.core.files import PathLike, write_atomic
+from softsensor.core.pickling import Versioned
 from softsensor.core.spreadsheet import as_text
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ STOPPED_REASON = "The plant is stopped"
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Versioned):
     """What :meth:`SoftSensor.step` makes of one row.
 
     Attributes
@@ -124,7 +125,7 @@ class RunningState:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Versioned):
     """What :meth:`SoftSensor.replay` makes of a table. All but ``lab`` have the table's index.
 
     Attributes

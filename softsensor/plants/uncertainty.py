@@ -14,6 +14,7 @@ from softsensor.core.lti.connection import whole_samples
 from softsensor.core.lti.delays import DelayedSystem
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import positions
+from softsensor.core.pickling import Versioned
 from softsensor.plants.modes import longest_time
 
 Element = tuple[str, str]
@@ -24,7 +25,7 @@ _MOSTLY_TRANSIENT = 2.0
 
 
 @dataclass(frozen=True)
-class UncertainParameter:
+class UncertainParameter(Versioned):
     """One unknown number ``e`` between -1 and 1, and the gains and dead times that move with it.
 
     Parameters

@@ -13,6 +13,7 @@ from softsensor.core.arrays import Array, matrix
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import RANK_TOLERANCE
 from softsensor.core.names import as_names, listing
+from softsensor.core.pickling import Versioned
 from softsensor.core.sizes import Sizes
 from softsensor.soc.combinations import exact_local, labelled, restricted
 from softsensor.soc.problem.local import LocalProblem
@@ -31,7 +32,7 @@ class LossPart:
 
 
 @dataclass(frozen=True)
-class Loss:
+class Loss(Versioned):
     """The local loss, in the unit of the cost, from ``M = Juu^(1/2) (H Gy)⁻¹ H [F Wd, Wn]``.
 
     Attributes

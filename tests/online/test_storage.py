@@ -69,7 +69,7 @@ def test_a_restart_continues_bit_for_bit(tmp_path, name):
     restarts_alike(maker["in_service"](LOG, model, tags), tmp_path / "sensor.json", LOG[maker["SAVED"] :])
 
 
-def test_the_kept_files_hold_every_class_of_ours_with_its_present_keys():
+def test_the_examples_hold_every_class_of_ours_with_all_of_its_keys():
     kept = {}
 
     def collect(value):
@@ -77,17 +77,19 @@ def test_the_kept_files_hold_every_class_of_ours_with_its_present_keys():
             kept.setdefault(value["type"], set()).update(value["state"])
         return value
 
-    for path in SAVED.glob(f"version-{FORMAT_VERSION}/*.json"):
-        json.loads(path.read_text(), object_hook=collect)
+    # Once a version is released its files are fixed, and so its keys cannot change unnoticed.
+    texts = [path.read_text() for path in SAVED.glob(f"version-{FORMAT_VERSION}/*.json")]
+    for text in texts or [maker["in_service"](LOG, *model).dumps() for model in MODELS.values()]:
+        json.loads(text, object_hook=collect)
     # A transformer has these only if it was given names, or asked for a data frame.
     optional = {"feature_names_in_", "output_config"}
     changed = {each.name: (each.attributes.keys() ^ kept.get(each.name, set())) - optional for each in OURS}
-    assert {name: keys for name, keys in changed.items() if keys} == {}, "Migrate these, then run make.py."
+    assert {name: keys for name, keys in changed.items() if keys} == {}
 
 
 def test_the_manual_lists_the_present_keys():
     manual = runpy.run_path(str(SAVED / "key_table.py"))
-    assert manual["PAGE"].read_text(encoding="utf-8") == manual["current_page"](), "Run make.py."
+    assert manual["PAGE"].read_text(encoding="utf-8") == manual["current_page"](), "Run key_table.py."
 
 
 def test_every_public_estimator_and_transformer_is_covered():

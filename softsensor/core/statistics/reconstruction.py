@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Versioned
 from softsensor.core.statistics.moments import Moments
 
 _RIDGES = np.logspace(-10, 1, 34)
@@ -70,7 +71,7 @@ class Imputer:
 
 
 @dataclass(frozen=True, eq=False)
-class Reconstruction:
+class Reconstruction(Versioned):
     """How measurements move together, so that a missing one can be regressed on the rest.
 
     The regressions share one ridge, chosen by generalised cross-validation, so they also work with

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Versioned
 from softsensor.estimators.adaptive.ensemble import Ensemble
 from softsensor.estimators.fir.rows import slide
 
@@ -28,7 +29,7 @@ class TargetModel:
 
 
 @dataclass(eq=False)
-class AdaptiveTracker:
+class AdaptiveTracker(Versioned):
     """The running state of an :class:`~softsensor.AdaptiveGP`; see :class:`~softsensor.Tracker`.
 
     Only ``columns`` of a row are read. ``recent`` holds the latest rows of those, standardised and newest

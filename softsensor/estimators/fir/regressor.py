@@ -82,9 +82,6 @@ class BayesianFIR(LinearEstimator):
     array([2.])
     """
 
-    # Models that were pickled before this setting existed read it from the class.
-    signs: Signs | None = None
-
     def __init__(
         self, memory: int | Literal["auto"] = "auto", *, signs: Signs | None = None, sample_time: float = 1.0
     ) -> None:

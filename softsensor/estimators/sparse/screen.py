@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Versioned
 from softsensor.estimators.data import read_training
 from softsensor.estimators.fir.samples import read_delay, tuning_samples, usable_samples, usual_spacing
 from softsensor.estimators.sparse.search import (
@@ -36,7 +37,7 @@ _RELATED, _FALSE_RELATIVES, _DEPENDENCE = 0.25, 0.05, 1.1
 _SPANS = (1 / 12, 1 / 2)
 
 
-class TagScreen(SelectorMixin, BaseEstimator):
+class TagScreen(Versioned, SelectorMixin, BaseEstimator):
     """Keeps the tags that help to explain the samples, and those that move with them.
 
     A stepwise search tries each tag delayed, averaged and squared. Tags whose changes correlate with

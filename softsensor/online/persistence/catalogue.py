@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from softsensor.core.errors import InputError
@@ -18,9 +18,9 @@ BY_CLASS = {saved.cls: saved for saved in BY_NAME.values()}
 FUNCTIONS = dict(foreign.FUNCTIONS)
 # A sensor marks its fitted estimator with this, from its own clock.
 _SET_BY_THE_SENSOR = "row_spacing_"
-_EXTRA = "extra"
+EXTRA = "extra"
 _BY_FORMER_NAME = {saved.was or saved.name: saved for saved in OURS}
-_BASES = {saved.cls: saved for saved in estimators.BASES}
+BASES = {saved.cls: saved for saved in estimators.BASES}
 
 
 def register(
@@ -107,7 +107,7 @@ def _check_registration(name: str, cls: Any) -> None:
 
 def inherited(classes: Sequence[type]) -> Saved | None:
     """Return the entry of the first of ``classes`` that has one."""
-    return next(filter(None, (BY_CLASS.get(cls) or _BASES.get(cls) for cls in classes)), None)
+    return next(filter(None, (BY_CLASS.get(cls) or BASES.get(cls) for cls in classes)), None)
 
 
 def keys_of(instance: Any, saved: Saved) -> dict[str, Any]:
@@ -132,7 +132,7 @@ def keys_of(instance: Any, saved: Saved) -> dict[str, Any]:
             f"A sensor file has no key for the attribute {listing(extra)} of {type(instance).__name__}. Keep "
             "notes of your own in the sensor's metadata, or give register a key for it."
         )
-    return {keys[name]: value for name, value in values.items()} | ({_EXTRA: extra} if extra else {})
+    return {keys[name]: value for name, value in values.items()} | ({EXTRA: extra} if extra else {})
 
 
 def _takes_extras(saved: Saved) -> bool:
@@ -150,7 +150,7 @@ def migrated(value: Any, version: int) -> Any:
     if isinstance(value, Node) and (saved := (_BY_FORMER_NAME if version == 1 else BY_NAME).get(value.kind)):
         saved.migrate(value, version, FORMAT_VERSION)
         if version == 1 and _takes_extras(saved):
-            value[_EXTRA] = {key: value.pop(key) for key in value.keys() - saved.attributes.keys()}
+            value[EXTRA] = {key: value.pop(key) for key in value.keys() - saved.attributes.keys()}
     return value
 
 
@@ -175,7 +175,7 @@ def built(value: Any, cls: type | None = None) -> Any:
 
 
 def _checked_attributes(node: Node, saved: Saved) -> dict[str, Any]:
-    extra = dict(node.pop(_EXTRA, {})) if _takes_extras(saved) else {}
+    extra = dict(node.pop(EXTRA, {})) if _takes_extras(saved) else {}
     odd = node.keys() - saved.attributes.keys() | {key for key in extra if key.startswith("__")}
     if saved.any_attribute:
         odd = {key for key in odd if key.startswith("__")}
@@ -186,6 +186,7 @@ def _checked_attributes(node: Node, saved: Saved) -> dict[str, Any]:
     return extra | {saved.attributes.get(key, key): value for key, value in node.items()}
 
 
+@cache
 def default_settings(cls: type) -> dict[str, Any]:
     """Return an estimator's default settings: later releases add some, with defaults that change nothing."""
     if dataclasses.is_dataclass(cls) or not (hasattr(cls, "get_params") or hasattr(cls, "get_n_splits")):

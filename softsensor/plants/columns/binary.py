@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError
 from softsensor.core.names import positions
+from softsensor.core.pickling import Versioned
 from softsensor.plants.columns.binary_steady import SteadySolver
 from softsensor.plants.columns.specifications import as_cases
 from softsensor.plants.columns.stages import enrich, exchange
@@ -24,7 +25,7 @@ _PRODUCTS = {"yD": 0.99, "xB": 0.01}
 
 
 @dataclass
-class BinaryColumn(NonlinearPlant):
+class BinaryColumn(Versioned, NonlinearPlant):
     """A two-product column with constant relative volatility and constant molar flows.
 
     The inputs are reflux ``L`` and boilup ``V``. The disturbances are the feed's flow ``F``, light

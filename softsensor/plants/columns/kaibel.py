@@ -14,6 +14,7 @@ from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, positions
+from softsensor.core.pickling import Versioned
 from softsensor.plants.columns import kaibel_stages as stages
 from softsensor.plants.columns import kaibel_steady as steady
 from softsensor.plants.columns.kaibel_stages import CAUSES, CONDENSER, N_NODES, PRODUCTS, REBOILER, STAGES
@@ -25,7 +26,7 @@ _DISTURBANCES = {"V": 3.0, "RV": 0.4, "F": 1.0, "zD": 0.25, "zS1": 0.25, "zS2": 
 
 
 @dataclass
-class KaibelColumn(NonlinearPlant):
+class KaibelColumn(Versioned, NonlinearPlant):
     """A four-product dividing-wall column with constant relative volatilities and constant molar flows.
 
     The structure is that of Klemets and Hovd (2019). They give no parameters, so the defaults are a

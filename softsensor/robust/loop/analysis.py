@@ -146,10 +146,6 @@ class LoopAnalysis:
         return "\n".join(map(printable, [*lines, *self.caveats]))
 
 
-# Older pickles lack the field, and a Series cannot be a dataclass's default.
-LoopAnalysis.worst_errors = pd.Series(dtype=float)
-
-
 def analyze(loop: Interconnection, estimator: Linearized) -> LoopAnalysis:
     """Run the three tests, and find the stability margin."""
     poles = {on_estimate: closed_loop_poles(loop, on_estimate) for on_estimate in (False, True)}

@@ -13,13 +13,14 @@ from softsensor.core.arrays import Array, positive
 from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import connect, in_series, pade
 from softsensor.core.lti.system import LinearSystem
+from softsensor.core.pickling import Versioned
 
 _MOST_SAMPLES_A_CYCLE = 5000
 _PADE_ORDER = 4
 
 
 @dataclass(frozen=True)
-class BiasUpdate:
+class BiasUpdate(Versioned):
     """A bias that is added to an estimate, and corrected by each laboratory or analyser result.
 
     Each result moves the bias by ``gain`` times the error that the estimate had when the sample was

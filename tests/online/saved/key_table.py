@@ -1,4 +1,4 @@
-"""The part of the manual that lists the saved keys."""
+"""Write the part of the manual that lists the saved keys: ``python tests/online/saved/key_table.py``."""
 
 import re
 import textwrap
@@ -25,5 +25,9 @@ def current_page():
     part = "\n".join(
         ["", "| Type | What it is | Keys |", "|---|---|---|", *rows, "", textwrap.fill(others, 120), ""]
     )
-    written = re.compile(r"(?<=make\.py\. -->\n).*(?=<!-- End)", re.S)
+    written = re.compile(r"(?<=key_table\.py\. -->\n).*(?=<!-- End)", re.S)
     return written.sub(lambda _: part + "\n", PAGE.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    PAGE.write_text(current_page(), encoding="utf-8")

@@ -1,8 +1,8 @@
 """Write the kept files of the current format version: ``python tests/online/saved/make.py``.
 
-Run it whenever the keys of a version that is not yet released change. It refuses to touch the files of a
+Run it when a release brings a new version. It refuses to touch the files of a
 released version, which stand for those that users hold. Beside the sensors go further rows, and what each
-sensor made of them. It also brings the table of keys in the manual up to date.
+sensor made of them.
 """
 
 import runpy
@@ -25,7 +25,7 @@ from softsensor.preprocessing import Lags, LogComposition, LogTemperature, Press
 from softsensor.robust import PID, BiasUpdate, EstimatorLoop
 
 TRAINED, SAVED = 150, 170
-LAST_RELEASED = 1
+LAST_RELEASED = 2
 
 
 def example():
@@ -118,5 +118,3 @@ if __name__ == "__main__":
     here = Path(__file__).parent
     write(here / f"version-{FORMAT_VERSION}")
     runpy.run_path(str(here / "make_pickles.py"))["write"](here / f"version-{FORMAT_VERSION}" / "pickles")
-    manual = runpy.run_path(str(here / "key_table.py"))
-    manual["PAGE"].write_text(manual["current_page"](), encoding="utf-8")
