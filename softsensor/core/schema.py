@@ -1,16 +1,15 @@
 """Reading settings files into pydantic models, with errors that name each wrong key in plain words."""
 
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike, decode
-from softsensor.core.names import unknown
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -50,6 +49,10 @@ class Schema(BaseModel):
     model_config = ConfigDict(
         strict=True, frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True
     )
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. The new values are not checked."""
+        return self.model_copy(update=changes)
 
     @model_validator(mode="wrap")
     @classmethod
@@ -111,15 +114,18 @@ def validated(model: type[Model], values: Any, source: str = "", *, context: Any
         raise input_error(error, values, source) from None
 
 
-def input_error(error: ValidationError, values: Any, source: str = "") -> InputError:
+def input_error(
+    error: ValidationError, values: Any, source: str = "", *, spell: Callable[[str], str] = str
+) -> InputError:
     """Describe what pydantic found wrong with ``values``, a key to a line.
 
-    Keys are written as ``opcua.outputs[2].node``, with entries of a list counted from 1.
+    Keys are written as ``opcua.outputs[2].node``, with entries of a list counted from 1, and then
+    passed through ``spell``.
     """
     by_key: dict[str, list[ErrorDetails]] = {}
     for problem in error.errors():
         by_key.setdefault(_key(problem, values), []).append(problem)
-    lines = list(_lines(by_key))
+    lines = list(_lines(by_key, spell))
     if len(lines) == 1:
         return InputError(f"{source}: {lines[0]}" if source else lines[0])
     heading = f"{source} has {len(lines)} mistakes:" if source else f"There are {len(lines)} mistakes:"
@@ -127,6 +133,9 @@ def input_error(error: ValidationError, values: Any, source: str = "") -> InputE
 
 
 def _with_advice(problem: ErrorDetails, keys: list[str]) -> InitErrorDetails:
+    # The command line imports this module for its help, which must not wait for NumPy.
+    from softsensor.core.names import unknown
+
     kind, message, context = problem["type"], problem["msg"], problem.get("ctx")
     if kind == "extra_forbidden" and len(problem["loc"]) == 1:
         key = problem["loc"][0]
@@ -152,13 +161,13 @@ def _key(problem: ErrorDetails, values: Any) -> str:
     return key.removeprefix(".")
 
 
-def _lines(by_key: dict[str, list[ErrorDetails]]) -> Iterator[str]:
+def _lines(by_key: dict[str, list[ErrorDetails]], spell: Callable[[str], str]) -> Iterator[str]:
     for key, problems in by_key.items():
         # Each member of a union reports. One that took the value's type knows best what is wrong.
         specific = [problem for problem in problems if not problem["type"].endswith("_type")]
         if specific or not any(other.startswith((f"{key}.", f"{key}[")) for other in by_key):
             sentence = _sentence(key, specific or problems)
-            yield f"{key}: {sentence}" if key else sentence
+            yield f"{spell(key)}: {sentence}" if key else sentence
 
 
 def _sentence(key: str, problems: list[ErrorDetails]) -> str:
@@ -176,6 +185,8 @@ def _sentence(key: str, problems: list[ErrorDetails]) -> str:
         shown = ""
     else:
         shown = f", not {str(given).lower() if isinstance(given, bool) else repr(given)[:80]}"
+    if isinstance(given, Mapping) and list(wanted) == ["a list"] and "[" not in key:
+        shown += f". In a list of tables, the heading of each is [[{key}]]"
     return f"Expected {' or '.join(wanted)}{shown}."
 
 

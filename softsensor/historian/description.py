@@ -1,19 +1,29 @@
 """How a file is to be read. Detection writes this, parsing only follows it, and a user may edit it."""
 
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import dataclass
 from enum import StrEnum
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import tomli_w
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from softsensor.core.errors import InputError
 from softsensor.core.files import PathLike, write_atomic
-from softsensor.core.names import listing, unknown
-from softsensor.historian.options import CHOICES, ReadOptions, spell
-from softsensor.historian.timestamps.microseconds import Zone
+from softsensor.core.names import listing
+from softsensor.core.schema import Schema, check_format, parse_toml, read_toml, validated
+from softsensor.historian.options import (
+    CensorRule,
+    DecimalMark,
+    DstRule,
+    ReadOptions,
+    RepeatRule,
+    RowNumber,
+    TimeZone,
+    as_encoding,
+    several,
+    spell,
+)
 from softsensor.historian.timestamps.zone_names import as_zone, zone_name
 
 FORMAT = 1
@@ -21,6 +31,7 @@ _PREAMBLE = """\
 # How softsensor reads these files. Edit it, and give it to any command with --description.
 # Rows and columns are counted from 1. Leave `headings` as it is: a file is recognised by it.
 """
+FileKind: TypeAlias = Literal["text", "workbook", "parquet", "json", "frame"]
 
 
 class Role(StrEnum):
@@ -55,25 +66,49 @@ class Role(StrEnum):
 CALENDAR = (Role.MONTH, Role.DAY, Role.HOUR, Role.MINUTE, Role.SECOND)
 
 
-@dataclass(frozen=True)
-class Column:
+# People write one value without its brackets, numbers among codes and names, and words in any case.
+_LISTED = BeforeValidator(lambda given: tuple(several(given)))
+_ANY_CASE = BeforeValidator(lambda given: given.strip().lower() if isinstance(given, str) else given)
+_Text: TypeAlias = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, int | float) else x)]
+_Texts: TypeAlias = Annotated[tuple[_Text, ...], _LISTED]
+_Numbers: TypeAlias = Annotated[tuple[int, ...], _LISTED]
+
+
+def _stated_encoding(name: str) -> str:
+    # Release 0.2 wrote this for Western text that was not UTF-8, which is now recognised in every file.
+    return "" if name in ("", "utf-8 or cp1252") else as_encoding(name)
+
+
+class Column(Schema):
     """One column. docs/reference/file-descriptions.md explains each field."""
 
     name: str = ""
-    role: Role = Role.IGNORED
-    block: int = 1
-    of: tuple[int, ...] = ()
+    role: Annotated[Role, Field(strict=False), _ANY_CASE] = Role.IGNORED
+    block: RowNumber = 1
+    of: _Numbers = ()
     unit: str = ""
     description: str = ""
-    decimal: str = ""
+    decimal: Literal["", ".", ",", ".,"] = ""
     format: str = ""
-    zone: str = ""
-    period: str = ""
-    good: tuple[str, ...] = ()
-    order: int = 0
+    zone: Annotated[str, AfterValidator(lambda zone: zone and as_zone(zone))] = ""
+    period: Annotated[Literal["", "start", "end"], _ANY_CASE] = ""
+    good: _Texts = ()
+    order: RowNumber = 0
     optional: bool = False
     in_name: bool = False
     fill_down: bool = False
+
+
+def _in_order(columns: Any) -> Any:
+    """Check the numbers by which people find a column in the file, and drop them."""
+    for number, column in enumerate(columns := several(columns), start=1):
+        if isinstance(column, dict):
+            columns[number - 1] = column = dict(column)
+            if column.pop("column", number) != number:
+                raise InputError(
+                    f'Column {number} is missing or out of order. To leave it out, give it role = "ignored".'
+                )
+    return tuple(columns)
 
 
 @dataclass(frozen=True)
@@ -140,36 +175,54 @@ class Block:
         return Clock(column, part(Role.TIME_OF_DAY), calendar, part(Role.HALF_DAY), part(Role.UTC_OFFSET))
 
 
-@dataclass(frozen=True)
-class TableDescription:
+class TableDescription(Schema):
     """One table of one file. A field that is None or empty was not settled by that file."""
 
     file: str = ""
-    kind: str = "text"
+    kind: Annotated[FileKind, _ANY_CASE] = "text"
     sheet: str = ""
-    encoding: str = ""
+    encoding: Annotated[str, AfterValidator(_stated_encoding)] = ""
     separator: str = ""
-    header_row: int = 0
-    other_name_rows: tuple[int, ...] = ()
-    unit_row: int = 0
-    description_row: int = 0
-    data_row: int = 1
-    headings: tuple[str, ...] = ()
-    partitions: tuple[str, ...] = ()
-    decimal: str | None = None
+    header_row: RowNumber = 0
+    other_name_rows: _Numbers = ()
+    unit_row: RowNumber = 0
+    description_row: RowNumber = 0
+    data_row: int = Field(default=1, ge=1)
+    headings: _Texts = ()
+    partitions: _Texts = ()
+    decimal: DecimalMark | None = None
     day_first: bool | None = None
-    timezone: Zone = None
-    dst: str | None = None
-    missing: tuple[str, ...] = ()
-    states: tuple[str, ...] = ()
-    repeats: str | None = None
-    censored: str | None = None
+    timezone: TimeZone | None = None
+    dst: Annotated[DstRule | None, _ANY_CASE] = None
+    missing: _Texts = ()
+    states: _Texts = ()
+    repeats: Annotated[RepeatRule | None, _ANY_CASE] = None
+    censored: Annotated[CensorRule | None, _ANY_CASE] = None
     laboratory: bool = False
     fixed_names: bool = False
-    columns: tuple[Column, ...] = ()
-    names: Mapping[str, str] = field(default_factory=dict)
+    columns: Annotated[tuple[Column, ...], BeforeValidator(_in_order)] = ()
+    names: dict[str, _Text] = Field(default_factory=dict)
     # Not saved: whether it stands under [[lab]].
-    lab: bool = False
+    lab: bool = Field(default=False, exclude=True)
+
+    @model_validator(mode="after")
+    def _roles_agree(self) -> Self:
+        for number, column in enumerate(self.columns, start=1):
+            if not all(1 <= each <= len(self.columns) for each in column.of):
+                raise InputError(f"Column {number}: of must list columns from 1 to {len(self.columns)}.")
+        if self.columns and not self.blocks():
+            raise InputError('No column has role = "value". Give that to the columns of numbers.')
+        for block in self.blocks():
+            if len(times := block.having(Role.TIME)) > 1:
+                raise InputError(
+                    f'Columns {times[0] + 1} and {times[1] + 1} both have role = "time". Make one of them '
+                    '"time of day" or "ignored", or give each list its own block number.'
+                )
+        if len({block.clock() is None for block in self.blocks()}) > 1:
+            raise InputError(
+                'One block has a column with role = "time" and another has none. Give each its own.'
+            )
+        return self
 
     def spell(self, name: str, value: object = ...) -> str:
         """Write a reading option for a message."""
@@ -192,9 +245,9 @@ class TableDescription:
     def changed(self, changes: Mapping[int, Mapping[str, Any]]) -> "TableDescription":
         """Return the description with some fields of some columns replaced."""
         columns = (
-            replace(each, **changes[i]) if i in changes else each for i, each in enumerate(self.columns)
+            each.replace(**changes[i]) if i in changes else each for i, each in enumerate(self.columns)
         )
-        return replace(self, columns=tuple(columns))
+        return self.replace(columns=tuple(columns))
 
     def with_options(self, options: ReadOptions) -> "TableDescription":
         """Return the description with the conventions that the user gave."""
@@ -210,29 +263,29 @@ class TableDescription:
                 Role.RESULT_TIME,
             ):
                 changes[i] = {"format": options.time_format, "zone": ""}
-        return replace(self.changed(changes), **given, lab=options.lab)
+        return self.changed(changes).replace(**given, lab=options.lab)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields that are set, as plain values."""
-        plain = _without_defaults(replace(self, lab=False), keep=("kind", "header_row", "data_row"))
-        if self.timezone is not None:
-            plain["timezone"] = zone_name(self.timezone)
-        plain["columns"] = [
-            {"column": i + 1} | _without_defaults(column, keep=("role",))
-            for i, column in enumerate(self.columns)
+        zone = self.timezone and zone_name(self.timezone)
+        plain = self.replace(timezone=zone, columns=()).model_dump(mode="json", exclude_defaults=True)
+        columns = [
+            {"column": number, **each.model_dump(mode="json", exclude_defaults=True), "role": str(each.role)}
+            for number, each in enumerate(self.columns, start=1)
         ]
-        return plain
+        return {"kind": self.kind, **plain, "header_row": self.header_row, "data_row": self.data_row} | {
+            "columns": columns
+        }
 
-    @classmethod
-    def from_dict(cls, plain: object, *, lab: bool) -> "TableDescription":
-        """Return the description that :meth:`to_dict` gave, checking what a user may have edited."""
-        values = _checked(cls, plain)
-        values["columns"] = tuple(_column(i + 1, each) for i, each in enumerate(values.get("columns", ())))
-        if "timezone" in values:
-            values["timezone"] = as_zone(values["timezone"])
-        description = cls(**values, lab=lab)
-        _check_roles(description)
-        return description
+
+class _DescriptionFile(Schema):
+    """The sections of a description, as TOML and a saved sensor hold them."""
+
+    data: list[TableDescription] = Field(default_factory=list)
+    lab: list[TableDescription] = Field(default_factory=list)
+
+    def description(self) -> "Description":
+        return Description(tuple(self.data), tuple(table.replace(lab=True) for table in self.lab))
 
 
 @dataclass(frozen=True)
@@ -288,40 +341,19 @@ class Description:
     @classmethod
     def load(cls, path: PathLike) -> "Description":
         """Read a description that :meth:`save` wrote, and that may have been edited since."""
-        content = Path(path).read_bytes()
-        try:
-            return cls.from_toml(content.decode("utf-16" if content[:2] == b"\xff\xfe" else "utf-8-sig"))
-        except UnicodeError:
-            raise InputError(f"{Path(path).name} is not UTF-8 text. Save it as UTF-8.") from None
-        except InputError as error:
-            raise InputError(f"{Path(path).name}: {error}") from None
+        return read_toml(path, _DescriptionFile, format=FORMAT).description()
 
     @classmethod
     def from_toml(cls, text: str) -> "Description":
         """Read a description from its text."""
-        try:
-            document = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"The description is not valid TOML: {error}. Mend that line.") from None
-        if (number := document.pop("format", None)) not in (FORMAT, str(FORMAT)):
-            raise InputError(
-                "The description has "
-                f"{'no format number' if number is None else f'format {number!r}'}, and this "
-                f"version reads format {FORMAT}. Save one with 'softsensor inspect --save-description'."
-            )
-        return cls.from_dict(document)
+        sections = parse_toml(text.encode(), "The description")
+        check_format(sections, FORMAT, "The description")
+        return cls.from_dict({name: tables for name, tables in sections.items() if name != "format"})
 
     @classmethod
     def from_dict(cls, sections: Mapping[str, Any]) -> "Description":
         """Read a description from lists of plain values under "data" and "lab"."""
-        found = {}
-        for section, tables in sections.items():
-            if section not in ("data", "lab"):
-                raise InputError(unknown(section, ["data", "lab"], "section"))
-            if not isinstance(tables, list):
-                raise InputError(f"Write the heading of each table as [[{section}]].")
-            found[section] = tuple(TableDescription.from_dict(each, lab=section == "lab") for each in tables)
-        return cls(**found)
+        return validated(_DescriptionFile, dict(sections), "The description").description()
 
 
 DescriptionLike: TypeAlias = Description | PathLike
@@ -354,11 +386,10 @@ def distinct(tables: Iterable[TableDescription]) -> tuple[TableDescription, ...]
         columns = [
             other
             if (own.role, other.role) == (Role.STATE, Role.VALUE)
-            else replace(own, good=own.good or other.good, decimal=own.decimal or other.decimal)
+            else own.replace(good=own.good or other.good, decimal=own.decimal or other.decimal)
             for own, other in zip(first.columns, table.columns, strict=True)
         ]
-        found[layout] = replace(
-            first,
+        found[layout] = first.replace(
             columns=tuple(columns),
             decimal=first.decimal or table.decimal,
             day_first=table.day_first if first.day_first is None else first.day_first,
@@ -367,115 +398,8 @@ def distinct(tables: Iterable[TableDescription]) -> tuple[TableDescription, ...]
     return tuple(found.values())
 
 
-def _defaults(kind: Any) -> dict[str, Any]:
-    return {each.name: {} if each.default is MISSING else each.default for each in fields(kind)}
-
-
-def _without_defaults(record: Any, keep: tuple[str, ...]) -> dict[str, Any]:
-    values = {name: getattr(record, name) for name, default in _defaults(record).items()}
-    defaults = _defaults(record)
-    return {
-        name: list(value) if isinstance(value, tuple) else value.value if isinstance(value, Role) else value
-        for name, value in values.items()
-        if name in keep or value != defaults[name]
-    }
-
-
 def _inline(item: tuple[str, Any]) -> str:
     name, value = item
     if isinstance(value, list):
         return f"{name} = [{', '.join(_inline(('x', each)).removeprefix('x = ') for each in value)}]"
     return tomli_w.dumps({name: value}).rstrip("\n")
-
-
-_KINDS = {
-    str: "text in quotes",
-    int: "a whole number",
-    bool: "true or false",
-    list: "a list",
-    dict: "a table",
-}
-_CHOICES = CHOICES | {
-    "kind": ("text", "workbook", "parquet", "json", "frame"),
-    "role": tuple(Role),
-    "period": ("start", "end"),
-}
-
-
-def _checked(kind: Any, plain: object) -> dict[str, Any]:
-    """Return the fields of a table or a column, refusing unknown names and values of the wrong kind."""
-    if not isinstance(plain, dict):
-        raise InputError(f"{plain!r} stands where a table of settings should. Save the description again.")
-    defaults = {name: default for name, default in _defaults(kind).items() if name != "lab"}
-    values: dict[str, Any] = {}
-    value: Any
-    for name, value in plain.items():
-        if name not in defaults:
-            raise InputError(unknown(name, defaults, "setting"))
-        default = False if name == "day_first" else defaults[name]
-        wanted = (
-            list
-            if isinstance(default, tuple)
-            else str
-            if default is None or name == "role"
-            else type(default)
-        )
-        if name in ("good", "missing", "states", "of") and not isinstance(value, list):
-            value = [value]
-        if type(value) is not wanted or (wanted is int and value < (name == "data_row")):
-            raise InputError(
-                f"{name} must be {_KINDS[wanted]}{', counted from 1' * (wanted is int)}, not {value!r}."
-            )
-        value = str(value).strip().lower() if name in _CHOICES else value
-        if name in _CHOICES and value not in (
-            *_CHOICES[name],
-            *[".,"] * (kind is Column and name == "decimal"),
-        ):
-            raise InputError(f"{name} must be one of {listing(_CHOICES[name], 30)}, not {value!r}.")
-        values[name] = _frozen(name, value)
-    return values
-
-
-def _frozen(name: str, value: Any) -> Any:
-    """Return a list as a tuple, with text for the numbers that users may write among codes and names."""
-    if isinstance(value, list):
-        return tuple(value if name in ("columns", "of", "other_name_rows") else map(str, value))
-    return {key: str(each) for key, each in value.items()} if isinstance(value, dict) else value
-
-
-def _column(number: int, plain: object) -> Column:
-    if isinstance(plain, dict):
-        plain = dict(plain)
-        if plain.pop("column", number) != number:
-            raise InputError(
-                f'Column {number} is missing or out of order. To leave it out, give it role = "ignored".'
-            )
-    try:
-        values = _checked(Column, plain)
-        if values.get("zone"):
-            values["zone"] = as_zone(values["zone"])
-    except InputError as error:
-        raise InputError(f"Column {number}: {error}") from None
-    values["role"] = Role(values.get("role", Role.IGNORED))
-    return Column(**values)
-
-
-def _check_roles(description: TableDescription) -> None:
-    numbers = range(1, len(description.columns) + 1)
-    if not all(type(each) is int for each in description.other_name_rows):
-        raise InputError(f"other_name_rows must list row numbers, not {description.other_name_rows}.")
-    for number, column in enumerate(description.columns, start=1):
-        if not all(type(each) is int and each in numbers for each in column.of):
-            raise InputError(
-                f"Column {number}: of must list columns from 1 to {len(numbers)}, not {column.of}."
-            )
-    if description.columns and not description.blocks():
-        raise InputError('No column has role = "value". Give that to the columns of numbers.')
-    for block in description.blocks():
-        if len(times := block.having(Role.TIME)) > 1:
-            raise InputError(
-                f'Columns {times[0] + 1} and {times[1] + 1} both have role = "time". Make one of them '
-                '"time of day" or "ignored", or give each list its own block number.'
-            )
-    if len({block.clock() is None for block in description.blocks()}) > 1:
-        raise InputError('One block has a column with role = "time" and another has none. Give each its own.')

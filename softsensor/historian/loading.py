@@ -20,7 +20,7 @@ from softsensor.historian.files.sources import Source, expand, in_natural_order,
 from softsensor.historian.files.workbook import Workbook
 from softsensor.historian.frames import from_frame, restore
 from softsensor.historian.layout.sheets import SheetSummary, choose_sheet
-from softsensor.historian.options import Ambiguous, ReadOptions, several
+from softsensor.historian.options import Ambiguous, ReadOptions, read_options, several, spell
 from softsensor.historian.parsing.rules import apart_by_file, with_every_cell
 from softsensor.historian.parsing.tag_names import shortened
 from softsensor.historian.resampling.lab_samples import check_clocks
@@ -69,7 +69,7 @@ class Reading:
                 source, options, Known(amended, options.given()), wanted=wanted, allow_empty=allow_empty
             )
 
-        options = replace(self.options, timezone=zone)
+        options = self.options.replace(timezone=zone)
         try:
             return read_with(options)
         except Ambiguous as doubt:
@@ -77,7 +77,7 @@ class Reading:
                 raise
         # A sample comes again in later files, and must get the same time in each.
         rules: tuple[Literal["earlier", "later"], ...] = ("earlier",) if options.lab else ("later", "earlier")
-        exports = {rule: read_with(replace(options, dst=rule)) for rule in rules}
+        exports = {rule: read_with(options.replace(dst=rule)) for rule in rules}
         rule = min(rules, key=lambda rule: _time_uncovered(exports[rule], *follows))
         warning = f"Times at the change of daylight saving were taken as the {rule} ones."
         return replace(exports[rule], warnings=(*exports[rule].warnings, warning))
@@ -126,7 +126,7 @@ def load(
     skipped = {f"{label}: {error}".removeprefix(": "): error for label, error in empty.items()}
     # A period without results is nothing unusual.
     warnings = [note for note, error in skipped.items() if error.failed or not options.lab]
-    for name in several(options.states) if tables else ():
+    for name in options.texts("states") if tables else ():
         export.find(name)
     return replace(export, notes=(*notes, *skipped, *export.notes), warnings=(*warnings, *export.warnings))
 
@@ -146,7 +146,7 @@ def load_both(
         return process, None
 
     def read_results(zone: Zone) -> Export:
-        own = replace(lab_reading, options=replace(lab_reading.options, lab=True))
+        own = replace(lab_reading, options=read_options(lab_reading.options, lab=True))
         return own.read(lab, zone, wanted=targets, allow_empty=allow_empty)
 
     # The laboratory keeps the plant's clock, unless the user says otherwise.
@@ -182,7 +182,7 @@ def rejection_notes(export: Export, *, lab: bool) -> list[str]:
         f"{causes}{' and others' * (len(rejected) > 8)}."
     )
     if set(CENSORED.values()) & set(rejected):
-        note += f" To use censored results, give {ReadOptions(lab=lab).spell('censored', 'limit')} or 'half'."
+        note += f" To use censored results, give {spell('censored', 'limit', prefix='lab-' * lab)} or 'half'."
     return [note]
 
 
@@ -245,7 +245,7 @@ def _read_all(
         while isinstance(outcome, Ambiguous) and outcome.option and getattr(own, outcome.option) is None:
             if (hint := settled_by(others, outcome.option)) is None:
                 break
-            outcome = read(item, own := replace(own, **{outcome.option: hint}))
+            outcome = read(item, own := own.replace(**{outcome.option: hint}))
         headings = [each.headings for each in described[label]]
         unlike = [each for each in distinct(others) if each.headings not in headings][:3]
         if not isinstance(outcome, NoRows) and any(_is_empty(item, each, options) for each in unlike):
@@ -344,7 +344,7 @@ def _joined(tables: dict[str, ParsedTable], options: ReadOptions, known: Known) 
         parts[label] = _with_full_names(table).renamed(names)
         if table.description is not None:
             changed = {full: name for full, name in names.items() if name != full}
-            descriptions.append(replace(table.description, names={**table.description.names, **changed}))
+            descriptions.append(table.description.replace(names={**table.description.names, **changed}))
         if _is_from_laboratory(label, table.description):
             analyses |= set(parts[label].signals)
     notes, warnings = (

@@ -1,21 +1,18 @@
-"""What a user can say about a file, and how messages name those options."""
+"""What a user can say about a file, and how messages name those options.
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+The command line is built from this module, so it imports no numerical library.
+"""
+
+from collections.abc import Callable, Mapping
 from datetime import tzinfo
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, ClassVar, Literal, TypeAlias
+
+from pydantic import Field, PlainValidator, ValidationError, field_validator
 
 from softsensor.core.errors import InputError
-from softsensor.core.names import listing, unknown
+from softsensor.core.schema import Schema, input_error
 from softsensor.historian.timestamps.zone_names import as_zone
 
-CHOICES: dict[str, tuple[str, ...]] = {
-    "decimal": (".", ","),
-    "layout": ("wide", "long", "pairs"),
-    "dst": ("earlier", "later", "drop"),
-    "repeats": ("first", "last", "mean"),
-    "censored": ("drop", "limit", "half"),
-}
 # The options that say where the table lies in a file, and those that say what its columns are for.
 SHAPE_OPTIONS = ("encoding", "separator", "header_row", "unit_row", "description_row", "data_row")
 ROLE_OPTIONS = (
@@ -24,13 +21,15 @@ ROLE_OPTIONS = (
     *(f"{role}_column" for role in ("time", "tag", "value", "quality", "result_time")),
 )
 
-Layout: TypeAlias = Literal["wide", "long", "pairs"]
-Decimal: TypeAlias = Literal[".", ","]
+DecimalMark: TypeAlias = Literal[".", ","]
 DstRule: TypeAlias = Literal["earlier", "later", "drop"]
 RepeatRule: TypeAlias = Literal["first", "last", "mean"]
 CensorRule: TypeAlias = Literal["drop", "limit", "half"]
+TimeZone: TypeAlias = Annotated[str | tzinfo, PlainValidator(lambda given: as_zone(given))]
+RowNumber: TypeAlias = Annotated[int, Field(ge=0)]
 # A sheet or column by its name, or by its number from 1.
 Choice: TypeAlias = str | int
+Choices: TypeAlias = Choice | list[Choice]
 Spelling: TypeAlias = Callable[..., str]
 
 
@@ -42,11 +41,18 @@ class Ambiguous(InputError):
         self.option = option
 
 
-@dataclass(frozen=True, repr=False)
-class ReadOptions:
-    """The options of :func:`read_historian`, which explains them, as one value for :func:`prepare`.
+def _option(metavar: str, text: str, *flags: str, repeatable: bool = False, **limits: Any) -> Any:
+    """Return a field with its help text. The ``metavar`` "N" marks a number, and "" a pair of switches."""
+    extra: dict[str, Any] = {"metavar": metavar, "flags": list(flags), "repeatable": repeatable}
+    return Field(None, description=text + " Repeatable." * repeatable, json_schema_extra=extra, **limits)
 
-    Each is None by default, which means that it is detected.
+
+class ReadOptions(Schema):
+    """How a file is to be read. Each option is None by default, which means that it is detected.
+
+    These are also the keywords of :func:`read_historian` and :func:`read_lab`, and the flags of every command
+    that reads data. Rows, columns and sheets are counted from 1. The manual's page on file formats lists the
+    values that each option takes.
 
     See Also
     --------
@@ -58,51 +64,108 @@ class ReadOptions:
     ReadOptions(day_first=True, timezone='Europe/Oslo')
     """
 
-    sheet: Choice | Sequence[Choice] | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: Decimal | None = None
-    header_row: int | None = None
-    unit_row: int | None = None
-    description_row: int | None = None
-    data_row: int | None = None
-    names: str | Sequence[str] | None = None
-    layout: Layout | None = None
-    time_column: Choice | Sequence[Choice] | None = None
-    tag_column: Choice | Sequence[Choice] | None = None
-    value_column: Choice | None = None
-    quality_column: Choice | None = None
-    result_time_column: Choice | None = None
-    time_format: str | None = None
-    day_first: bool | None = None
-    timezone: str | tzinfo | None = None
-    dst: DstRule | None = None
-    good_quality: str | int | Sequence[str | int] | None = None
-    missing: str | float | Sequence[str | float] | None = None
-    states: str | Sequence[str] | None = None
-    repeats: RepeatRule | None = None
-    censored: CensorRule | None = None
-    # Not the user's to set: it says which file the options belong to.
-    lab: bool = False
+    sheet: Choices | None = _option("NAME", "Sheet of a workbook, by name or number.", repeatable=True)
+    day_first: bool | None = _option("", "How to read 01/02/2024.", "day-first", "month-first")
+    timezone: TimeZone | None = _option("ZONE", "Zone of the file's clock, such as Europe/Oslo.")
+    dst: DstRule | None = _option("RULE", "For times in doubt at a clock change: earlier, later or drop.")
+    time_format: str | None = _option(
+        "FORMAT", "Such as '%d.%m.%y %H:%M'; or excel, ticks, filetime, s, ms..."
+    )
+    decimal: DecimalMark | None = _option("MARK", "Decimal mark: '.' or ','.")
+    separator: str | None = _option("MARK", "One character, or tab or whitespace.")
+    encoding: str | None = _option("NAME", "Such as cp1252 or shift_jis.")
+    layout: Literal["wide", "long", "pairs"] | None = _option("KIND", "wide, long or pairs.")
+    header_row: RowNumber | None = _option("N", "Row of the names, from 1; 0 for none.")
+    unit_row: RowNumber | None = _option("N", "Row of the units; 0 for none.")
+    description_row: RowNumber | None = _option("N", "Row of the descriptions; 0 for none.")
+    data_row: int | None = _option("N", "First row of data.", ge=1)
+    names: str | list[Choice] | None = _option("A,B,...", "Names for the columns.")
+    time_column: Choices | None = _option(
+        "NAME", "Column of times, or of date and time; or none.", repeatable=True
+    )
+    tag_column: Choices | None = _option("NAME", "Column of tag or analysis names.", repeatable=True)
+    value_column: Choice | None = _option("NAME", "Column of values in a long table.")
+    quality_column: Choice | None = _option("NAME", "Column of quality or status, or none.")
+    result_time_column: Choice | None = _option("NAME", "Column of the times that results arrived, or none.")
+    good_quality: Choices | None = _option(
+        "CODES", "Good codes, such as 0,192; or opc-da, opc-ua, wincc or any."
+    )
+    missing: Choice | float | list[Choice | float] | None = _option(
+        "VALUE", "A number or text that means no value.", repeatable=True
+    )
+    states: Choices | None = _option("NAME", "A tag that holds states.", "state", repeatable=True)
+    repeats: RepeatRule | None = _option("RULE", "For several values at one time: first, last or mean.")
+    censored: CensorRule | None = _option("RULE", "For results such as <0.01: drop, limit or half.")
+
+    # Whether these are the options of the laboratory's file.
+    lab: ClassVar[bool] = False
+
+    def __init__(self, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            raise input_error(error, options, spell=self.spell_key) from None
+
+    # Within a larger file, pydantic then validates these keys itself, and reports them with all the others.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _plain_values(cls, value: Any) -> Any:
+        """Take NumPy's numbers as Python's, and any collection as a list."""
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, str | Mapping) or not hasattr(value, "__iter__"):
+            return value
+        return [each.tolist() if hasattr(each, "tolist") else each for each in value if each is not None]
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        return name and as_encoding(name)
 
     def __repr__(self) -> str:
         return f"ReadOptions({', '.join(f'{name}={value!r}' for name, value in self.given().items())})"
 
     def given(self) -> dict[str, Any]:
-        """Return the options that are set."""
-        return {name: getattr(self, name) for name in OPTION_NAMES if getattr(self, name) is not None}
+        """Return the reading options that are set."""
+        return {name: value for name in OPTION_NAMES if (value := getattr(self, name)) is not None}
 
     def texts(self, name: str) -> tuple[str, ...]:
         """Return an option that takes none, one or several values as text."""
         return tuple(map(str, several(getattr(self, name))))
 
-    def spell(self, name: str, value: object = ...) -> str:
+    @classmethod
+    def spell(cls, name: str, value: object = ...) -> str:
         """Write an option as both Python and the command line take it."""
-        return spell(name, value, prefix="lab-" if self.lab else "")
+        return spell(name, value, prefix="lab-" * cls.lab, flag="state" * (name == "states"))
+
+    @classmethod
+    def spell_key(cls, key: str) -> str:
+        """Write a key in that way if it is one of the options."""
+        return cls.spell(key) if key in OPTION_NAMES else key
 
 
-OPTION_NAMES = tuple(field.name for field in fields(ReadOptions) if field.name != "lab")
+class _LabOptions(ReadOptions):
+    lab: ClassVar[bool] = True
+
+
+OPTION_NAMES = tuple(ReadOptions.model_fields)
 Options: TypeAlias = ReadOptions | Mapping[str, Any]
+
+
+def read_options(given: Options | None, *, lab: bool) -> ReadOptions:
+    """Check a user's options for the process data, or for the laboratory's file."""
+    given = given.given() if isinstance(given, ReadOptions) else given or {}
+    return (_LabOptions if lab else ReadOptions)(**given)
+
+
+def as_encoding(name: str) -> str:
+    """Return the name of a text encoding, or refuse it."""
+    try:
+        "".encode(name)
+    except (LookupError, ValueError):
+        raise InputError(f"{name!r} is not a text encoding; try 'cp1252' or 'utf-8'.") from None
+    return name
 
 
 def spell(name: str, value: object = ..., *, prefix: str = "", flag: str = "") -> str:
@@ -115,36 +178,6 @@ def spell(name: str, value: object = ..., *, prefix: str = "", flag: str = "") -
         return f"{name}={value} ({flag if value else f'--{prefix}{opposite}'})"
     plain = str(value).replace("-", "").replace("/", "").replace("_", "").isalnum()
     return f"{name}={value!r} ({flag} {value if plain else repr(value)})"
-
-
-def read_options(given: Options | None, *, lab: bool) -> ReadOptions:
-    """Check a user's options."""
-    given = given.given() if isinstance(given, ReadOptions) else given or {}
-    for name in given:
-        if name not in OPTION_NAMES:
-            raise InputError(unknown(name, OPTION_NAMES, "reading option"))
-    options = ReadOptions(**given, lab=lab)
-    for name, choices in CHOICES.items():
-        if getattr(options, name) not in (None, *choices):
-            raise InputError(
-                f"{options.spell(name)} must be one of {listing(choices)}, not {getattr(options, name)!r}."
-            )
-    for name, least in {"header_row": 0, "unit_row": 0, "description_row": 0, "data_row": 1}.items():
-        row = getattr(options, name)
-        if row is not None and (not isinstance(row, int) or row < least):
-            raise InputError(f"{options.spell(name)} is a row number, counted from 1; got {row!r}.")
-    if options.day_first not in (None, True, False):
-        raise InputError(f"day_first must be True or False, not {options.day_first!r}.")
-    try:
-        "".encode(options.encoding or "ascii")
-    except LookupError:
-        raise InputError(
-            f"{options.encoding!r} is not a text encoding; try {options.spell('encoding', 'cp1252')}."
-        ) from None
-    if options.timezone is None:
-        return options
-    example = f"{options.spell('timezone', 'Europe/Oslo')} or '+01:00'"
-    return replace(options, timezone=as_zone(options.timezone, example))
 
 
 def several(value: Any) -> list[Any]:

@@ -90,7 +90,7 @@ def parse(
     followed: bool,
 ) -> ParsedTable:
     """Complete a description and parse by it. Unless it is ``followed``, its columns have no roles yet."""
-    description = replace(description, file=document.name).with_options(options)
+    description = description.replace(file=document.name).with_options(options)
     whole = document.cells(sheet, description)
     keys, whole.bookkeeping = declared_columns(sheet, description)
     whole.keys = (*whole.keys, *keys)
@@ -141,7 +141,7 @@ def _fitting(
     """Yield the known descriptions that have this table's headings: in the same rows, or else in others."""
     given = {name: getattr(options, name) for name in SHAPE_OPTIONS if getattr(options, name) is not None}
     tables = [
-        replace(each, sheet=sheet, **given)
+        each.replace(sheet=sheet, **given)
         for each in known.tables
         if each.columns and each.kind == document.kind
     ]
@@ -163,7 +163,7 @@ def _fitting(
                 # Another separator is the sign of other regional settings, and so of other dates and
                 # decimals.
                 if found.separator == description.separator:
-                    yield replace(description, **shape), document.sheet(found)
+                    yield description.replace(**shape), document.sheet(found)
 
 
 def _skips_data(sheet: Sheet, description: TableDescription) -> bool:
@@ -201,7 +201,7 @@ def _edited_shape(document: Document, sheet: str, known: Known) -> dict[str, Any
             return {name: value for name, value in stated.items() if (name, value) != ("data_row", 1)}
         if (each.kind, each.file) != (document.kind, document.name):
             continue
-        rows = _sheet_as_described(document, replace(each, sheet=sheet))
+        rows = _sheet_as_described(document, each.replace(sheet=sheet))
         if rows and not isinstance(rows, Table) and not has_headings(rows, each):
             names = [cell for cell in rows.top.row(each.header_row) if kind_of(cell) is Kind.TEXT]
             if len(names) >= max(len(each.columns) / 2, 2):
@@ -251,7 +251,7 @@ def _with_hints(
         ]
         if (hint := settled_by(alike, doubt.option)) is None:
             raise
-        return _with_hints(document, sheet, replace(options, **{doubt.option: hint}), known, lone_name)
+        return _with_hints(document, sheet, options.replace(**{doubt.option: hint}), known, lone_name)
 
 
 def settled_by(descriptions: list[TableDescription], option: str) -> Any:

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -50,7 +49,7 @@ def test_options_reach_their_own_file(tmp_path):
 def test_every_reading_option_has_a_flag_for_both_files():
     command = typer.main.get_command(app).commands["inspect"]
     names = {parameter.name for parameter in command.params}
-    for option in {field.name for field in fields(ReadOptions)} - {"lab"}:
+    for option in ReadOptions.model_fields:
         assert {f"data__{option}", f"lab__{option}"} <= names
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -122,15 +122,15 @@ def test_another_header_row_or_a_description_without_columns_is_followed(write):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 2", "format 2, and this version reads format 1"),
-        ("format = 1", "", "no format number"),
+        ("format = 1", "format = 2", "reads format 1, not 2"),
+        ("format = 1", "", "Give format = 1"),
         ("[[data]]", "[data]", r"\[\[data\]\]"),
         ("day_first = true", "dayfirst = true", "Did you mean 'day_first'"),
         ("day_first = true", 'day_first = "yes"', "true or false"),
         ("day_first = true", "day_first = ", "not valid TOML"),
         ("day_first = true", 'timezone = "Mars"', "not a time zone"),
-        ("data_row = 4", "data_row = 0", "counted from 1"),
-        ('role = "state"', 'role = "status"', "Column 4: role must be one of"),
+        ("data_row = 4", "data_row = 0", "data_row: Expected a number of at least 1"),
+        ('role = "state"', 'role = "status"', r"columns\[4\]\.role: Expected 'time'"),
         ('role = "state"', 'role = "quality", of = [9]', "Column 4: of must list"),
         ('role = "state"', 'role = "time"', "Columns 1 and 4 both"),
         ("column = 3", "column = 4", "Column 3 is missing"),
@@ -138,7 +138,7 @@ def test_another_header_row_or_a_description_without_columns_is_followed(write):
 )
 def test_a_mistaken_edit_is_explained(write, described, old, new, message):
     assert old in described
-    with pytest.raises(InputError, match=f"plant.toml: .*{message}"):
+    with pytest.raises(InputError, match=f"plant.toml.*{message}"):
         read_historian(write(TRAINING), description=write(described.replace(old, new), "plant.toml"))
 
 
@@ -202,8 +202,45 @@ def test_quality_codes_keep_their_meaning_on_a_day_that_does_not_show_it(write):
     assert read_historian(write(heading + "A,2024-03-14,1,0"), description=described)["A"].count() == 1
 
 
+RELEASED = Path(__file__).with_name("released")
+WESTERN = "Anlage 3\r\nDatum;Uhrzeit;Rücklauf;Status;Pumpe\r\n;;°C;;\r\n" + "".join(
+    f"01/04/2024;{row};AN\r\n" for row in ("08:00;3,125;192", "09:00;-99;192", "10:00;2;0")
+)
+RESULTS = LAB.replace(",", "\t") + "01/04/2024 08:00\tTop\tS\t<4\tµg/l\n"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_description_of_release_0_2_settles_all_that_it_did(write, encoding):
+    described = RELEASED / "description-0.2.toml"
+    tags = read_historian(write(WESTERN, encoding=encoding), description=described)
+    assert first_row(tags) == (APRIL.tz_localize("Europe/Berlin"), 3.125, "AN")
+    assert tags.attrs["rejected"]["Rücklauf"] == {"-99": 1, "bad quality": 1}
+    results = read_lab(write(RESULTS, "lab.csv", "utf-16"), description=described)
+    assert (results["S"].tolist(), results.attrs["units"]) == ([2], {"S": "µg/l"})
+
+
+def test_a_sensor_of_release_0_2_reads_its_files_as_it_did(write):
+    recipe = json.loads((RELEASED / "recipe-0.2.json").read_text())
+    files = write(WESTERN, encoding="cp1252"), write(RESULTS, "lab.csv", "utf-16")
+    found = load_in_service(*files, recipe, targets=["S"], tags=["Rücklauf"])
+    np.testing.assert_array_equal(found.process.signals["Rücklauf"].values, [3.125, np.nan, np.nan])
+    assert found.results[["sampled", "value"]].to_numpy().tolist() == [
+        [APRIL.tz_localize("Europe/Berlin"), 2]
+    ]
+
+
+def test_options_may_be_any_collection_or_numpy_number():
+    options = ReadOptions(header_row=np.int64(2), names=pd.Index(["t", "A"]), missing=(np.float32(-1), "n/a"))
+    assert options.given() == {"header_row": 2, "names": ["t", "A"], "missing": [-1.0, "n/a"]}
+
+
+def test_every_wrong_option_is_named_with_its_flag(write):
+    with pytest.raises(InputError, match=r"(?s)--lab-dst.*--lab-header-row.*Did you mean 'sheet'"):
+        read_lab(write(LAB), dst="first", header_row=-1, shet=1)
+
+
 def test_editors_can_see_every_reading_option():
-    options = {field.name: field.type for field in fields(ReadOptions) if field.name != "lab"}
+    options = {name: field.annotation for name, field in ReadOptions.model_fields.items()}
     for read in (read_historian, read_lab):
         parameters = inspect.signature(read).parameters
         assert {name: parameters[name].annotation for name in options} == options

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from softsensor.core.errors import InputError
+from softsensor.historian.options import OPTION_NAMES, ReadOptions
 
 if TYPE_CHECKING:
     from softsensor.historian import PreparedData
@@ -52,32 +53,16 @@ _PREPARING = (
     _Option("held", bool, None, "Whether the target is a held analyser value.", ("held", "not-held")),
     _Option("steady_only", bool, None, "Use only samples taken in steady operation."),
 )
-_READING = (
-    _Option("sheet", list[str], "NAME", "Sheet of a workbook, by name or number. Repeatable."),
-    _Option("day_first", bool, None, "How to read 01/02/2024.", ("day-first", "month-first")),
-    _Option("timezone", str, "ZONE", "Zone of the file's clock, such as Europe/Oslo."),
-    _Option("dst", str, "RULE", "For times in doubt at a clock change: earlier, later or drop."),
-    _Option("time_format", str, "FORMAT", "Such as '%d.%m.%y %H:%M'; or excel, ticks, filetime, s, ms..."),
-    _Option("decimal", str, "MARK", "Decimal mark: '.' or ','."),
-    _Option("separator", str, "MARK", "One character, or tab or whitespace."),
-    _Option("encoding", str, "NAME", "Such as cp1252 or shift_jis."),
-    _Option("layout", str, "KIND", "wide, long or pairs."),
-    _Option("header_row", int, "N", "Row of the names, from 1; 0 for none."),
-    _Option("unit_row", int, "N", "Row of the units; 0 for none."),
-    _Option("description_row", int, "N", "Row of the descriptions; 0 for none."),
-    _Option("data_row", int, "N", "First row of data."),
-    _Option("names", str, "A,B,...", "Names for the columns."),
-    _Option("time_column", list[str], "NAME", "Column of times, or none. Twice for date and time."),
-    _Option("tag_column", list[str], "NAME", "Column of tag or analysis names. Repeatable."),
-    _Option("value_column", str, "NAME", "Column of values in a long table."),
-    _Option("quality_column", str, "NAME", "Column of quality or status, or none."),
-    _Option("result_time_column", str, "NAME", "Column of the times that results arrived, or none."),
-    _Option("good_quality", str, "CODES", "Good codes, such as 0,192; or opc-da, opc-ua, wincc or any."),
-    _Option("missing", list[str], "VALUE", "A number or text that means no value. Repeatable."),
-    _Option("states", list[str], "NAME", "A tag that holds states. Repeatable.", ("state",)),
-    _Option("repeats", str, "RULE", "For several values at one time: first, last or mean."),
-    _Option("censored", str, "RULE", "For results such as <0.01: drop, limit or half."),
-)
+
+
+def _reading_option(name: str) -> _Option:
+    field = ReadOptions.model_fields[name]
+    usage: Any = field.json_schema_extra
+    kind = list[str] if usage["repeatable"] else {"N": int, "": bool}.get(usage["metavar"], str)
+    return _Option(name, kind, usage["metavar"] or None, field.description or "", tuple(usage["flags"]))
+
+
+_READING = tuple(map(_reading_option, OPTION_NAMES))
 _GROUPS = (
     ("preparing", _PREPARING, "", "Preparing the data"),
     ("data", _READING, "", "Reading the data (detected unless given)"),

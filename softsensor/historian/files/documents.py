@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from softsensor.core.errors import InputError
-from softsensor.historian.description import TableDescription
+from softsensor.historian.description import FileKind, TableDescription
 from softsensor.historian.files.archives import File
 from softsensor.historian.files.cells import Cells, NoRows, Table
 from softsensor.historian.files.dialect import WESTERN, as_separator, open_text
@@ -40,7 +40,7 @@ class Document:
         self.file = item if isinstance(item, File) else None
         self.frame = item if isinstance(item, pd.DataFrame) else None
         self.workbook: Workbook | None = None
-        self.kind = "frame" if self.file is None else _kind(self.file, options)
+        self.kind: FileKind = "frame" if self.file is None else _kind(self.file, options)
         if self.file and self.kind == "parquet":
             self.frame = read_parquet(self.file)
         if self.file and self.kind == "workbook":
@@ -121,7 +121,7 @@ def headings_of(sheet: Sheet, description: TableDescription) -> tuple[str, ...]:
     return tuple(" ".join(" | ".join(row).split()).rstrip(" |") for row in rows)
 
 
-def _kind(file: File, options: ReadOptions) -> str:
+def _kind(file: File, options: ReadOptions) -> FileKind:
     start = file.start()
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return "workbook"

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +33,7 @@ def read_table(path: PathLike, sheet: str | int | None = None) -> pd.DataFrame:
         table = document.cells(rows, description)
         if table.warnings:
             raise InputError(f"{table.warnings[0]} Mend that row.")
-        description = replace(
-            description, columns=tuple(replace(c, role=Role.VALUE) for c in description.columns)
-        )
+        description = description.changed({i: {"role": Role.VALUE} for i in range(len(table.columns))})
         description = with_decimal_marks(table, description, stated=False)
     used = [i for i, cells in enumerate(table.columns) if table.names[i] or cells.sample]
     columns = []

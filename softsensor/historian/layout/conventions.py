@@ -6,7 +6,6 @@ raises if the file contradicts it.
 
 import re
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -115,7 +114,7 @@ def with_decimal_marks(table: Table, description: TableDescription, *, stated: b
     usual = everywhere.most_common(1)[0][0] if everywhere else None
     marks = {i: _marks(table, description, i, +own[i] or everywhere) for i in columns}
     changes = {i: {"decimal": mark} for i, mark in marks.items() if mark not in ("", usual)}
-    return replace(description.changed(changes), decimal=usual)
+    return description.changed(changes).replace(decimal=usual)
 
 
 def _marks(table: Table, description: TableDescription, column: int, proofs: Counter[str]) -> str:

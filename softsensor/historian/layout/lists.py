@@ -43,7 +43,7 @@ def with_roles(table: Table, description: TableDescription, options: ReadOptions
             changes[i] = changes.get(i, {}) | {"role": Role.EMPTY, "of": ()}
     laboratory = options.lab or any(layout.laboratory for _, layout in lists)
     fixed = options.tag_column is not None or options.layout == "wide"
-    description = replace(description.changed(changes), laboratory=laboratory, fixed_names=fixed)
+    description = description.changed(changes).replace(laboratory=laboratory, fixed_names=fixed)
     return _with_naming(description, table, shorten=options.tag_column is None)
 
 
@@ -82,7 +82,7 @@ def _side_by_side(table: Table, rows: Mask, options: ReadOptions) -> list[_List]
     )
     if by_number or options.layout == "wide" or table.keys:
         return []
-    options = replace(options, layout=None if options.layout == "pairs" else options.layout)
+    options = options.replace(layout=None if options.layout == "pairs" else options.layout)
     table = replace(table, names=list(map(_without_number, table.names)))
     for shared, segments in _cuts(table):
         try:

@@ -21,28 +21,27 @@ from softsensor.historian.vocabulary import names_time, unit_in_name
 
 def find_shape(document: Document, sheet_name: str, options: ReadOptions) -> tuple[TableDescription, Sheet]:
     """Return a description in which no column has a role yet, and the sheet that it describes."""
-    description = TableDescription(document.name, document.kind, sheet_name, lab=options.lab)
+    description = TableDescription(file=document.name, kind=document.kind, sheet=sheet_name, lab=options.lab)
     if document.kind == "text":
         text = document.text(encoding := document.find_encoding())
         separator = find_separator(text, options)
-        description = replace(description, encoding=encoding, separator=separator_name(separator))
+        description = description.replace(encoding=encoding, separator=separator_name(separator))
         sheet: Sheet = text.split_at(separator)
     else:
         sheet = document.sheet(description)
     if isinstance(sheet, Table):
         names = sheet.names if options.names is None else given_names(options, len(sheet.names))
-        description = replace(description, columns=tuple(Column(n, unit=unit_in_name(n)) for n in names))
+        description = description.replace(columns=tuple(Column(name=n, unit=unit_in_name(n)) for n in names))
     else:
         description = _with_header(description, sheet, options)
     own = {column.name.casefold() for column in description.columns}
     partitions = tuple(
         n for n in (document.file.partitions if document.file else ()) if n.casefold() not in own
     )
-    return replace(
-        description,
+    return description.replace(
         headings=headings_of(sheet, description),
         partitions=partitions,
-        columns=(*description.columns, *map(Column, partitions)),
+        columns=(*description.columns, *(Column(name=name) for name in partitions)),
     ), sheet
 
 
@@ -57,17 +56,16 @@ def _with_header(description: TableDescription, sheet: Sheet, options: ReadOptio
         sample = sheet.sample(header.data_row)
         header, width = _fit_width(header, sample, sheet.separator, options)
         marks = proven_marks(pa.array([cell for row in sample for cell in row], pa.string()))
-        description = replace(description, decimal=next(iter(marks)) if len(marks) == 1 else None)
+        description = description.replace(decimal=next(iter(marks)) if len(marks) == 1 else None)
     headings = ([*row, *[""] * width][:width] for row in (header.names, header.units, header.descriptions))
-    return replace(
-        description,
+    return description.replace(
         header_row=header.header_row,
         other_name_rows=header.other_name_rows,
         unit_row=header.unit_row,
         description_row=header.description_row,
         data_row=header.data_row,
         columns=tuple(
-            Column(name, unit=unit or unit_in_name(name), description=text)
+            Column(name=name, unit=unit or unit_in_name(name), description=text)
             for name, unit, text in zip(*headings, strict=True)
         ),
     )

@@ -1,7 +1,6 @@
 """How a column writes its times: as a count or as text, in which order, and in which zone."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +70,7 @@ def with_time_formats(table: Table, description: TableDescription, *, followed: 
             if isinstance(written, WrittenTimes):
                 stated = {"day": True, "month": False}.get(_stated_order(heading))
                 order = day_order(table, clock.column, written, description, stated, _witnesses(table, block))
-                description = replace(description, day_first=order)
+                description = description.replace(day_first=order)
         if not followed:
             description = description.changed(_zone(table, clock, description, heading))
     return description

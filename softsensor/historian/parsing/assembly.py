@@ -244,7 +244,7 @@ def _arrivals(
             clock, utc_offset=sampling.utc_offset if clock.utc_offset is None else clock.utc_offset
         )
         description = description.changed({clock.column: {"zone": block.columns[sampling.column].zone}})
-    arrivals, own_zone = settle_zone(stamps, table, clock, None, replace(description, dst="later"))
+    arrivals, own_zone = settle_zone(stamps, table, clock, None, description.replace(dst="later"))
     if known.any() and (own_zone is None) != (zone is None):
         raise InputError(
             f"Only one of the sample and result times has a zone. Give {description.spell('timezone')}."

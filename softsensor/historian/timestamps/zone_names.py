@@ -94,7 +94,7 @@ def offset_hours(text: str) -> float | None:
     return hours if found["sign"] == "+" else -hours
 
 
-def as_zone(given: str | tzinfo, remedy: str = "'Europe/Oslo' or '+01:00'") -> str | tzinfo:
+def as_zone(given: str | tzinfo) -> str | tzinfo:
     """Return a user's zone in the one spelling that pandas reads rightly."""
     if isinstance(given, tzinfo):
         return given
@@ -105,7 +105,9 @@ def as_zone(given: str | tzinfo, remedy: str = "'Europe/Oslo' or '+01:00'") -> s
         return offset_name(hours)
     if zone := _iana().get(text.removeprefix("dateutil/").casefold()) or _WINDOWS.get(text.casefold()):
         return zone
-    raise InputError(f"{given!r} is not a time zone. Give a name or an offset, such as {remedy}.")
+    raise InputError(
+        f"{given!r} is not a time zone. Give a name or an offset, such as 'Europe/Oslo' or '+01:00'."
+    )
 
 
 def zone_name(zone: str | tzinfo) -> str:
