@@ -112,7 +112,7 @@ def _in_order(columns: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Clock:
+class ClockColumns:
     """The positions of the columns that make up one time."""
 
     column: int
@@ -128,7 +128,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnBlock:
     """One list in a table: values with the times and tag names that they share. Positions count from 0."""
 
     columns: Mapping[int, Column]
@@ -162,7 +162,7 @@ class Block:
         last = max([*self.keys, *(clock.parts if clock else ())], default=-1)
         return [i for i in self.columns if i <= last]
 
-    def clock(self, role: Role = Role.TIME) -> Clock | None:
+    def clock(self, role: Role = Role.TIME) -> ClockColumns | None:
         """Return the time of the rows, or that of the results' arrival."""
         if (column := self.first(role)) is None:
             return None
@@ -172,7 +172,9 @@ class Block:
             return next(own, None)
 
         calendar = tuple(i for i in map(part, CALENDAR) if i is not None)
-        return Clock(column, part(Role.TIME_OF_DAY), calendar, part(Role.HALF_DAY), part(Role.UTC_OFFSET))
+        return ClockColumns(
+            column, part(Role.TIME_OF_DAY), calendar, part(Role.HALF_DAY), part(Role.UTC_OFFSET)
+        )
 
 
 class TableDescription(Schema):
@@ -232,14 +234,14 @@ class TableDescription(Schema):
         """Return a column's decimal mark, or both if it mixes them."""
         return self.columns[column].decimal or self.decimal or "."
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[ColumnBlock]:
         """Return the lists that hold values. A column of block 0 belongs to each."""
         shared = {i: column for i, column in enumerate(self.columns) if column.block == 0}
         own: dict[int, dict[int, Column]] = {}
         for i, column in enumerate(self.columns):
             if column.block:
                 own.setdefault(column.block, dict(shared))[i] = column
-        blocks = [Block(dict(sorted(columns.items()))) for columns in own.values()]
+        blocks = [ColumnBlock(dict(sorted(columns.items()))) for columns in own.values()]
         return [block for block in blocks if block.values]
 
     def changed(self, changes: Mapping[int, Mapping[str, Any]]) -> "TableDescription":

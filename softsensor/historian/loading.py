@@ -14,17 +14,17 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian.description import TableDescription, distinct
 from softsensor.historian.files.archives import File, unpack
-from softsensor.historian.files.cells import NoRows, Table
+from softsensor.historian.files.cells import CellTable, NoRows
 from softsensor.historian.files.documents import Document
 from softsensor.historian.files.sources import Source, expand, in_natural_order, series_names, with_partitions
 from softsensor.historian.files.workbook import Workbook
 from softsensor.historian.frames import from_frame, restore
 from softsensor.historian.layout.sheets import SheetSummary, choose_sheet
 from softsensor.historian.options import Ambiguous, ReadOptions, read_options, several, spell
+from softsensor.historian.ordering import merge
 from softsensor.historian.parsing.rules import apart_by_file, with_every_cell
 from softsensor.historian.parsing.tag_names import shortened
 from softsensor.historian.resampling.lab_samples import check_clocks
-from softsensor.historian.resampling.ordering import merge
 from softsensor.historian.sheet_reading import Known, ParsedTable, has_headings, read_sheet, settled_by
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import Zone
@@ -45,7 +45,7 @@ class _Item:
 
 
 @dataclass(frozen=True)
-class Reading:
+class SourceReading:
     """The options for a source, and what is known of its layout.
 
     ``amend`` may correct what was detected, and the source is then read again by its descriptions.
@@ -135,8 +135,8 @@ def load_both(
     data: Source,
     lab: Source | None,
     targets: list[str],
-    reading: Reading,
-    lab_reading: Reading,
+    reading: SourceReading,
+    lab_reading: SourceReading,
     *,
     allow_empty: bool = False,
 ) -> tuple[Export, Export | None]:
@@ -264,7 +264,7 @@ def _is_empty(item: _Item, description: TableDescription, options: ReadOptions) 
     """Say whether a file has another's headings, and nothing below them."""
     try:
         document = Document(item.source, options)
-        if document.kind != description.kind or isinstance(sheet := document.sheet(description), Table):
+        if document.kind != description.kind or isinstance(sheet := document.sheet(description), CellTable):
             return False
     except InputError:
         return False

@@ -16,7 +16,7 @@ from softsensor.historian.diagnostics.data_summary import assess
 from softsensor.historian.diagnostics.faults import Limits
 from softsensor.historian.files.sources import Source, fingerprints
 from softsensor.historian.frames import describe
-from softsensor.historian.loading import Reading, load_both, rejection_notes
+from softsensor.historian.loading import SourceReading, load_both, rejection_notes
 from softsensor.historian.options import Options, read_options, several
 from softsensor.historian.reading import warn_of
 from softsensor.historian.recipe import Recipe, fitted_to_sensor
@@ -170,7 +170,7 @@ def align(
     >>> X["T5"].tolist(), y["xB"].tolist()
     ([80.0, 80.0, 81.0], [nan, 0.01, nan])
     """
-    process, results = load_both(tags, lab, [], Reading(), Reading())
+    process, results = load_both(tags, lab, [], SourceReading(), SourceReading())
     warn_of(_warnings(process, results), stacklevel=3)
     process, results, notes = _in_period(process, results, start, end)
     inputs = choose_tags(process, [], None, [], notes, keep_empty=True)
@@ -434,11 +434,11 @@ def load_in_service(
 
 def _readings(
     reading: Options | None, lab_reading: Options | None, described: Description, trained: Recipe
-) -> list[Reading]:
+) -> list[SourceReading]:
     """Return how to read the data and the results: by the user's description, or else as in training."""
     remembered = Description.from_dict({"data": trained.data, "lab": trained.lab})
     return [
-        Reading(read_options(given, lab=lab), Known(own or kept, earlier, edited=bool(own)))
+        SourceReading(read_options(given, lab=lab), Known(own or kept, earlier, edited=bool(own)))
         for lab, given, own, kept, earlier in (
             (False, reading, described.data, remembered.data, trained.reading),
             (True, lab_reading, described.lab, remembered.lab, trained.lab_reading),

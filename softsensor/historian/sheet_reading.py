@@ -9,18 +9,18 @@ from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian.description import Role, TableDescription
-from softsensor.historian.files.cells import NoRows, Table
+from softsensor.historian.files.cells import CellTable, NoRows
 from softsensor.historian.files.dialect import WESTERN
 from softsensor.historian.files.documents import Document, Sheet, headings_of
 from softsensor.historian.layout.conventions import with_conventions, with_fill_down
 from softsensor.historian.layout.lists import with_roles, with_tag
 from softsensor.historian.layout.shape import declared_columns, find_shape
 from softsensor.historian.options import ROLE_OPTIONS, SHAPE_OPTIONS, Ambiguous, ReadOptions, read_options
+from softsensor.historian.ordering import in_order
 from softsensor.historian.parsing.assembly import assemble, layout_notes, read_blocks
 from softsensor.historian.parsing.rules import apart_by_column, count_cells, telling_column
 from softsensor.historian.parsing.special_rows import standing_alone
 from softsensor.historian.parsing.tag_names import TagName
-from softsensor.historian.resampling.ordering import in_order
 from softsensor.historian.signals import Export, fold
 from softsensor.historian.values.kinds import Kind, kind_of
 
@@ -113,7 +113,7 @@ def parse(
     pieces = apart_by_column(pieces, table)
 
     above = _cells_above(sheet, description)
-    notes = [*_shape_notes(sheet, description, table), *table.notes[:1] * isinstance(sheet, Table)]
+    notes = [*_shape_notes(sheet, description, table), *table.notes[:1] * isinstance(sheet, CellTable)]
     notes += [*layout_notes(table, description), *table.notes, *table.warnings]
     export = Export(
         {str(piece.name): piece.signal for piece in pieces},
@@ -168,7 +168,7 @@ def _fitting(
 
 def _skips_data(sheet: Sheet, description: TableDescription) -> bool:
     """Say whether rows with times stand between the header and the described start of the data."""
-    if isinstance(sheet, Table):
+    if isinstance(sheet, CellTable):
         return False
     last = max(
         description.header_row,
@@ -202,7 +202,7 @@ def _edited_shape(document: Document, sheet: str, known: Known) -> dict[str, Any
         if (each.kind, each.file) != (document.kind, document.name):
             continue
         rows = _sheet_as_described(document, each.replace(sheet=sheet))
-        if rows and not isinstance(rows, Table) and not has_headings(rows, each):
+        if rows and not isinstance(rows, CellTable) and not has_headings(rows, each):
             names = [cell for cell in rows.top.row(each.header_row) if kind_of(cell) is Kind.TEXT]
             if len(names) >= max(len(each.columns) / 2, 2):
                 return stated | {
@@ -279,15 +279,15 @@ def _difference(old: TableDescription, new: TableDescription) -> str:
 
 
 def _cells_above(sheet: Sheet, description: TableDescription) -> int:
-    if isinstance(sheet, Table):
+    if isinstance(sheet, CellTable):
         return 0
     return sum(
         bool(cell) for row in sheet.top.rows[: sheet.top.position(description.data_row)] for cell in row
     )
 
 
-def _shape_notes(sheet: Sheet, description: TableDescription, table: Table) -> Iterator[str]:
-    if isinstance(sheet, Table):
+def _shape_notes(sheet: Sheet, description: TableDescription, table: CellTable) -> Iterator[str]:
+    if isinstance(sheet, CellTable):
         return
     if description.kind == "text":
         assumed = f"Windows-1252 (assumed; see {description.spell('encoding')})"

@@ -13,7 +13,7 @@ import pyarrow as pa
 from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.historian.files.cells import Cells, Codes, Table, code_type, encode, per_row
+from softsensor.historian.files.cells import Cells, CellTable, Codes, code_type, encode, per_row
 from softsensor.historian.files.dialect import WHITESPACE, split
 from softsensor.historian.files.fields import Fields, delimited, spaced
 from softsensor.historian.options import Spelling
@@ -61,7 +61,7 @@ class BlockReader:
         self._astray: list[tuple[int, list[str]]] = []
         self._cut = False
 
-    def read(self, blocks: Iterable[bytes], size: int, names: list[str], first_row: int) -> Table:
+    def read(self, blocks: Iterable[bytes], size: int, names: list[str], first_row: int) -> CellTable:
         """Return the table in UTF-8 ``blocks`` that hold whole rows, about ``size`` bytes in all."""
         self._row = first_row
         numeric, others = np.flatnonzero(self._numeric), np.flatnonzero(~self._numeric).tolist()
@@ -86,9 +86,9 @@ class BlockReader:
             rows, self._row = rows + count, self._row + count
         columns = {i: (stamps.get(i) or texts[i]).cells(rows) for i in others}
         columns.update(zip(numeric.tolist(), strays.cells(numbers[:, :rows]), strict=True))
-        return self._with_account(Table([columns[i] for i in range(self._width)], names, first_row))
+        return self._with_account(CellTable([columns[i] for i in range(self._width)], names, first_row))
 
-    def _with_account(self, table: Table) -> Table:
+    def _with_account(self, table: CellTable) -> CellTable:
         """Say which rows were mended or left out."""
         if self._short:
             table.notes.append(

@@ -153,7 +153,7 @@ class Cells:
 
 
 @dataclass
-class Table:
+class CellTable:
     """Columns with their headings, and what is found out about them on the way to signals.
 
     ``first_row`` is the file's number for the first row of data, and ``headings`` its own row of names.
@@ -207,7 +207,7 @@ class Table:
             filled |= self.columns[column].filled()
         return filled
 
-    def part(self, columns: Sequence[int], rows: Mask) -> "Table":
+    def part(self, columns: Sequence[int], rows: Mask) -> "CellTable":
         """Return some columns and rows as a table of their own, for detection."""
         kept = None if rows.all() else np.flatnonzero(rows)
         return replace(

@@ -11,7 +11,7 @@ import pyarrow as pa
 from softsensor.core.errors import InputError
 from softsensor.historian.description import FileKind, TableDescription
 from softsensor.historian.files.archives import File
-from softsensor.historian.files.cells import Cells, NoRows, Table
+from softsensor.historian.files.cells import Cells, CellTable, NoRows
 from softsensor.historian.files.dialect import WESTERN, as_separator, open_text
 from softsensor.historian.files.json_streams import json_table, looks_like_json
 from softsensor.historian.files.sources import partition_folders
@@ -29,7 +29,7 @@ _BYTE_ORDER_MARKS = {
 _PIECE = 1 << 20
 
 # Rows under a header that has yet to be found, or a table whose source has named its columns.
-Sheet: TypeAlias = TextSheet | Worksheet | Table
+Sheet: TypeAlias = TextSheet | Worksheet | CellTable
 
 
 class Document:
@@ -91,11 +91,11 @@ class Document:
                 f"The text is not valid {encoding}. Give {self._options.spell('encoding')}."
             ) from None
 
-    def cells(self, sheet: Sheet, description: TableDescription) -> Table:
+    def cells(self, sheet: Sheet, description: TableDescription) -> CellTable:
         """Return a sheet's rows of data under the described names, with a column for each partition."""
         names = [column.name for column in description.columns]
         own = len(names) - len(description.partitions)
-        if isinstance(sheet, Table):
+        if isinstance(sheet, CellTable):
             table = sheet
         else:
             iso = not any("%" in column.format or column.period for column in description.columns)
@@ -114,7 +114,7 @@ class Document:
 
 def headings_of(sheet: Sheet, description: TableDescription) -> tuple[str, ...]:
     """Return the text by which a layout is recognised: its rows of names and units, less any times there."""
-    if isinstance(sheet, Table):
+    if isinstance(sheet, CellTable):
         return (" | ".join(sheet.names),)
     numbers = sorted({description.header_row, *description.other_name_rows, description.unit_row} - {0})
     rows = [[re.sub(r"^\d+[-/.]\w+[-/.]\d{2,}\b.*", "", cell) for cell in sheet.top.row(n)] for n in numbers]

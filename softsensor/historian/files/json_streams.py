@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from softsensor.core.errors import InputError
-from softsensor.historian.files.cells import NoRows, Table
+from softsensor.historian.files.cells import CellTable, NoRows
 from softsensor.historian.files.structured import frame_table
 from softsensor.historian.values.kinds import Kind, kind_of
 
@@ -64,7 +64,7 @@ def looks_like_json(start: str) -> bool:
     return re.match(r'(?:\s*(?://|```).*\n)*\s*(\{\s*["}]|\[\s*[{\]])', start.lstrip("\ufeff")) is not None
 
 
-def json_table(text: str, stem: str) -> Table:
+def json_table(text: str, stem: str) -> CellTable:
     """Return JSON as a table. ``stem`` names a stream that has no name of its own."""
     document = _decoded(text.lstrip("\ufeff"))
     if document == []:

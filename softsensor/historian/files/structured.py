@@ -8,12 +8,12 @@ import pyarrow as pa
 
 from softsensor.core.errors import InputError
 from softsensor.historian.files.archives import File
-from softsensor.historian.files.cells import Cells, NoRows, Table, as_text
+from softsensor.historian.files.cells import Cells, CellTable, NoRows, as_text
 
 MAX_PARQUET_CELLS = 500_000_000
 
 
-def frame_table(frame: pd.DataFrame, note: str) -> Table:
+def frame_table(frame: pd.DataFrame, note: str) -> CellTable:
     """Return a DataFrame as a table. Its index is a column too, unless it only numbers the rows."""
     if frame.empty:
         raise NoRows("The table is empty.")
@@ -23,7 +23,7 @@ def frame_table(frame: pd.DataFrame, note: str) -> Table:
         numbers_rows = index.name is None and pd.api.types.is_integer_dtype(index.dtype)
         if not numbers_rows and (isinstance(index, pd.DatetimeIndex) or index.name not in frame.columns):
             named.insert(0, ("" if index.name is None else _heading(index.name), index.to_series()))
-    return Table([_cells(column) for _, column in named], [name for name, _ in named], notes=[note])
+    return CellTable([_cells(column) for _, column in named], [name for name, _ in named], notes=[note])
 
 
 def _heading(name: object) -> str:

@@ -7,7 +7,7 @@ from functools import cached_property
 from softsensor.core.errors import InputError
 from softsensor.historian.files.archives import File
 from softsensor.historian.files.blocks import BlockReader
-from softsensor.historian.files.cells import SAMPLE, NoRows, Table
+from softsensor.historian.files.cells import SAMPLE, CellTable, NoRows
 from softsensor.historian.files.dialect import open_text, split
 from softsensor.historian.files.top import Top, first_rows
 from softsensor.historian.options import Spelling
@@ -82,7 +82,7 @@ class TextSheet:
         rows = [row for row in self.top.rows[self.top.position(data_row) :] if any(row)]
         return rows[:: max(len(rows) // SAMPLE, 1)]
 
-    def table(self, data_row: int, names: list[str], decimal: str | None, *, iso_times: bool) -> Table:
+    def table(self, data_row: int, names: list[str], decimal: str | None, *, iso_times: bool) -> CellTable:
         """Read the rows from ``data_row`` on. Unless ``iso_times``, every time stays text."""
         if (start := self.top.first_filled(data_row)) is None:
             raise NoRows("There are no rows of data below the headings.")

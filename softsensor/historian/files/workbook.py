@@ -17,7 +17,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import unknown
 from softsensor.historian.files import archives
 from softsensor.historian.files.archives import File
-from softsensor.historian.files.cells import Cells, NoRows, Table, as_text
+from softsensor.historian.files.cells import Cells, CellTable, NoRows, as_text
 from softsensor.historian.files.top import Top, first_rows
 from softsensor.historian.signals import fold
 
@@ -52,13 +52,13 @@ class Worksheet:
         )
         return Top([list(map(as_text, row)) for row in rows], numbers)
 
-    def table(self, data_row: int, names: list[str], decimal: str | None, *, iso_times: bool) -> Table:
+    def table(self, data_row: int, names: list[str], decimal: str | None, *, iso_times: bool) -> CellTable:
         """Return the rows from ``data_row`` on. The cells have types, so no text is converted."""
         if (start := self.top.first_filled(data_row)) is None:
             raise NoRows("There are no rows of data below the headings.")
         first = self.top.numbers[start]
         columns = [Cells.of(column) for column in zip(*self.rows[first - 1 :], strict=True)]
-        table = Table(columns[: len(names)], names, first, date1904=self.date1904)
+        table = CellTable(columns[: len(names)], names, first, date1904=self.date1904)
         table.columns += [Cells(table.size)] * (len(names) - len(columns))
         table.left_out["beyond the described columns"] = sum(
             int(c.filled().sum()) for c in columns[len(names) :]

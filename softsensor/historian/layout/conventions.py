@@ -12,8 +12,8 @@ import numpy as np
 
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.historian.description import Block, Role, TableDescription
-from softsensor.historian.files.cells import Table, per_row
+from softsensor.historian.description import ColumnBlock, Role, TableDescription
+from softsensor.historian.files.cells import CellTable, per_row
 from softsensor.historian.layout.time_formats import with_time_formats
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.parsing.special_rows import row_numbers
@@ -64,7 +64,7 @@ _OPC_DA_OVERRIDE, _OPC_DA_CAUSES = 216, set(range(4, 92, 4))
 _WINCC_GOOD, _WONDERWARE_INITIAL = 128, 133
 
 
-def with_fill_down(table: Table, description: TableDescription) -> TableDescription:
+def with_fill_down(table: CellTable, description: TableDescription) -> TableDescription:
     """Mark the columns of names and times that a report writes only on the first row of their group."""
     changes = {}
     for block in (block for block in description.blocks() if block.keys):
@@ -81,7 +81,7 @@ def with_fill_down(table: Table, description: TableDescription) -> TableDescript
 
 
 def with_conventions(
-    table: Table, description: TableDescription, options: ReadOptions, *, followed: bool
+    table: CellTable, description: TableDescription, options: ReadOptions, *, followed: bool
 ) -> TableDescription:
     """Return the description with nothing left open that this table needs."""
     for i, column in enumerate(description.columns):
@@ -96,7 +96,7 @@ def with_conventions(
     return description if followed else description.changed(_states(table, description))
 
 
-def with_decimal_marks(table: Table, description: TableDescription, *, stated: bool) -> TableDescription:
+def with_decimal_marks(table: CellTable, description: TableDescription, *, stated: bool) -> TableDescription:
     """Give each column the decimal mark that it proves, or else the one that the others prove."""
     columns = sorted({i for block in description.blocks() for i in block.values})
     if stated and description.decimal:
@@ -117,7 +117,7 @@ def with_decimal_marks(table: Table, description: TableDescription, *, stated: b
     return description.changed(changes).replace(decimal=usual)
 
 
-def _marks(table: Table, description: TableDescription, column: int, proofs: Counter[str]) -> str:
+def _marks(table: CellTable, description: TableDescription, column: int, proofs: Counter[str]) -> str:
     """Return the one mark of a column, or both if it mixes them without leaving any number in doubt."""
     cells = table.columns[column]
     if len(proofs) == 1 or cells.codes is None:
@@ -138,7 +138,7 @@ def _marks(table: Table, description: TableDescription, column: int, proofs: Cou
     return ".," if proofs else ""
 
 
-def _dots_may_group(table: Table, description: TableDescription) -> bool:
+def _dots_may_group(table: CellTable, description: TableDescription) -> bool:
     """Say whether a text has semicolons or dotted dates, or a column that goes from 987 to 1.200."""
     columns = ("\n".join(cells.sample) for cells in table.columns if cells.codes is not None)
     return description.separator == ";" or (
@@ -151,7 +151,7 @@ def _dots_may_group(table: Table, description: TableDescription) -> bool:
     )
 
 
-def _refuse_other_mark(table: Table, description: TableDescription, column: int) -> None:
+def _refuse_other_mark(table: CellTable, description: TableDescription, column: int) -> None:
     marks = description.marks(column)
     parsed = parse_numbers(table, column, marks)
     if parsed.codes is None:
@@ -165,7 +165,7 @@ def _refuse_other_mark(table: Table, description: TableDescription, column: int)
         )
 
 
-def _states(table: Table, description: TableDescription) -> dict[int, dict[str, Any]]:
+def _states(table: CellTable, description: TableDescription) -> dict[int, dict[str, Any]]:
     """Return the columns of a wide table that hold states."""
     changes = {}
     for block in (block for block in description.blocks() if not block.keys):
@@ -184,7 +184,7 @@ def _states(table: Table, description: TableDescription) -> dict[int, dict[str, 
 
 
 def _quality(
-    table: Table, description: TableDescription, block: Block, options: ReadOptions
+    table: CellTable, description: TableDescription, block: ColumnBlock, options: ReadOptions
 ) -> dict[int, dict]:
     """Return what counts as good in each of a block's quality columns."""
     words = {i: (quality_heading(table.names[i]) or ("", ""))[1] for i in block.having(Role.QUALITY)}
@@ -225,7 +225,7 @@ def _quality(
     return changes
 
 
-def _is_worded(table: Table, column: int) -> bool:
+def _is_worded(table: CellTable, column: int) -> bool:
     return all(verdict(text) is not None for text in table.columns[column].sample)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from softsensor.core.errors import InputError
 from softsensor.historian.description import TableDescription
-from softsensor.historian.files.cells import Table
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.options import Ambiguous
 from softsensor.historian.timestamps.dates import WrittenDate
 from softsensor.historian.timestamps.microseconds import DAY, NO_TIME, Times, show_time
@@ -19,7 +19,7 @@ _Quote = Callable[[int], str]
 
 
 def day_order(
-    table: Table,
+    table: CellTable,
     column: int,
     written: WrittenTimes,
     description: TableDescription,

@@ -10,8 +10,8 @@ import numpy as np
 
 from softsensor.core.errors import InputError
 from softsensor.historian import vocabulary as words
-from softsensor.historian.description import CALENDAR, Block, Role, TableDescription
-from softsensor.historian.files.cells import Table
+from softsensor.historian.description import CALENDAR, ColumnBlock, Role, TableDescription
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.layout.roles import Layout, column_kind, find_layout
 from softsensor.historian.options import ROLE_OPTIONS, ReadOptions, several
 from softsensor.historian.timestamps.microseconds import Mask
@@ -23,7 +23,7 @@ _Changes = dict[int, dict[str, Any]]
 _List = tuple[list[int], Layout]
 
 
-def with_roles(table: Table, description: TableDescription, options: ReadOptions) -> TableDescription:
+def with_roles(table: CellTable, description: TableDescription, options: ReadOptions) -> TableDescription:
     """Return the description with a role for each column."""
     everything, rows = list(range(len(table.columns))), _data_rows(table)
     lists = _side_by_side(table, rows, options) or [
@@ -47,7 +47,9 @@ def with_roles(table: Table, description: TableDescription, options: ReadOptions
     return _with_naming(description, table, shorten=options.tag_column is None)
 
 
-def with_tag(table: Table, description: TableDescription, block: Block, column: int) -> TableDescription:
+def with_tag(
+    table: CellTable, description: TableDescription, block: ColumnBlock, column: int
+) -> TableDescription:
     """Return the description with one more column among those that name a block's tags."""
     keys = block.keys
     names_part = key(table.names[column]) in words.COMPONENT + words.TAG
@@ -61,7 +63,7 @@ def with_tag(table: Table, description: TableDescription, block: Block, column: 
     return _with_naming(description.changed(changes), table, shorten=True)
 
 
-def _data_rows(table: Table) -> Mask:
+def _data_rows(table: CellTable) -> Mask:
     """Mark the rows that are no totals or repeated headings, which would pass for tag names or states."""
     times = [
         i
@@ -75,7 +77,7 @@ def _data_rows(table: Table) -> Mask:
     return timed if timed.all() else timed | ~summary_rows(table)
 
 
-def _side_by_side(table: Table, rows: Mask, options: ReadOptions) -> list[_List]:
+def _side_by_side(table: CellTable, rows: Mask, options: ReadOptions) -> list[_List]:
     """Return the lists of a table that has several with tag names of their own; or else none."""
     by_number = any(
         str(each).isdecimal() for name in ROLE_OPTIONS for each in several(getattr(options, name))
@@ -115,7 +117,7 @@ def _without_number(heading: str) -> str:
     return stem if key(stem) in generic or words.names_time(stem) else heading
 
 
-def _cuts(table: Table) -> Iterator[tuple[list[int], list[list[int]]]]:
+def _cuts(table: CellTable) -> Iterator[tuple[list[int], list[list[int]]]]:
     """Yield ways to cut a table into shared columns and lists: at empty columns or a recurring heading."""
     headings = [key(name) for name in table.names]
     used = [i for i, cells in enumerate(table.columns) if headings[i] or cells.sample]
@@ -177,7 +179,7 @@ def _clock_roles(
     yield from ((i, {"role": part, "of": time[:1]}) for i, part in parts.items())
 
 
-def _with_naming(description: TableDescription, table: Table, *, shorten: bool) -> TableDescription:
+def _with_naming(description: TableDescription, table: CellTable, *, shorten: bool) -> TableDescription:
     """Say which columns make up a tag's name, and which of them it can do without if it stays distinct."""
     changes: _Changes = {}
     for block in description.blocks():

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from itertools import dropwhile, takewhile
 
 from softsensor.historian import vocabulary as words
-from softsensor.historian.files.cells import Table
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.values.quality_codes import looks_like_quality, says_good_or_bad
 from softsensor.historian.vocabulary import TYPED_VALUE, key, quality_heading
 
@@ -13,7 +13,7 @@ _WONDERWARE_QUALITIES = {"0", "1", "16", "133"}
 _TRUTH_VALUES = {"0", "1", "true", "false", "yes", "no"}
 
 
-def long_qualities(table: Table, columns: list[int], *, codes_given: bool = False) -> list[int]:
+def long_qualities(table: CellTable, columns: list[int], *, codes_given: bool = False) -> list[int]:
     """Return the quality columns of a long table, the surest first.
 
     Of several columns of codes, one is enough and the others may be in conventions of their own. Columns of
@@ -41,7 +41,7 @@ def long_qualities(table: Table, columns: list[int], *, codes_given: bool = Fals
     return list(dict.fromkeys([*first, *filter(counts_too, columns)]))
 
 
-def wide_qualities(table: Table, columns: list[int], numeric: list[int]) -> dict[int, list[int]]:
+def wide_qualities(table: CellTable, columns: list[int], numeric: list[int]) -> dict[int, list[int]]:
     """Return, for those of ``columns`` that are judged by others, the columns of their quality."""
     headings = {i: found for i in columns if (found := quality_heading(table.names[i]))}
     if not headings:
@@ -76,11 +76,11 @@ def _stem(name: str) -> str:
     return re.sub("(?<=.)(valuey?|val|cv|pv|pvcv|pvvalue)$", "", name)
 
 
-def _is_quality(table: Table, column: int, *, any_codes: bool) -> bool:
+def _is_quality(table: CellTable, column: int, *, any_codes: bool) -> bool:
     return looks_like_quality(table.columns[column].sample, any_codes=any_codes)
 
 
-def holds_censors(table: Table, column: int) -> bool:
+def holds_censors(table: CellTable, column: int) -> bool:
     """Say whether a column holds the ``<`` and ``>`` of the results beside it."""
     cells = table.columns[column]
     if cells.codes is None or cells.numbers is not None:
@@ -91,7 +91,7 @@ def holds_censors(table: Table, column: int) -> bool:
     return bool(cells.sample) and all(re.fullmatch("[<>≤≥]?=?", text) for text in cells.sample)
 
 
-def wide_qualifiers(table: Table, columns: list[int]) -> dict[int, int]:
+def wide_qualifiers(table: CellTable, columns: list[int]) -> dict[int, int]:
     """Return the column of ``<`` and ``>`` of each value column that has one: by its name, or on its left."""
     signs = [i for i in columns if holds_censors(table, i)]
     values = [i for i in columns if i not in signs]
@@ -104,7 +104,7 @@ def wide_qualifiers(table: Table, columns: list[int]) -> dict[int, int]:
     return found
 
 
-def stand_ins(table: Table, columns: list[int]) -> list[int]:
+def stand_ins(table: CellTable, columns: list[int]) -> list[int]:
     """Return those of ``columns`` that give a long table's value again, in another type or as reported."""
     return [
         i for i in columns if key(table.names[i]) in words.VALUE or TYPED_VALUE.fullmatch(key(table.names[i]))

@@ -9,7 +9,7 @@ import numpy as np
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
-from softsensor.historian.files.cells import SAMPLE, Cells, Table
+from softsensor.historian.files.cells import SAMPLE, Cells, CellTable
 from softsensor.historian.layout.quality_columns import (
     holds_censors,
     long_qualities,
@@ -77,7 +77,7 @@ class Layout:
     laboratory: bool = False
 
 
-def find_layout(table: Table, options: ReadOptions) -> Layout:
+def find_layout(table: CellTable, options: ReadOptions) -> Layout:
     """Work out a table's layout from its headings and a sample of its cells."""
     kinds = [column_kind(cells) for cells in table.columns]
     if sum(kind_of(name) is Kind.TIME for name in table.names) > max(len(kinds) / 2, 1):
@@ -119,7 +119,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     return layout
 
 
-def _is_no_data(table: Table, column: int, kind: Kind, *, timed: bool, options: ReadOptions) -> bool:
+def _is_no_data(table: CellTable, column: int, kind: Kind, *, timed: bool, options: ReadOptions) -> bool:
     """Say whether a column is another time, a count of the rows, or an empty one that is no tag."""
     heading = key(table.names[column])
     if any(
@@ -154,7 +154,7 @@ def column_kind(cells: Cells) -> Kind:
 
 
 def _in_pairs(
-    table: Table, clocks: list[tuple[int, ...]], kinds: list[Kind], free: list[int], options: ReadOptions
+    table: CellTable, clocks: list[tuple[int, ...]], kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> bool:
     """Say whether each of several time columns leads its own values."""
     if len(clocks) < 2 or options.result_time_column or options.tag_column or options.value_column:
@@ -170,7 +170,7 @@ def _in_pairs(
 
 
 def _find_long(
-    table: Table, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
+    table: CellTable, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> list[int]:
     """Fill in the columns of a long table, if this is one, and return those that may hold values."""
     names = table.names
@@ -224,7 +224,12 @@ def _find_long(
 
 
 def _keys(
-    table: Table, layout: Layout, kinds: list[Kind], columns: list[int], has_value: bool, options: ReadOptions
+    table: CellTable,
+    layout: Layout,
+    kinds: list[Kind],
+    columns: list[int],
+    has_value: bool,
+    options: ReadOptions,
 ) -> list[int]:
     """Return the columns that name the tag on each row: by their headings, or else by how they behave."""
     names = table.names
@@ -256,20 +261,20 @@ def _keys(
     )
 
 
-def _is_numbered(table: Table, column: int, has_value: bool) -> bool:
+def _is_numbered(table: CellTable, column: int, has_value: bool) -> bool:
     """Say whether a column may name tags, analyses or sample points by their numbers."""
     name = key(table.names[column])
     headed = name in words.SAMPLE_POINT + words.TAG_ONLY + words.ANALYSIS and (has_value or "sampl" in name)
     return headed and (name in words.TAG_ONLY or all(map(str.isdecimal, table.columns[column].sample)))
 
 
-def _recurs(table: Table, column: int, analyses: list[int]) -> bool:
+def _recurs(table: CellTable, column: int, analyses: list[int]) -> bool:
     """Tell the names of products, which are analysed again and again, from the numbers of samples."""
     rows = zip(*(table.columns[i].labels()[0].tolist() for i in (column, *analyses)), strict=True)
     return len(set(rows)) <= _NEW_SAMPLE_SHARE * table.size
 
 
-def _interleaved(table: Table, layout: Layout, column: int, value_columns: int = 1) -> bool:
+def _interleaved(table: CellTable, layout: Layout, column: int, value_columns: int = 1) -> bool:
     """Tell a column of tag names from one of states, by labels that share times or alternate."""
     if not layout.blocks[0].time:
         return False
@@ -287,7 +292,7 @@ def _interleaved(table: Table, layout: Layout, column: int, value_columns: int =
     return pairs > LABELS_PER_TIME * times or bool(value_columns == 1 and take_turns)
 
 
-def _starts_again(table: Table, time: int, labels: np.ndarray, count: int) -> bool:
+def _starts_again(table: CellTable, time: int, labels: np.ndarray, count: int) -> bool:
     """Say whether each label has one run of rows, and the time turns back where the second begins."""
     changes = np.flatnonzero(labels[1:] != labels[:-1])
     if len(changes) != count - 1:
@@ -297,14 +302,14 @@ def _starts_again(table: Table, time: int, labels: np.ndarray, count: int) -> bo
     return all(dates) and all((end - start) * (after - end) < 0 for start, end, after in readings)
 
 
-def _named_quality(table: Table, options: ReadOptions) -> list[int]:
+def _named_quality(table: CellTable, options: ReadOptions) -> list[int]:
     if options.quality_column is None or is_none(options.quality_column):
         return []
     return [table.find(options.quality_column, options.spell("quality_column"))]
 
 
 def _assign_values(
-    table: Table, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
+    table: CellTable, layout: Layout, kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> None:
     """Give each value column to its time, and each column of quality or of signs to its values."""
     given = _named_quality(table, options)
@@ -328,7 +333,9 @@ def _assign_values(
         )
 
 
-def _sift(table: Table, layout: Layout, block: TimedValues, kinds: list[Kind], *, find_quality: bool) -> None:
+def _sift(
+    table: CellTable, layout: Layout, block: TimedValues, kinds: list[Kind], *, find_quality: bool
+) -> None:
     """Take from a wide table's values the columns of signs, of quality and of remarks."""
     layout.qualifiers |= wide_qualifiers(table, block.values)
     values = [i for i in block.values if i not in layout.qualifiers.values()]
@@ -341,7 +348,7 @@ def _sift(table: Table, layout: Layout, block: TimedValues, kinds: list[Kind], *
     block.values = [i for i in values if i not in judges and i not in remarks]
 
 
-def _labels_rows(table: Table, column: int) -> bool:
+def _labels_rows(table: CellTable, column: int) -> bool:
     """Say whether a text column is different on nearly every row, as sample numbers and remarks are."""
     sample = table.columns[column].sample
     texts = [text for text in sample if kind_of(text) is Kind.TEXT]

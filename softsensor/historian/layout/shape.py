@@ -6,7 +6,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from softsensor.historian.description import Column, TableDescription
-from softsensor.historian.files.cells import Table
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.files.dialect import WHITESPACE, separator_name
 from softsensor.historian.files.documents import Document, Sheet, headings_of
 from softsensor.historian.files.text import TextSheet
@@ -29,7 +29,7 @@ def find_shape(document: Document, sheet_name: str, options: ReadOptions) -> tup
         sheet: Sheet = text.split_at(separator)
     else:
         sheet = document.sheet(description)
-    if isinstance(sheet, Table):
+    if isinstance(sheet, CellTable):
         names = sheet.names if options.names is None else given_names(options, len(sheet.names))
         description = description.replace(columns=tuple(Column(name=n, unit=unit_in_name(n)) for n in names))
     else:
@@ -46,7 +46,7 @@ def find_shape(document: Document, sheet_name: str, options: ReadOptions) -> tup
 
 
 def _with_header(description: TableDescription, sheet: Sheet, options: ReadOptions) -> TableDescription:
-    assert not isinstance(sheet, Table)
+    assert not isinstance(sheet, CellTable)
     top = sheet.top
     if isinstance(sheet, TextSheet) and sheet.separator == WHITESPACE:
         top = Top(fit_headings(top.rows, sheet.text.lines), top.numbers)
@@ -89,7 +89,7 @@ def _fit_width(
 
 def declared_columns(sheet: Sheet, description: TableDescription) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Return the columns that name an InfluxDB series, by its ``#group`` row if any, and its bookkeeping."""
-    above = [] if isinstance(sheet, Table) else sheet.top.rows[: sheet.top.position(description.data_row)]
+    above = [] if isinstance(sheet, CellTable) else sheet.top.rows[: sheet.top.position(description.data_row)]
     names = [column.name for column in description.columns]
     if (group := next((row for row in above if row[:1] == ["#group"]), None)) is None:
         if not {"table", "_time", "_value", "_field"} <= set(names):

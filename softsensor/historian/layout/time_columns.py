@@ -8,7 +8,7 @@ import numpy as np
 
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
-from softsensor.historian.files.cells import Table
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.options import Ambiguous, ReadOptions, is_none, several
 from softsensor.historian.timestamps.parsing import counting_unit, numbers_in
 from softsensor.historian.timestamps.periods import are_periods
@@ -45,7 +45,7 @@ _RISING_SHARE = 0.95
 _EXTRA_LETTERS = 8
 
 
-def half_days(table: Table) -> dict[int, int]:
+def half_days(table: CellTable) -> dict[int, int]:
     """Return the column of AM and PM beside each column of twelve-hour times that has one."""
     return {
         i: i + 1
@@ -56,7 +56,7 @@ def half_days(table: Table) -> dict[int, int]:
     }
 
 
-def holds_offsets(table: Table, column: int) -> bool:
+def holds_offsets(table: CellTable, column: int) -> bool:
     """Say whether a column gives each row's offset from UTC, or its zone."""
     heading = key(table.names[column])
     if (
@@ -88,7 +88,7 @@ def month_pattern(sample: list[str]) -> str:
 
 
 def time_columns(
-    table: Table, kinds: list[Kind], free: list[int], options: ReadOptions
+    table: CellTable, kinds: list[Kind], free: list[int], options: ReadOptions
 ) -> list[tuple[int, ...]]:
     """Return each time that a row has, as the columns that make it up."""
     if is_none(options.time_column):
@@ -133,7 +133,7 @@ def time_columns(
     return []
 
 
-def _has_a_row_a_month(table: Table, columns: list[int]) -> bool:
+def _has_a_row_a_month(table: CellTable, columns: list[int]) -> bool:
     years, months = (numbers_in(table, i) for i in columns)
     counts = 12 * years + months
     return (
@@ -141,7 +141,7 @@ def _has_a_row_a_month(table: Table, columns: list[int]) -> bool:
     )
 
 
-def _namesakes(table: Table, date: int, columns: list[int]) -> list[int]:
+def _namesakes(table: CellTable, date: int, columns: list[int]) -> list[int]:
     """Return the columns that are headed as the time of a date, as "Sample time" is of "Sample date"."""
 
     def stem(column: int) -> str:
@@ -158,7 +158,7 @@ def _namesakes(table: Table, date: int, columns: list[int]) -> list[int]:
     ]
 
 
-def _counts_time(table: Table, column: int, *, first: bool) -> bool:
+def _counts_time(table: CellTable, column: int, *, first: bool) -> bool:
     """Say whether a column of numbers holds Excel serials, epoch times or digits such as 20240301."""
     name = table.names[column]
     named = names_time(name) or (re.search("date|time", key(name)) and words.RESULTED.search(key(name)))
@@ -185,13 +185,13 @@ def _counts_time(table: Table, column: int, *, first: bool) -> bool:
     return bool(on_beat.mean() > _ON_BEAT_SHARE or (not name and np.all(steps > 0)))
 
 
-def _has_hours(table: Table, column: int) -> bool:
+def _has_hours(table: CellTable, column: int) -> bool:
     """Say whether a column's dates have times of day other than midnight."""
     hours = re.compile(r"[ T](?!00?:00|12:00(:00)? AM)\d\d?:\d\d|^\d{9,}$|^\d{5}[.,]\d+$")
     return any(map(hours.search, table.columns[column].sample))
 
 
-def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool:
+def _is_clock_of(table: CellTable, date: int, other: int, kinds: list[Kind]) -> bool:
     """Say whether the column ``other`` holds the time of day for a column of bare dates."""
     if _has_hours(table, date):
         return False
@@ -209,7 +209,7 @@ def _is_clock_of(table: Table, date: int, other: int, kinds: list[Kind]) -> bool
     )
 
 
-def repeats_time(table: Table, column: int) -> bool:
+def repeats_time(table: CellTable, column: int) -> bool:
     """Say whether a column gives the time once more, as a number."""
     if not names_time(table.names[column]):
         return False
@@ -217,7 +217,7 @@ def repeats_time(table: Table, column: int) -> bool:
     return bool(counting_unit(numbers) or counting_unit(numbers / WINCC_SCALE))
 
 
-def counts_rows(table: Table, column: int, kind: Kind) -> bool:
+def counts_rows(table: CellTable, column: int, kind: Kind) -> bool:
     """Say whether a column only numbers the rows, or counts the time since the start."""
     name = table.names[column]
     leads = column == 0 and (
@@ -240,7 +240,7 @@ def counts_rows(table: Table, column: int, kind: Kind) -> bool:
     return bool(np.all(np.abs(steps) == 1) or (name and rises))
 
 
-def is_result_time(table: Table, clock: tuple[int, ...]) -> bool:
+def is_result_time(table: CellTable, clock: tuple[int, ...]) -> bool:
     """Say whether a time is headed as that of a result's analysis, approval or report."""
     name = key(table.names[clock[0]])
     rest = re.sub("date|time|stamp|at|on|of|utc|local", "", words.RESULTED.sub("", name, count=1))
@@ -250,7 +250,7 @@ def is_result_time(table: Table, clock: tuple[int, ...]) -> bool:
 
 
 def result_time(
-    table: Table, clocks: list[tuple[int, ...]], kinds: list[Kind], options: ReadOptions
+    table: CellTable, clocks: list[tuple[int, ...]], kinds: list[Kind], options: ReadOptions
 ) -> tuple[int, ...]:
     """Return the columns of the time at which a result became known, if there are any."""
     if is_none(options.result_time_column):
@@ -269,7 +269,9 @@ def result_time(
     return found[-1] if found and len(found) < len(clocks) else ()
 
 
-def by_preference(table: Table, clocks: list[tuple[int, ...]], options: ReadOptions) -> list[tuple[int, ...]]:
+def by_preference(
+    table: CellTable, clocks: list[tuple[int, ...]], options: ReadOptions
+) -> list[tuple[int, ...]]:
     """Put first the time that is headed as that of sampling, or else as the plain time of the row."""
 
     def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool, bool, int]:

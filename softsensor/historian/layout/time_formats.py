@@ -7,8 +7,8 @@ import numpy as np
 
 from softsensor.core.errors import InputError
 from softsensor.historian import vocabulary as words
-from softsensor.historian.description import Block, Clock, Role, TableDescription
-from softsensor.historian.files.cells import Table
+from softsensor.historian.description import ClockColumns, ColumnBlock, Role, TableDescription
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.layout.day_order import day_order
 from softsensor.historian.layout.time_columns import WINCC_SCALE, month_pattern
 from softsensor.historian.timestamps.dates import read_date
@@ -48,7 +48,7 @@ _ZONE_TITLE = re.compile(r"(?i)time ?zone|zeitzone|\btime(stamp)?s? (are )?in\b"
 _MOST_OFFSET = {"h": 14, "min": 14 * 60}
 
 
-def with_time_formats(table: Table, description: TableDescription, *, followed: bool) -> TableDescription:
+def with_time_formats(table: CellTable, description: TableDescription, *, followed: bool) -> TableDescription:
     """Settle what the description leaves open about each column of times, and check what it states."""
     clocks = [
         (b, c) for role in (Role.TIME, Role.RESULT_TIME) for b in description.blocks() if (c := b.clock(role))
@@ -87,7 +87,7 @@ def _stated_order(heading: str) -> str:
 
 
 def _format(
-    table: Table, clock: Clock, description: TableDescription, heading: str, followed: bool
+    table: CellTable, clock: ClockColumns, description: TableDescription, heading: str, followed: bool
 ) -> dict[str, Any]:
     cells, column = table.columns[clock.column], description.columns[clock.column]
     if cells.stamps is not None and len(clock.parts) == 1 and not column.format:
@@ -119,7 +119,7 @@ def _format(
     return changes
 
 
-def _witnesses(table: Table, block: Block) -> dict[str, Times]:
+def _witnesses(table: CellTable, block: ColumnBlock) -> dict[str, Times]:
     """Return the columns that give the time once more as a number, which can settle day against month."""
     found: dict[str, Times] = {}
     for i in block.having(Role.IGNORED):
@@ -131,7 +131,7 @@ def _witnesses(table: Table, block: Block) -> dict[str, Times]:
 
 
 def _zone(
-    table: Table, clock: Clock, description: TableDescription, heading: str
+    table: CellTable, clock: ClockColumns, description: TableDescription, heading: str
 ) -> dict[int, dict[str, Any]]:
     """Return the zone that a heading names, or how to read a column of offsets."""
     if description.columns[clock.column].zone:
@@ -170,7 +170,9 @@ def _offset_unit(texts: list[str], heading: str) -> str:
     )
 
 
-def _zone_in_heading(table: Table, clock: Clock, description: TableDescription, heading: str) -> str:
+def _zone_in_heading(
+    table: CellTable, clock: ClockColumns, description: TableDescription, heading: str
+) -> str:
     given = description.timezone
     if place := place_in(heading):
         # A user who gives that zone's winter offset knows that this clock never changes.

@@ -11,8 +11,8 @@ import pandas as pd
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
-from softsensor.historian.description import Block, Clock, Role, TableDescription
-from softsensor.historian.files.cells import NoRows, Table, column_letter, per_row
+from softsensor.historian.description import ClockColumns, ColumnBlock, Role, TableDescription
+from softsensor.historian.files.cells import CellTable, NoRows, column_letter, per_row
 from softsensor.historian.parsing.special_rows import account_for_timeless, refuse_stacked, row_numbers
 from softsensor.historian.parsing.tag_names import RowTags, TagName, row_tags
 from softsensor.historian.signals import Signal, fold
@@ -32,7 +32,7 @@ _SMALLEST_SAMPLE_NUMBER = 1000
 class BlockCells:
     """One list of a table with its cells read: the time and tag of each row, and each column of values."""
 
-    block: Block
+    block: ColumnBlock
     stamps: Stamps | None
     tags: RowTags | None
     values: dict[int, Parsed]
@@ -47,7 +47,7 @@ class Piece:
     column: int
 
 
-def read_blocks(table: Table, description: TableDescription) -> list[BlockCells]:
+def read_blocks(table: CellTable, description: TableDescription) -> list[BlockCells]:
     """Read the times, tag names and values of each list."""
     return [
         BlockCells(
@@ -61,7 +61,7 @@ def read_blocks(table: Table, description: TableDescription) -> list[BlockCells]
 
 
 def assemble(
-    table: Table, description: TableDescription, blocks: list[BlockCells], lone_name: str
+    table: CellTable, description: TableDescription, blocks: list[BlockCells], lone_name: str
 ) -> tuple[list[Piece], Zone]:
     """Return a table's signals and their zone, and count in the table the values on rows that are left out.
 
@@ -96,7 +96,7 @@ def assemble(
     return pieces, zones[0]
 
 
-def layout_notes(table: Table, description: TableDescription) -> Iterator[str]:
+def layout_notes(table: CellTable, description: TableDescription) -> Iterator[str]:
     """Say in sentences what the description says of the columns."""
     blocks = description.blocks()
     for block in (block for block in blocks if block.keys):
@@ -138,7 +138,7 @@ def unused_columns(description: TableDescription) -> list[int]:
     return [i for i in range(len(description.columns)) if i not in used]
 
 
-def _values(table: Table, description: TableDescription, block: Block, column: int) -> Parsed:
+def _values(table: CellTable, description: TableDescription, block: ColumnBlock, column: int) -> Parsed:
     parsed = parse_numbers(table, column, description.marks(column), lab=description.lab)
     if (qualifier := block.first(Role.QUALIFIER, of=column)) is None:
         return parsed
@@ -146,7 +146,7 @@ def _values(table: Table, description: TableDescription, block: Block, column: i
     return with_qualifiers(parsed, per_row([CENSORS.get(sign, "") for sign in signs], codes, ""))
 
 
-def _note_censored(table: Table, description: TableDescription, blocks: list[BlockCells]) -> None:
+def _note_censored(table: CellTable, description: TableDescription, blocks: list[BlockCells]) -> None:
     if description.censored not in ("limit", "half"):
         return
     count = sum(
@@ -162,7 +162,7 @@ def _note_censored(table: Table, description: TableDescription, blocks: list[Blo
         table.notes.append(f"Censored results were taken at {taken}: {counted(int(count), 'value')}.")
 
 
-def _leave_out(table: Table, block: Block, rows: Mask, reason: str) -> None:
+def _leave_out(table: CellTable, block: ColumnBlock, rows: Mask, reason: str) -> None:
     """Count the values on some rows under a reason."""
     if rows.any():
         table.left_out += Counter(
@@ -170,7 +170,7 @@ def _leave_out(table: Table, block: Block, rows: Mask, reason: str) -> None:
         )
 
 
-def _times(table: Table, description: TableDescription, cells: BlockCells) -> tuple[Times, Zone]:
+def _times(table: CellTable, description: TableDescription, cells: BlockCells) -> tuple[Times, Zone]:
     """Return each row's time (``NO_TIME`` for rows to leave out) and the zone."""
     block, clock = cells.block, cells.block.clock()
     if cells.stamps is None or clock is None:
@@ -199,7 +199,7 @@ def _times(table: Table, description: TableDescription, cells: BlockCells) -> tu
     return times, zone
 
 
-def _time_note(table: Table, description: TableDescription, clock: Clock, zone: Zone) -> str:
+def _time_note(table: CellTable, description: TableDescription, clock: ClockColumns, zone: Zone) -> str:
     column = description.columns[clock.column]
     source = " and ".join(
         repr(table.names[i]) if re.search(r"[^\W\d]", table.names[i]) else f"column {column_letter(i)}"
@@ -217,7 +217,7 @@ def _time_note(table: Table, description: TableDescription, clock: Clock, zone: 
     return f"Times are from {source}, {', '.join(filter(None, details))}."
 
 
-def _named(table: Table, block: Block, tags: RowTags, timed: Mask) -> Mask:
+def _named(table: CellTable, block: ColumnBlock, tags: RowTags, timed: Mask) -> Mask:
     """Mark the rows that have both a time and a tag."""
     nameless = timed & (tags.codes < 0)
     if nameless.any() and (lost := nameless & table.any_filled(block.values)).any():
@@ -228,7 +228,7 @@ def _named(table: Table, block: Block, tags: RowTags, timed: Mask) -> Mask:
 
 
 def _arrivals(
-    table: Table, description: TableDescription, block: Block, times: Times, zone: Zone
+    table: CellTable, description: TableDescription, block: ColumnBlock, times: Times, zone: Zone
 ) -> Times | None:
     if (clock := block.clock(Role.RESULT_TIME)) is None or not table.columns[clock.column].sample:
         return None
@@ -257,7 +257,9 @@ def _arrivals(
     return np.where(early, NO_TIME, arrivals)
 
 
-def _sample_ids(table: Table, description: TableDescription, block: Block, times: Times) -> np.ndarray | None:
+def _sample_ids(
+    table: CellTable, description: TableDescription, block: ColumnBlock, times: Times
+) -> np.ndarray | None:
     """Return each row's sample, if the file has names for them that stand for one sampling time each."""
     if not description.lab or (column := block.first(Role.SAMPLE_ID)) is None:
         return None
@@ -270,7 +272,7 @@ def _sample_ids(table: Table, description: TableDescription, block: Block, times
 
 
 def _pieces(
-    table: Table,
+    table: CellTable,
     description: TableDescription,
     cells: BlockCells,
     times: Times,
@@ -307,7 +309,7 @@ def _pieces(
 
 
 def _series(
-    table: Table, cells: BlockCells, kept: Mask
+    table: CellTable, cells: BlockCells, kept: Mask
 ) -> Iterator[tuple[TagName, str, str, np.ndarray | slice]]:
     """Yield the name, unit, description and rows of each tag; for a wide table, one without a name."""
     if cells.tags is not None:

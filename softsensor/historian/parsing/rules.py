@@ -17,12 +17,12 @@ from scipy.special import fdtrc
 from softsensor.core.display.text import counted
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
-from softsensor.historian.description import Block, Role, TableDescription
-from softsensor.historian.files.cells import Table, column_letter
+from softsensor.historian.description import ColumnBlock, Role, TableDescription
+from softsensor.historian.files.cells import CellTable, column_letter
 from softsensor.historian.files.sources import names_a_series
+from softsensor.historian.ordering import concatenated
 from softsensor.historian.parsing.assembly import BlockCells, Piece, unused_columns
 from softsensor.historian.parsing.tag_splitting import tells_apart
-from softsensor.historian.resampling.ordering import concatenated
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import NO_TIME
 from softsensor.historian.vocabulary import key
@@ -39,7 +39,9 @@ _DIFFERING_TIMES, _FEWEST_TIMES = 0.6, 3
 _ROUGHER, _CHANCE = 4.0, 0.01
 
 
-def count_cells(table: Table, mended: Table, description: TableDescription) -> tuple[int, Counter[str]]:
+def count_cells(
+    table: CellTable, mended: CellTable, description: TableDescription
+) -> tuple[int, Counter[str]]:
     """Return how many cells a table has, and what became of those that are not in a column of values.
 
     ``mended`` is the table with the gaps in its values filled from other columns.
@@ -74,8 +76,8 @@ def with_every_cell(export: Export) -> Export:
 
 
 def telling_column(
-    table: Table, description: TableDescription, blocks: list[BlockCells]
-) -> tuple[Block, int] | None:
+    table: CellTable, description: TableDescription, blocks: list[BlockCells]
+) -> tuple[ColumnBlock, int] | None:
     """Rule 2, for columns. Return a list and a column of it that tells apart rows of one name."""
     for cells in blocks:
         if cells.stamps is None or not (candidates := _labels(table, description, cells)):
@@ -90,7 +92,7 @@ def telling_column(
     return None
 
 
-def _labels(table: Table, description: TableDescription, cells: BlockCells) -> list[int]:
+def _labels(table: CellTable, description: TableDescription, cells: BlockCells) -> list[int]:
     """Return the columns that may name tags. Among process data, an unknown one is more likely a state."""
     block, places = cells.block, words.ASSET + words.EQUIPMENT + words.SAMPLE_POINT
     labels = block.having(Role.LABEL, Role.SAMPLE_ID, Role.STATE)
@@ -109,12 +111,12 @@ def _labels(table: Table, description: TableDescription, cells: BlockCells) -> l
     return labels
 
 
-def _few_levels(table: Table, column: int) -> bool:
+def _few_levels(table: CellTable, column: int) -> bool:
     sample = table.columns[column].sample
     return len(set(sample)) <= len(sample) / 3
 
 
-def apart_by_column(pieces: list[Piece], table: Table) -> list[Piece]:
+def apart_by_column(pieces: list[Piece], table: CellTable) -> list[Piece]:
     """Rule 2, for neighbours. Give a column's letter to signals of one name, unless a list runs on there."""
     groups: dict[str, list[Piece]] = defaultdict(list)
     for piece in pieces:

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.historian.description import Block, Role, TableDescription
-from softsensor.historian.files.cells import Cells, Codes, NoRows, Table, per_row
+from softsensor.historian.description import ColumnBlock, Role, TableDescription
+from softsensor.historian.files.cells import Cells, CellTable, Codes, NoRows, per_row
 from softsensor.historian.options import Ambiguous
 from softsensor.historian.parsing.tag_splitting import Labelling
 from softsensor.historian.signals import fold
@@ -35,7 +35,7 @@ _MOST_ROWS = 1000
 _MOST_SLIPS, _SLIP_SHARE = 3, 0.05
 
 
-def standing_alone(table: Table, description: TableDescription) -> Table:
+def standing_alone(table: CellTable, description: TableDescription) -> CellTable:
     """Return a table in which no row leans on the one above, and no value on another column."""
     columns = list(table.columns)
     for block in description.blocks():
@@ -68,7 +68,7 @@ def _completed(cells: Cells, other: Cells, heading: str) -> Cells:
     return Cells.of_text(pc.if_else(pa.array(taken), *texts), np.where(taken, *numbers))
 
 
-def refuse_other_headings(table: Table, block: Block, lead: int, rows: np.ndarray) -> None:
+def refuse_other_headings(table: CellTable, block: ColumnBlock, lead: int, rows: np.ndarray) -> None:
     """Stop if one of ``rows`` gives a column another name or unit, as when unlike files were joined."""
     if table.columns[lead].codes is None:
         return
@@ -98,7 +98,7 @@ def refuse_other_headings(table: Table, block: Block, lead: int, rows: np.ndarra
 
 
 def refuse_stacked(
-    table: Table, block: Block, times: Times, tags: Codes, description: TableDescription
+    table: CellTable, block: ColumnBlock, times: Times, tags: Codes, description: TableDescription
 ) -> None:
     """Stop if titles divide the rows into tables of one period, which would merge into one signal."""
     first = next((i for i, cells in enumerate(table.columns) if cells.sample), 0)
@@ -114,7 +114,7 @@ def refuse_stacked(
 
 
 def account_for_timeless(
-    table: Table, block: Block, column: int, timeless: Mask, description: TableDescription
+    table: CellTable, block: ColumnBlock, column: int, timeless: Mask, description: TableDescription
 ) -> None:
     """Note the rows without a readable time in ``column``, and stop if they are too many to be slips."""
     cells, has_values = table.columns[column], table.any_filled(block.values)
@@ -145,7 +145,7 @@ def account_for_timeless(
         )
 
 
-def _end_of_data(table: Table, column: int, timeless: Mask, has_values: Mask) -> int:
+def _end_of_data(table: CellTable, column: int, timeless: Mask, has_values: Mask) -> int:
     """Return where a footer starts: at a wordy or empty row below the last time, with no date after it."""
     last = table.size - int(np.argmin(timeless[::-1]))
     if timeless.all() or last == table.size:
@@ -155,7 +155,7 @@ def _end_of_data(table: Table, column: int, timeless: Mask, has_values: Mask) ->
     return last if wordy and not cells.matching(r"^\W*\d+[-/.:]\w+[-/.:]\d")[last:].any() else table.size
 
 
-def row_numbers(table: Table, block: Block, description: TableDescription) -> Times:
+def row_numbers(table: CellTable, block: ColumnBlock, description: TableDescription) -> Times:
     """Number the rows of a table without times, passing over blank rows, repeated headings and totals."""
     filled = np.zeros(table.size, np.int32)
     for cells in table.columns:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from softsensor.core.names import listing
-from softsensor.historian.description import Block, Role
-from softsensor.historian.files.cells import Codes, Table, code_type, per_row
+from softsensor.historian.description import ColumnBlock, Role
+from softsensor.historian.files.cells import CellTable, Codes, code_type, per_row
 from softsensor.historian.signals import fold
 from softsensor.historian.timestamps.microseconds import Mask
 from softsensor.historian.vocabulary import same_unit
@@ -118,7 +118,7 @@ class RowTags:
             )
 
 
-def row_tags(table: Table, block: Block) -> RowTags:
+def row_tags(table: CellTable, block: ColumnBlock) -> RowTags:
     """Name each row by its key columns, and keep results in different units apart."""
     keys, unit_column, description = block.keys, block.first(Role.UNIT), block.first(Role.DESCRIPTION)
     combined, combinations = _combinations(table, keys, unit_column)
@@ -155,7 +155,7 @@ def row_tags(table: Table, block: Block) -> RowTags:
     return RowTags(tags, lookup[combined])
 
 
-def _combinations(table: Table, keys: list[int], unit: int | None) -> tuple[Codes, list[_Labels]]:
+def _combinations(table: CellTable, keys: list[int], unit: int | None) -> tuple[Codes, list[_Labels]]:
     """Return each row's place among the distinct combinations of labels, and those combinations."""
     combined, labels = _labels(table, keys[0], any_case=True)
     combinations: list[_Labels] = [(label,) for label in labels]
@@ -169,7 +169,7 @@ def _combinations(table: Table, keys: list[int], unit: int | None) -> tuple[Code
     return combined, combinations
 
 
-def _labels(table: Table, column: int, *, any_case: bool) -> tuple[Codes, list[str]]:
+def _labels(table: CellTable, column: int, *, any_case: bool) -> tuple[Codes, list[str]]:
     """Return a column's labels, with those that differ only in case or padding as one, and "" for none."""
     codes, labels = table.columns[column].labels()
     spelling: dict[str, str] = {}

@@ -8,7 +8,7 @@ from scipy.special import fdtrc
 
 from softsensor.core.arrays import Array
 from softsensor.historian import vocabulary as words
-from softsensor.historian.files.cells import Codes, Table
+from softsensor.historian.files.cells import CellTable, Codes
 from softsensor.historian.timestamps.microseconds import NO_TIME, Times
 from softsensor.historian.values.quality_codes import is_verdict
 from softsensor.historian.vocabulary import key
@@ -87,7 +87,7 @@ class Labelling:
 
 
 def tells_apart(
-    table: Table, column: int, tags: Codes, times: Times, values: list[Array], *, laboratory: bool
+    table: CellTable, column: int, tags: Codes, times: Times, values: list[Array], *, laboratory: bool
 ) -> bool:
     """Say whether ``column`` names different things among rows that have so far one tag.
 

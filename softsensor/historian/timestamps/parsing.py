@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
-from softsensor.historian.description import Clock, TableDescription
-from softsensor.historian.files.cells import Cells, Codes, Table, as_mask, encode, per_row
+from softsensor.historian.description import ClockColumns, TableDescription
+from softsensor.historian.files.cells import Cells, CellTable, Codes, as_mask, encode, per_row
 from softsensor.historian.options import Ambiguous
 from softsensor.historian.timestamps.dates import WrittenDate, read_date
 from softsensor.historian.timestamps.microseconds import (
@@ -122,15 +122,15 @@ def counting_unit(numbers: Array) -> str | None:
     return next((unit for unit, count in COUNTS.items() if unit != "excel1904" and count.fits(numbers)), None)
 
 
-def numbers_in(table: Table, column: int) -> Array:
+def numbers_in(table: CellTable, column: int) -> Array:
     """Return the cells of a time column that are numbers."""
     return parse_numbers(table, column, "".join(proven_marks(table.columns[column].words)) or ".").numbers
 
 
-def read_times(table: Table, clock: Clock, description: TableDescription) -> Stamps:
+def read_times(table: CellTable, clock: ClockColumns, description: TableDescription) -> Stamps:
     """Return the time of each row."""
     cells, form = table.columns[clock.column], description.columns[clock.column].format
-    if cells.stamps is not None and clock == Clock(clock.column, utc_offset=clock.utc_offset):
+    if cells.stamps is not None and clock == ClockColumns(clock.column, utc_offset=clock.utc_offset):
         times = from_index(cells.stamps)
         if ((times > FURTHEST) | (times < -FURTHEST)).any():
             times = np.where(np.abs(times) < FURTHEST, times, NO_TIME)
@@ -150,7 +150,9 @@ def read_times(table: Table, clock: Clock, description: TableDescription) -> Sta
     return replace(stamps, times=_at_period_end(times, table, clock, description))
 
 
-def written_times(table: Table, clock: Clock, description: TableDescription) -> WrittenTimes | Stamps:
+def written_times(
+    table: CellTable, clock: ClockColumns, description: TableDescription
+) -> WrittenTimes | Stamps:
     """Return a clock's text, read as far as that is beyond doubt. ISO times are read completely."""
     column = description.columns[clock.column]
     key = ("dates", replace(clock, utc_offset=None), column.period, column.format == YEAR_FIRST)
@@ -176,7 +178,7 @@ def count_times(numbers: Array, unit: str) -> Times:
     return np.where(valid, np.round(times / grain).astype(np.int64) * grain, NO_TIME)
 
 
-def has_written_dates(table: Table, clock: Clock, form: str) -> bool:
+def has_written_dates(table: CellTable, clock: ClockColumns, form: str) -> bool:
     """Say whether a clock of this format has any text to be read as dates."""
     cells = table.columns[clock.column]
     if form not in COUNTS:
@@ -186,7 +188,7 @@ def has_written_dates(table: Table, clock: Clock, form: str) -> bool:
     )
 
 
-def _counted(table: Table, clock: Clock, description: TableDescription) -> Stamps:
+def _counted(table: CellTable, clock: ClockColumns, description: TableDescription) -> Stamps:
     form = description.columns[clock.column].format
     times, zoned = count_times(numbers_in(table, clock.column), form), np.zeros(table.size, dtype=bool)
     if clock.time_of_day is not None:
@@ -204,7 +206,7 @@ def _counted(table: Table, clock: Clock, description: TableDescription) -> Stamp
     return replace(written, times=np.where(written.times == NO_TIME, times, written.times))
 
 
-def _written(table: Table, clock: Clock, description: TableDescription) -> Stamps:
+def _written(table: CellTable, clock: ClockColumns, description: TableDescription) -> Stamps:
     written = written_times(table, clock, description)
     if isinstance(written, Stamps):
         return written
@@ -217,7 +219,7 @@ def _written(table: Table, clock: Clock, description: TableDescription) -> Stamp
     return Stamps(np.where(times == NO_TIME, NO_TIME, shifted), zoned)
 
 
-def _offset(date: WrittenDate, table: Table, description: TableDescription) -> int | None:
+def _offset(date: WrittenDate, table: CellTable, description: TableDescription) -> int | None:
     """Return how far a date is ahead of UTC, if it says."""
     if date.offset is not None or not date.abbreviation:
         return date.offset
@@ -243,19 +245,21 @@ def _past_midnight(times: Times, dated: Mask) -> Times:
     return times
 
 
-def _periods(table: Table, clock: Clock) -> tuple[Codes, list[Period]]:
+def _periods(table: CellTable, clock: ClockColumns) -> tuple[Codes, list[Period]]:
     codes, texts = table.columns[clock.column if clock.time_of_day is None else clock.time_of_day].labels()
     return codes, [read_period(text, bare_hours=True) or Period(text) for text in texts]
 
 
-def _at_period_end(times: Times, table: Table, clock: Clock, description: TableDescription) -> Times:
+def _at_period_end(
+    times: Times, table: CellTable, clock: ClockColumns, description: TableDescription
+) -> Times:
     if description.columns[clock.column].period != "end":
         return times
     codes, periods = _periods(table, clock)
     return np.where(times == NO_TIME, NO_TIME, times + per_row([each.length for each in periods], codes, 0))
 
 
-def _joined(table: Table, clock: Clock, description: TableDescription) -> tuple[Codes, pa.Array]:
+def _joined(table: CellTable, clock: ClockColumns, description: TableDescription) -> tuple[Codes, pa.Array]:
     """Return each row's place among the distinct texts that a clock's columns make together, and those."""
     parts = [table.columns[column] for column in clock.parts]
     if side := description.columns[clock.column].period:

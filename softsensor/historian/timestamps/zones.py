@@ -3,8 +3,8 @@
 import numpy as np
 
 from softsensor.core.display.text import counted
-from softsensor.historian.description import Clock, TableDescription
-from softsensor.historian.files.cells import Codes, Table, per_row
+from softsensor.historian.description import ClockColumns, TableDescription
+from softsensor.historian.files.cells import CellTable, Codes, per_row
 from softsensor.historian.options import Ambiguous
 from softsensor.historian.timestamps.microseconds import (
     DAY,
@@ -24,7 +24,7 @@ OFFSET_UNITS = {"h": 1, "min": 60, "s": 3600}
 
 
 def settle_zone(
-    stamps: Stamps, table: Table, clock: Clock, tags: Codes | None, description: TableDescription
+    stamps: Stamps, table: CellTable, clock: ClockColumns, tags: Codes | None, description: TableDescription
 ) -> tuple[Times, Zone]:
     """Return a column's times on one clock, and its zone. ``tags`` numbers the tag on each row."""
     own = description.columns[clock.column].zone
@@ -59,7 +59,7 @@ def cell_offset(text: str, unit: str, zone: Zone) -> float | None:
     return abbreviation_hours(text.casefold(), zone, 2024) if hours is None else hours
 
 
-def _with_offsets(stamps: Stamps, table: Table, column: int, description: TableDescription) -> Stamps:
+def _with_offsets(stamps: Stamps, table: CellTable, column: int, description: TableDescription) -> Stamps:
     codes, texts = table.columns[column].labels()
     hours = [cell_offset(text, description.columns[column].format, description.timezone) for text in texts]
     given = per_row([each is not None for each in hours], codes, False)

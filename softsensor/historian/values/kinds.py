@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from softsensor.historian.files.cells import Table
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.timestamps.dates import is_clock, read_date
 from softsensor.historian.timestamps.microseconds import Mask
 from softsensor.historian.timestamps.periods import read_period
@@ -45,7 +45,7 @@ def kind_of(cell: str) -> Kind:
     return Kind.CLOCK if is_clock(cell) else Kind.ERROR if is_error(cell) else Kind.TEXT
 
 
-def summary_rows(table: Table) -> Mask:
+def summary_rows(table: CellTable) -> Mask:
     """Mark the rows with a label such as "Total" or "Serial number:", or with a heading once more."""
     rows = np.zeros(table.size, dtype=bool)
     for name, cells in zip(table.names, table.columns, strict=True):

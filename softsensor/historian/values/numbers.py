@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from softsensor.core.arrays import Array
-from softsensor.historian.files.cells import Codes, Table, as_mask, code_type, per_row
+from softsensor.historian.files.cells import CellTable, Codes, as_mask, code_type, per_row
 from softsensor.historian.vocabulary import is_unit
 
 _SPACES = " '’\xa0\u202f\u2009"
@@ -115,7 +115,7 @@ class Parsed:
         return Parsed(self.numbers[rows], codes, self.texts, self.numerals)
 
 
-def parse_numbers(table: Table, column: int, marks: str, *, lab: bool = False) -> Parsed:
+def parse_numbers(table: CellTable, column: int, marks: str, *, lab: bool = False) -> Parsed:
     """Read a column whose decimal mark is ``marks``, or either if that holds both."""
     cells = table.columns[column]
     if cells.codes is None:

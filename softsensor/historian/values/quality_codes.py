@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from softsensor.historian.description import Block, Role
-from softsensor.historian.files.cells import Table, per_row
+from softsensor.historian.description import ColumnBlock, Role
+from softsensor.historian.files.cells import CellTable, per_row
 from softsensor.historian.timestamps.microseconds import Mask
 from softsensor.historian.vocabulary import is_error, key
 
@@ -99,7 +99,7 @@ def is_good(text: str, good: Sequence[str]) -> bool:
     return convention == "any" or verdict(text) is (convention != "if-false")
 
 
-def poor_rows(table: Table, block: Block, column: int) -> Mask | None:
+def poor_rows(table: CellTable, block: ColumnBlock, column: int) -> Mask | None:
     """Mark a column's cells that any of its quality columns calls bad or uncertain. Empty counts as good."""
     if not (judges := block.having(Role.QUALITY, of=column)):
         return None
