@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import report_limit, report_speed, timed
+from harness import report_limit, timed
 from scipy.signal import lfilter
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.linear_model import Ridge
@@ -49,7 +49,7 @@ def step_speed():
     # In turns, so that all meet the same load on the machine.
     theirs, *ours = np.min([[timed(task, 1)[0] for task in tasks.values()] for _ in range(3)], axis=0) / 2000
     for kind, seconds in zip(list(tasks)[1:], ours, strict=True):
-        report_speed(f"One step, 50 tags, {kind}", seconds, "PLSRegression.predict", theirs, 1)
+        print(f"One step, 50 tags, {kind}: {1e6 * seconds:.0f} µs; {seconds / theirs:.1f}x a bare predict")
 
 
 def many_tags():

@@ -76,7 +76,7 @@ class Clock(Versioned):
         """Return how many rows each tick lies after the one before; the first, after ``previous``."""
         if not self.regular:
             return np.ones(len(ticks), dtype=np.int64)
-        intervals = ticks - (previous if len(ticks) == 1 else np.append(previous, ticks[:-1]))
+        intervals = ticks - np.concatenate([[previous], ticks[:-1]])
         return (intervals + self.spacing // 2) // self.spacing
 
     def is_jump(self, interval: int, previous: int) -> bool:

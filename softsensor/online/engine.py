@@ -83,7 +83,8 @@ class Engine(Caching):
     fed, unsettled : int
         The tick of the last row that the model saw, and the rows for which it still remembers trouble.
     heard : int
-        The tick of the last row that was shown to it, even if it was empty, or was the jump that it predates.
+        The tick of the last row given to the sensor, whether or not it had readings. In a fallback, it is
+        the tick of the row that jumped.
     fallback : Engine or None
         The state before a jump of the clock, until enough rows have followed to confirm the jump.
     """
@@ -116,7 +117,7 @@ class Engine(Caching):
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns(self.inputs, self.runner.inputs, self.tags, [])
+        return Columns(self.inputs, self.runner.inputs, self.tags)
 
     @cached_property
     def _names(self) -> tuple[str, ...]:
@@ -135,7 +136,7 @@ class Engine(Caching):
     def half_widths(self) -> Array:
         """The typical half-width of each target's interval at present, in the units of the fitted model."""
         units = np.ma.median(np.ma.masked_invalid(self.history.units), axis=0)
-        return np.ma.filled(units, 1.0) * self.laboratory.issuer.all.width
+        return np.ma.filled(units, 1.0) * self.laboratory.issuer.width
 
     def copy(self) -> "Engine":
         """Copy the running state. What never changes, such as the estimator, is shared."""
@@ -165,11 +166,9 @@ class Engine(Caching):
                 parts.append(self._issue(inputs.part(slice(start, place)), ticks[start:place]))
                 start = place
             receipts.append(self.laboratory.receive(sample, int(ticks[place]), self.runner, self.clock))
-        parts.append(self._issue(inputs.part(slice(start, None)) if start else inputs, ticks[start:]))
+        parts.append(self._issue(inputs.part(slice(start, None)), ticks[start:]))
         if self.fallback is not None:
             self._confirm_jumps()
-        if len(parts) == 1:
-            return Outputs(*parts[0], receipts)
         issued, bias, verdicts = zip(*parts, strict=True)
         joined = [verdict for some in verdicts for verdict in some]
         return Outputs(np.concatenate(issued), np.concatenate(bias), joined, receipts)
@@ -188,7 +187,7 @@ class Engine(Caching):
         place = [max(history.row_at(self.fed), history.oldest) % len(history.ticks)]
         issued = issuer.issue(self.runner, history.records[place], history.variance[place])[0]
         verdicts = self.lab_verdicts().amend(None, np.array([history.last_tick]))
-        return Outputs(issued, issuer.all.bias[None], verdicts, [])
+        return Outputs(issued, issuer.bias[None], verdicts, [])
 
     def contributions(self, row: Array | None) -> Array:
         """Return each input's part in the estimates (inputs, targets) for a row, or the last one."""
@@ -292,13 +291,10 @@ class Engine(Caching):
 
     def _read(self, rows: Rows, keep: bool) -> Inputs:
         ticks = rows.ticks
-        gaps = None
-        if len(ticks) > 1 or ticks[0] - self.history.last_tick != self.clock.spacing:
-            steps = self.clock.steps(ticks, self.history.last_tick)
-            if self.runner.memory and not steps.all():
-                raise self.clock.too_close()
-            gaps = steps > 1
-        screened = self.screen.check(rows.X, rows.quality, rows.running, gaps)
+        steps = self.clock.steps(ticks, self.history.last_tick)
+        if self.runner.memory and not steps.all():
+            raise self.clock.too_close()
+        screened = self.screen.check(rows.X, rows.quality, rows.running, steps > 1)
         flags, conditions = screened.flags, screened.conditions
         verdicts = None
         if flags is not None or conditions is not None:
@@ -351,14 +347,13 @@ class Engine(Caching):
         issuer = self.laboratory.issuer
         issued, units, doubts = issuer.issue(self.runner, records, variance)
         verdicts = self.lab_verdicts().amend(verdicts, ticks)
-        if doubts is not None:
-            for row in np.flatnonzero(doubts.any(axis=1)):
-                for doubt, sentence in _DOUBTS.items():
-                    verdict = status.about_targets(sentence, self.targets, doubts[row] & doubt)
-                    verdicts[row] = status.worse(verdicts[row], verdict)
+        for row in doubts.any(axis=1).nonzero()[0]:
+            for doubt, sentence in _DOUBTS.items():
+                verdict = status.about_targets(sentence, self.targets, doubts[row] & doubt)
+                verdicts[row] = status.worse(verdicts[row], verdict)
         if keep:
             self.history.add(ticks, records, variance, trust, issued, units)
-        return issued, issuer.all.bias[None].repeat(len(ticks), axis=0), verdicts
+        return issued, issuer.bias[None].repeat(len(ticks), axis=0), verdicts
 
 
 def _amended(

@@ -7,21 +7,15 @@ from softsensor.core.arrays import Array
 from softsensor.historian.timestamps.microseconds import NO_TIME
 from softsensor.online.engine import Engine, Outputs
 from softsensor.online.lab_update.laboratory import Receipt
-from softsensor.online.results import BAD, Estimate, LabResult, RunningState
+from softsensor.online.results import Estimate, LabResult, RunningState
 from softsensor.online.rows import Rows
 from softsensor.online.validation.flags import QUALITY_CODES, Condition, Flag
 from softsensor.online.validation.status import Verdict, judge_rows
 
 
 def as_estimate(engine: Engine, outputs: Outputs, row: int) -> Estimate:
-    targets = engine.targets
-    if engine.runner.steps.back or outputs.verdicts[0].status == BAD:
-        parts = in_units(engine, outputs.issued, outputs.bias)[0].tolist()
-    else:
-        # All that is left to do is to bound the interval, which is quicker without arrays.
-        (values, lows, highs), (least, greatest) = outputs.issued[0].tolist(), engine.bounds.tolist()
-        parts = [values, map(max, lows, least), map(min, highs, greatest), outputs.bias[0].tolist()]
-    estimate, lower, upper, bias = [dict(zip(targets, part, strict=True)) for part in parts]
+    parts = in_units(engine, outputs.issued, outputs.bias)[0].tolist()
+    estimate, lower, upper, bias = [dict(zip(engine.targets, part, strict=True)) for part in parts]
     status, reasons = outputs.verdicts[0]
     return Estimate(estimate, lower, upper, bias, status, "; ".join(reasons), row, reasons)
 

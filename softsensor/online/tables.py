@@ -37,8 +37,6 @@ class Columns(NamedTuple):
     names: list[str]
     places: Array
     all: list[str]
-    # The last labels that were found to be in order. The rows of one table share theirs.
-    checked: list[pd.Index] | None = None
 
 
 def read_table(table: Any, names: Sequence[str], what: str, among: Columns | None = None) -> Array:
@@ -83,15 +81,13 @@ def read_results(y: Any, X: Any, targets: Sequence[str]) -> Array:
 def read_row(row: Any, columns: Columns) -> Array:
     """Return one row, given by name or by position, with shape (1, names)."""
     names = columns.names
-    if isinstance(row, np.ndarray) and row.shape == (len(names),):
-        return _numbers(row)[None]
     if isinstance(row, np.void):
         row = dict(zip(row.dtype.names or (), row.item(), strict=True))
     elif isinstance(row, tuple) and set(names) <= set(fields := getattr(row, "_fields", ())):
         row = dict(zip(fields, row, strict=True))
     if isinstance(row, pd.DataFrame):
         values = read_table(row, names, "the row", columns)
-    elif isinstance(row, pd.Series) and _in_order(row.index, columns):
+    elif isinstance(row, pd.Series) and _by_position(row.index.tolist(), names, columns):
         values = _numbers(row.values)
     elif isinstance(row, Mapping | pd.Series):
         values = _numbers(_entries(row, names))
@@ -107,17 +103,7 @@ def read_row(row: Any, columns: Columns) -> Array:
     return values.reshape(1, -1)
 
 
-def _in_order(labels: pd.Index, columns: Columns) -> bool:
-    if columns.checked and columns.checked[0] is labels:
-        return True
-    if (in_order := _by_position(labels.tolist(), columns.names, columns)) and columns.checked is not None:
-        columns.checked[:] = [labels]
-    return in_order
-
-
 def _entries(row: Mapping[Any, Any] | pd.Series, names: list[str]) -> list[Any]:
-    if isinstance(row, dict) and all(map(row.__contains__, names)):
-        return [row[name] for name in names]
     given = {str(name): value for name, value in row.items()}
     if absent := [name for name in names if name not in given]:
         raise InputError(f"The row has no entry for {listing(absent)}. Give NaN for a missing reading.")

@@ -20,8 +20,6 @@ _SETTLED = 1e-3
 # Cross-validation is unreliable once a regression leaves less than this share of the degrees of freedom.
 _LEAST_SPARE = 0.1
 _CELLS_AT_ONCE = 2**21
-# A plant shows a few patterns of dead tags at a time.
-_KEPT_PATTERNS = 64
 
 
 class Imputer:
@@ -32,7 +30,6 @@ class Imputer:
 
     def __init__(self, precision: Array, product: Callable[[Array, Array], Array] = np.matmul) -> None:
         self._precision, self._product = precision, product
-        self._kept: dict[bytes, tuple[Array, Array, Array]] = {}
 
     def fill(self, Z: Array, lost: Array) -> Array:
         """Return ``Z`` (rows, tags) with the cells that ``lost`` marks estimated from the rest of the row."""
@@ -47,27 +44,17 @@ class Imputer:
 
         The shapes are (rows, 1), (rows, lost tags) and (rows, lost tags, lost tags).
         """
-        if len(lost) == 1:
-            yield self._of_one_row(lost[0])
-            return
         sizes = lost.sum(axis=1)
-        for size in np.unique(sizes[sizes > 0]):
-            alike = np.flatnonzero(sizes == size)
-            for rows in np.array_split(alike, min(len(alike) * size**2 // _CELLS_AT_ONCE + 1, len(alike))):
+        for size in sorted(set(sizes.tolist()) - {0}):
+            alike, most = np.flatnonzero(sizes == size), _CELLS_AT_ONCE // size**2 + 1
+            for rows in (alike[start : start + most] for start in range(0, len(alike), most)):
                 tags = np.nonzero(lost[rows])[1].reshape(len(rows), size)
-                patterns, which = np.unique(tags, axis=0, return_inverse=True)
-                yield rows[:, None], tags, self._covariances(patterns)[which.ravel()]
-
-    def _of_one_row(self, lost: Array) -> tuple[Array, Array, Array]:
-        if (pattern := lost.tobytes()) not in self._kept:
-            if len(self._kept) >= _KEPT_PATTERNS:
-                self._kept.clear()
-            tags = np.flatnonzero(lost)[None]
-            self._kept[pattern] = np.zeros((1, 1), dtype=np.intp), tags, self._covariances(tags)
-        return self._kept[pattern]
-
-    def _covariances(self, patterns: Array) -> Array:
-        return np.linalg.inv(self._precision[patterns[:, :, None], patterns[:, None, :]])
+                # Rows that lost the same tags share one inverse.
+                seen: dict[bytes, int] = {}
+                which = [seen.setdefault(pattern.tobytes(), len(seen)) for pattern in tags]
+                patterns = np.frombuffer(b"".join(seen), tags.dtype).reshape(-1, size)
+                blocks = self._precision[patterns[:, :, None], patterns[:, None, :]]
+                yield rows[:, None], tags, np.linalg.inv(blocks)[which]
 
 
 @dataclass(frozen=True, eq=False)

@@ -126,11 +126,6 @@ class FIRTracker(Versioned):
         # The drift is a Markov process, so only the nearest anchor on each side tells of it.
         ages = (records[:, -1:] - self.anchors[target]) / self.drift_time[target]
         drifts, each = loading[:, size + 1 :], np.arange(len(records))
-        if ages.min(initial=0.0) >= 0:  # As for every new row: the same bits as below, in half the time.
-            nearest = ages.argmin(axis=1)
-            gaps = ages[each, nearest]
-            drifts[each, nearest] = np.exp(-gaps)
-            return loading, self.drift_variance[target] * -np.expm1(-2 * gaps)
         sides = np.where([ages >= 0, ages < 0], np.abs(ages), np.inf)
         nearest, gaps = sides.argmin(axis=2), sides.min(axis=2)
         lost, lost_between = -np.expm1(-2 * gaps), -np.expm1(-2 * (gaps[0] + gaps[1]))

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.core.pipeline import may_be_linear
 from softsensor.core.probing import Rows, linear_slopes
 from softsensor.online.rows import each_times
-
-__all__ = ["Taps", "find_taps", "may_be_linear"]
 
 _MOST_WEIGHTS = 2_000_000
 

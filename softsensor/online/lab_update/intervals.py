@@ -135,9 +135,7 @@ class Widening:
             )
 
 
-def widening_factor(
-    distance: Any, up: Any, down: Any, least: Any = np.minimum, most: Any = np.maximum
-) -> Any:
-    """Return the factor of :class:`Widening`, for arrays, or for plain numbers with ``min`` and ``max``."""
-    distance = least(most(distance, -_FURTHEST), _FURTHEST)
-    return 1.0 + most(distance * up, distance * -down)
+def widening_factor(distance: Any, up: Any, down: Any) -> Any:
+    """Return the factor of :class:`Widening` for estimates at this scaled distance from its centre."""
+    distance = np.minimum(np.maximum(distance, -_FURTHEST), _FURTHEST)
+    return 1.0 + np.maximum(distance * up, distance * -down)

@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -42,42 +41,23 @@ class Entry:
     outcome: str
 
 
-class _Settings(NamedTuple):
-    """What turns a model's output into an estimate: one target's numbers, or arrays over the targets.
+class Issuer(NamedTuple):
+    """What turns a model's output into estimates until the next result. Each field has shape (targets,).
 
-    ``variance_scale`` makes an imputation variance widen the interval as normal noise would.
+    ``variance_scale`` makes an imputation variance widen the interval as normal noise would. ``centre``,
+    ``scale``, ``up`` and ``down`` are those of the interval's widening.
     """
 
-    bias: Any
-    width: Any
-    variance_scale: Any
-    low: Any
-    high: Any
-    centre: Any
-    scale: Any
-    up: Any
-    down: Any
-    widest: Any
-
-    def apply(
-        self, raw: Any, deviation: Any, variance: Any, least: Any, most: Any, root: Any
-    ) -> tuple[Any, ...]:
-        """Return the estimate, its limits, their unit, and the sum of the doubts that apply."""
-        bias, width, variance_scale, low, high, centre, scale, up, down, widest = self
-        unbounded = raw + bias
-        estimate = least(most(unbounded, low), high)
-        unit = deviation * widening_factor((estimate - centre) / scale, up, down, least, most)
-        unit = root(unit * unit + variance * variance_scale)
-        half_width = unit * width
-        doubts = OUT_OF_BOUNDS * (abs(unbounded - estimate) > half_width) + UNSURE * (deviation > widest)
-        return estimate, estimate - half_width, estimate + half_width, unit, doubts
-
-
-class Issuer(NamedTuple):
-    """Issues estimates until the next result, with the settings of ``each`` target, and of ``all``."""
-
-    each: list[_Settings]
-    all: _Settings
+    bias: Array
+    width: Array
+    variance_scale: Array
+    low: Array
+    high: Array
+    centre: Array
+    scale: Array
+    up: Array
+    down: Array
+    widest: Array
 
     @classmethod
     def of(cls, corrections: list[BiasUpdate], bounds: Array) -> "Issuer":
@@ -86,39 +66,23 @@ class Issuer(NamedTuple):
             width, widening = correction.interval.width(), correction.widening
             by_level = widening.centre, widening.scale, *widening.slopes.tolist()
             widest = _UNSURE_DEVIATION * correction.usual_deviation
-            numbers = [correction.bias, width, (normal_width / width) ** 2, *ends, *by_level, widest]
-            each.append(_Settings(*numbers))
-        return cls(each, _Settings(*np.array(each).T))
+            each.append([correction.bias, width, (normal_width / width) ** 2, *ends, *by_level, widest])
+        return cls(*np.array(each).T)
 
-    def issue(
-        self, runner: Runner, records: Array, variance: Array | None
-    ) -> tuple[Array, Array, Array | None]:
-        """Return the estimates with their limits (rows, 3, targets), their units, and the doubts.
+    def issue(self, runner: Runner, records: Array, variance: Array | None) -> tuple[Array, Array, Array]:
+        """Return the estimates with their limits (rows, 3, targets), their units, and the doubts of each.
 
         An estimate beyond a bound is put on it, with its interval around it there. It is out of bounds if
-        its own interval would not have reached the bound. None stands for no doubt of any estimate.
+        its own interval would not have reached the bound.
         """
-        raw, deviation = runner.estimate(records)
-        if raw.shape != (1, len(self.each)):
-            given = raw, 1.0 if deviation is None else deviation, 0.0 if variance is None else variance
-            *issued, units, doubts = self.all.apply(*given, np.minimum, np.maximum, np.sqrt)
-            return np.stack(issued, axis=1), units, doubts if doubts.any() else None
-        # Plain numbers give a single row the same bits in a third of the time.
-        columns = (
-            raw[0].tolist(),
-            repeat(1.0) if deviation is None else deviation[0].tolist(),
-            repeat(0.0) if variance is None else variance[0].tolist(),
-        )
-        found = [
-            own.apply(value, spread, added, min, max, math.sqrt)
-            for own, value, spread, added in zip(self.each, *columns, strict=False)
-        ]
-        table = np.array(found, dtype=float).T[None]
-        return (
-            table[:, :3],
-            table[:, 3],
-            table[:, 4].astype(int) if any(parts[4] for parts in found) else None,
-        )
+        raw, own = runner.estimate(records)
+        unbounded, deviation = raw + self.bias, 1.0 if own is None else own
+        estimate = np.minimum(np.maximum(unbounded, self.low), self.high)
+        unit = deviation * widening_factor((estimate - self.centre) / self.scale, self.up, self.down)
+        unit = np.sqrt(unit * unit + (0.0 if variance is None else variance) * self.variance_scale)
+        half_width = unit * self.width
+        doubts = OUT_OF_BOUNDS * (abs(unbounded - estimate) > half_width) + UNSURE * (deviation > self.widest)
+        return np.array([estimate, estimate - half_width, estimate + half_width]).swapaxes(0, 1), unit, doubts
 
 
 def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array, bounds: Array) -> str:

@@ -72,34 +72,6 @@ class _InForce(NamedTuple):
     has_pauses: bool
 
 
-class _LastingFaults(NamedTuple):
-    """The findings on a single row, which hold for the next if the same tags are dead in the same way.
-
-    A dead tag stays dead for days, and this saves most of the time of each of those rows.
-    """
-
-    lost: Array
-    sound: bytes
-    readings: bytes
-    flags: Array
-    harmful: Array | None
-    variance: Array | None
-
-    @classmethod
-    def of(
-        cls, X: Array, sound: Array, flags: Array, harmful: Array | None, variance: Array | None
-    ) -> "_LastingFaults | None":
-        dead = (flags >= REPLACED) & (flags != Flag.PAUSED.value)
-        if np.count_nonzero(dead | sound) < dead.size or 2 * np.count_nonzero(dead) >= np.count_nonzero(
-            sound
-        ):
-            return None
-        return cls(dead, sound.tobytes(), X[dead].tobytes(), flags, harmful, variance)
-
-    def holds_for(self, X: Array, sound: Array) -> bool:
-        return sound.tobytes() == self.sound and X[self.lost].tobytes() == self.readings
-
-
 @dataclass(eq=False)
 class Screen(Caching):
     """The checks on each row, and what they remember. Its arrays are replaced, never changed in place.
@@ -192,7 +164,7 @@ class Screen(Caching):
         limits, force = self.limits, self.in_force
         if quality is not None:
             X = np.where(quality == QUALITY_CODES["Bad"], np.nan, X)
-        numbers = self.count + np.arange(len(X), dtype=float)[:, None] if len(X) > 1 else float(self.count)
+        numbers = self.count + np.arange(len(X), dtype=float)[:, None]
         before = self.latest[1]
         self.replays, replayed = self.replays.follow(before, X)
         repeats, lines = self._follow(X, numbers)
@@ -204,28 +176,25 @@ class Screen(Caching):
         plain = lines is None and quality is None and running is None
 
         flags, conditions, lost, regardless = None, None, None, None
-        lasting, self._lasting = self._lasting, None
-        if lasting is not None and plain and lasting.holds_for(X, sound):
-            flags, lost = lasting.flags, lasting.lost
-        elif not plain or np.count_nonzero(sound) < sound.size:
+        if not plain or np.count_nonzero(sound) < sound.size:
             flags, conditions = self._flag_readings(X, Z, repeats, lines, sound, quality, running)
             sound &= flags == 0
-            lasting, lost = None, _any_or_none(flags >= REPLACED)
+            lost = _any_or_none(flags >= REPLACED)
         filled = Z if lost is None else limits.relations.impute(Z, lost)
         disagreement = limits.relations.disagreement(filled)
         earlier, self.last = self.last, disagreement[-1]
-        changes = disagreement - (earlier if len(X) == 1 else np.vstack([earlier, disagreement[:-1]]))
+        changes = disagreement - np.concatenate([earlier[None], disagreement[:-1]])
         if self.jumps.open or np.count_nonzero(
             (abs(disagreement) > force.alarm) | (abs(changes) > force.jump)
         ):
-            flags = np.zeros(X.shape, np.int8) if flags is None else flags.copy()
-            filled, disagreement, lasting = filled.copy(), disagreement.copy(), None
+            flags = np.zeros(X.shape, np.int8) if flags is None else flags
+            filled = filled.copy()
             self._flag_disagreements(filled, disagreement, flags, conditions)
             sound &= flags == 0
             moves = np.diff(np.vstack([before, X]), axis=0) / limits.scale
             changes, self.last = np.diff(np.vstack([earlier, disagreement]), axis=0), disagreement[-1]
             regardless = self._flag_jumps(moves, changes, sound, gaps, flags)
-            lost, plain = _any_or_none(flags >= REPLACED), False
+            lost = _any_or_none(flags >= REPLACED)
         elif flags is None:
             self.offset, self.trusted = self.last, np.full(X.shape[1], self.count - 1.0)
             return Screened(X)
@@ -237,36 +206,18 @@ class Screen(Caching):
             # a bump, and holds a tag that the others say nothing about.
             carried = offsets * self._persists / (1.0 + self._fading * ages)
             repaired = np.where(lost, limits.centre + (filled + carried) * force.deviation, X)
-        if lasting is not None and flags is lasting.flags:
-            self._lasting = lasting
-            return Screened(repaired, lasting.harmful, None, lasting.variance)
-
-        if lost is not None:
             conditions = self._count_lost(flags, lost, ages, conditions)
             variance = limits.relations.variance(lost, self._imputation_gains)
         if quality is not None:
             regardless = quality > 0 if regardless is None else regardless | (quality > 0)
         harmful = self._harmful(flags, Z, disagreement, conditions, regardless)
-        if plain and len(X) == 1 and conditions is None and lost is not None:
-            self._lasting = _LastingFaults.of(X, sound, flags, harmful, variance)
         return Screened(repaired, harmful, conditions, variance, _stalled_rows(flags, conditions, repeats))
 
-    def _follow(self, X: Array, numbers: Array | float) -> tuple[Array, Array | None]:
+    def _follow(self, X: Array, numbers: Array) -> tuple[Array, Array | None]:
         """Return how often each reading has been repeated, and which rows are on too long a straight line."""
         rows, longest = np.concatenate([self.latest, X]), self.in_force.longest_line
-        changed = np.where(rows[1:-1] == X, self.changed, numbers)
-        self.count += len(X)
-        if len(X) > 1:
-            changed = np.maximum.accumulate(changed)
-            self.latest, self.changed = rows[-2:].copy(), changed[-1].copy()
-        else:
-            self.latest, self.changed = rows[1:], changed[0]
-            # One tag that bends settles a single row, at a tenth of the cost.
-            for tag in (0, -1):
-                earlier, last, new = rows[:, tag].tolist()
-                if abs((new - last) - (last - earlier)) > self.limits.least_bend[tag]:
-                    self.line = 0.0
-                    return numbers - changed, None
+        changed = np.maximum.accumulate(np.where(rows[1:-1] == X, self.changed, numbers))
+        self.count, self.latest, self.changed = self.count + len(X), rows[-2:].copy(), changed[-1].copy()
         each = np.arange(len(X))
         bent = np.where(goes_straight(rows, self.limits.least_bend), -1 - self.line, each)
         lengths = each - np.maximum.accumulate(bent)
@@ -369,15 +320,12 @@ class Screen(Caching):
         flags[jumped & (flags == 0)] = Flag.JUMPED.value
         return jumped
 
-    def _last_sound(self, disagreement: Array, sound: Array, numbers: Array | float) -> tuple[Array, Array]:
+    def _last_sound(self, disagreement: Array, sound: Array, numbers: Array) -> tuple[Array, Array]:
         """Return each tag's last sound disagreement on every row, and its age."""
-        trusted = np.where(sound, numbers, self.trusted)
-        if len(sound) > 1:
-            trusted = np.maximum.accumulate(trusted)
-            within = (trusted - (self.count - len(sound))).astype(np.intp).clip(min=0)
-            disagreement = np.take_along_axis(disagreement, within, axis=0)
-            sound = np.logical_or.accumulate(sound)
-        offsets = np.where(sound, disagreement, self.offset)
+        trusted = np.maximum.accumulate(np.where(sound, numbers, self.trusted))
+        # Row 0 stands for all the rows before this block.
+        within = np.maximum(trusted - (numbers[0] - 1), 0).astype(np.intp) * np.logical_or.accumulate(sound)
+        offsets = np.concatenate([self.offset[None], disagreement])[within, np.arange(sound.shape[1])]
         self.offset, self.trusted = offsets[-1], trusted[-1]
         return offsets, numbers - trusted
 
@@ -415,10 +363,6 @@ class Screen(Caching):
             bad_rows = np.broadcast_to(conditions[:, None] >= Condition.TOO_FEW.value, flags.shape)
             regardless = bad_rows if regardless is None else regardless | bad_rows
         return harmful(flags, self.influence, errors, regardless)
-
-    @cached_property
-    def _lasting(self) -> _LastingFaults | None:
-        return None
 
     @cached_property
     def _persists(self) -> Array:

@@ -50,19 +50,9 @@ def judge_rows(
     flags: Array | None, conditions: Array | None, rows: int, tags: tuple[str, ...]
 ) -> list[Verdict]:
     """Return the verdict on each row, from its ``flags`` (rows, tags) and its condition."""
-    if rows == 1:
-        return [
-            _judge(
-                b"" if flags is None else flags.tobytes(),
-                0 if conditions is None else int(conditions[0]),
-                tags,
-            )
-        ]
     data, width = (b"", 0) if flags is None else (flags.tobytes(), len(tags))
     states = [0] * rows if conditions is None else conditions.tolist()
-    found: dict[tuple[bytes, int], Verdict] = {}
-    keys = ((data[row * width : (row + 1) * width], state) for row, state in enumerate(states))
-    return [found.get(key) or found.setdefault(key, _judge(*key, tags)) for key in keys]
+    return [_judge(data[row * width : (row + 1) * width], state, tags) for row, state in enumerate(states)]
 
 
 @lru_cache(maxsize=1024)
