@@ -12,7 +12,7 @@ from softsensor.core.arrays import Array
 from softsensor.online.caching import Caching
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Sample
-from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.bias import Correction
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Laboratory, Receipt
 from softsensor.online.lab_update.learning import OUT_OF_BOUNDS, UNSURE
@@ -22,10 +22,10 @@ from softsensor.online.runner import Runner
 from softsensor.online.settings import Settings, model_bounds
 from softsensor.online.tables import Columns
 from softsensor.online.validation import status
-from softsensor.online.validation.flags import NO_ESTIMATE, Condition
+from softsensor.online.validation.flags import NO_ESTIMATE, RowCondition
 from softsensor.online.validation.lab_checks import LabChecks, LabVerdicts
 from softsensor.online.validation.screen import Screen, Screened
-from softsensor.online.validation.status import Verdict
+from softsensor.online.validation.status import RowVerdict
 
 LONGEST_BRIDGE = 1000
 # A gap of up to this many rows is bridged well enough.
@@ -44,7 +44,7 @@ class Inputs(NamedTuple):
     records: Array
     variance: Array | None
     trust: Array | None
-    verdicts: list[Verdict] | None
+    verdicts: list[RowVerdict] | None
 
     def part(self, rows: slice) -> "Inputs":
         return Inputs(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
@@ -55,7 +55,7 @@ class Outputs(NamedTuple):
 
     issued: Array
     bias: Array
-    verdicts: list[Verdict]
+    verdicts: list[RowVerdict]
     receipts: list[Receipt]
 
 
@@ -104,7 +104,7 @@ class Engine(Caching):
     fallback: "Engine | None" = None
 
     @property
-    def corrections(self) -> list[BiasUpdate]:
+    def corrections(self) -> list[Correction]:
         return self.laboratory.corrections
 
     @property
@@ -341,13 +341,15 @@ class Engine(Caching):
         settling = (each < until) & (True if stalled is None else stalled == 0)
         return self.runner.run(rows, steps if has_gap else None, keep=keep), settling
 
-    def _issue(self, inputs: Inputs, ticks: Array, keep: bool = True) -> tuple[Array, Array, list[Verdict]]:
+    def _issue(
+        self, inputs: Inputs, ticks: Array, keep: bool = True
+    ) -> tuple[Array, Array, list[RowVerdict]]:
         """Give the estimates of rows between which no result arrives."""
         records, variance, trust, verdicts = inputs
         issuer = self.laboratory.issuer
         issued, units, doubts = issuer.issue(self.runner, records, variance)
         verdicts = self.lab_verdicts().amend(verdicts, ticks)
-        for row in doubts.any(axis=1).nonzero()[0]:
+        for row in np.flatnonzero(doubts.any(axis=1)):
             for doubt, sentence in _DOUBTS.items():
                 verdict = status.about_targets(sentence, self.targets, doubts[row] & doubt)
                 verdicts[row] = status.worse(verdicts[row], verdict)
@@ -357,8 +359,8 @@ class Engine(Caching):
 
 
 def _amended(
-    verdicts: list[Verdict], records: Array, settling: Array | None, present: Array | None
-) -> list[Verdict]:
+    verdicts: list[RowVerdict], records: Array, settling: Array | None, present: Array | None
+) -> list[RowVerdict]:
     for row in () if settling is None else np.flatnonzero(settling):
         verdicts[row] = status.worse(verdicts[row], status.SETTLING)
     for row in np.flatnonzero(~np.isfinite(records).all(axis=1)):
@@ -368,11 +370,11 @@ def _amended(
     return verdicts
 
 
-def _trust(verdicts: list[Verdict], conditions: Array | None, records: Array | None) -> Array:
+def _trust(verdicts: list[RowVerdict], conditions: Array | None, records: Array | None) -> Array:
     trust = np.array([verdict.status != GOOD for verdict in verdicts], dtype=np.int8)
     if conditions is not None:
-        trust[conditions == Condition.TOO_FEW] = Trust.MOSTLY_REPLACED
-        trust[conditions >= Condition.STALLED] = Trust.USELESS
+        trust[conditions == RowCondition.TOO_FEW] = Trust.MOSTLY_REPLACED
+        trust[conditions >= RowCondition.STALLED] = Trust.USELESS
     if records is not None:
         trust[np.isnan(records[:, 0])] = Trust.USELESS.value
     return trust

@@ -9,8 +9,8 @@ from softsensor.online.engine import Engine, Outputs
 from softsensor.online.lab_update.laboratory import Receipt
 from softsensor.online.results import Estimate, LabResult, RunningState
 from softsensor.online.rows import Rows
-from softsensor.online.validation.flags import QUALITY_CODES, Condition, Flag
-from softsensor.online.validation.status import Verdict, judge_rows
+from softsensor.online.validation.flags import QUALITY_CODES, Flag, RowCondition
+from softsensor.online.validation.status import RowVerdict, judge_rows
 
 
 def as_estimate(engine: Engine, outputs: Outputs, row: int) -> Estimate:
@@ -59,14 +59,14 @@ def running_state(engine: Engine) -> RunningState:
     )
 
 
-def judge_empty(engine: Engine, rows: Rows) -> list[Verdict]:
+def judge_empty(engine: Engine, rows: Rows) -> list[RowVerdict]:
     """Return the verdicts on rows without a reading."""
     flags = np.full(rows.X.shape, Flag.MISSING, np.int8)
     if rows.quality is not None:
         flags[rows.quality == QUALITY_CODES["Bad"]] = Flag.BAD_QUALITY
     running = np.ones(len(flags), dtype=bool) if rows.running is None else rows.running
     return judge_rows(
-        flags, np.where(running, Condition.EMPTY, Condition.STOPPED), len(flags), tuple(engine.inputs)
+        flags, np.where(running, RowCondition.EMPTY, RowCondition.STOPPED), len(flags), tuple(engine.inputs)
     )
 
 

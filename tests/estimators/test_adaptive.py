@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 from softsensor import AdaptiveGP, BayesianFIR, InputError, SoftSensor
 from softsensor.estimators.adaptive.ensemble import RECENT, Ensemble
-from softsensor.estimators.adaptive.evidence import Evidence
+from softsensor.estimators.adaptive.evidence import MemberEvidence
 from softsensor.estimators.adaptive.kernel import Kernel
 from softsensor.estimators.adaptive.posterior import CAPACITY
 from softsensor.estimators.adaptive.scales import Scales
@@ -112,7 +112,7 @@ def test_the_evidence_is_the_gaussian_likelihood_and_has_its_gradient():
         2.0 * np.arange(30),
         rng.normal(size=30),
     )
-    evidence, settings = Evidence(linear, inputs, rows, y), 0.5 * rng.normal(size=12)
+    evidence, settings = MemberEvidence(linear, inputs, rows, y), 0.5 * rng.normal(size=12)
     features = np.hstack([linear.reshape(30, -1), inputs.reshape(30, -1)])
 
     def direct(settings):

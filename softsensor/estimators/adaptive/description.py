@@ -22,7 +22,7 @@ _MOST_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class ModelDescription:
     """Each tag's gain, delay and curvature, and each member's weight, as ``AdaptiveGP.describe`` gives them.
 
     Attributes
@@ -69,7 +69,7 @@ class Description:
 
 def describe(
     tracker: AdaptiveTracker, rows: list[float], tags: list[str], targets: list[str], step: float
-) -> Description:
+) -> ModelDescription:
     """Describe each target's model as it stands at its entry of ``rows``. ``tags`` names the columns read."""
     tables, responses = {}, {}
     for target, model, row in zip(targets, tracker.models, rows, strict=True):
@@ -93,7 +93,7 @@ def describe(
         }
         tables[target] = pd.DataFrame(columns, names).sort_values("effect", ascending=False, kind="stable")
         responses[target] = pd.DataFrame(steps * per_unit, step * np.arange(len(steps)), names)
-    return Description(
+    return ModelDescription(
         pd.concat(tables, names=["target", "tag"]),
         pd.DataFrame([model.ensemble.weights for model in tracker.models], targets, list(MEMBERS)),
         pd.concat(responses, axis=1, names=["target", "tag"]).ffill().rename_axis("time"),

@@ -23,7 +23,7 @@ _LEAST_VARIANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class MemberEvidence:
     """The negative log posterior of one member's settings.
 
     ``linear`` (samples, tags, functions) holds Φ, and ``inputs`` (samples, tags, filters) holds u before

@@ -11,7 +11,7 @@ from softsensor.core.display.progress import progress
 from softsensor.core.errors import InputError
 from softsensor.core.protocols import LinearMember
 from softsensor.core.statistics.reconstruction import Reconstruction
-from softsensor.estimators.adaptive.description import Description, describe
+from softsensor.estimators.adaptive.description import ModelDescription, describe
 from softsensor.estimators.adaptive.tracker import AdaptiveTracker
 from softsensor.estimators.adaptive.training import train
 from softsensor.estimators.data import read_training, warn_if_shuffled
@@ -156,7 +156,7 @@ class AdaptiveGP(SelectingRegressor):
         tracker.row -= rewind
         return tracker
 
-    def describe(self, tracker: AdaptiveTracker | None = None) -> Description:
+    def describe(self, tracker: AdaptiveTracker | None = None) -> ModelDescription:
         """Return each tag's steady gain, delay and curvature, and the weight of each member.
 
         They are those of ``predict``, or those that a ``tracker`` has learnt by now.

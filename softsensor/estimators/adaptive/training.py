@@ -6,7 +6,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.estimators.adaptive.ensemble import RECENT, Ensemble
-from softsensor.estimators.adaptive.evidence import SCALARS, Evidence
+from softsensor.estimators.adaptive.evidence import SCALARS, MemberEvidence
 from softsensor.estimators.adaptive.kernel import MEMBERS, Kernel
 from softsensor.estimators.adaptive.posterior import CAPACITY
 from softsensor.estimators.adaptive.scales import Scales
@@ -71,9 +71,11 @@ class _Design:
         leading = range(_FIRST_FUNCTION, _FIRST_FUNCTION + min(basis.shape[1], _LEADING_FUNCTIONS))
         return cls(prior, filters, linear, inputs, [[], [*range(_FIRST_FUNCTION)], [0, *leading]], features)
 
-    def evidence(self, member: int, rows: Array, seen: Array) -> Evidence:
+    def evidence(self, member: int, rows: Array, seen: Array) -> MemberEvidence:
         linear = (self.features * self.linear)[..., _FIRST_FUNCTION:]
-        return Evidence(linear, (self.features * self.inputs)[..., self.reads[member]], rows, seen[:, member])
+        return MemberEvidence(
+            linear, (self.features * self.inputs)[..., self.reads[member]], rows, seen[:, member]
+        )
 
 
 def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_delay: float) -> TargetModel:
@@ -87,7 +89,7 @@ def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_del
         evidences = [design.evidence(member, rows[tuning], seen) for member in range(len(MEMBERS))]
         # The last member's logarithm would shrink a result that is far too high, so it has no say.
         settings = [evidence.maximize(design.prior.drift) for evidence in evidences[:-1]]
-        errors = map(Evidence.leave_one_out, evidences, settings)
+        errors = map(MemberEvidence.leave_one_out, evidences, settings)
         wrong = np.all([gross_errors(each) for each in errors], axis=0)
         if not wrong.any():
             break
@@ -118,7 +120,9 @@ def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_del
     return TargetModel(columns[kept], design.filters, ensemble)
 
 
-def _helpful_tags(Z: Array, evidences: list[Evidence], settings: list[Array], relevance: Array) -> Array:
+def _helpful_tags(
+    Z: Array, evidences: list[MemberEvidence], settings: list[Array], relevance: Array
+) -> Array:
     """Return which tags help some member, or move with one that does; all, if none helps."""
 
     def costs(tags: Array) -> Array:

@@ -25,7 +25,7 @@ _WORTHWHILE = 0.95
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelStructure:
     """One way to identify: which targets stay out of the past, their weight, and the number of states."""
 
     order: int
@@ -34,7 +34,7 @@ class Recipe:
 
 
 @dataclass(frozen=True, eq=False)
-class Identified:
+class IdentifiedFilter:
     """An identified plant, its noise variances, and its filter from the features to the targets."""
 
     plant: LinearPlant
@@ -58,16 +58,16 @@ class Identification:
         self._regressions: dict[tuple[str, ...], tuple[Subspace, list[str]]] = {}
         self._states: dict[tuple[tuple[str, ...], float], Array] = {}
 
-    def recipes(self, order: Order) -> Iterator[Recipe]:
+    def recipes(self, order: Order) -> Iterator[ModelStructure]:
         """Yield the recipes worth trying."""
         targets = self.data.targets
         for sparse in dict.fromkeys([tuple(targets), tuple(self.log.sparse_among(targets))]):
             for emphasis in _EMPHASES if sparse else (1.0,):
                 states = self._states_of(sparse, emphasis)
                 orders = self._regressions[sparse][0].orders(states) if order == "auto" else [order]
-                yield from (Recipe(n, sparse, emphasis) for n in orders)
+                yield from (ModelStructure(n, sparse, emphasis) for n in orders)
 
-    def build(self, recipe: Recipe) -> Identified:
+    def build(self, recipe: ModelStructure) -> IdentifiedFilter:
         """Identify the plant by ``recipe``, with no more states than the data show, and design its filter."""
         states = self._states_of(recipe.sparse, recipe.emphasis)[: recipe.order]
         subspace, names = self._regressions[recipe.sparse]
@@ -83,7 +83,7 @@ class Identification:
         estimator, gain = kalman_filter(plant.system, plant.outputs, self.inputs, process, floor)
         varied = np.array([scale[name] > 0 for name in estimator.inputs])
         estimator = replace(estimator, B=estimator.B * varied, D=estimator.D * varied)
-        return Identified(plant, process, floor, estimator.select(inputs=self.data.features), gain)
+        return IdentifiedFilter(plant, process, floor, estimator.select(inputs=self.data.features), gain)
 
     def _states_of(self, sparse: tuple[str, ...], emphasis: float) -> Array:
         if sparse not in self._regressions:
@@ -95,7 +95,7 @@ class Identification:
 
 def identify_filter(
     data: TrainingData, known: Reconstruction, inputs: Sequence[str], order: Order, sample_time: float
-) -> Identified:
+) -> IdentifiedFilter:
     """Return the identified filter, by the recipe that best estimates the last quarter of the samples."""
     whole = Identification(data, inputs, sample_time, len(data.X))
     for recipe in _ranked_recipes(data, known, inputs, order, sample_time):
@@ -103,12 +103,12 @@ def identify_filter(
             return whole.build(recipe)
         except (InputError, np.linalg.LinAlgError):
             continue
-    return whole.build(Recipe(0 if order == "auto" else order, tuple(data.targets), 1.0))
+    return whole.build(ModelStructure(0 if order == "auto" else order, tuple(data.targets), 1.0))
 
 
 def _ranked_recipes(
     data: TrainingData, known: Reconstruction, inputs: Sequence[str], order: Order, sample_time: float
-) -> list[Recipe]:
+) -> list[ModelStructure]:
     Y = np.where(np.isnan(data.X).all(axis=1, keepdims=True), np.nan, data.Y)
     sampled = [np.flatnonzero(~np.isnan(y)) for y in Y.T]
     if min(map(len, sampled)) * _VALIDATION_SHARE < _FEWEST_VALIDATION_SAMPLES:

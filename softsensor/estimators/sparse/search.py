@@ -41,7 +41,7 @@ _EVERY_DELAY_UP_TO, _DELAY_RATIO, _USUAL_REACH = 30, 1.2, 40
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class TermChoice:
     """The chosen ``terms`` as (form, tag), the ``drift`` and ``wrong`` samples found, and the criterion."""
 
     terms: list[tuple[int, int]]
@@ -94,7 +94,7 @@ def whitening(drift: Drift, rows: Array) -> tuple[Array, float]:
 
 def choose_terms(
     candidates: Array, rows: Array, y: Array, prices: Array, most: int, signs: Array | None = None
-) -> Choice:
+) -> TermChoice:
     """Choose up to ``most`` of the ``candidates`` (samples, forms, tags) to explain ``y``; one at least.
 
     ``prices`` (forms,) is the negative log of each form's prior weight. With ``signs`` (tags,), each
@@ -105,7 +105,7 @@ def choose_terms(
     whitenings = [whitening(drift, rows) for drift in drifts]
     y = (y - y.mean()) / (y.std() or 1.0)
     fitted, wrong = np.full(len(y), np.median(y)), np.zeros(len(y), dtype=bool)
-    found: dict[int, Choice] = {}
+    found: dict[int, TermChoice] = {}
     for attempt in range(_ROUNDS):
         gross = gross_errors(y - fitted)
         if (gross != wrong).any():
@@ -119,7 +119,7 @@ def choose_terms(
         search = _Stepwise(columns, matrix, Whitener(drifts[best], rows), clean, prices, signs)
         chosen, cost = search.run(most)
         terms = [divmod(column, candidates.shape[2]) for column in chosen]
-        found[best] = Choice(terms, drifts[best], wrong, cost + volume)
+        found[best] = TermChoice(terms, drifts[best], wrong, cost + volume)
         fitted = columns[:, chosen] @ np.linalg.lstsq(matrix @ columns[:, chosen], matrix @ clean)[0]
         fitted += np.median(y - fitted)
     return min(found.values(), key=attrgetter("cost"))

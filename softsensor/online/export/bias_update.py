@@ -13,7 +13,7 @@ _LARGEST_ERROR = 10.0
 _USUAL_GAIN = 0.3
 
 
-class BiasUpdate(NamedTuple):
+class UpdateLines(NamedTuple):
     """The lines that the update adds to each part of the block."""
 
     notes: list[str]
@@ -23,10 +23,10 @@ class BiasUpdate(NamedTuple):
     body: list[str]
 
 
-def write(relation: Relation, words: list[str]) -> BiasUpdate:
+def write(relation: Relation, words: list[str]) -> UpdateLines:
     """Return the update of the targets called ``words``. Their estimates without bias are ``model_*``."""
     rows = relation.update.rows
-    update = BiasUpdate(
+    update = UpdateLines(
         notes=[
             "To update the bias, set lab_ to the result and age_ to the number of calls since the sample was",
             "drawn, then raise update_. Age counts calls, so call the block at a fixed interval.",

@@ -71,7 +71,7 @@ class Relation:
 
     @classmethod
     def of(cls, engine: Engine, units: dict[str, str]) -> "Relation":
-        model = _Model(engine, engine.runner.steps)
+        model = _FittedPipeline(engine, engine.runner.steps)
         member, (slope, _) = model.member(), model.back()
         weights, constant, states = model.relation(member)
         used = np.asarray(weights.any(axis=(0, 1)) | (states is not None and states.drive.any(axis=0)))
@@ -101,7 +101,7 @@ class Relation:
 
 
 @dataclass(frozen=True, eq=False)
-class _Model:
+class _FittedPipeline:
     """A sensor's fitted pipeline. Each method gives a part in linear form, or says that it has none."""
 
     engine: Engine
@@ -185,7 +185,7 @@ def _bias_settings(engine: Engine, size: Array) -> BiasSettings:
     return BiasSettings(np.array([each.gain for each in updates]), max_bias, half_widths, int(rows))
 
 
-def _about_model(model: _Model, member: LinearMember | None, size: Array) -> list[str]:
+def _about_model(model: _FittedPipeline, member: LinearMember | None, size: Array) -> list[str]:
     if member is None:
         learns = model.engine.runner.tracker is not None
         return ["It lacks the drifting offset, and all that was learnt in service after the fit."] * learns

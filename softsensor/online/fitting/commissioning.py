@@ -22,7 +22,7 @@ from softsensor.online.fitting.training_rows import TrainingRows, lay_out, scree
 from softsensor.online.fitting.unusable import unusable_in
 from softsensor.online.lab_update import tuning
 from softsensor.online.lab_update.arrivals import Schedule
-from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.bias import Correction
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Laboratory
 from softsensor.online.lab_update.learning import Issuer
@@ -236,7 +236,7 @@ def _about_wrong_results(wrong: Array, spec: Specification, training: TrainingRo
     return f"Left out {counted(len(found), 'implausible result')}: {listing(found, 4)}."
 
 
-def _calibrate(spec: Specification, training: TrainingRows, runner: Runner, fit: _Fit) -> list[BiasUpdate]:
+def _calibrate(spec: Specification, training: TrainingRows, runner: Runner, fit: _Fit) -> list[Correction]:
     """Return each target's bias update, tuned on models that had not seen the rows they are judged on."""
     results, errors = fit.results, fit.errors
     settings = [
@@ -289,7 +289,7 @@ def _try_tracker(spec: Specification, training: TrainingRows, final: Steps) -> A
 
 
 def _warm_up(
-    runner: Runner, corrections: list[BiasUpdate], training: TrainingRows, ticks: Array, first: int, size: int
+    runner: Runner, corrections: list[Correction], training: TrainingRows, ticks: Array, first: int, size: int
 ) -> IssuedEstimates:
     """Bring the runner to the end of the training rows, and return the history of the last of them."""
     kept, X = slice(max(len(ticks) - size, 0), None), training.X.take(runner.inputs, axis=1)

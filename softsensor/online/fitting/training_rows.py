@@ -11,7 +11,7 @@ from softsensor.online.clock import Clock
 from softsensor.online.engine import LONGEST_BRIDGE, PROVISIONAL_ROWS
 from softsensor.online.lab_update.arrivals import Schedule
 from softsensor.online.rows import bridged
-from softsensor.online.validation.flags import Condition
+from softsensor.online.validation.flags import RowCondition
 from softsensor.online.validation.screen import Screen
 
 # The last rows are stray if the gap before them is this many times as long as any other.
@@ -64,7 +64,7 @@ def screen_all(screen: Screen, X: Array) -> tuple[Array, Array]:
         screened = screen.check(X[rows])
         clean[rows] = screened.rows
         if screened.conditions is not None:
-            present[rows] = screened.conditions < Condition.STALLED
+            present[rows] = screened.conditions < RowCondition.STALLED
     return clean, present
 
 

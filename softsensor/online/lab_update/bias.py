@@ -29,7 +29,7 @@ _DEPARTURE_KEPT = 0.7
 _LEAN_RATE, _LEAN_CUT, _LEAN_LIMIT = 0.1, 2.0, 1.0
 
 
-class Comparison(NamedTuple):
+class ResultCheck(NamedTuple):
     """One result against the sensor, in the units that the model was fitted to.
 
     ``error`` is the result less the ``estimate`` issued on its ``row``, and ``innovation`` the result less
@@ -50,7 +50,7 @@ class Comparison(NamedTuple):
 
 
 @dataclass(eq=False)
-class BiasUpdate:
+class Correction:
     """The bias of one target and its interval, in the units that the model was fitted to.
 
     Attributes
@@ -129,7 +129,7 @@ class BiasUpdate:
         """Whether the results keep to one side of the estimates."""
         return abs(self.lean) > _LEAN_LIMIT
 
-    def copy(self) -> "BiasUpdate":
+    def copy(self) -> "Correction":
         interval = replace(self.interval, scores=list(self.interval.scores))
         lists = {name: list(getattr(self, name)) for name in ("run", "doubted", "used")}
         return replace(self, interval=interval, widening=replace(self.widening), **lists)  # type: ignore[arg-type]
@@ -152,7 +152,7 @@ class BiasUpdate:
         size = min(score / self.interval.usual, 2 * _REFIT_BIAS)
         self.departure = max(size, self.departure * _DEPARTURE_KEPT ** (1 / self.span))
 
-    def take(self, result: Comparison) -> str:
+    def take(self, result: ResultCheck) -> str:
         """Learn from a result, and return its outcome."""
         error, innovation, unit = result.error, result.innovation, result.unit
         # Frequent results fill the window from one calm spell, which says little of the next.

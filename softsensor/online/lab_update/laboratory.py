@@ -13,7 +13,7 @@ from softsensor.core.arrays import Array
 from softsensor.online.caching import Caching
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Sample
-from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.bias import Correction
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.learning import Entry, Issuer, learn
 from softsensor.online.results import DUPLICATE, PENDING, RETRACTED, TOO_LATE
@@ -51,7 +51,7 @@ class Receipt(NamedTuple):
 class Checkpoint:
     """What had been learnt before the ledger's first result."""
 
-    corrections: list[BiasUpdate]
+    corrections: list[Correction]
     tracker: dict[str, Array] | None
 
 
@@ -67,7 +67,7 @@ class Laboratory(Caching):
     units that the model was fitted to. While ``updating`` is off, results are only compared.
     """
 
-    corrections: list[BiasUpdate]
+    corrections: list[Correction]
     history: IssuedEstimates
     credible: Array
     bounds: Array
@@ -291,16 +291,16 @@ class Laboratory(Caching):
         if sample.row is not None and self.history.holds(sample.row):
             self.history.results[sample.row % len(self.history.ticks), sample.target] = value
 
-    def _learn(self, entry: Entry, corrections: list[BiasUpdate], runner: Runner) -> str:
+    def _learn(self, entry: Entry, corrections: list[Correction], runner: Runner) -> str:
         return learn(entry, corrections[entry.sample.target], runner, self.credible, self.bounds)
 
     @staticmethod
-    def _snapshot(corrections: list[BiasUpdate], runner: Runner) -> Checkpoint:
+    def _snapshot(corrections: list[Correction], runner: Runner) -> Checkpoint:
         tracker = None if runner.tracker is None else runner.tracker.snapshot()
         return Checkpoint([each.copy() for each in corrections], tracker)
 
     @staticmethod
-    def _restore(checkpoint: Checkpoint | None, runner: Runner) -> list[BiasUpdate]:
+    def _restore(checkpoint: Checkpoint | None, runner: Runner) -> list[Correction]:
         """Take the runner's model to a checkpoint, and return the corrections as they were there."""
         assert checkpoint is not None
         if runner.tracker is not None and checkpoint.tracker is not None:

@@ -9,7 +9,7 @@ from scipy import special
 
 from softsensor.core.arrays import Array
 from softsensor.online.lab_update.arrivals import Sample
-from softsensor.online.lab_update.bias import BiasUpdate, Comparison
+from softsensor.online.lab_update.bias import Correction, ResultCheck
 from softsensor.online.lab_update.intervals import widening_factor
 from softsensor.online.lab_update.issued_estimates import Trust
 from softsensor.online.results import IMPLAUSIBLE, NO_ESTIMATE, USED
@@ -60,7 +60,7 @@ class Issuer(NamedTuple):
     widest: Array
 
     @classmethod
-    def of(cls, corrections: list[BiasUpdate], bounds: Array) -> "Issuer":
+    def of(cls, corrections: list[Correction], bounds: Array) -> "Issuer":
         normal_width, each = float(special.ndtri(0.5 + corrections[0].interval.coverage / 2)), []
         for correction, ends in zip(corrections, bounds.T.tolist(), strict=True):
             width, widening = correction.interval.width(), correction.widening
@@ -85,7 +85,7 @@ class Issuer(NamedTuple):
         return np.array([estimate, estimate - half_width, estimate + half_width]).swapaxes(0, 1), unit, doubts
 
 
-def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array, bounds: Array) -> str:
+def learn(entry: Entry, correction: Correction, runner: Runner, credible: Array, bounds: Array) -> str:
     """Teach one result to its target's ``correction`` and to a model that learns; return the outcome.
 
     ``credible`` and ``bounds`` (2, targets) limit the results that could be real, and the estimates.
@@ -122,7 +122,7 @@ def learn(entry: Entry, correction: BiasUpdate, runner: Runner, credible: Array,
     repeats = bool(correction.doubted) and (sample.row == correction.doubted_row or sample.value == 0)
     errors = estimate, value - estimate, innovation
     outcome = correction.take(
-        Comparison(sample.row or 0, *errors, entry.unit, factor, missed, weight, repeats)
+        ResultCheck(sample.row or 0, *errors, entry.unit, factor, missed, weight, repeats)
     )
     if tracker is not None and entry.updating and (outcome != IMPLAUSIBLE or (weighs_itself and not repeats)):
         tracker.update(entry.record, values - correction.bias)

@@ -14,7 +14,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.errors import DataWarning
 from softsensor.core.protocols import Tracker
 from softsensor.core.statistics.autocorrelation import correlation_span
-from softsensor.online.lab_update.bias import LARGEST_STEP, LEAST_GAIN, BiasUpdate
+from softsensor.online.lab_update.bias import LARGEST_STEP, LEAST_GAIN, Correction
 from softsensor.online.lab_update.intervals import FEWEST_SCORES, Interval, Widening
 from softsensor.online.rows import ROWS_AT_ONCE
 
@@ -92,7 +92,7 @@ def start_correction(
     coverage: float,
     gain: float | None,
     max_bias: float,
-) -> BiasUpdate:
+) -> Correction:
     """Return a plain regressor's correction as it stands after the training rows.
 
     ``errors`` (rows,) are the final model's, and ``trials`` hold a first row and errors each.
@@ -128,7 +128,7 @@ def start_correction(
     widening = Widening.start(results, estimates, sizes, span)
     interval = Interval.start(sizes / widening.factor(estimates), coverage)
     gain, deviation = float(gains[best]), interval.deviation()
-    return BiasUpdate(interval, widening, gain, max_bias, usual, deviation, span, float(bias[0]))
+    return Correction(interval, widening, gain, max_bias, usual, deviation, span, float(bias[0]))
 
 
 def trial_rows(due: Array) -> tuple[int, int]:
@@ -160,7 +160,7 @@ def tracked_estimates(tracker: Tracker, rows: Array, results: Array, due: Array)
 
 def start_tracked_correction(
     results: Array, errors: Array, trial: Array, *, floor: float, coverage: float, max_bias: float
-) -> BiasUpdate:
+) -> Correction:
     """Return the correction of a model that updates itself and gives its own standard deviation.
 
     ``errors`` (rows,) are the final model's on the ``results``, and ``trial`` (2, rows) holds the means and
@@ -179,7 +179,7 @@ def start_tracked_correction(
         sizes = np.concatenate([sizes, np.abs(scores)])
     interval = Interval.start(sizes, coverage)
     usual = max(float(np.sqrt(np.nanmean(errors**2))), floor)
-    return BiasUpdate(interval, widening, 0.0, max_bias, usual, interval.deviation(), span)
+    return Correction(interval, widening, 0.0, max_bias, usual, interval.deviation(), span)
 
 
 def _span(errors: Array) -> float:

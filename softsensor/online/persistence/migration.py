@@ -50,6 +50,9 @@ class Saved:
     def migrate(self, node: Node, start: int, stop: int) -> None:
         """Take a node from version ``start`` to version ``stop``."""
         node.kind = self.name
+        if start == 1 and self.version is None:
+            # Format 1 had no keys of its own, and saved each attribute under its name.
+            rename(**{attribute: key for key, attribute in self.attributes.items()})(node)
         for version in range(start, stop):
             for step in self.migrations.get(version, ()):
                 step(node)

@@ -28,7 +28,12 @@ _SAVED_AS = {
     "softsensor.robust.loop.bias_update.BiasUpdate": "LoopBiasUpdate",
 }
 # The present names of the other classes that were renamed.
-_RENAMED = {"Anatomy": "Steps", "Chart": "Parametrization", "Terms": "LoopSettings"}
+_RENAMED = {
+    "softsensor.estimators.adaptive.description.Description": "ModelDescription",
+    "softsensor.online.anatomy.Anatomy": "Steps",
+    "softsensor.robust.loop_terms.Terms": "LoopSettings",
+    "softsensor.soc.pi_limits.Chart": "Parametrization",
+}
 
 
 def upgrade(old: PathLike, new: PathLike) -> Any:
@@ -100,8 +105,8 @@ def _find_class(unpickler: Any, module: str, name: str) -> Any:
                 f"The file holds {module}.{name}, which cannot be imported here. Install its package, or "
                 "call softsensor.upgrade(old, new) in the program that defines it."
             ) from None
-    path, name = f"{module}.{name}", _RENAMED.get(name, name)
-    folder = module.split(".")[1]
+    path, folder = f"{module}.{name}", module.split(".")[1]
+    name = _RENAMED.get(path, name)
     if (cls := pickles.CLASSES.get(_SAVED_AS.get(path, name))) and cls.__module__.split(".")[1] == folder:
         return cls
     root = Path(__file__).parents[2]

@@ -21,7 +21,7 @@ class Flag(IntEnum):
     PAUSED = 12
 
 
-class Condition(IntEnum):
+class RowCondition(IntEnum):
     """What is wrong with a row. From ``TOO_FEW`` on it is Bad, and from ``EMPTY`` on it has no estimate."""
 
     NORMAL = 0
@@ -33,6 +33,6 @@ class Condition(IntEnum):
 
 
 REPLACED = int(Flag.MISSING)
-NO_ESTIMATE = int(Condition.EMPTY)
+NO_ESTIMATE = int(RowCondition.EMPTY)
 # An input's own quality.
 QUALITY_CODES = {"Good": 0, "Uncertain": 1, "Bad": 2}

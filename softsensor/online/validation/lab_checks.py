@@ -7,9 +7,9 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.online.clock import Clock
-from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.bias import Correction
 from softsensor.online.results import BAD
-from softsensor.online.validation.status import ALL_WELL, Verdict, about_targets, worse
+from softsensor.online.validation.status import ALL_WELL, RowVerdict, about_targets, worse
 
 # Results are overdue when two samples in a row have been missed, or the longest usual pause, such as a
 # weekend, has passed with a margin; but never within this many rows.
@@ -29,12 +29,12 @@ _OVERDUE = "The laboratory results for {} are overdue"
 class LabVerdicts(NamedTuple):
     """The verdict on every row, that on otherwise sound rows, and when each target is overdue."""
 
-    general: Verdict
-    if_sound: Verdict
+    general: RowVerdict
+    if_sound: RowVerdict
     deadlines: list[float]
     targets: list[str]
 
-    def amend(self, verdicts: list[Verdict] | None, ticks: Array) -> list[Verdict]:
+    def amend(self, verdicts: list[RowVerdict] | None, ticks: Array) -> list[RowVerdict]:
         """Add these to the rows' own verdicts. A Bad row needs no more reasons."""
         if verdicts is None:
             verdicts = [self.if_sound] * len(ticks)
@@ -49,7 +49,7 @@ class LabVerdicts(NamedTuple):
                 ]
         return verdicts
 
-    def _joined(self, verdict: Verdict) -> Verdict:
+    def _joined(self, verdict: RowVerdict) -> RowVerdict:
         if verdict is ALL_WELL:
             return self.if_sound
         return verdict if verdict.status == BAD else worse(verdict, self.general)
@@ -91,7 +91,7 @@ class LabChecks:
                 first[target] = max(timeout[target], _FIRST_DAY if clock.timed else _FIRST_ROWS)
         return cls(start, timeout, first)
 
-    def judge(self, corrections: list[BiasUpdate], targets: list[str]) -> LabVerdicts:
+    def judge(self, corrections: list[Correction], targets: list[str]) -> LabVerdicts:
         general = if_sound = ALL_WELL
         if self.heeds_errors:
             # The first concern that applies to a target says enough.

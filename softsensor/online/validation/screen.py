@@ -8,7 +8,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.online.caching import Caching
-from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Condition, Flag
+from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Flag, RowCondition
 from softsensor.online.validation.harm import GRADED, SHARE_OF_DISAGREEMENT, SHARE_OF_EXTRAPOLATION, harmful
 from softsensor.online.validation.isolation import isolate_faults
 from softsensor.online.validation.jumps import Jumps
@@ -242,7 +242,7 @@ class Screen(Caching):
         if only_missing and lines is None and quality is None and running is None:
             return flags, None
 
-        conditions = np.zeros(len(X), np.int8) if lines is None else lines * np.int8(Condition.STRAIGHT)
+        conditions = np.zeros(len(X), np.int8) if lines is None else lines * np.int8(RowCondition.STRAIGHT)
         outside = (force.low > X) | (force.high < X)
         any_outside = np.count_nonzero(outside)
         if any_outside and "range" not in off:
@@ -258,12 +258,12 @@ class Screen(Caching):
             flags[outside & (np.abs(Z) > _WILD)] = Flag.FAULTY.value
         if any_outside > 1 and "shutdown" not in off:
             stopped = looks_stopped(X, limits.centre, limits.scale, force.low, force.high)
-            conditions[stopped] = Condition.STOPPED.value
+            conditions[stopped] = RowCondition.STOPPED.value
         if running is not None:
-            conditions[~running] = Condition.STOPPED.value
+            conditions[~running] = RowCondition.STOPPED.value
         # The instruments of a stopped plant are not at fault, and nothing is learnt from them.
-        sound[conditions >= Condition.STALLED.value] = False
-        flags[conditions == Condition.STOPPED.value] = 0
+        sound[conditions >= RowCondition.STALLED.value] = False
+        flags[conditions == RowCondition.STOPPED.value] = 0
         return flags, conditions if np.count_nonzero(conditions) else None
 
     def _flag_frozen(self, X: Array, repeats: Array, missing: Array, flags: Array, conditions: Array) -> None:
@@ -273,7 +273,7 @@ class Screen(Caching):
         frozen, read = stale & (repeats >= force.freeze_limit), force.varies & ~missing
         most_frozen = 2 * frozen.sum(axis=1) > read.sum(axis=1)
         # Tags with a long freeze limit, such as analysers, must not hide a link that has stopped.
-        all_still = (conditions == Condition.STRAIGHT.value) & ((repeats >= SHORTEST_FREEZE) | ~read).all(
+        all_still = (conditions == RowCondition.STRAIGHT.value) & ((repeats >= SHORTEST_FREEZE) | ~read).all(
             axis=1
         )
         stalled = most_frozen | all_still
@@ -281,19 +281,19 @@ class Screen(Caching):
         most_stale = (stale & (repeats > force.longest_line)).sum(axis=1) > np.maximum(
             read.sum(axis=1) / 2, 2
         )
-        conditions[most_stale] = Condition.STRAIGHT.value
+        conditions[most_stale] = RowCondition.STRAIGHT.value
         # Without witnesses there is nothing better than the reading, which may well be true.
         flags[frozen] = Flag.STILL.value
         flags[frozen & (limits.spread < UNWITNESSED)] = Flag.FROZEN.value
         flags[stalled[:, None] & (frozen | all_still[:, None] & read)] = Flag.STALLED.value
-        conditions[stalled] = Condition.STALLED.value
+        conditions[stalled] = RowCondition.STALLED.value
 
     def _flag_disagreements(
         self, Z: Array, disagreement: Array, flags: Array, conditions: Array | None
     ) -> None:
         """Replace the faulty readings, and mark those that still disagree; in place."""
         if conditions is not None:
-            disagreement[conditions == Condition.STOPPED.value] = 0.0
+            disagreement[conditions == RowCondition.STOPPED.value] = 0.0
         flags[isolate_faults(self.limits, Z, disagreement, flags >= REPLACED)] = Flag.FAULTY.value
         size = np.abs(disagreement)
         flags[(size > self.in_force.alarm) & (flags == 0)] = Flag.DISAGREES.value
@@ -342,7 +342,9 @@ class Screen(Caching):
         too_few = 2 * (lost & ~paused & counted).sum(axis=1) > (~paused & counted).sum(axis=1)
         empty = np.count_nonzero(~lost & force.varies, axis=1) == 0
         flags[paused & empty[:, None]] = Flag.MISSING.value
-        found = np.where(empty, Condition.EMPTY.value, too_few * Condition.TOO_FEW.value).astype(np.int8)
+        found = np.where(empty, RowCondition.EMPTY.value, too_few * RowCondition.TOO_FEW.value).astype(
+            np.int8
+        )
         if conditions is not None:
             return np.maximum(conditions, found)
         return found if np.count_nonzero(found) else None
@@ -360,7 +362,7 @@ class Screen(Caching):
                 SHARE_OF_EXTRAPOLATION * beyond, SHARE_OF_DISAGREEMENT * size * (size > self.in_force.alarm)
             )
         if conditions is not None:
-            bad_rows = np.broadcast_to(conditions[:, None] >= Condition.TOO_FEW.value, flags.shape)
+            bad_rows = np.broadcast_to(conditions[:, None] >= RowCondition.TOO_FEW.value, flags.shape)
             regardless = bad_rows if regardless is None else regardless | bad_rows
         return harmful(flags, self.influence, errors, regardless)
 
@@ -387,6 +389,6 @@ def _any_or_none(marks: Array) -> Array | None:
 
 
 def _stalled_rows(flags: Array, conditions: Array | None, repeats: Array) -> Array | None:
-    if conditions is None or not np.count_nonzero(stalled := conditions == Condition.STALLED.value):
+    if conditions is None or not np.count_nonzero(stalled := conditions == RowCondition.STALLED.value):
         return None
     return (np.where(flags == Flag.STALLED.value, repeats, 0).max(axis=1) * stalled).astype(np.int64)

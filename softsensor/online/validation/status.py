@@ -8,7 +8,7 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.online.results import BAD, GOOD, STOPPED_REASON, UNCERTAIN
-from softsensor.online.validation.flags import Condition, Flag
+from softsensor.online.validation.flags import Flag, RowCondition
 
 _MOST_NAMES = 5
 _FROM_THE_REST = ", so estimated from the other tags"
@@ -27,28 +27,28 @@ _PHRASES = {
 }
 
 
-class Verdict(NamedTuple):
+class RowVerdict(NamedTuple):
     """A status, and a sentence for each reason why it is not Good."""
 
     status: str
     reasons: tuple[str, ...]
 
 
-def uncertain(*reasons: str) -> Verdict:
+def uncertain(*reasons: str) -> RowVerdict:
     """Return Uncertain for these reasons, or Good if there are none."""
-    return Verdict(UNCERTAIN, reasons) if reasons else ALL_WELL
+    return RowVerdict(UNCERTAIN, reasons) if reasons else ALL_WELL
 
 
-ALL_WELL = Verdict(GOOD, ())
-STOPPED = Verdict(BAD, (STOPPED_REASON,))
-NO_NUMBER = Verdict(BAD, ("The model gives no number for these readings",))
+ALL_WELL = RowVerdict(GOOD, ())
+STOPPED = RowVerdict(BAD, (STOPPED_REASON,))
+NO_NUMBER = RowVerdict(BAD, ("The model gives no number for these readings",))
 SETTLING = uncertain("The model is settling after a gap or a fault in the data")
 _STRAIGHT = uncertain("The readings seem to be held, repeated or interpolated, not measured")
 
 
 def judge_rows(
     flags: Array | None, conditions: Array | None, rows: int, tags: tuple[str, ...]
-) -> list[Verdict]:
+) -> list[RowVerdict]:
     """Return the verdict on each row, from its ``flags`` (rows, tags) and its condition."""
     data, width = (b"", 0) if flags is None else (flags.tobytes(), len(tags))
     states = [0] * rows if conditions is None else conditions.tolist()
@@ -56,8 +56,8 @@ def judge_rows(
 
 
 @lru_cache(maxsize=1024)
-def _judge(pattern: bytes, condition: int, tags: tuple[str, ...]) -> Verdict:
-    if condition == Condition.STOPPED:
+def _judge(pattern: bytes, condition: int, tags: tuple[str, ...]) -> RowVerdict:
+    if condition == RowCondition.STOPPED:
         return STOPPED
     flags = np.frombuffer(pattern, dtype=np.int8)
     reasons = [
@@ -65,11 +65,11 @@ def _judge(pattern: bytes, condition: int, tags: tuple[str, ...]) -> Verdict:
         for flag, phrase in _PHRASES.items()
         if flag in flags
     ]
-    if condition == Condition.EMPTY:
-        return Verdict(BAD, (f"No usable reading: {'; '.join(reasons).replace(_FROM_THE_REST, '')}",))
-    if condition >= Condition.TOO_FEW:
-        return Verdict(BAD, tuple(reasons))
-    return worse(uncertain(*reasons), _STRAIGHT if condition == Condition.STRAIGHT else ALL_WELL)
+    if condition == RowCondition.EMPTY:
+        return RowVerdict(BAD, (f"No usable reading: {'; '.join(reasons).replace(_FROM_THE_REST, '')}",))
+    if condition >= RowCondition.TOO_FEW:
+        return RowVerdict(BAD, tuple(reasons))
+    return worse(uncertain(*reasons), _STRAIGHT if condition == RowCondition.STRAIGHT else ALL_WELL)
 
 
 def _subject(names: list[str]) -> str:
@@ -80,14 +80,16 @@ def _subject(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]} are"
 
 
-def about_targets(sentence: str, targets: Sequence[str], which: Sequence[bool] | Array) -> Verdict:
+def about_targets(sentence: str, targets: Sequence[str], which: Sequence[bool] | Array) -> RowVerdict:
     """Return Uncertain, with the chosen targets' names in the ``sentence``; or Good if none is chosen."""
     names = [name for name, chosen in zip(targets, which, strict=True) if chosen]
     return uncertain(sentence.format(", ".join(names))) if names else ALL_WELL
 
 
-def worse(first: Verdict, second: Verdict) -> Verdict:
+def worse(first: RowVerdict, second: RowVerdict) -> RowVerdict:
     """Join two verdicts on one row."""
     if first.status == GOOD or second.status == GOOD:
         return second if first.status == GOOD else first
-    return Verdict(BAD if BAD in (first.status, second.status) else UNCERTAIN, first.reasons + second.reasons)
+    return RowVerdict(
+        BAD if BAD in (first.status, second.status) else UNCERTAIN, first.reasons + second.reasons
+    )

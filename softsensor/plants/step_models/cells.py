@@ -87,7 +87,7 @@ def read_number(cell: object, where: str) -> float:
 
 
 @dataclass(frozen=True)
-class Row:
+class ElementCells:
     """One element's cells by column name. ``units`` are those of the headings."""
 
     cells: Mapping[str, object]
@@ -147,23 +147,23 @@ class Row:
         return word in _YES
 
 
-def rows_of(table: pd.DataFrame, columns: Mapping[str, int], time_unit: str) -> list[Row]:
+def rows_of(table: pd.DataFrame, columns: Mapping[str, int], time_unit: str) -> list[ElementCells]:
     """Return the table's rows with the cells of the given columns."""
     units = {name: unit_of(table.columns[k]) for name, k in columns.items()}
     cells = table.to_numpy(dtype=object)[:, list(columns.values())]
-    return [Row(dict(zip(columns, row, strict=True)), units, time_unit) for row in cells]
+    return [ElementCells(dict(zip(columns, row, strict=True)), units, time_unit) for row in cells]
 
 
-def one_row_each(rows: Sequence[Row]) -> dict[Element, Row]:
+def one_row_each(rows: Sequence[ElementCells]) -> dict[Element, ElementCells]:
     """Return the rows by element, refusing a second row for any."""
-    found: dict[Element, Row] = {}
+    found: dict[Element, ElementCells] = {}
     for row in rows:
         if found.setdefault(row.element, row) is not row:
             raise InputError(f"The {own_name('element', row.element)} has two rows; keep one.")
     return found
 
 
-def parameters(errors: Sequence[tuple[Row, float, float]]) -> list[UncertainParameter]:
+def parameters(errors: Sequence[tuple[ElementCells, float, float]]) -> list[UncertainParameter]:
     """Gather each row's errors in gain and in dead time into parameters, one for each group or lone error."""
     groups: dict[str, tuple[dict[Element, float], dict[Element, float]]] = {}
     for row, *sizes in errors:

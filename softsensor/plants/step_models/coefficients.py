@@ -38,7 +38,7 @@ class _Curve:
     values: Array
     at: Array | None = None
     timed: bool = False
-    row: cells.Row = field(default_factory=lambda: cells.Row({}))
+    row: cells.ElementCells = field(default_factory=lambda: cells.ElementCells({}))
 
 
 def read_step_responses(
@@ -122,7 +122,9 @@ def _by_column(
     return curves
 
 
-def _by_row(table: pd.DataFrame, found: Mapping[str, int], rows: list[cells.Row]) -> dict[Element, _Curve]:
+def _by_row(
+    table: pd.DataFrame, found: Mapping[str, int], rows: list[cells.ElementCells]
+) -> dict[Element, _Curve]:
     """Read a row for each element. The coefficients are the columns with a number in their heading."""
     numbered = {k: re.search(r"\d+([.,]\d+)?", str(heading)) for k, heading in enumerate(table.columns)}
     marks = {
@@ -144,8 +146,8 @@ def _by_row(table: pd.DataFrame, found: Mapping[str, int], rows: list[cells.Row]
     return curves
 
 
-def _by_coefficient(rows: list[cells.Row], clock: str | None) -> dict[Element, _Curve]:
-    grouped: dict[Element, list[cells.Row]] = {}
+def _by_coefficient(rows: list[cells.ElementCells], clock: str | None) -> dict[Element, _Curve]:
+    grouped: dict[Element, list[cells.ElementCells]] = {}
     for row in rows:
         grouped.setdefault(row.element, []).append(row)
     curves = {}

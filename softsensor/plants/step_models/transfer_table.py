@@ -87,7 +87,7 @@ def _columns(table: pd.DataFrame) -> dict[str, int]:
     return found
 
 
-def _unit_element(row: cells.Row) -> LinearSystem:
+def _unit_element(row: cells.ElementCells) -> LinearSystem:
     """Return the element at a gain of 1 and without its dead time. An integrator comes last."""
     lags = [time for name in ("time_constant", "time_constant_2") if (time := row.duration(name))]
     stages = [_first_order(-1 / time, 1 / time) for time in lags]

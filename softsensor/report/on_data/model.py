@@ -11,7 +11,7 @@ from softsensor.online import SoftSensor
 from softsensor.report.page import Table
 
 if TYPE_CHECKING:
-    from softsensor.estimators.adaptive.description import Description
+    pass
 
 _MOST_TAGS = 15
 
@@ -66,7 +66,7 @@ def _terms(sensor: SoftSensor, terms: pd.DataFrame, target: str) -> Table:
     return _without_empty_columns([f"Tag for {target}", "Gain", "Unit", "Delay"], rows, caption)
 
 
-def _described(sensor: SoftSensor, description: "Description", target: str) -> list[Table]:
+def _described(sensor: SoftSensor, description: "ModelDescription", target: str) -> list[Table]:
     tags = description.tags.loc[[target]].droplevel(0)
     rows = [
         [tag, row.gain, _gain_unit(sensor, target, tag), _delay(sensor, row.delay), row.curvature, row.effect]

@@ -30,7 +30,7 @@ from softsensor.robust.loop.weights import System, Weight, portable
 _WEIGHTS = ("input_uncertainty", "sensor_uncertainty", "noise", "control_weight", "estimation_weight")
 
 
-class Reading(TypedDict, total=False):
+class Feeding(TypedDict, total=False):
     """How an estimator is fed; see :meth:`EstimatorLoop.analyze`."""
 
     features: Sequence[str] | None
@@ -174,7 +174,7 @@ class EstimatorLoop(Versioned):
         linear = self._linearized(estimator, features, targets, sample_time)
         return analyze(self._joined(linear), linear)
 
-    def control_peak(self, estimator: object = None, **reading: Unpack[Reading]) -> float:
+    def control_peak(self, estimator: object = None, **reading: Unpack[Feeding]) -> float:
         """Return the peak of ``"robust_control"`` alone, to three digits; infinite if the loop is unstable.
 
         It is several times quicker than :meth:`analyze`, whose arguments it takes, and suits scans of a
@@ -191,7 +191,7 @@ class EstimatorLoop(Versioned):
         form: Literal["PI", "PID"] = "PID",
         pairing: Mapping[str, str] | None = None,
         start: Sequence[PID] | None = None,
-        **reading: Unpack[Reading],
+        **reading: Unpack[Feeding],
     ) -> Self:
         """Return the loop with single-loop controllers that minimise the peak of ``"robust_control"``.
 
@@ -239,7 +239,7 @@ class EstimatorLoop(Versioned):
         input_gains: Sizes = 1.0,
         setpoint_lag: float = 0.0,
         feedback: Literal["estimates", "outputs"] = "estimates",
-        **reading: Unpack[Reading],
+        **reading: Unpack[Feeding],
     ) -> pd.DataFrame:
         """Return the loop's response to steps, from the operating point and without noise.
 
@@ -283,7 +283,7 @@ class EstimatorLoop(Versioned):
             loop, linear, times, changes or {}, model, gains, setpoint_lag, feedback == "estimates"
         )
 
-    def worst_input_gains(self, estimator: object = None, **reading: Unpack[Reading]) -> dict[str, float]:
+    def worst_input_gains(self, estimator: object = None, **reading: Unpack[Feeding]) -> dict[str, float]:
         """Return the constant gain errors, at the limits of the steady input uncertainty, that do most harm.
 
         That is the combination that makes the loop unstable, or else gives the highest weighted control

@@ -18,7 +18,7 @@ from softsensor.core.names import positions
 from softsensor.plants import LinearPlant
 from softsensor.soc.combinations import exact_local
 from softsensor.soc.pi.direct import DirectSearch
-from softsensor.soc.pi.evaluation import Outcome, PIDesign, Task, combination_matrix, sensitivity_cap
+from softsensor.soc.pi.evaluation import PIDesign, SearchOutcome, Task, combination_matrix, sensitivity_cap
 from softsensor.soc.pi.limits import Limits, LossModel
 from softsensor.soc.pi.lmi_iteration import IterativeLMI, LMISearch
 from softsensor.soc.pi.loop import Controller, Sizes
@@ -283,7 +283,7 @@ def _design_directly(
         return _verify(task, limits, outcome, expired())
 
 
-def _verify(task: Task, limits: Limits, outcome: Outcome, timed_out: bool) -> PIDesign:
+def _verify(task: Task, limits: Limits, outcome: SearchOutcome, timed_out: bool) -> PIDesign:
     """Return the first candidate that passes on the full model, with what the user should know of it."""
     notes, timed_out = [*task.notes, *outcome.notes], timed_out and not outcome.converged
     chosen = next((found for found in outcome.candidates if _passes(task, limits, *found)), None)

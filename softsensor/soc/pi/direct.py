@@ -9,7 +9,7 @@ from softsensor.core.arrays import Array
 from softsensor.core.display.progress import Progress
 from softsensor.core.display.text import number
 from softsensor.plants.modes import continuous_poles
-from softsensor.soc.pi.evaluation import Outcome
+from softsensor.soc.pi.evaluation import SearchOutcome
 from softsensor.soc.pi.limits import Limits, Parametrization
 from softsensor.soc.pi.loop import Controller, PILoop
 from softsensor.soc.pi.objective import Merit
@@ -38,7 +38,7 @@ class DirectSearch:
         self._visited: list[tuple[float, Controller]] = []
         self._history: list[dict[str, float]] = []
 
-    def run(self, warm: Controller | None) -> Outcome:
+    def run(self, warm: Controller | None) -> SearchOutcome:
         """Search from cold starts, and from ``warm`` too if it is given."""
         resonances = _resonances(continuous_poles(self._minimal.system))
         merit = Merit.of(self.loop, self.limits.max_sensitivity, resonances)
@@ -62,7 +62,7 @@ class DirectSearch:
         ranked = [controller for _, controller in sorted(self._visited, key=lambda visit: visit[0])]
         detuned = [(share * H, Ki) for share in (0.99, 0.9, 0.7, 0.5, 0.2)]
         candidates = [*ranked, *detuned, *starts, *families[0][:2]]
-        return Outcome(candidates, self._history, converged, self._limits_reached(merit, H, Ki))
+        return SearchOutcome(candidates, self._history, converged, self._limits_reached(merit, H, Ki))
 
     def _limits_reached(self, merit: Merit, H: Array, Ki: Array) -> list[str]:
         """Say where the search's own limits, and not the plant or the user, have shaped a controller."""

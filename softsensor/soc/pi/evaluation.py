@@ -125,7 +125,7 @@ class PIDesign:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SearchOutcome:
     """What a search hands over: ``candidates``, best first, of which the first to pass is returned."""
 
     candidates: list[Controller]

@@ -12,7 +12,7 @@ from softsensor.core.arrays import Array, finite, positive
 from softsensor.core.display.progress import Progress
 from softsensor.core.errors import InputError
 from softsensor.robust import hinf_norm
-from softsensor.soc.pi.evaluation import Outcome
+from softsensor.soc.pi.evaluation import SearchOutcome
 from softsensor.soc.pi.limits import Limits, Parametrization
 from softsensor.soc.pi.lmi import Augmented, SolverFailure, Unknowns, load_cvxpy
 from softsensor.soc.pi.loop import Controller, PILoop
@@ -91,7 +91,7 @@ class LMISearch:
         self._visited: list[tuple[float, Controller]] = []
         self._history: list[dict[str, float]] = []
 
-    def run(self) -> Outcome:
+    def run(self) -> SearchOutcome:
         """Iterate until the objective settles; whatever stops it earlier, keep the good iterates."""
         converged, notes = False, []
         try:
@@ -104,7 +104,7 @@ class LMISearch:
         if not self._visited:
             notes.append("No iterate was stable and within the caps on the full model, so this is the start.")
         ranked = [controller for _, controller in sorted(self._visited, key=lambda visit: visit[0])]
-        return Outcome(
+        return SearchOutcome(
             [*ranked, *self._starts], self._history, converged and bool(ranked), notes, bool(notes)
         )
 

@@ -6,36 +6,29 @@ from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import SampledRegressor
 from softsensor.estimators.latent.components import Components
 from softsensor.estimators.lead_lag import LeadLagEstimator
-from softsensor.online.persistence.migration import Saved, rename
+from softsensor.online.persistence.migration import Saved
 from softsensor.soc.losses import Loss, LossPart
 
 COLUMNS = "n_features_in_ feature_names_in_ column_labels=_column_labels"
 REGRESSOR = f"{COLUMNS} target_names_ single_output=_single_output"
-FROM_1 = rename(
-    _column_labels="column_labels", _single_output="single_output", _sklearn_output_config="output_config"
-)
 _OUTPUT = "output_config=_sklearn_output_config"
 _LINEAR = f"{REGRESSOR} model_ reconstruction_"
 _LATENT = (
     "n_components max_components cv parsimonious scale weights forgetting n_components_ moments=_blocks "
     f"components=_components resolution=_resolution validation_rmse=_validation_rmse {_LINEAR}"
 )
-_LATENT_FROM_1 = rename(
-    _blocks="moments", _components="components", _resolution="resolution", _validation_rmse="validation_rmse"
-)
 
 # What a registered subclass inherits.
-BASES = [Saved("Regressor", SampledRegressor, "", REGRESSOR, {1: [FROM_1]})]
+BASES = [Saved("Regressor", SampledRegressor, "", REGRESSOR)]
 
 SAVED = [
-    Saved("PCR", estimators.PCR, "Principal component regression", _LATENT, {1: [FROM_1, _LATENT_FROM_1]}),
-    Saved("PLS", estimators.PLS, "Partial least squares", _LATENT, {1: [FROM_1, _LATENT_FROM_1]}),
+    Saved("PCR", estimators.PCR, "Principal component regression", _LATENT),
+    Saved("PLS", estimators.PLS, "Partial least squares", _LATENT),
     Saved(
         "QuadraticPCR",
         estimators.QuadraticPCR,
         "A quadratic in the principal components",
         f"n_components components_ coefficients=_coefficients reconstruction_ {REGRESSOR}",
-        {1: [FROM_1, rename(_coefficients="coefficients")]},
     ),
     Saved(
         "KalmanEstimator",
@@ -43,21 +36,18 @@ SAVED = [
         "A steady-state Kalman filter",
         "plant process_noise measurement_noise sample_time integrating tune inputs order plant_ gain_ "
         f"process_noise_ measurement_noise_ {_LINEAR}",
-        {1: [FROM_1]},
     ),
     Saved(
         "BrosilowEstimator",
         estimators.BrosilowEstimator,
         "Brosilow's estimator",
         f"plant disturbances inputs n_components input_lag sample_time {_LINEAR}",
-        {1: [FROM_1]},
     ),
     Saved(
         "ModifiedBrosilowEstimator",
         estimators.ModifiedBrosilowEstimator,
         "Brosilow's estimator without the inputs",
         f"plant disturbances inputs n_components {_LINEAR}",
-        {1: [FROM_1]},
     ),
     Saved(
         "LeadLagEstimator",
@@ -70,14 +60,12 @@ SAVED = [
         estimators.MinimaxEstimator,
         "The static gain with the lowest peak error",
         f"plant n_components noise max_noise_gain peak_ {_LINEAR}",
-        {1: [FROM_1]},
     ),
     Saved(
         "MinimumLossEstimator",
         estimators.MinimumLossEstimator,
         "The static gain with the least loss",
         f"plant disturbances noise outputs unbiased {_LINEAR}",
-        {1: [FROM_1]},
     ),
     Saved(
         "SensorSelector",
@@ -85,7 +73,6 @@ SAVED = [
         "The best subset of the measurements",
         "plant n_sensors disturbances noise outputs criterion require exclude survive_failure time_limit "
         f"support_ loss_ gap_ {REGRESSOR} {_OUTPUT}",
-        {1: [FROM_1]},
     ),
     Saved(
         "SOCCombination",
@@ -93,15 +80,13 @@ SAVED = [
         "Self-optimizing combinations of the measurements",
         "plant n_sensors disturbances noise outputs method form time_limit components_ setpoints_ loss_ "
         f"features=_features reconstruction_ {REGRESSOR} {_OUTPUT}",
-        {1: [FROM_1, rename(_features="features")]},
     ),
-    Saved("Lags", preprocessing.Lags, "Past rows", f"lags lags_ memory_ {COLUMNS} {_OUTPUT}", {1: [FROM_1]}),
+    Saved("Lags", preprocessing.Lags, "Past rows", f"lags lags_ memory_ {COLUMNS} {_OUTPUT}"),
     Saved(
         "LogComposition",
         preprocessing.LogComposition,
         "The logarithmic composition",
         f"total floor fitted_total=_total {COLUMNS} {_OUTPUT}",
-        {1: [FROM_1, rename(_total="fitted_total")]},
     ),
     Saved(
         "LogTemperature",
@@ -109,7 +94,6 @@ SAVED = [
         "The logarithmic temperature",
         "light heavy columns noise n_components weighted weights_ positions=_chosen mean=_mean "
         f"fitted_noise=_noise profiles=_profiles {COLUMNS} {_OUTPUT}",
-        {1: [FROM_1, rename(_chosen="positions", _mean="mean", _noise="fitted_noise", _profiles="profiles")]},
     ),
     Saved(
         "PressureCompensation",
@@ -118,12 +102,6 @@ SAVED = [
         "pressure basis columns sensitivity antoine reference atmosphere reference_ "
         "pressure_position=_pressure "
         f"positions=_temperatures pressure_offset=_zero {COLUMNS} {_OUTPUT}",
-        {
-            1: [
-                FROM_1,
-                rename(_pressure="pressure_position", _temperatures="positions", _zero="pressure_offset"),
-            ]
-        },
     ),
     Saved(
         "Components",

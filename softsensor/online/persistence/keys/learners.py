@@ -6,8 +6,8 @@ from softsensor.estimators.adaptive.kernel import Kernel
 from softsensor.estimators.adaptive.scales import Scales
 from softsensor.estimators.adaptive.tracker import AdaptiveTracker, TargetModel
 from softsensor.estimators.fir.tracker import FIRTracker
-from softsensor.online.persistence.keys.estimators import FROM_1, REGRESSOR
-from softsensor.online.persistence.migration import Saved, add, rename
+from softsensor.online.persistence.keys.estimators import REGRESSOR
+from softsensor.online.persistence.migration import Saved, add
 
 _SELECTING = f"signs sample_time support_ tags_ memory_ reconstruction_ fitted_sample_time=_step {REGRESSOR}"
 
@@ -18,7 +18,6 @@ SAVED = [
         "Impulse responses with a drifting offset",
         "memory sample_time signs memory_ noise_std_ drift_std_ drift_time_ reconstruction_ tracker=_tracker "
         f"features=_features fitted_sample_time=_step {REGRESSOR}",
-        {1: [FROM_1, rename(_tracker="tracker", _features="features", _step="fitted_sample_time")]},
         omitted="row_spacing_",
     ),
     Saved(

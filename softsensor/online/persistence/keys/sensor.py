@@ -6,7 +6,7 @@ from softsensor.online.clock import Clock, Span
 from softsensor.online.engine import Engine
 from softsensor.online.fitting.affine import Taps
 from softsensor.online.lab_update.arrivals import Sample
-from softsensor.online.lab_update.bias import BiasUpdate
+from softsensor.online.lab_update.bias import Correction
 from softsensor.online.lab_update.intervals import Interval, Widening
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Checkpoint, Laboratory
@@ -162,7 +162,7 @@ SAVED = [
     Saved("Checkpoint", Checkpoint, "What was learnt before those results", "corrections tracker"),
     Saved(
         "BiasUpdate",
-        BiasUpdate,
+        Correction,
         "One target's bias update",
         "bias gain max_bias interval widening deviation usual_error span trend lasting lean latest shift "
         "cusum run used doubted doubted_row unconfirmed unverified last_sampled usual_deviation departure",
