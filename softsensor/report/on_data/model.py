@@ -11,7 +11,7 @@ from softsensor.online import SoftSensor
 from softsensor.report.page import Table
 
 if TYPE_CHECKING:
-    pass
+    from softsensor.estimators.adaptive.description import ModelDescription
 
 _MOST_TAGS = 15
 
