@@ -32,6 +32,7 @@ from softsensor.historian.timestamps.microseconds import MINUTE, SECOND
 from softsensor.live.clock import SystemClock, to_datetime, to_moment
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
+from softsensor.live.demo.server import mark_historizing
 from softsensor.live.process import run_file
 from softsensor.live.service.cycle import Service
 from softsensor.live.service.keeper import JOURNAL_LENGTH
@@ -123,6 +124,7 @@ async def serve_plant(folder, sensors, row, history, ports):
         node = await server.nodes.objects.add_variable(ua.NodeId(name, index), f"{index}:{name}", 0.0)
         await node.set_writable()
         if name[-1] in TAGS:
+            await mark_historizing(node)
             server.set_attribute_value_callback(
                 node.nodeid, lambda node, _: reading(node.Identifier, row(), to_datetime(SystemClock().now()))
             )

@@ -11,7 +11,7 @@ from softsensor.cli.terminal import say, show_table
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
-    from softsensor.live.settings.schema import LiveSettings
+    from softsensor.live.settings.schema import LiveSettings, OpcUaSettings
 
 _EXTRA = ("asyncua", "sqlalchemy", "starlette", "uvicorn", "prometheus_client")
 
@@ -92,13 +92,11 @@ def run(
     ] = False,
 ) -> None:
     """Run the sensors until Ctrl-C or a signal to stop."""
-    import asyncio
-
-    from softsensor.live.process import run_file, start_logging
+    from softsensor.live.process import run_file, run_loop, start_logging
 
     settings = _settings(file)
     start_logging()
-    asyncio.run(run_file(settings, write=write))
+    run_loop(run_file(settings, write=write))
 
 
 @live.command()
@@ -245,31 +243,43 @@ def swap(
 def trust(
     file: ServiceFile,
     thumbprint: Annotated[
-        str | None, typer.Option(help="Accept only if the certificate has this thumbprint.")
+        list[str] | None,
+        typer.Option(help="Accept only a certificate with this thumbprint; repeat for a standby."),
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", help="Accept without asking.")] = False,
 ) -> None:
-    """Show the server's certificate, and accept it."""
+    """Show the certificate of the server and of its standby, and accept them."""
+    from softsensor.live.connectors.opcua import certificates
+
+    plant, problems = _settings(file, sensors=False).plant, []
+    if plant.security == "none":
+        raise InputError('opcua.security: It is "none", so no certificate is used.')
+    for server in plant.servers:
+        try:
+            _accept(server, ["".join(filter(str.isalnum, each)).upper() for each in thumbprint or ()], yes)
+        except (InputError, ConnectionError) as error:
+            problems.append(str(error))
+    own = certificates.ensure_own(plant.certificate, plant.private_key)
+    say(f"The server must trust ours in turn: {plant.certificate}, thumbprint {certificates.thumbprint(own)}")
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def _accept(server: "OpcUaSettings", thumbprints: list[str], yes: bool) -> None:
     import asyncio
 
     from softsensor.live.connectors.opcua import certificates
-    from softsensor.live.connectors.opcua.session import server_certificate
+    from softsensor.live.connectors.opcua.connecting import server_certificate
 
-    plant = _settings(file, sensors=False).plant
-    if plant.security == "none":
-        raise InputError('opcua.security: It is "none", so no certificate is used.')
-    presented = asyncio.run(server_certificate(plant))
-    found = certificates.thumbprint(presented)
-    say(f"{plant.url} presents {certificates.subject(presented)}\nThumbprint {found}")
+    presented = asyncio.run(server_certificate(server))
+    found, refusal = certificates.thumbprint(presented), f"The certificate of {server.url} was not accepted."
+    say(f"{server.url} presents {certificates.subject(presented)}\nThumbprint {found}")
     say(f"Valid from {presented.not_valid_before_utc:%Y-%m-%d} to {presented.not_valid_after_utc:%Y-%m-%d}")
-    if thumbprint is not None:
-        if "".join(filter(str.isalnum, thumbprint)).upper() != found:
-            raise InputError("That is not the thumbprint that you gave. Nothing was accepted.")
-    elif not (yes or certificates.is_trusted(presented, plant.trust) or _confirmed()):
-        raise InputError("Nothing was accepted. To accept it without a question, add --thumbprint or --yes.")
-    say(f"Accepted, as {certificates.accept(presented, plant.trust)}")
-    own = certificates.ensure_own(plant.certificate, plant.private_key)
-    say(f"The server must trust ours in turn: {plant.certificate}, thumbprint {certificates.thumbprint(own)}")
+    if thumbprints and found not in thumbprints:
+        raise InputError(f"{refusal} Its thumbprint is not one that you gave.")
+    if not (thumbprints or yes or certificates.is_trusted(presented, server.trust) or _confirmed()):
+        raise InputError(f"{refusal} To accept it without a question, add --thumbprint or --yes.")
+    say(f"Accepted, as {certificates.accept(presented, server.trust)}")
 
 
 def _confirmed() -> bool:

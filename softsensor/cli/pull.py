@@ -39,7 +39,7 @@ def pull(
 
     settings = read_settings(file)
     if lab_out and settings.lab is None:
-        raise InputError("lab: --lab-out needs this table in the file, with url_env and query.")
+        raise InputError("lab: --lab-out needs this table in the file, with a query and its database.")
     first, last = (
         read_moment(start, settings.zone),
         SystemClock().now() if end == "now" else read_moment(end, settings.zone),

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from softsensor.core.display.text import counted
+from softsensor.core.display.text import counted, joined
 from softsensor.core.errors import InputError
+from softsensor.historian import Condition
 from softsensor.live.clock import SystemClock
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.connectors.opcua.link import NodeDescription, OpcUaLink
@@ -22,12 +23,16 @@ _ABSENT = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid")
 
 
 class Use(NamedTuple):
-    """What a node is for. ``kind`` is number, state or time to read; value, status or counter to write."""
+    """What a node is for. ``kind`` is number, state or time to read; value, status or counter to write.
+
+    ``state`` is the name that a run condition compares it with.
+    """
 
     name: str
     address: str
     kind: str
     unit: str = ""
+    state: str = ""
 
 
 @dataclass
@@ -43,14 +48,22 @@ async def check(settings: LiveSettings) -> Findings:
     """Connect to the plant and the laboratory. Nothing is written to either, or to the state."""
     settings.require_secrets()
     state_engine(settings.state).dispose()
-    findings, uses, link = Findings(), list(_uses(settings)), OpcUaLink(settings.plant)
-    try:
-        async with link.connected():
-            described = await link.describe([use.address for use in uses])
-    except LinkError as error:
-        findings.problems.append(str(error))
-    else:
-        _judge_nodes(findings, uses, described)
+    findings, uses = Findings(), list(_uses(settings))
+    for server in settings.plant.servers:
+        link, mark = OpcUaLink(server), "" if server.url == settings.plant.url else "standby, "
+        try:
+            async with link.connected():
+                described = await link.describe([use.address for use in uses])
+                _judge_nodes(findings, [use._replace(name=mark + use.name) for use in uses], described)
+                await link.require_fit()
+                findings.notes += filter(None, [link.remark])
+        except LinkError as error:
+            findings.problems.append(str(error))
+    if any(sensor.written() for sensor in settings.sensors.values()):
+        try:
+            settings.plant.require_watchdog()
+        except InputError as error:
+            findings.notes.append(str(error))
     if settings.lab:
         _try_laboratory(findings, settings, settings.lab)
     return findings
@@ -66,7 +79,7 @@ def _uses(settings: LiveSettings) -> Iterator[Use]:
         for tag, address in zip(model.used_tags_, sensor.inputs.of(model.used_tags_), strict=True):
             yield Use(f"{name}: {tag}", address, "number", model.units_.get(tag, ""))
         for condition in sensor.run_when:
-            yield Use(f"{name}: {condition.text}", condition.address, "state")
+            yield Use(f"{name}: {condition.text}", condition.address, "state", state=condition.state)
         for target, each in sensor.targets.items():
             unit = model.units_.get(target, "")
             for kind, address in each.write.items():
@@ -82,13 +95,13 @@ def _uses(settings: LiveSettings) -> Iterator[Use]:
 def _judge_nodes(findings: Findings, uses: list[Use], described: list[NodeDescription]) -> None:
     faulty = 0
     for use, node in zip(uses, described, strict=True):
-        problem, (value, quality, *_) = _problem(use, node), node.reading
+        problem, (value, quality, _, fault, state) = _problem(use, node), node.reading
         rights = {"read": node.readable, "write": node.writable, "history": node.historized}
         shown = "" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+        shown += f" ({state}) {quality}" if state else f" {quality}"
+        shown += f" ({fault})" if fault and value is not None else ""
         access = ", ".join(right for right, granted in rights.items() if granted)
-        findings.rows.append(
-            [use.name, use.address, f"{shown} {quality}".strip(), node.unit, node.type, access, problem]
-        )
+        findings.rows.append([use.name, use.address, shown.strip(), node.unit, node.type, access, problem])
         faulty += bool(problem)
         if use.unit and node.unit and use.unit.casefold() != node.unit.casefold():
             findings.notes.append(
@@ -111,6 +124,13 @@ def _problem(use: Use, node: NodeDescription) -> str:
         return "" if (node.largest or 0) >= needed else f"Its type cannot hold the number {needed}."
     if value is None:
         return f"It has no usable value ({fault})."
+    if use.state and isinstance(value, float):
+        if not node.states:
+            return (
+                f"It holds a number without names, so it never equals {use.state}. Compare it with a number."
+            )
+        if not any(Condition("", "==", use.state).holds(name) for name in node.states):
+            return f"It has no state {use.state}; its states are {joined(node.states)}."
     if use.kind == "time" and not isinstance(value, str | datetime):
         return "It does not hold a time."
     return "It does not hold a number." if use.kind == "number" and not isinstance(value, float) else ""

@@ -4,8 +4,9 @@ import asyncio
 import gc
 import logging
 import signal
-from collections.abc import Iterator
+from collections.abc import Coroutine, Iterator
 from contextlib import AsyncExitStack, closing, contextmanager
+from typing import Any
 
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
@@ -18,6 +19,12 @@ from softsensor.live.web.pages import Panel
 log = logging.getLogger(__name__)
 
 
+def run_loop(main: Coroutine[Any, Any, None]) -> None:
+    """Run on the selector loop. On Windows' default, a reset connection can close the page for good."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(main)
+
+
 def start_logging() -> None:
     """Send the service's log to standard error, unless logging has been set up already."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
@@ -26,14 +33,22 @@ def start_logging() -> None:
 
 @contextmanager
 def stop_on_signal() -> Iterator[asyncio.Event]:
-    """Give an event that Ctrl-C and the service manager's signal set. A second one ends the process."""
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    """Give an event that is set by Ctrl-C, Ctrl-Break, a closed terminal or the service manager's signal.
+
+    A second signal ends the process, except that a closed terminal often sends its own twice.
+    """
+    stop, loop, hangup = asyncio.Event(), asyncio.get_running_loop(), getattr(signal, "SIGHUP", None)
 
     def handle(number: int, _: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
+        if number != hangup:
+            signal.signal(number, signal.SIG_DFL)
         loop.call_soon_threadsafe(stop.set)
 
-    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+    # Under nohup the service is meant to outlive its terminal.
+    if hangup and signal.getsignal(hangup) != signal.SIG_IGN:
+        numbers.append(hangup)
+    before = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield stop
     finally:
@@ -45,6 +60,8 @@ async def run_file(settings: LiveSettings, *, write: bool) -> None:
     """Run the service that a file describes, until a signal stops it."""
     if not settings.sensors:
         raise InputError("sensor: There is none. Add a table [sensor.NAME] with its model and inputs.")
+    if write:
+        settings.plant.require_watchdog()
     settings.require_secrets()
     with stop_on_signal() as stop:
         await serve(Service(settings, OpcUaLink(settings.plant), write=write), stop)

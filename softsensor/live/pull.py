@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import tzinfo
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,23 +19,39 @@ from softsensor.core.errors import DataWarning, InputError
 from softsensor.core.files import write_atomic
 from softsensor.core.names import listing
 from softsensor.core.spreadsheet import as_text
+from softsensor.historian.timestamps.microseconds import DAY
 from softsensor.live.clock import possible_moments
+from softsensor.live.connectors.base import USUAL_LOOK_BACK, AccessDeniedError, PlantReading
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.connectors.sql import MARGIN, LabSource, SqlSource, to_number
-from softsensor.live.settings.schema import LiveSettings, Query
+from softsensor.live.settings.schema import LiveSettings, Query, SensorSettings
 from softsensor.online import SoftSensor
 from softsensor.online.results import BAD, GOOD
 
 Record = tuple[str, int, object, str]
+# A server finds one earlier value cheaply, so a setpoint that has stood for years is not missed.
+_SERVER_LOOK_BACK = 3650 * DAY
 _TIME = pa.timestamp("us", "UTC")
 
 
 class History:
-    """The values that were fetched, in pages of tag, time, value and quality."""
+    """The values that were fetched, in pages of tag, time, value and quality.
+
+    ``carried`` names the tags that start with a value from before the period, and ``refusals`` says by tag
+    why its history could not be read.
+    """
 
     def __init__(self) -> None:
         self._pages: list[pa.Table] = []
         self.counts: Counter[str] = Counter()
+        self.carried: set[str] = set()
+        self.refusals: dict[str, str] = {}
+
+    def carry(self, records: Iterable[Record], start: int) -> None:
+        """Add the values that were in force at ``start``, under that time."""
+        moved = [(tag, start, value, quality) for tag, _, value, quality in records]
+        self.carried.update(record[0] for record in moved)
+        self.add(moved)
 
     def add(self, records: Sequence[Record]) -> None:
         if not records:
@@ -64,22 +81,37 @@ class History:
 
 
 def pull(settings: LiveSettings, start: int, end: int, tags: Sequence[str] = ()) -> History:
-    """Fetch every value from ``start`` to ``end`` inclusive, of the given tags or else of the file's."""
+    """Fetch every value from ``start`` to ``end`` inclusive, of the given tags or else of the file's.
+
+    A tag that is recorded only when it changes starts with the value that it had at ``start``.
+    """
     if start >= end:
         raise InputError("--start must come before --end.")
     wanted, history = list(tags or settings.history.tags), History()
     if settings.history.query:
-        _from_sql(history, settings, settings.history.query, set(wanted), start, end)
+        _from_sql(history, settings, settings.history.query, wanted, start, end)
     else:
         addresses = _addresses(settings, wanted)
         wanted = list(addresses)
         asyncio.run(_from_server(history, settings, addresses, start, end))
+    refusal = next(iter(history.refusals.values()), "")
     if not history.counts:
         raise InputError(
-            "There is no history in that period. Check its ends, the zone, and that the tags are recorded."
+            refusal
+            or "There is no history in that period. Check its ends, the zone, and that the tags are recorded."
         )
-    if silent := [tag for tag in wanted if tag not in history.counts]:
-        warnings.warn(f"There is no history of {listing(silent)} in that period.", DataWarning, stacklevel=2)
+    silent = [tag for tag in wanted if tag not in history.counts and tag not in history.refusals]
+    steady = sorted(tag for tag in history.carried if history.counts[tag] == 1)
+    for names, message in (
+        (history.refusals, f"The history of {listing(history.refusals)} is missing. {refusal}"),
+        (silent, f"There is no history of {listing(silent)} in that period."),
+        (
+            steady,
+            f"Nothing was recorded of {listing(steady)} in that period, so each has its last value before.",
+        ),
+    ):
+        if names:
+            warnings.warn(message, DataWarning, stacklevel=2)
     return history
 
 
@@ -122,11 +154,15 @@ def _inert(column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
+def _tags_of(sensor: SensorSettings) -> list[str]:
+    return [*SoftSensor.load(sensor.model).used_tags_, *(each.condition.tag for each in sensor.run_when)]
+
+
 def _addresses(settings: LiveSettings, tags: Sequence[str]) -> dict[str, str]:
     """Return the node of each tag. Without tags, return those that the file's sensors read."""
     known: dict[str, str] = {}
     for sensor in settings.sensors.values():
-        own = [*SoftSensor.load(sensor.model).used_tags_, *(each.condition.tag for each in sensor.run_when)]
+        own = _tags_of(sensor)
         for tag, address in zip(own, sensor.inputs.of(own), strict=True):
             if (
                 known.setdefault(tag, address) != address
@@ -146,30 +182,69 @@ async def _from_server(
     history: History, settings: LiveSettings, addresses: dict[str, str], start: int, end: int
 ) -> None:
     link = OpcUaLink(settings.plant)
+    conditions = [each for sensor in settings.sensors.values() for each in sensor.run_when]
+    by_name = {each.condition.tag for each in conditions if each.state}
+
+    def record(tag: str, reading: PlantReading) -> Record:
+        value = reading.state if reading.state and tag in by_name else reading.value
+        return tag, reading.time or start, value, reading.quality
+
     async with link.connected():
         with progress("Pulling", len(addresses)) as bar:
             for tag, address in addresses.items():
                 done = 0.0
-                async for page in link.history(address, start, end):
-                    history.add([(tag, each.time or start, each.value, each.quality) for each in page])
-                    share = ((page[-1].time or start) - start) / (end - start)
-                    bar.advance(share - done, f"{tag}: {history.counts[tag]:,} values")
-                    done = share
+                try:
+                    earlier = await link.last_before(address, start, _SERVER_LOOK_BACK)
+                    async for page in link.history(address, start, end):
+                        if earlier and page[0].time != start:
+                            history.carry([record(tag, earlier)], start)
+                        history.add([record(tag, reading) for reading in page])
+                        share = ((page[-1].time or start) - start) / (end - start)
+                        bar.advance(share - done, f"{tag}: {history.counts[tag]:,} values")
+                        done, earlier = share, None
+                    history.carry([record(tag, earlier)] if earlier else [], start)
+                except AccessDeniedError as error:
+                    history.refusals[tag] = str(error)
                 bar.advance(1 - done)
 
 
 def _from_sql(
-    history: History, settings: LiveSettings, query: Query, tags: set[str], start: int, end: int
+    history: History, settings: LiveSettings, query: Query, tags: list[str], start: int, end: int
 ) -> None:
     """Each page asks for more than its period and keeps just that, whatever the query does at the edges."""
-    firsts = range(start, end + 1, settings.history.page)
+    page, firsts = settings.history.page, range(start, end + 1, settings.history.page)
+    # PostgreSQL and Oracle change the case of a column's name, so each tag gets its own spelling back.
+    known = tags or [tag for sensor in settings.sensors.values() for tag in _tags_of(sensor)]
+    spelling = {tag.casefold(): tag for tag in known} | {tag: tag for tag in known}
+
+    def fetch(first: int, after: int) -> list[Record]:
+        names, rows = source.fetch(start=first - MARGIN, end=after + MARGIN)
+        cells = list(_cells(source, names, rows))
+        found = {cell[0] for cell in cells}
+        meant = {name: spelling.get(name) or spelling.get(name.casefold(), name) for name in found}
+        # Where the source has both T1 and t1, they are two tags.
+        meant = {name: name if tag in found else tag for name, tag in meant.items()}
+        kept = {name for name, tag in meant.items() if not tags or tag in tags}
+        return list(_timed(((meant[cell[0]], *cell[1:]) for cell in cells if cell[0] in kept), source.zone))
+
     with closing(SqlSource(query, settings.zone)) as source, progress("Pulling", len(firsts)) as bar:
         for first in firsts:
-            after = min(first + settings.history.page, end + 1)
-            names, rows = source.fetch(start=first - MARGIN, end=after + MARGIN)
-            cells = (cell for cell in _cells(source, names, rows) if not tags or cell[0] in tags)
-            history.add([record for record in _timed(cells, settings.zone) if first <= record[1] < after])
+            after = min(first + page, end + 1)
+            records = fetch(first, after)
+            if first == start:
+                latest = _latest(records, start)
+                for before in range(start, start - USUAL_LOOK_BACK, -page):
+                    if latest.keys() >= set(tags):
+                        break
+                    latest = _latest(fetch(before - page, before), start) | latest
+                history.carry((record for record in latest.values() if record[1] < start), start)
+            history.add([record for record in records if first <= record[1] < after])
             bar.advance(1, f"{history.counts.total():,} values")
+
+
+def _latest(records: Iterable[Record], moment: int) -> dict[str, Record]:
+    """Return each tag's last record at or before a moment."""
+    return {record[0]: record for record in sorted((r for r in records if r[1] <= moment), key=itemgetter(1))}
 
 
 def _cells(

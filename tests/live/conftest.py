@@ -22,6 +22,19 @@ def server(_one_server):
     return _one_server.reset()
 
 
+@pytest.fixture(scope="session")
+def _plain_server(tmp_path_factory):
+    server = PlantServer(tmp_path_factory.mktemp("server"), secure=False)
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def other(server, _plain_server):
+    """A second server with the same namespace, which has no certificate."""
+    return _plain_server.reset(server.namespace)
+
+
 @pytest.fixture
 def connection(server, tmp_path):
     """Return the settings of a link to the server, with the given keys."""

@@ -21,14 +21,21 @@ TYPES = ua.VariantType
 
 
 class Users:
+    """``logins`` lists the user of each attempt."""
+
+    def __init__(self):
+        self.logins = []
+
     def get_user(self, iserver, username=None, password=None, certificate=None):
+        self.logins.append(username)
         return User(role=UserRole.User) if (username, password) in ((None, None), (USER, PASSWORD)) else None
 
 
 class PlantServer:
     """Each test gets a namespace of its own from ``reset``. ``writes`` lists what clients have written."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, secure=True):
+        self.secure, self.users, self.slow, self.answers = secure, Users(), {}, {}
         self.loop, self.tests, self.port = asyncio.new_event_loop(), 0, 0
         self.own = folder / "server.der", folder / "server.pem"
         self.certificate = certificates.ensure_own(*self.own, "plant")
@@ -39,26 +46,31 @@ class PlantServer:
         return asyncio.run_coroutine_threadsafe(work, self.loop).result(60)
 
     async def _start(self):
-        self.server = server = Server(user_manager=Users())
+        self.server = server = Server(user_manager=self.users)
         await server.init()
         await server.set_application_uri(certificates.application_uri(self.certificate))
-        await server.load_certificate(self.own[0])
-        await server.load_private_key(self.own[1])
-        policies = ua.SecurityPolicyType
-        server.set_security_policy([policies.NoSecurity, policies.Basic256Sha256_SignAndEncrypt])
+        policies = [ua.SecurityPolicyType.NoSecurity]
+        if self.secure:
+            await server.load_certificate(self.own[0])
+            await server.load_private_key(self.own[1])
+            policies.append(ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt)
+        server.set_security_policy(policies)
         server.set_endpoint("opc.tcp://127.0.0.1:0")
         await server.start()
         self.port = server.bserver.port
         self.url = f"opc.tcp://127.0.0.1:{self.port}"
         service = server.iserver.attribute_service
         self._read, self._write = service.read, service.write
-        self.batches, self.limit, self.kept_numbers = [], None, {}
+        self.batches, self.limit, self.kept_numbers, self.max_ages = [], None, {}, {}
         service.read, service.write = self.read, self.write
 
-    def reset(self):
+    def reset(self, namespace=None):
+        """``slow`` has the seconds that a node takes to read, and ``answers`` the code for a write to it."""
+        self.slow, self.answers, self.max_ages, self.users.logins = {}, {}, {}, []
+        self.say(state=0, level=255)
         self.tests += 1
         self.writes, self.batches, self.limit, self.values_only, self.kept_numbers = [], [], None, False, {}
-        self.namespace = f"urn:plant:{self.tests}"
+        self.namespace = namespace or f"urn:plant:{self.tests}"
         self.index = self.call(self.server.register_namespace(self.namespace))
         self.server.iserver.history_manager.storage = self.storage = HistoryDict()
         self.server.set_certificate_validator(None)
@@ -66,6 +78,10 @@ class PlantServer:
 
     def read(self, params, *user, **named):
         self._count(params.NodesToRead)
+        for each in params.NodesToRead:
+            if each.AttributeId == ua.AttributeIds.Value:
+                self.max_ages[each.NodeId.Identifier] = params.MaxAge
+                time.sleep(self.slow.get(each.NodeId.Identifier, 0))
         answers = zip(params.NodesToRead, self._read(params, *user, **named), strict=True)
         return [self.kept_numbers.get(node.NodeId.Identifier, answer) for node, answer in answers]
 
@@ -77,7 +93,19 @@ class PlantServer:
         if self.values_only and any(data.SourceTimestamp or data.ServerTimestamp for data in sent):
             return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)] * len(sent)
         self.writes += [(each.NodeId.Identifier, each.Value) for each in params.NodesToWrite]
-        return await self._write(params, user)
+        codes = zip(params.NodesToWrite, await self._write(params, user), strict=True)
+        return [self.answers.get(each.NodeId.Identifier, code) for each, code in codes]
+
+    def say(self, state=None, level=None):
+        """Set the state and the service level that the server reports."""
+        for node, value, kind in [
+            (ua.ObjectIds.Server_ServerStatus_State, state, TYPES.Int32),
+            (ua.ObjectIds.Server_ServiceLevel, level, TYPES.Byte),
+        ]:
+            if value is not None:
+                self.call(
+                    self.server.write_attribute_value(ua.NodeId(node), ua.DataValue(ua.Variant(value, kind)))
+                )
 
     def _count(self, nodes):
         self.batches.append(len(nodes))
@@ -87,7 +115,7 @@ class PlantServer:
     def node(self, name):
         return self.server.get_node(ua.NodeId(name, self.index))
 
-    def add(self, name, value=0.0, kind=TYPES.Double, *, writable=False, unit=None):
+    def add(self, name, value=0.0, kind=TYPES.Double, *, writable=False, unit=None, **properties):
         async def add():
             objects, identity = self.server.nodes.objects, ua.NodeId(name, self.index)
             node = await objects.add_variable(identity, ua.QualifiedName(name, self.index), value, kind)
@@ -97,6 +125,8 @@ class PlantServer:
                 await node.add_property(
                     ua.NodeId(f"{name}.EU", self.index), "0:EngineeringUnits", information
                 )
+            for key, given in properties.items():
+                await node.add_property(ua.NodeId(f"{name}.{key}", self.index), f"0:{key}", given)
 
         self.call(add())
 
@@ -144,7 +174,8 @@ class PlantServer:
 
 
 def data_value(value, when, status="Good", kind=TYPES.Double):
-    return ua.DataValue(ua.Variant(value, kind), ua.StatusCode(getattr(ua.StatusCodes, status)), when)
+    code = getattr(ua.StatusCodes, status) if isinstance(status, str) else status
+    return ua.DataValue(ua.Variant(value, kind), ua.StatusCode(code), when)
 
 
 def once(settings, work):

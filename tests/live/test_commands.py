@@ -10,20 +10,21 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 
 import httpx
 import numpy as np
 import pytest
+from asyncua import ua
 
 from softsensor import InputError
 from softsensor.historian.timestamps.microseconds import MINUTE
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.demo.launch import SENSORS
-from softsensor.live.process import serve
+from softsensor.live.process import run_loop, serve, stop_on_signal
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings
 from softsensor.live.state.store import Store
@@ -124,6 +125,71 @@ def test_check_lists_each_node_or_what_is_wrong_with_it(server, plant, tmp_path,
     assert server.writes == [] and not (tmp_path / "state.db").exists()
 
 
+def test_check_knows_the_names_of_states_and_shows_a_forced_input(server, plant, tmp_path, command):
+    server.add("Pump", 1, TYPES.Int32, EnumStrings=[ua.LocalizedText("Stopped"), ua.LocalizedText("Running")])
+    server.set("B", 80.0, "GoodLocalOverride", TYPES.Float)
+    for condition, code, answer in [
+        ("Pump = running", 0, "1 (Running) Good"),
+        ("Pump = 1", 0, "80 Uncertain (GoodLocalOverride)"),
+        ("Pump = On", 1, "its states are Stopped and Running"),
+        ("F = Running", 1, "never equals Running"),
+    ]:
+        found, said = command("live", "check", write_file(tmp_path, {"s": {"run_when": condition}}, plant))
+        assert found == code and answer in said, said
+
+
+def test_check_tries_the_standby_and_asks_how_fit_each_server_is(server, other, plant, tmp_path, command):
+    server.say(level=1)
+    code, said = command("live", "check", write_file(tmp_path, opcua=plant | {"standby_url": other.url}))
+    assert code == 1 and f"{server.url} has no data" in said
+    assert re.search("standby, s: A .*no such variable", said)
+
+
+def test_writing_needs_a_watchdog_or_its_refusal_in_words(server, plant, tmp_path, command):
+    file = write_file(tmp_path, opcua=plant)
+    code, said = command("live", "run", file, "--write")
+    assert code == 1 and "opcua.watchdog: --write needs" in said and server.users.logins == []
+    assert "--write needs" in command("live", "check", file)[1]
+    assert (
+        "watchdog"
+        not in command("live", "check", write_file(tmp_path, opcua=plant | {"watchdog": "none"}))[1]
+    )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_ctrl_break_and_a_double_hangup_stop_cleanly_but_nohup_holds(monkeypatch):
+    # Only Windows has SIGBREAK, so another signal stands in for it.
+    monkeypatch.setattr(signal, "SIGBREAK", signal.SIGUSR1, raising=False)
+    stopped = []
+
+    async def receive(*numbers):
+        with stop_on_signal() as stop:
+            for number in numbers:
+                assert signal.getsignal(number) != signal.SIG_DFL
+                signal.raise_signal(number)
+            await asyncio.sleep(0)
+            stopped.append(stop.is_set())
+
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    try:
+        run_loop(receive(signal.SIGBREAK))
+        run_loop(receive(signal.SIGHUP, signal.SIGHUP))
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        run_loop(receive(signal.SIGHUP))
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert stopped == [True, True, False]
+
+
+def test_the_service_runs_on_the_selector_loop_whatever_the_default(monkeypatch):
+    monkeypatch.setattr("asyncio.events.new_event_loop", asyncio.BaseEventLoop)
+
+    async def look():
+        assert isinstance(asyncio.get_running_loop(), asyncio.SelectorEventLoop)
+
+    run_loop(look())
+
+
 def test_trust_accepts_only_the_certificate_that_was_confirmed(server, plant, tmp_path, command):
     file = write_file(tmp_path, opcua=plant | {"security": "Basic256Sha256"})
     assert command("live", "trust", file, "--thumbprint", "00")[0] == 1
@@ -193,14 +259,20 @@ def test_systemd_accepts_the_sample_unit(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_the_process_stops_cleanly_on_a_signal_and_shows_no_secret(server, plant, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_the_process_stops_cleanly_on_a_signal_and_shows_no_secret(
+    server, plant, tmp_path, monkeypatch, name
+):
     monkeypatch.setenv("DCS_PASSWORD", PASSWORD)
-    opcua = plant | {"user": USER, "password_env": "DCS_PASSWORD"}
+    opcua = plant | {"user": USER, "password_env": "DCS_PASSWORD", "watchdog": "none"}
     file = write_file(tmp_path, opcua=opcua, scan="0.2s", web={"port": 0})
-    with in_process(tmp_path, "run", file, "--write") as (process, log):
+    with ExitStack() as stack:
+        # The process would inherit an ignored SIGHUP from a test run under nohup.
+        stack.callback(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_DFL))
+        process, log = stack.enter_context(in_process(tmp_path, "run", file, "--write"))
         url = page_of(log)
         wait(lambda: httpx.get(f"{url}health", trust_env=False).status_code == 200 and server.get("s.Q"))
-        process.send_signal(signal.SIGTERM)
+        process.send_signal(getattr(signal, name))
         assert process.wait(30) == 0
     assert url.startswith("http://127.0.0.1:") and server.get("s.Q") == 0 and server.sessions() == []
     stored = b"".join(path.read_bytes() for path in tmp_path.glob("state.db*")).decode("latin-1")

@@ -157,8 +157,10 @@ def test_a_write_is_the_value_alone_as_some_controllers_demand(server, connectio
             await client.get_node(ua.NodeId("out", server.index)).write_value(1.0)
 
     async def work(link):
-        write = link._session.client.uaclient.write
-        monkeypatch.setattr(link._session.client.uaclient, "write", lambda p: sent.append(p) or write(p))
+        write = link._active.session.client.uaclient.write
+        monkeypatch.setattr(
+            link._active.session.client.uaclient, "write", lambda p: sent.append(p) or write(p)
+        )
         return await link.write({"s=out": 2.0})
 
     with pytest.raises(ua.uaerrors.BadWriteNotSupported):
@@ -174,7 +176,7 @@ def test_each_side_has_to_trust_the_other_and_each_refusal_says_how(server, conn
     settings = connection(security="Basic256Sha256")
 
     async def work(link):
-        return (await link.read(["s=A"]))[0].value, link._session.client.security_policy.Mode
+        return (await link.read(["s=A"]))[0].value, link._active.session.client.security_policy.Mode
 
     async def refuse(*_):
         raise ua.uaerrors.BadCertificateUntrusted

@@ -6,6 +6,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
+from asyncua import ua
 
 from softsensor import SoftSensor
 from softsensor.historian import read_historian
@@ -103,3 +104,53 @@ def test_an_empty_period_leaves_an_earlier_file_alone(server, tmp_path, command)
     )
     assert code == 1 and "no history in that period" in said
     assert (tmp_path / "history.parquet").read_text() == "earlier"
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("source", ["opcua", "sql"])
+def test_a_steady_tag_starts_with_the_value_in_force(server, database, tmp_path, command, source):
+    start, day = ROWS.index[0].to_pydatetime(), pd.Timedelta("1D")
+    recorded = {
+        "Steady": [(1.0, start - 25 * day), (2.0, start - 20 * day)],
+        "Late": [(3.0, start - day / 2), (4.0, start + day / 24)],
+        "Exact": [(5.0, start - day), (6.0, start)],
+    }
+    database.execute("create table h (tag, value, time)")
+    for tag, values in recorded.items():
+        server.add(tag)
+        server.record(tag, [data_value(*each) for each in values])
+        database.executemany("insert into h values (?, ?, ?)", [(tag.lower(), v, str(t)) for v, t in values])
+    database.commit()
+    query = {"url_env": "SQL_URL", "query": "select * from h where time between :start and :end"}
+    history = {"tags": list(recorded)} | (query if source == "sql" else {"inputs": "s={tag}"})
+    file = write_file(tmp_path, {}, {"url": server.url, "namespace": server.namespace}, history=history)
+    code, said = command("pull", file, *PERIOD)
+    assert code == 0 and "Nothing was recorded of 'Steady' in" in said
+    assert sorted(pd.read_parquet("history.parquet").iloc[:, :3].itertuples(index=False, name=None)) == [
+        ("Exact", start, 6),
+        ("Late", start, 3),
+        ("Late", start + day / 24, 4),
+        ("Steady", start, 2),
+    ]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_refused_tag_is_named_and_a_state_comes_by_its_name(server, tmp_path, command, monkeypatch):
+    start, manager = ROWS.index[0].to_pydatetime(), server.server.iserver.history_manager
+    server.add("Pump", 1, TYPES.Int32, EnumStrings=[ua.LocalizedText("Off"), ua.LocalizedText("On")])
+    server.record("Pump", [data_value(1, start, kind=TYPES.Int32)])
+    read, denied = manager.read_history, ua.StatusCode(ua.StatusCodes.BadUserAccessDenied)
+
+    async def only_the_pump(asked):
+        allowed = asked.NodesToRead[0].NodeId.Identifier == "Pump"
+        return await read(asked) if allowed else [ua.HistoryReadResult(denied)]
+
+    monkeypatch.setattr(manager, "read_history", only_the_pump)
+    file = write_file(
+        tmp_path, {"s": {"run_when": "Pump = On"}}, {"url": server.url, "namespace": server.namespace}
+    )
+    code, said = command("pull", file, *PERIOD)
+    assert code == 0 and "BadUserAccessDenied" in said and "no history" not in said
+    assert pd.read_parquet("history.parquet")["Value"].tolist() == ["On"]
+    code, said = command("pull", file, *PERIOD, "--tag", "A")
+    assert code == 1 and "does not let this user read the history of s=A" in said

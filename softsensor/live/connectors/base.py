@@ -4,24 +4,53 @@ An address is text that only the connector understands.
 """
 
 import math
+import threading
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from concurrent.futures import Future
 from datetime import datetime
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
+from softsensor.historian.timestamps.microseconds import DAY, MINUTE, SECOND, show_duration
 from softsensor.online.results import BAD
+
+Answer = TypeVar("Answer")
+
+# The answer to a write that the plant took only up to its own limit, and the fault of a value set by hand.
+CLAMPED, OVERRIDDEN = "GoodClamped", "GoodLocalOverride"
+USUAL_LOOK_BACK = 30 * DAY
 
 
 class LinkError(ConnectionError):
     """The other side cannot be reached, or refuses. The message says why, and holds no secret."""
 
 
+class AccessDeniedError(LinkError):
+    """The link works, but this user may not have what was asked for."""
+
+
+class LoginRefusedError(LinkError):
+    """The user or the password is refused. A few more attempts may lock the account."""
+
+    def pause(self, refusals: int) -> tuple[float, str]:
+        """Return the seconds to wait after so many refusals in a row, and the message that says so."""
+        length = min(5 * MINUTE * 2 ** (refusals - 1), DAY)
+        return length / SECOND, (
+            f"{self} So that the account is not locked, attempts are now {show_duration(length)} apart. A "
+            "restart of the service tries at once."
+        )
+
+
 class PlantReading(NamedTuple):
-    """A value, its quality (Good, Uncertain or Bad), its moment if known, and any fault's name."""
+    """A value, its quality (Good, Uncertain or Bad), its moment if known, and any fault's name.
+
+    ``state`` is what the plant calls the value, if that is a number that stands for a state.
+    """
 
     value: float | str | datetime | None
     quality: str
     time: int | None = None
     fault: str = ""
+    state: str = ""
 
     @property
     def number(self) -> float | None:
@@ -38,6 +67,13 @@ class Source(Protocol):
 
     plant_time: int | None
     """The plant's own clock at the last ``read``, if it tells the time."""
+
+    @property
+    def remark(self) -> str:
+        """What is amiss with the link although it works, such as a standby that is away; or nothing."""
+
+    def fail_over(self) -> bool:
+        """Change to a standby if one is ready, and say whether that was done."""
 
     async def keep_connected(self, changed: Callable[[], None]) -> None:
         """Hold the link until cancelled, and call ``changed`` after each attempt to connect and each loss."""
@@ -56,7 +92,10 @@ class Sink(Protocol):
     """Where estimates go."""
 
     async def write(self, values: Mapping[str, float]) -> dict[str, str]:
-        """Write the values, and return the reason for each address that did not take its own."""
+        """Write the values, and return the reason for each address that did not take its own.
+
+        The reason is ``CLAMPED`` if it took another value in its place.
+        """
 
     async def largest_count(self, address: str) -> int:
         """Return the number after which a counter at this address must start again."""
@@ -64,3 +103,18 @@ class Sink(Protocol):
 
 class Plant(Source, Sink, Protocol):
     """A source that is also the sink."""
+
+
+def in_background(work: Callable[..., Answer], *arguments: object) -> Future[Answer]:
+    """Start work in a thread of its own, which cannot keep the process from ending if a driver hangs."""
+    future: Future[Answer] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work(*arguments))
+            except BaseException as error:
+                future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

@@ -1,7 +1,10 @@
 """Queries to a laboratory system or a historian. Times go in as bound parameters, never as text."""
 
 import math
-from collections.abc import Sequence
+import re
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 from datetime import tzinfo
 from decimal import Decimal
 from operator import itemgetter
@@ -12,15 +15,24 @@ import sqlalchemy as sa
 
 from softsensor.core.display.text import printable
 from softsensor.core.errors import InputError
-from softsensor.historian.timestamps.microseconds import DAY
+from softsensor.historian.timestamps.microseconds import DAY, SECOND, show_duration
 from softsensor.live.clock import read_moment, to_datetime
-from softsensor.live.connectors.base import LinkError
+from softsensor.live.connectors.base import LinkError, LoginRefusedError, in_background
+from softsensor.live.connectors.odbc import odbc_url
 from softsensor.live.settings.schema import Query
 
 # A database may compare times as text, or in a zone of its own, and so miss an edge by up to a day. Every
 # query therefore asks for more than it needs, and the rows are sorted out here.
 MARGIN = DAY + DAY // 12
 _CONNECT_SECONDS, _LONGEST_ID = 10, 200
+# Queries that would not be cancelled and still hold a connection, beyond which no more are started.
+_MOST_HANGING = 3
+# How ODBC, PostgreSQL, SQL Server, Oracle and MySQL refuse a login. Codes hold in any language.
+_LOGIN_REFUSED = re.compile(
+    r"\b(28000|28P01|1845[26]|1848[678]|ORA-(01017|2800[01])|1045,)(?!\w)|authentication failed|login failed",
+    re.IGNORECASE,
+)
+_ODBC_PASSWORD = re.compile(r"(?:pwd|password)\s*=\s*(?:\{((?:[^}]|\}\})*)\}|([^;]*))", re.IGNORECASE)
 
 
 def parse_url(text: str, key: str) -> sa.URL:
@@ -60,38 +72,87 @@ def describe_failure(error: Exception, url: sa.URL) -> str:
     options = [
         str(value) for key, value in url.query.items() if key.lower() in ("password", "pwd", "odbc_connect")
     ]
-    for secret in filter(None, [url.password, *options]):
+    inner = ["".join(groups) for option in options for groups in _ODBC_PASSWORD.findall(option)]
+    for secret in filter(None, [url.password, *options, *inner]):
         message = message.replace(secret, "***")
     return printable(message).rstrip(".")
 
 
 class SqlSource:
-    """One query. Its connection is never committed."""
+    """One query. Its connection is never committed. ``zone`` is used unless the query has its own."""
 
     def __init__(self, query: Query, zone: tzinfo | None) -> None:
-        self.query, self.zone = query, zone
-        self._url = parse_url(query.url.reveal(), query.url.key)
+        self.query, self.zone = query, query.zone or zone
+        self._url = (
+            odbc_url(query.url.reveal()) if query.is_odbc else parse_url(query.url.reveal(), query.url.key)
+        )
         self._engine = make_engine(self._url, query.url.key)
+        sa.event.listen(self._engine, "before_cursor_execute", self._note_how_to_cancel)
+        self._cancel: Callable[[], object] | None = None
+        self._hanging: list[Future[Any]] = []
+        self._refusals, self._refusal, self._next_login = 0, "", 0.0
 
     def fetch(self, **moments: int) -> tuple[list[str], Sequence[Sequence[Any]]]:
         """Run the query with these times, and return its column names and its rows."""
-        file = self._url.database or ""
+        if self._refusals and time.monotonic() < self._next_login:
+            raise LinkError(self._refusal)
+        self._hanging, self._cancel = [each for each in self._hanging if not each.done()], None
+        if len(self._hanging) < _MOST_HANGING:
+            # Not every driver has a timeout, and none covers a network that has fallen silent.
+            answer = in_background(self._run, moments)
+            if wait([answer], self.query.timeout / SECOND).done:
+                return answer.result()
+            self._hanging.append(answer)
+            if self._cancel:
+                in_background(self._cancel)
+        raise LinkError(
+            f"{self.query.key}.query: The database gave no answer in {show_duration(self.query.timeout)}. "
+            f"If the query needs longer, raise {self.query.key}.timeout."
+        )
+
+    def _run(self, moments: dict[str, int]) -> tuple[list[str], Sequence[Sequence[Any]]]:
+        # SQL Server's datetime refuses an offset or six decimals, and the margin makes both needless.
+        times = [
+            sa.bindparam(
+                name, to_datetime(moment, self.zone).replace(tzinfo=None, microsecond=0), sa.DateTime()
+            )
+            for name, moment in moments.items()
+        ]
+        try:
+            with self._connect() as connection:
+                result = connection.execute(sa.text(self.query.text).bindparams(*times))
+                return list(result.keys()), result.all()
+        except sa.exc.SQLAlchemyError as error:
+            raise LinkError(f"{self.query.key}.query failed: {describe_failure(error, self._url)}.") from None
+
+    def _connect(self) -> sa.Connection:
+        key, file = self.query.url.key, self._url.database or ""
         if (
             self._url.get_backend_name() == "sqlite"
             and not file.startswith("file:")
             and not Path(file).is_file()
         ):
-            raise LinkError(f"{self.query.url.key}: The SQLite file that it names does not exist.")
-        times = [
-            sa.bindparam(name, to_datetime(moment, self.zone), sa.DateTime(timezone=True))
-            for name, moment in moments.items()
-        ]
+            raise LinkError(f"{key}: The SQLite file that it names does not exist.")
         try:
-            with self._engine.connect() as connection:
-                result = connection.execute(sa.text(self.query.text).bindparams(*times))
-                return list(result.keys()), result.all()
-        except sa.exc.SQLAlchemyError as error:
-            raise LinkError(f"{self.query.key}.query failed: {describe_failure(error, self._url)}.") from None
+            connection = self._engine.connect()
+        except sa.exc.DBAPIError as error:
+            if not _LOGIN_REFUSED.search(str(error.orig)):
+                raise
+            refusal = LoginRefusedError(
+                f"{key}: The login was refused ({describe_failure(error, self._url)})."
+            )
+            self._refusals += 1
+            seconds, self._refusal = refusal.pause(self._refusals)
+            self._next_login = time.monotonic() + seconds
+            raise refusal from None
+        self._refusals = 0
+        return connection
+
+    def _note_how_to_cancel(self, connection: sa.Connection, cursor: Any, *_: object) -> None:
+        """pyodbc cancels on the cursor, psycopg and oracledb on the connection, and SQLite interrupts."""
+        driver = connection.connection.driver_connection
+        ways = (cursor, "cancel"), (driver, "cancel_safe"), (driver, "cancel"), (driver, "interrupt")
+        self._cancel = next((getattr(owner, name) for owner, name in ways if hasattr(owner, name)), None)
 
     def columns(
         self, names: list[str], needed: Sequence[str], optional: Sequence[str] = ()

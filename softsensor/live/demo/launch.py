@@ -16,7 +16,7 @@ from softsensor.live.clock import SystemClock, to_datetime
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.demo.column import RunningColumn
 from softsensor.live.demo.server import LAB_DELAY, LAB_EVERY, NAMESPACE, SimulatedPlant
-from softsensor.live.process import serve, start_logging, stop_on_signal
+from softsensor.live.process import run_loop, serve, start_logging, stop_on_signal
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings
 from softsensor.live.web.pages import Panel
@@ -81,7 +81,7 @@ def run_demo(port: int, speed: float, say: Callable[[str], None]) -> None:
         shown = password if password == chosen else f"in {PASSWORD_VARIABLE}"
         say(f"To change anything on the page, log in as {USER} with the password {shown}\nCtrl-C stops it.")
         start_logging()
-        asyncio.run(_run(SimulatedPlant(column, folder), folder, now, port, speed))
+        run_loop(_run(SimulatedPlant(column, folder), folder, now, port, speed))
 
 
 def fit_sensors(column: RunningColumn, end: int, folder: Path) -> None:

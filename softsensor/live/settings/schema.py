@@ -3,19 +3,28 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import tzinfo
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from sqlalchemy import text as sql_text
 
 from softsensor.cases.study.tables import Names
 from softsensor.core.errors import InputError
 from softsensor.core.schema import Schema
 from softsensor.historian import Condition
-from softsensor.historian.timestamps.microseconds import DAY, SECOND
+from softsensor.historian.timestamps.microseconds import DAY, MINUTE, SECOND
 from softsensor.live.settings.values import (
     Addresses,
     File,
@@ -47,7 +56,10 @@ def _usual_file(path: str) -> Any:
 
 
 class OpcUaSettings(Schema):
+    """``cache_age`` and ``stale_after`` get their defaults from the scan."""
+
     url: Annotated[str, AfterValidator(_server_url)]
+    standby_url: Annotated[str, AfterValidator(_server_url)] | None = None
     namespace: str
     security: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "none"] = (
         "Basic256Sha256"
@@ -60,12 +72,29 @@ class OpcUaSettings(Schema):
     timeout: Length = 5 * SECOND
     heartbeat: Node | None = None
     stale_after: Length = 30 * SECOND
-    watchdog: Node | None = None
+    cache_age: LengthOrZero = 0
+    ignore_service_level: bool = False
+    watchdog: Annotated[Node | None, BeforeValidator(lambda given: None if given == "none" else given)] = None
     write_timestamps: bool = False
 
     @property
     def password(self) -> Secret | None:
         return None if self.password_env is None else Secret("opcua.password_env", self.password_env)
+
+    @property
+    def servers(self) -> list[Self]:
+        """The settings of each server by itself: the first, and its standby if it has one."""
+        urls = dict.fromkeys(filter(None, (self.url, self.standby_url)))
+        return [self.model_copy(update={"url": url, "standby_url": None}) for url in urls]
+
+    def require_watchdog(self) -> None:
+        """Refuse to write without a watchdog, unless the file says in so many words that there is none."""
+        if "watchdog" not in self.model_fields_set:
+            raise InputError(
+                "opcua.watchdog: --write needs this key. A service that crashes cannot write Bad, so the "
+                'control system must watch a counter. Give its node, as "s=SS.Watchdog", or else write '
+                'watchdog = "none".'
+            )
 
     @field_validator("namespace", mode="before")
     @classmethod
@@ -83,11 +112,14 @@ class OpcUaSettings(Schema):
 
 @dataclass(frozen=True)
 class Query:
-    """An SQL query, with the name of the table that it stands in."""
+    """An SQL query, with the name of its table. ``url`` may hold an ODBC connection string."""
 
     key: str
     url: Secret
+    is_odbc: bool
     text: str
+    zone: tzinfo | None
+    timeout: int
 
 
 class _SqlTable(Schema):
@@ -96,13 +128,18 @@ class _SqlTable(Schema):
     key: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]
     url_env: str | None = None
+    odbc_env: str | None = None
+    timezone: Zone | None = None
+    timeout: Length = 30 * SECOND
     text: str | None = Field(default=None, alias="query")
 
     @property
     def query(self) -> Query | None:
-        if self.url_env is None or self.text is None:
+        if self.text is None:
             return None
-        return Query(self.key, Secret(f"{self.key}.url_env", self.url_env), self.text)
+        key = "url_env" if self.odbc_env is None else "odbc_env"
+        secret = Secret(f"{self.key}.{key}", getattr(self, key))
+        return Query(self.key, secret, key == "odbc_env", self.text, self.timezone, self.timeout)
 
     @field_validator("text")
     @classmethod
@@ -114,8 +151,8 @@ class _SqlTable(Schema):
 
     @model_validator(mode="after")
     def _has_a_database(self) -> Self:
-        if (self.url_env is None) != (self.text is None):
-            raise InputError("Give url_env and query together.")
+        if (self.url_env is not None) + (self.odbc_env is not None) != (self.text is not None):
+            raise InputError("Give query together with one of url_env and odbc_env.")
         return self
 
 
@@ -132,6 +169,7 @@ class HistorySettings(_SqlTable):
     tags: Names = Field(default=[])
     nodes: NodesByTag | None = Field(default=None, alias="inputs")
     page: Length = 7 * DAY
+    timeout: Length = 10 * MINUTE
 
     @property
     def inputs(self) -> Addresses | None:
@@ -209,6 +247,11 @@ class RunCondition:
     address: str
     condition: Condition
 
+    @property
+    def state(self) -> str:
+        """The name of the state that the tag is compared with; empty if that is a number."""
+        return self.condition.value if self.condition.level is None else ""
+
 
 @dataclass(frozen=True)
 class TargetSettings:
@@ -269,10 +312,11 @@ class LiveSettings(Schema):
 
     @field_validator("opcua")
     @classmethod
-    def _stale_after_three_scans(cls, opcua: OpcUaSettings, info: ValidationInfo) -> OpcUaSettings:
-        if "stale_after" in opcua.model_fields_set:
-            return opcua
-        return opcua.model_copy(update={"stale_after": max(opcua.stale_after, 3 * info.data.get("scan", 0))})
+    def _defaults_from_scan(cls, opcua: OpcUaSettings, info: ValidationInfo) -> OpcUaSettings:
+        scan = info.data.get("scan", 0)
+        # Just under a scan, so that the server never answers with the value that it gave last time.
+        usual = {"stale_after": max(opcua.stale_after, 3 * scan), "cache_age": scan * 9 // 10}
+        return opcua.model_copy(update={key: usual[key] for key in usual.keys() - opcua.model_fields_set})
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -282,6 +326,8 @@ class LiveSettings(Schema):
             raise InputError(
                 "opcua.stale_after: It must be longer than scan, or every reading would be stale."
             )
+        if self.opcua and self.opcua.cache_age > self.opcua.stale_after:
+            raise InputError("opcua.cache_age: It may not exceed stale_after, or a stale reading would pass.")
         return self
 
     @property

@@ -29,7 +29,7 @@ trust = "pki/trusted"
 # user = "softsensor"
 # password_env = "DCS_PASSWORD"
 # heartbeat = "s=DCS.Counter"   # a value that moves while the source is alive
-# watchdog = "s=SS.Watchdog"    # a counter that the service advances
+# watchdog = "s=SS.Watchdog"    # a counter that the service advances; --write needs it
 
 # [lab]
 # url_env = "LIMS_URL"

@@ -12,8 +12,8 @@ import pytest
 from softsensor.live.clock import read_moment
 from softsensor.live.connectors.base import LinkError
 from softsensor.live.connectors.opcua import certificates
+from softsensor.live.connectors.opcua.connecting import open_session, server_certificate
 from softsensor.live.connectors.opcua.link import OpcUaLink
-from softsensor.live.connectors.opcua.session import open_session, server_certificate
 from softsensor.live.process import serve
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings

@@ -8,6 +8,8 @@ import sqlalchemy as sa
 
 from softsensor.historian.timestamps.microseconds import HOUR, MINUTE
 from softsensor.live.clock import to_datetime
+from softsensor.live.connectors.base import LinkError
+from softsensor.live.connectors.sql import LabSource
 from softsensor.live.pull import pull
 from softsensor.live.settings.file import read_settings
 from softsensor.live.state.lock import SecondCopyError
@@ -112,3 +114,55 @@ def test_history_is_pulled_whole_with_or_without_zones(database, tmp_path, colum
     )
     times = pull(settings, START - 100 * HOUR, START).table()["Time"].cast("int64").to_pylist()
     assert times == list(range(START - 100 * HOUR, START + 1, HOUR))
+
+
+def test_columns_are_matched_although_the_database_folds_their_case(database, tmp_path):
+    query = "select cast(:end as timestamp) - interval '27 hours' as Time, 1.5 as TI101 where :start < now()"
+    history = {"url_env": "DATABASE_URL", "query": query, "tags": ["TI101"]}
+    pulled = pull(read_settings(write_file(tmp_path, {}, history=history)), START - 9 * HOUR, START)
+    assert list(pulled.counts) == ["TI101"]
+
+
+@pytest.fixture(params=["url_env", "odbc_env"])
+def laboratory(request, database, tmp_path, monkeypatch):
+    """Return a source on an empty table, through psycopg or through PostgreSQL's ODBC driver."""
+    with database.engine.begin() as connection:
+        connection.execute(
+            sa.text("create table results (id text, analysis text, sampled timestamp, value real)")
+        )
+    url, made = database.url, []
+
+    def make(password=url.password):
+        odbc = f"Driver=PostgreSQL Unicode;Server={url.host};Port={url.port};Database={url.database}"
+        ways = {
+            "url_env": url.set(password=password).render_as_string(hide_password=False),
+            "odbc_env": f"{odbc};UID={url.username};PWD={password}",
+        }
+        monkeypatch.setenv("LIMS", ways[request.param])
+        query = "select id, analysis, sampled, value from results where sampled > :since"
+        lab = {request.param: "LIMS", "query": query, "timeout": "2s"}
+        made.append(LabSource(read_settings(write_file(tmp_path, {}, lab=lab)).lab, None))
+        return made[-1]
+
+    yield make
+    for each in made:
+        each.close()
+
+
+def test_a_query_behind_a_lock_is_cancelled_in_the_database(database, laboratory):
+    source = laboratory()
+    with database.engine.begin() as locking:
+        locking.execute(sa.text("lock table results"))
+        with pytest.raises(LinkError, match="no answer in 2 s"):
+            source.results(START)
+        assert "cancel" in str(source._hanging[0].exception(30))
+    assert source.results(START) == []
+
+
+def test_a_refused_password_is_tried_once(laboratory):
+    source, attempts = laboratory("hunter2"), []
+    sa.event.listen(source._engine, "do_connect", lambda *_: attempts.append(1))
+    for _ in range(3):
+        with pytest.raises(LinkError, match="login was refused") as refusal:
+            source.results(START)
+    assert len(attempts) == 1 and "hunter2" not in str(refusal.value)

@@ -2,12 +2,13 @@
 
 import os
 import socket
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from asyncua.crypto import cert_gen
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
@@ -35,6 +36,7 @@ def ensure_own(certificate: Path, private_key: Path, name: str = "softsensor") -
         made = cert_gen.generate_self_signed_app_certificate(
             key, f"{name}@{host}"[:_LONGEST_COMMON_NAME], {"organizationName": name}, names, uses, _VALID_DAYS
         )
+        made = _backdated(made, key)
         private_key.parent.mkdir(parents=True, exist_ok=True)
         with open(os.open(private_key, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             file.write(cert_gen.dump_private_key_as_pem(key))
@@ -46,6 +48,30 @@ def ensure_own(certificate: Path, private_key: Path, name: str = "softsensor") -
     if (own := _load(certificate)) is None:
         raise InputError(f"opcua.certificate: {certificate} is not a certificate in DER or PEM form.")
     return own
+
+
+def _backdated(made: x509.Certificate, key: RSAPrivateKey) -> x509.Certificate:
+    """Sign a certificate again as valid from yesterday, so that a server whose clock is slow accepts it."""
+    start, end = made.not_valid_before_utc - timedelta(days=1), made.not_valid_after_utc
+    builder = x509.CertificateBuilder(
+        made.issuer, made.subject, key.public_key(), made.serial_number, extensions=list(made.extensions)
+    )
+    return builder.not_valid_before(start).not_valid_after(end).sign(key, hashes.SHA256())
+
+
+def read_key(path: Path) -> bytes:
+    """Return a private key in DER form, from a file in DER or PEM form with any name."""
+    content = path.read_bytes()
+    load = (
+        serialization.load_pem_private_key if b"-----BEGIN" in content else serialization.load_der_private_key
+    )
+    try:
+        key = load(content, password=None)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"opcua.private_key: {path} is not a key in PEM or DER form without a passphrase."
+        ) from None
+    return key.private_bytes(Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
 
 
 def application_uri(certificate: x509.Certificate) -> str:
@@ -66,9 +92,15 @@ def subject(certificate: x509.Certificate) -> str:
     return printable(certificate.subject.rfc4514_string())
 
 
+def trusted(folder: Path) -> list[x509.Certificate]:
+    """Return the certificates in the folder."""
+    files = sorted(path for path in folder.iterdir() if path.is_file()) if folder.is_dir() else []
+    return [certificate for certificate in map(_load, files) if certificate is not None]
+
+
 def is_trusted(certificate: x509.Certificate, folder: Path) -> bool:
     """Say whether this very certificate is in the folder."""
-    return folder.is_dir() and any(_load(path) == certificate for path in folder.iterdir() if path.is_file())
+    return certificate in trusted(folder)
 
 
 def require_trusted(certificate: x509.Certificate, folder: Path) -> None:

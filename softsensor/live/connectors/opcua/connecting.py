@@ -4,15 +4,15 @@ import asyncio
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from softsensor.core.errors import InputError
 from softsensor.historian.timestamps.microseconds import SECOND
-from softsensor.live.connectors.base import LinkError
+from softsensor.live.connectors.base import LinkError, LoginRefusedError
 from softsensor.live.connectors.opcua import certificates
 from softsensor.live.settings.schema import OpcUaSettings
 
@@ -23,24 +23,94 @@ logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 _SESSION_TIMEOUTS = 3
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignature")
 _CERTIFICATE_REFUSALS = ("BadCertificate", "BadSecurityChecksFailed")
+_SESSION_ENDS = (
+    *(
+        "BadSession",
+        "BadSecureChannel",
+        "BadSecurityChecks",
+        "BadTcp",
+        "BadConnectionClosed",
+        "BadSequenceNumber",
+    ),
+    *("BadDisconnect", "BadShutdown"),
+)
+_LARGEST_MESSAGE = 4 * 2**20
 # A refused secure channel can surface from asyncua as a failed assertion.
 FAILURES = (OSError, ua.UaError, AssertionError)
 
 
-async def open_session(settings: OpcUaSettings) -> Client:
+class CarefulClient(Client):
+    """A client that sends no readable password, and remembers how large a message the server takes."""
+
+    largest_message = _LARGEST_MESSAGE
+
+    async def send_hello(self) -> None:
+        answer = await self.uaclient.send_hello(
+            self.server_url.geturl(), self.max_messagesize, self.max_chunkcount
+        )
+        if isinstance(answer, ua.UaStatusCodeError):
+            raise answer
+        stated = answer.MaxMessageSize, answer.MaxChunkCount * answer.ReceiveBufferSize
+        # A tenth is left for headers, padding and signatures.
+        self.largest_message = min(filter(None, (*stated, _LARGEST_MESSAGE))) * 9 // 10
+
+    async def activate_session(self, username: str | None = None, *others: Any, **named: Any) -> Any:
+        # This is asked of the session itself, since the list of endpoints before it may say otherwise.
+        if username and self.security_policy.Mode != ua.MessageSecurityMode.SignAndEncrypt:
+            cipher = self.server_policy(ua.UserTokenType.UserName).SecurityPolicyUri
+            if cipher in (None, "", _policy("none").URI) or not self.security_policy.peer_certificate:
+                raise LinkError(
+                    'opcua.security: With "none", this server would get the password as readable text, so it '
+                    "was not sent. Turn on a security policy in the server and here, or leave out the user."
+                )
+        return await super().activate_session(username, *others, **named)
+
+
+class _NoDiscoveryError(LinkError):
+    """The server listens, but will not list its endpoints over a channel without security."""
+
+
+async def open_session(settings: OpcUaSettings) -> CarefulClient:
     """Return a connected client, which will never reconnect by itself."""
+    if settings.security == "none":
+        await _endpoint(settings)
+        return await _connect(settings, None)
+    certificates.ensure_own(settings.certificate, settings.private_key)
+    try:
+        presented = await server_certificate(settings)
+    except _NoDiscoveryError as error:
+        return await _connect_to_trusted(settings, error)
+    return await _connect(settings, presented)
+
+
+async def _connect_to_trusted(settings: OpcUaSettings, problem: LinkError) -> CarefulClient:
+    """Try each accepted certificate on a server that does not show its own."""
+    for certificate in certificates.trusted(settings.trust):
+        try:
+            return await _connect(settings, certificate)
+        except LoginRefusedError:
+            raise
+        except LinkError as error:
+            problem = LinkError(
+                f"{error} Or else its own certificate, which it does not show, is not in {settings.trust}."
+            )
+    raise problem
+
+
+async def _connect(settings: OpcUaSettings, server: x509.Certificate | None) -> CarefulClient:
     client = _client(settings)
     if settings.user is not None and settings.password is not None:
         client.set_user(settings.user)
         client.set_password(settings.password.reveal())
-    if settings.security == "none":
-        await _endpoint(settings)
-    else:
-        await _secure(client, settings)
+    if server is not None:
+        await _secure(client, settings, server)
     try:
         await client.connect()
+    except LinkError:
+        raise
     except FAILURES as error:
-        raise LinkError(_refusal(error, settings)) from None
+        locks = settings.user is not None and _cause(error).startswith(_LOGIN_REFUSALS)
+        raise (LoginRefusedError if locks else LinkError)(_refusal(error, settings)) from None
     except asyncio.CancelledError:
         await close_session(client, settings)
         raise
@@ -49,11 +119,15 @@ async def open_session(settings: OpcUaSettings) -> Client:
 
 async def close_session(client: Client, settings: OpcUaSettings) -> None:
     """Give the server its session back if it still listens, and in any case drop the socket."""
+    # Once the client has found the link lost, it no longer closes its socket itself.
+    socket = client.uaclient.protocol
     try:
         with suppress(*FAILURES):
             await asyncio.wait_for(client.disconnect(), min(settings.timeout / SECOND, 2))
     finally:
         client.disconnect_socket()
+        if socket is not None:
+            socket.disconnect_socket()
 
 
 async def server_certificate(settings: OpcUaSettings) -> x509.Certificate:
@@ -76,13 +150,21 @@ def explained(settings: OpcUaSettings) -> Iterator[None]:
     except TimeoutError:
         raise LinkError(f"{settings.url} did not answer within {settings.timeout / SECOND:g} s.") from None
     except FAILURES as error:
-        raise LinkError(f"No link to {settings.url}: {_cause(error)}.") from None
+        what = f"No link to {settings.url}" if ends_session(error) else f"{settings.url} refused a request"
+        raise LinkError(f"{what}: {_cause(error)}.") from None
 
 
-def _client(settings: OpcUaSettings) -> Client:
+def ends_session(error: BaseException) -> bool:
+    """Say whether the failure of a request means that its session is gone."""
+    if isinstance(error, ua.UaStatusCodeError):
+        return _cause(error).startswith(_SESSION_ENDS)
+    return not isinstance(error, LinkError | TimeoutError)
+
+
+def _client(settings: OpcUaSettings) -> CarefulClient:
     # The library's own reconnection keeps old namespace indexes, and so reads other tags without an error.
     timeout = settings.timeout / SECOND
-    client = Client(settings.url, timeout, watchdog_intervall=timeout, auto_reconnect=False)
+    client = CarefulClient(settings.url, timeout, watchdog_intervall=timeout, auto_reconnect=False)
     client.name = client.description = "softsensor"
     client.session_timeout = round(1000 * _SESSION_TIMEOUTS * timeout)
     return client
@@ -94,7 +176,15 @@ def _policy(name: str) -> type[security_policies.SecurityPolicy]:
 
 async def _endpoint(settings: OpcUaSettings) -> ua.EndpointDescription:
     with explained(settings):
-        endpoints = await _client(settings).connect_and_get_server_endpoints()
+        try:
+            endpoints = await _client(settings).connect_and_get_server_endpoints()
+        except FAILURES as error:
+            if not (_dropped(error) or _cause(error).startswith("BadSecurity")):
+                raise
+            raise _NoDiscoveryError(
+                f"{settings.url} does not list its endpoints ({_cause(error)}). If it allows secure channels "
+                f"only, set opcua.security to its policy, and copy its certificate into {settings.trust}."
+            ) from None
     modes = ua.MessageSecurityMode
     usable = [each for each in endpoints if each.SecurityMode in (modes.None_, modes.SignAndEncrypt)]
     for endpoint in usable:
@@ -109,23 +199,24 @@ async def _endpoint(settings: OpcUaSettings) -> ua.EndpointDescription:
     )
 
 
-async def _secure(client: Client, settings: OpcUaSettings) -> None:
+async def _secure(client: Client, settings: OpcUaSettings, server: x509.Certificate) -> None:
     own = certificates.ensure_own(settings.certificate, settings.private_key)
-    presented = await server_certificate(settings)
-    certificates.require_trusted(presented, settings.trust)
+    certificates.require_trusted(server, settings.trust)
     client.application_uri = certificates.application_uri(own)
-    try:
-        # The channel is encrypted to the certificate that was just checked, so no other server can answer.
-        await client.set_security(
-            _policy(settings.security),
-            own.public_bytes(Encoding.DER),
-            settings.private_key,
-            server_certificate=presented.public_bytes(Encoding.DER),
-        )
-    except (ValueError, TypeError):
-        raise InputError(
-            f"opcua.private_key: {settings.private_key} is not a key without a passphrase."
-        ) from None
+    # The channel is encrypted to the certificate that was just checked, so no other server can answer.
+    await client.set_security(
+        _policy(settings.security),
+        own.public_bytes(Encoding.DER),
+        certificates.read_key(settings.private_key),
+        server_certificate=server.public_bytes(Encoding.DER),
+    )
+
+
+def _dropped(error: BaseException) -> bool:
+    """Say whether the server took the connection and then closed it."""
+    return isinstance(error, AssertionError | ConnectionError) and not isinstance(
+        error, ConnectionRefusedError
+    )
 
 
 def _refusal(error: BaseException, settings: OpcUaSettings) -> str:
@@ -135,12 +226,15 @@ def _refusal(error: BaseException, settings: OpcUaSettings) -> str:
         return f"The server refused {who} ({cause}). Check opcua.user and opcua.password_env."
     if cause.startswith(("BadTooManySessions", "BadMaxConnectionsReached")):
         return f"The server has no session free ({cause}). Close another client, or wait for one to expire."
-    # The server has just listed its endpoints, so a channel that it drops at once was refused.
-    dropped = isinstance(error, AssertionError | ConnectionError) and not isinstance(
-        error, ConnectionRefusedError
-    )
-    if settings.security != "none" and (dropped or cause.startswith(_CERTIFICATE_REFUSALS)):
+    # The server has just answered, so a channel that it drops at once was refused.
+    if settings.security != "none" and (_dropped(error) or cause.startswith(_CERTIFICATE_REFUSALS)):
         own = certificates.ensure_own(settings.certificate, settings.private_key)
+        if cause.endswith("TimeInvalid"):
+            return (
+                f"By the server's clock our certificate is not valid ({cause}). It runs from "
+                f"{own.not_valid_before_utc:%Y-%m-%d %H:%M} UTC to {own.not_valid_after_utc:%Y-%m-%d}. Check "
+                "the clocks of both machines."
+            )
         return (
             f"The server refused our certificate ({cause}). Have its administrator trust "
             f"{settings.certificate}, thumbprint {certificates.thumbprint(own)}. It is usually waiting "

@@ -3,24 +3,25 @@
 from collections import Counter
 from collections.abc import AsyncIterator
 
-from asyncua import Client, ua
+from asyncua import ua
 
-from softsensor.historian.timestamps.microseconds import DAY
 from softsensor.live.clock import to_datetime
-from softsensor.live.connectors.base import LinkError, PlantReading
-from softsensor.live.connectors.opcua.values import to_reading
+from softsensor.live.connectors.base import AccessDeniedError, LinkError, PlantReading
+from softsensor.live.connectors.opcua.session import Session
+from softsensor.live.connectors.opcua.values import code_name, is_whole, to_reading
 
 PAGE_SIZE = 5000
-_LOOK_BACK = 30 * DAY
+# A server that is searching may send a few pages with nothing new, under one continuation point or several.
+_MOST_REPEATS, _MOST_EMPTY_PAGES = 3, 100
 # How servers say that they keep no history, of this node or of any.
 _NONE_KEPT = (
     *("BadHistoryOperationUnsupported", "BadHistoryOperationInvalid", "BadServiceUnsupported", "BadNoData"),
-    *("BadNotImplemented", "BadNotSupported", "BadNotReadable", "BadUserAccessDenied", "BadNodeIdUnknown"),
+    *("BadNotImplemented", "BadNotSupported", "BadNotReadable", "BadNodeIdUnknown"),
     "BadAttributeIdInvalid",
 )
 
 
-async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncIterator[list[PlantReading]]:
+async def pages(session: Session, address: str, start: int, end: int) -> AsyncIterator[list[PlantReading]]:
     """Yield each value from ``start`` to ``end`` inclusive, once.
 
     Continuation points cannot be relied on: a server may stop early without one, and asyncua's repeats the
@@ -31,7 +32,7 @@ async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncI
     while True:
         first, repeated, page = edge, at_edge.copy(), []
         # The standard leaves the end time itself out, and some servers count in milliseconds.
-        for reading in await _past_first(client, node, first, end + 1000, PAGE_SIZE + at_edge.total()):
+        for reading in await _past_first(session, address, first, end + 1000, PAGE_SIZE + at_edge.total()):
             if reading.time is None or not first <= reading.time <= end:
                 continue
             if repeated[reading] > 0:
@@ -46,30 +47,39 @@ async def pages(client: Client, node: ua.NodeId, start: int, end: int) -> AsyncI
         yield page
 
 
-async def _past_first(client: Client, node: ua.NodeId, start: int, end: int, size: int) -> list[PlantReading]:
+async def _past_first(session: Session, address: str, start: int, end: int, size: int) -> list[PlantReading]:
     """Read a page, and follow continuation points only as far as the first value after ``start``."""
-    readings, token = await _request(client, node, start, end, size, None)
-    while token and all((reading.time or start) <= start for reading in readings):
-        more, token = await _request(client, node, start, end, size, token)
-        if more and more == readings:
-            raise LinkError("The server repeats one page of history without end.")
-        readings += more
-    if token:
-        await _request(client, node, start, end, size, token, release=True)
-    return readings
+
+    async def read(size: int) -> list[PlantReading]:
+        readings, token = await _request(session, address, start, end, size, None)
+        last, fruitless = readings, Counter[bytes]()
+        while token and all((reading.time or start) <= start for reading in readings):
+            more, following = await _request(session, address, start, end, size, token)
+            fruitless[token] += not more or more == last
+            if fruitless[token] >= _MOST_REPEATS or fruitless.total() >= _MOST_EMPTY_PAGES:
+                await _request(session, address, start, end, size, following or token, release=True)
+                raise LinkError(
+                    f"The server's history of {address} does not advance from one page to the next."
+                )
+            readings, last, token = readings + more, more, following
+        if token:
+            await _request(session, address, start, end, size, token, release=True)
+        return readings
+
+    return await session.within_limit("history", size, read)
 
 
-async def last_before(client: Client, node: ua.NodeId, moment: int) -> PlantReading | None:
+async def last_before(session: Session, address: str, moment: int, reach: int) -> PlantReading | None:
     # An end before the start asks for the values in reverse.
-    readings, token = await _request(client, node, moment, moment - _LOOK_BACK, 1, None)
+    readings, token = await _request(session, address, moment, moment - reach, 1, None)
     if token:
-        await _request(client, node, moment, moment - _LOOK_BACK, 1, token, release=True)
+        await _request(session, address, moment, moment - reach, 1, token, release=True)
     return next((each for each in readings if each.time is not None and each.time <= moment), None)
 
 
 async def _request(
-    client: Client,
-    node: ua.NodeId,
+    session: Session,
+    address: str,
     start: int,
     end: int,
     size: int,
@@ -78,17 +88,24 @@ async def _request(
     release: bool = False,
 ) -> tuple[list[PlantReading], bytes | None]:
     details = ua.ReadRawModifiedDetails(False, to_datetime(start), to_datetime(end), size, False)
-    wanted = [ua.HistoryReadValueId(NodeId=node, ContinuationPoint=token)]
+    wanted = [ua.HistoryReadValueId(NodeId=session.node(address), ContinuationPoint=token)]
     try:
-        [result] = await client.uaclient.history_read(
+        [result] = await session.client.uaclient.history_read(
             ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, release, wanted)
         )
         if result.StatusCode.is_bad():
             result.StatusCode.check()
     except ua.UaStatusCodeError as error:
-        name = ua.StatusCode(error.code).name
+        name = code_name(ua.StatusCode(error.code))
         if release or (name in _NONE_KEPT and token is None):
             return [], None
-        raise LinkError(f"The server broke off a read of history ({name}).") from None
+        if name == "BadUserAccessDenied":
+            raise AccessDeniedError(
+                f"The server does not let this user read the history of {address} ({name}). Ask its "
+                "administrator for that right."
+            ) from None
+        raise
     values = getattr(result.HistoryData, "DataValues", None) or ()
-    return [to_reading(value) for value in values], result.ContinuationPoint
+    if any(map(is_whole, values)):
+        await session.learn_states([address])
+    return [to_reading(value, session.states.get(address)) for value in values], result.ContinuationPoint

@@ -2,12 +2,14 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from datetime import datetime
+from typing import Any
 
 from asyncua import ua
 
 from softsensor.live.clock import to_moment
-from softsensor.live.connectors.base import PlantReading
+from softsensor.live.connectors.base import OVERRIDDEN, PlantReading
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 
 _TYPES = ua.VariantType
@@ -30,20 +32,48 @@ FRACTIONAL = (_TYPES.Float, _TYPES.Double)
 _BY_NUMBER = {kind.value: kind for kind in _TYPES if 0 < kind.value <= _TYPES.LocalizedText.value}
 # The top two bits of a status code.
 _SEVERITY = (GOOD, UNCERTAIN, BAD, BAD)
+# Bits 10 and 11 of a status code say that bits 8 and 9 tell of a limit.
+_LIMIT_BITS, _CONSTANT = 0x0F00, "constant"
+_LIMITS = {0x0500: "at its low limit", 0x0600: "at its high limit", 0x0700: _CONSTANT}
 
 
-def to_reading(data: ua.DataValue) -> PlantReading:
+def code_name(code: ua.StatusCode) -> str:
+    """Return the name of a status code, whatever its lower half says about limits and overflow."""
+    return str(ua.StatusCode(code.value & 0xFFFF0000).name)
+
+
+def _quality(code: ua.StatusCode | None) -> tuple[str, str]:
+    """Return the quality, and what else the code says. A saturated or forced value is no measurement."""
+    if code is None or not code.value:
+        return GOOD, ""
+    quality, name, limit = (
+        _SEVERITY[code.value >> 30],
+        code_name(code),
+        _LIMITS.get(code.value & _LIMIT_BITS, ""),
+    )
+    if quality == BAD:
+        return BAD, name
+    doubted = name in (OVERRIDDEN, "GoodClamped") or limit not in ("", _CONSTANT)
+    return UNCERTAIN if doubted else quality, ", ".join(
+        each for each in (name, limit) if each not in ("", GOOD)
+    )
+
+
+def is_whole(data: ua.DataValue) -> bool:
+    """Say whether a value is an integer or a truth value, and so may stand for a state."""
+    return data.Value is not None and isinstance(data.Value.Value, int)
+
+
+def to_reading(data: ua.DataValue, states: Mapping[int, str] | None = None) -> PlantReading:
     """Keep the quality with the value. Some servers send the last number along with a Bad status."""
-    code = data.StatusCode
-    quality = _SEVERITY[code.value >> 30] if code is not None else GOOD
+    quality, fault = _quality(data.StatusCode)
     stamp = data.SourceTimestamp or data.ServerTimestamp
     time = to_moment(stamp) if stamp else None
-    fault = code.name if code is not None and quality != GOOD else ""
     value = data.Value.Value if data.Value is not None else None
     if quality == BAD:
         return PlantReading(None, BAD, time, fault)
     if isinstance(value, int | float) and math.isfinite(value):
-        return PlantReading(float(value), quality, time, fault)
+        return PlantReading(float(value), quality, time, fault, states.get(int(value), "") if states else "")
     if isinstance(value, ua.LocalizedText):
         value = value.Text
     if isinstance(value, str | datetime):
@@ -51,11 +81,27 @@ def to_reading(data: ua.DataValue) -> PlantReading:
     return PlantReading(None, BAD, time, "no value" if value is None else "not a single finite number")
 
 
-def type_of(data_type: ua.DataValue, value: ua.DataValue) -> ua.VariantType | None:
-    """Return a node's type: the declared one, or that of its value if that is abstract or derived."""
+def state_names(strings: Any, values: Any, false: Any, true: Any) -> dict[int, str]:
+    """Return the names by number, from the properties EnumStrings, EnumValues, FalseState and TrueState."""
+    if isinstance(values, list):
+        named = {each.Value: each.DisplayName for each in values if isinstance(each, ua.EnumValueType)}
+    else:
+        named = dict(enumerate(strings if isinstance(strings, list) else [false, true]))
+    texts = {
+        number: name.Text if isinstance(name, ua.LocalizedText) else name for number, name in named.items()
+    }
+    return {number: text for number, text in texts.items() if text and isinstance(text, str)}
+
+
+def declared_type(data_type: ua.DataValue) -> ua.VariantType | None:
+    """Return the built-in type that a node declares; None if it is abstract or derived."""
     declared = data_type.Value.Value if data_type.Value is not None else None
-    if isinstance(declared, ua.NodeId) and declared.NamespaceIndex == 0 and declared.Identifier in _BY_NUMBER:
-        return _BY_NUMBER[declared.Identifier]
+    if isinstance(declared, ua.NodeId) and declared.NamespaceIndex == 0:
+        return _BY_NUMBER.get(declared.Identifier)
+    return None
+
+
+def type_of_value(value: ua.DataValue) -> ua.VariantType | None:
     return _BY_NUMBER.get(value.Value.VariantType.value) if value.Value is not None else None
 
 
