@@ -10,8 +10,8 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian.description import Role, TableDescription
 from softsensor.historian.files.cells import CellTable, NoRows
-from softsensor.historian.files.dialect import WESTERN
 from softsensor.historian.files.documents import Document, Sheet, headings_of
+from softsensor.historian.files.text import TextSheet
 from softsensor.historian.layout.conventions import with_conventions, with_fill_down
 from softsensor.historian.layout.lists import with_roles, with_tag
 from softsensor.historian.layout.shape import declared_columns, find_shape
@@ -289,13 +289,13 @@ def _cells_above(sheet: Sheet, description: TableDescription) -> int:
 def _shape_notes(sheet: Sheet, description: TableDescription, table: CellTable) -> Iterator[str]:
     if isinstance(sheet, CellTable):
         return
-    if description.kind == "text":
-        assumed = f"Windows-1252 (assumed; see {description.spell('encoding')})"
+    if isinstance(sheet, TextSheet):
+        encoding = sheet.text.encoding.upper().replace("_", "-").replace("ASCII", "UTF-8")
+        if encoding == "CP1252" and not description.encoding:
+            encoding = f"Windows-1252 (assumed; see {description.spell('encoding')})"
         separator = _SEPARATORS.get(description.separator, repr(description.separator))
         how = f"separated by {separator}" if len(description.columns) > 1 else "in one column"
-        yield (
-            f"Text in {assumed if description.encoding == WESTERN else description.encoding.upper()}, {how}."
-        )
+        yield f"Text in {encoding}, {how}."
     else:
         yield f"Workbook, sheet {description.sheet!r}."
     rows = {

@@ -273,7 +273,7 @@ def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_splitting_in_place_agrees_with_the_csv_module(tmp_path, monkeypatch, seed):
+def test_arrow_agrees_with_the_csv_module(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     separator, decimal = pick(random, [(",", "."), (";", ","), ("\t", "."), (";", ".")])
     odd = [*ERRORS, "", " ", "inf", "<0.1", " 7 ", '"8"', '""', "+3", "1e3", "5.", "-", "1 234", "2-3", "é"]
@@ -299,9 +299,8 @@ def test_splitting_in_place_agrees_with_the_csv_module(tmp_path, monkeypatch, se
     path.write_bytes((ending.join(lines) + ending * (seed % 2)).encode(pick(random, ["utf-8-sig", "utf-16"])))
     with monkeypatch.context() as patch:
         patch.setattr("softsensor.historian.files.text._LONGEST_BLOCK", 1400)
-        patch.setattr("softsensor.historian.files.blocks._SHORTEST_BLOCK", 300)
         found = read_historian(path)
-    monkeypatch.setattr("softsensor.historian.files.blocks.delimited", lambda *_: None)
+    monkeypatch.setattr("softsensor.historian.files.blocks.BlockReader._delimited", lambda *_: None)
     expected = read_historian(path)
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert (len(found), found.attrs) == (400, expected.attrs)

@@ -1,34 +1,37 @@
-"""The body of a text file, a block at a time. Arrow converts the numbers and the times."""
+"""The body of a text file, a block at a time. Arrow finds the fields, and converts numbers and times."""
 
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
-from softsensor.historian.files.cells import Cells, CellTable, Codes, code_type, encode, per_row
+from softsensor.historian.files.cells import Cells, CellTable, as_mask
 from softsensor.historian.files.dialect import WHITESPACE, split
-from softsensor.historian.files.fields import Fields, delimited, spaced
 from softsensor.historian.options import Spelling
-from softsensor.historian.timestamps.microseconds import NO_TIME, Mask, iso_times
+from softsensor.historian.timestamps.microseconds import iso_times
 from softsensor.historian.values.kinds import Kind, kind_of
 from softsensor.historian.vocabulary import is_summary
 
-# A block with irregular rows is halved down to this size, so that only the odd rows are split in Python.
-_SHORTEST_BLOCK = 1 << 15
 # Rows whose fields are astray are slips, and left out, if they are one in five at most, and a single row
 # or one in a hundred. More than that is a wrong separator or an unquoted decimal comma.
 _FEWEST_ROWS_PER_SLIP, _ROWS_PER_SLIP = 5, 100
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?!-)")
 # Codes such as 0042 are names and would lose their zeros, as .NET ticks would lose digits.
 _CODE = re.compile(r"[-+]?0\d+|\d{16,}")
+_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+# Where the dot is not known to be the decimal mark, Arrow must not read it as one.
+_FOR_ARROW = {",": bytes.maketrans(b",.", b".x"), None: bytes.maketrans(b".", b"x")}
+
+# The columns of the rows that have the usual number of fields, and the other rows by their places from 0.
+_Fields = tuple[list[pa.Array], dict[int, list[str]]]
 
 
 class BlockReader:
@@ -45,107 +48,139 @@ class BlockReader:
     ) -> None:
         self._separator, self._width, self._decimal, self._spell = separator, width, decimal, spell
         columns = [[row[i] for row in sample if i < len(row) and row[i]] for i in range(width)]
-        self._numeric = np.array(list(map(_is_numeric, columns)))
+        self._numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells)]
         self._iso = [
             i for i, cells in enumerate(columns) if iso and cells and all(map(_ISO_TIME.match, cells))
         ]
         self._timed = Kind.TIME in map(kind_of, sample[0])
         length = Counter(map(len, sample)).most_common(1)[0][0]
-        usual = next(row for row in sample if len(row) == length)
-        # Between spaces, a date with its time of day is several words.
-        self._spans = [
-            len(cell.split()) if separator == WHITESPACE and kind_of(cell) is Kind.TIME else 1
-            for cell in usual
-        ]
+        self._usual = next(row for row in sample if len(row) == length)
         self._row = self._short = self._first_short = 0
         self._astray: list[tuple[int, list[str]]] = []
         self._cut = False
 
-    def read(self, blocks: Iterable[bytes], size: int, names: list[str], first_row: int) -> CellTable:
-        """Return the table in UTF-8 ``blocks`` that hold whole rows, about ``size`` bytes in all."""
+    def read(self, blocks: Iterable[str], names: list[str], first_row: int) -> CellTable:
+        """Return the table in ``blocks``, which hold whole rows."""
         self._row = first_row
-        numeric, others = np.flatnonzero(self._numeric), np.flatnonzero(~self._numeric).tolist()
-        numbers, rows = np.empty((len(numeric), 0)), 0
-        texts, stamps = {column: _Texts() for column in others}, {column: _Stamps() for column in self._iso}
-        strays = _Strays()
-        for length, fields in (each for block in blocks for each in self._fields(block)):
-            count, size = len(fields.ends), size - length
-            expected = rows + count + max(int(1.1 * count * size / length), rows // 4)
-            if len(numeric):
-                numbers = _with_room(numbers, rows, rows + count, expected)
-                own = fields.columns(numeric)
-                found, is_text = own.numbers(self._decimal)
-                numbers[:, rows : rows + count] = found.T
-                strays.add(rows, own, is_text)
-            for column in others:
-                cells = fields.texts(slice(None), column)
-                if column in stamps and not stamps[column].add(rows, cells, expected):
-                    texts[column].add(0, *stamps.pop(column).cells(rows).encoded())
-                if column not in stamps:
-                    texts[column].add(rows, *_encoded(cells))
-            rows, self._row = rows + count, self._row + count
-        columns = {i: (stamps.get(i) or texts[i]).cells(rows) for i in others}
-        columns.update(zip(numeric.tolist(), strays.cells(numbers[:, :rows]), strict=True))
-        return self._with_account(CellTable([columns[i] for i in range(self._width)], names, first_row))
-
-    def _with_account(self, table: CellTable) -> CellTable:
-        """Say which rows were mended or left out."""
-        if self._short:
-            table.notes.append(
-                f"Fields are missing from {counted(self._short, 'row')}, first row {self._first_short}; "
-                "they were taken to be the last ones."
+        parts: list[list[Cells]] = [[] for _ in names]
+        for block in blocks:
+            columns = self._columns(block)
+            numbers = dict(
+                zip(self._numeric, self._numbers([columns[i] for i in self._numeric]), strict=True)
             )
-        if self._cut:
-            table.warnings.append(
-                "The file stops in the middle of its last row, whose last field was left out."
+            for i, texts in enumerate(columns):
+                parts[i].append(numbers.get(i) or (_stamps if i in self._iso else Cells.of_text)(texts))
+            self._row += len(columns[0])
+        # Each column's parts are let go as soon as they are joined.
+        return self._with_account(CellTable([Cells.joined(parts.pop(0)) for _ in names], names, first_row))
+
+    def _numbers(self, columns: list[pa.Array]) -> list[Cells]:
+        """Convert columns that are mostly numbers, all in one call. Any other cell stays text."""
+        if not columns:
+            return []
+        texts = pc.ascii_trim_whitespace(pa.concat_arrays(columns))
+        if self._decimal != ".":
+            valid, offsets, characters = texts.buffers()
+            marked = pa.py_buffer(characters.to_pybytes().translate(_FOR_ARROW[self._decimal]))
+            texts = pa.Array.from_buffers(pa.string(), len(texts), [valid, offsets, marked])
+        try:
+            # A cast that fails on many cells is slow, so try a few first.
+            pc.cast(texts[:1000], pa.float64())
+            converted = pc.cast(texts, pa.float64())
+        except pa.ArrowInvalid:
+            converted = pc.cast(
+                pc.if_else(pc.match_substring_regex(texts, _PLAIN_NUMBER), texts, None), pa.float64()
             )
-            table.left_out["cut off"] += 1
-        if self._astray:
-            if table.size < _FEWEST_ROWS_PER_SLIP or len(self._astray) > max(table.size / _ROWS_PER_SLIP, 1):
-                raise self._refusal(*self._astray[0])
-            number, row = self._astray[0]
-            table.warnings.append(
-                f"Left out {counted(len(self._astray), 'row')} whose fields are astray, first row "
-                f"{number}: {self._separator.join(row)[:80]!r}."
-            )
-            table.left_out["fields astray"] += sum(bool(cell) for _, row in self._astray for cell in row)
-        return table
+        numbers = converted.to_numpy(zero_copy_only=False).reshape(len(columns), -1)
+        # Arrow reads "NaN" and "inf" as numbers, but they are to be counted as error text.
+        is_text = as_mask(texts.is_valid()).reshape(numbers.shape) & ~np.isfinite(numbers)
+        return [
+            Cells.of_text(pc.if_else(odd, cells, None), np.where(odd, np.nan, own))
+            if odd.any()
+            else Cells(len(own), own.copy())
+            for cells, own, odd in zip(columns, numbers, is_text, strict=True)
+        ]
 
-    def _fields(self, block: bytes) -> Iterator[tuple[int, Fields]]:
-        """Yield the fields of each piece of a block, with the piece's length in bytes."""
-        if fields := self._regular(block):
-            yield len(block), fields
-            return
-        middle = block.find(b"\n", len(block) // 2, -1) + 1
-        if len(block) > _SHORTEST_BLOCK and middle and block.count(b'"', 0, middle) % 2 == 0:
-            yield from self._fields(block[:middle])
-            yield from self._fields(block[middle:])
-        else:
-            yield len(block), self._by_row(block.decode())
+    def _columns(self, block: str) -> list[pa.Array]:
+        """Return a block as columns of text, with its irregular rows mended or left empty."""
+        fields = self._spaced(block) if self._separator == WHITESPACE else self._delimited(block)
+        columns, odd = fields or self._by_row(block)
+        size = len(odd) + (len(columns[0]) if columns else 0)
+        mended = [
+            self._mend(row, self._row + i, unfinished=i == size - 1 and not block.endswith("\n"))
+            for i, row in odd.items()
+        ]
+        if not mended:
+            return columns
+        order = np.argsort(np.append(np.delete(np.arange(size), list(odd)), list(odd)))
+        others = [
+            pa.array([cell or None for cell in cells], pa.string()) for cells in zip(*mended, strict=True)
+        ]
+        if not columns:
+            return others
+        return [pa.concat_arrays(pair).take(order) for pair in zip(columns, others, strict=True)]
 
-    def _regular(self, block: bytes) -> Fields | None:
-        """Split a block whose rows all have the usual number of simple fields."""
-        if self._separator == WHITESPACE:
-            fits = len(self._spans) == self._width
-            return (spaced(block, self._spans) or spaced(block, [1] * self._width)) if fits else None
-        fields = delimited(block, self._separator, len(self._spans))
-        if fields is not None and len(self._spans) < self._width:
-            self._short, self._first_short = self._short + len(fields.ends), self._first_short or self._row
-        return fields and fields.with_width(self._width)
+    def _delimited(self, block: str) -> _Fields | None:
+        """Split a block with Arrow, unless a quote follows a space or holds a line end, or rows are wide."""
+        if ' "' in block and re.search(f'(?:^|[\n{re.escape(self._separator)}]) +"', block):
+            return None
+        odd: dict[int, str] = {}
 
-    def _by_row(self, block: str) -> Fields:
-        lines = io.StringIO(block, newline=None).readlines()
+        def set_aside(row: csv.InvalidRow) -> str:
+            odd[row.number - 1] = row.text
+            return "skip"
+
+        names, content = [str(i) for i in range(len(self._usual))], block.encode()
+        table = csv.read_csv(
+            pa.BufferReader(content),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
+            csv.ParseOptions(
+                delimiter=self._separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True
+            ),
+        )
+        columns = [column.combine_chunks() for column in table.columns]
+        lines = content.count(b"\n") + (not block.endswith("\n"))
+        if len(table) + len(odd) != lines or any(c.null_count < len(c) for c in columns[self._width :]):
+            return None
+        if len(columns) < self._width:
+            self._short, self._first_short = self._short + len(table), self._first_short or self._row
+        columns += [pa.nulls(len(table), pa.string())] * (self._width - len(columns))
+        return columns[: self._width], {i: split([line], self._separator)[0][0] for i, line in odd.items()}
+
+    def _spaced(self, block: str) -> _Fields | None:
+        """Split a block at whitespace. A date with its time of day is several words, but one field."""
+        if len(self._usual) != self._width:
+            return None
+        spans = [len(cell.split()) if kind_of(cell) is Kind.TIME else 1 for cell in self._usual]
+        lines = pa.array(block.removesuffix("\n").split("\n"))
+        words = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+        # A quoted text, or an error text such as "Comm Fail", is also one field.
+        plain = as_mask(pc.equal(pc.list_value_length(words), sum(spans)))
+        plain &= ~as_mask(pc.match_substring_regex(lines, r'"|[A-Za-z] [A-Za-z]'))
+        words = words.filter(plain)
+        columns = [
+            pc.binary_join_element_wise(*(pc.list_element(words, i) for i in range(end - span, end)), " ")
+            for span, end in zip(spans, np.cumsum(spans).tolist(), strict=True)
+        ]
+        rows, _ = split(lines.filter(~plain).to_pylist(), WHITESPACE)
+        return columns, dict(zip(np.flatnonzero(~plain).tolist(), rows, strict=True))
+
+    def _by_row(self, block: str) -> _Fields:
+        """Split a block in Python, leaving out any row whose open quote would swallow those below."""
+        lines = io.StringIO(block).readlines()
         rows, ends = split(lines, self._separator)
         while (runaway := self._runaway(rows, ends)) is not None:
             line = ends[runaway - 1] if runaway else 0
             self._leave_out(self._row + runaway, lines[line].rstrip("\n").split(self._separator))
             lines[line] = "\n"
             rows, ends = split(lines, self._separator)
-        for i, row in enumerate(rows):
-            if len(row) != self._width:
-                last = i == len(rows) - 1 and not block.endswith(("\n", "\r"))
-                rows[i] = self._mend(row, self._row + i, last)
-        return Fields.of_rows(rows)
+        return [], dict(enumerate(rows))
 
     def _runaway(self, rows: list[list[str]], ends: list[int]) -> int | None:
         """Return the first row in which a quote has opened and swallowed the rows below."""
@@ -163,8 +198,10 @@ class BlockReader:
             raise self._refusal(number, row)
         self._astray.append((number, row))
 
-    def _mend(self, row: list[str], number: int, unfinished: bool) -> list[str]:
+    def _mend(self, row: list[str], number: int, *, unfinished: bool) -> list[str]:
         """Pad a short row, make a remark of a line of text, and leave out a row whose fields are astray."""
+        if len(row) == self._width:
+            return row
         kinds = [kind_of(cell.strip()) for cell in row]
         surplus = any(kind is not Kind.BLANK for kind in kinds[self._width :])
         blank = [""] * self._width
@@ -202,102 +239,36 @@ class BlockReader:
             f"give {self._spell('header_row')}."
         )
 
-
-class _Texts:
-    """A column of text, each piece with its own list of distinct texts."""
-
-    def __init__(self) -> None:
-        self._pieces: list[tuple[int, Codes, pa.Array]] = []
-
-    def add(self, start: int, codes: Codes, words: pa.Array) -> None:
-        self._pieces.append((start, codes, words))
-
-    def coded(self, size: int) -> tuple[Codes, pa.Array]:
-        places, words = encode(pa.concat_arrays([words for _, _, words in self._pieces]))
-        codes, first = np.full(size, -1, code_type(len(words))), 0
-        while self._pieces:
-            start, own, distinct = self._pieces.pop(0)
-            codes[start : start + len(own)] = per_row(places[first : first + len(distinct)], own, -1)
-            first += len(distinct)
-        return codes, words
-
-    def cells(self, size: int) -> Cells:
-        return Cells.of_distinct(*self.coded(size))
-
-
-class _Strays:
-    """The texts in the columns of numbers, which are few, with the row and column of each."""
-
-    def __init__(self) -> None:
-        self._texts, self._count = _Texts(), 0
-        self._rows: list[np.ndarray] = []
-        self._columns: list[np.ndarray] = []
-
-    def add(self, start: int, fields: Fields, is_text: Mask) -> None:
-        rows, columns = np.divmod(np.flatnonzero(is_text), is_text.shape[1])
-        if len(rows):
-            self._texts.add(self._count, *_encoded(fields.texts(rows, columns)))
-            self._rows.append((start + rows).astype(np.uint32))
-            self._columns.append(columns.astype(code_type(is_text.shape[1])))
-            self._count += len(rows)
-
-    def cells(self, numbers: Array) -> list[Cells]:
-        found = [Cells(len(own), None if np.isnan(own).all() else own) for own in numbers]
-        if not self._count:
-            return found
-        (codes, words), rows, columns = (
-            self._texts.coded(self._count),
-            *map(np.concatenate, (self._rows, self._columns)),
-        )
-        for i, own in enumerate(
-            np.split(np.argsort(columns, kind="stable"), np.cumsum(np.bincount(columns)))
-        ):
-            if len(own):
-                places, used = pd.factorize(codes[own])
-                few = Cells.of_codes(places, words.take(used))
-                if few.codes is not None:
-                    spread = np.full(found[i].size, -1, few.codes.dtype)
-                    spread[rows[own]] = few.codes
-                    found[i] = replace(found[i], codes=spread, words=few.words)
-        return found
+    def _with_account(self, table: CellTable) -> CellTable:
+        """Say which rows were mended or left out."""
+        if self._short:
+            table.notes.append(
+                f"Fields are missing from {counted(self._short, 'row')}, first row {self._first_short}; "
+                "they were taken to be the last ones."
+            )
+        if self._cut:
+            table.warnings.append(
+                "The file stops in the middle of its last row, whose last field was left out."
+            )
+            table.left_out["cut off"] += 1
+        if self._astray:
+            if table.size < _FEWEST_ROWS_PER_SLIP or len(self._astray) > max(table.size / _ROWS_PER_SLIP, 1):
+                raise self._refusal(*self._astray[0])
+            number, row = self._astray[0]
+            table.warnings.append(
+                f"Left out {counted(len(self._astray), 'row')} whose fields are astray, first row "
+                f"{number}: {self._separator.join(row)[:80]!r}."
+            )
+            table.left_out["fields astray"] += sum(bool(cell) for _, row in self._astray for cell in row)
+        return table
 
 
-class _Stamps:
-    """A column of ISO times, which take a third of the room of their text."""
-
-    def __init__(self) -> None:
-        self._times, self._zoned = np.empty(0, np.int64), False
-
-    def add(self, start: int, fields: pa.Array, expected: int) -> bool:
-        """Take in a piece, unless it holds anything else than times like the earlier ones."""
-        found = iso_times(fields)
-        if found is None or (start and found[1] != self._zoned):
-            return False
-        times, self._zoned = found[0][::2], found[1]
-        self._times = _with_room(self._times, start, start + len(times), expected)
-        self._times[start : start + len(times)] = times
-        return True
-
-    def cells(self, size: int) -> Cells:
-        times = self._times[:size]
-        if not (times != NO_TIME).any():
-            return Cells(size)
-        stamps = pd.DatetimeIndex(times.view("datetime64[us]"), copy=False)
-        return Cells(size, stamps=stamps.tz_localize("UTC") if self._zoned else stamps)
-
-
-def _encoded(fields: pa.Array) -> tuple[Codes, pa.Array]:
-    codes, words = encode(fields)
-    return codes[::2].copy(), words
-
-
-def _with_room(array: np.ndarray, used: int, needed: int, expected: int) -> np.ndarray:
-    """Return an array that is long enough. Room that is never written takes no memory, and saves a copy."""
-    if needed <= array.shape[-1]:
-        return array
-    longer = np.empty((*array.shape[:-1], expected), array.dtype)
-    longer[..., :used] = array[..., :used]
-    return longer
+def _stamps(texts: pa.Array) -> Cells:
+    """Return a column of ISO times, which take a third of the room of their text; or else the text."""
+    if texts.null_count == len(texts) or (found := iso_times(texts)) is None:
+        return Cells.of_text(texts)
+    stamps = pd.DatetimeIndex(found[0].view("datetime64[us]"))
+    return Cells(len(stamps), stamps=stamps.tz_localize("UTC") if found[1] else stamps)
 
 
 def _is_numeric(sample: list[str]) -> bool:

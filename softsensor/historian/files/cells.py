@@ -65,15 +65,28 @@ class Cells:
         return cls.of_codes(*encode(texts), numbers)
 
     @classmethod
-    def of_distinct(cls, codes: Codes, words: pa.Array) -> "Cells":
-        """Return a column from places among distinct ``words``, which are hashed again only if padded."""
-        if (
-            len(words)
-            and pc.utf8_trim(words, _PADDING).equals(words)
-            and not pc.any(pc.equal(words, "")).as_py()
-        ):
-            return cls(len(codes), None, codes, words)
-        return cls.of_codes(codes, words)
+    def joined(cls, parts: Sequence["Cells"]) -> "Cells":
+        """Return the parts of a column one after another."""
+        stamps = [part.stamps for part in parts if part.stamps is not None]
+        if len(stamps) == len(parts) and len({each.tz for each in stamps}) == 1:
+            return cls(sum(map(len, stamps)), stamps=stamps[0].append(stamps[1:]))
+        parts = [part if part.stamps is None else cls(part.size, None, *part.encoded()) for part in parts]
+        numbers = None
+        if any(part.numbers is not None and not np.isnan(part.numbers).all() for part in parts):
+            numbers = np.concatenate(
+                [np.full(p.size, np.nan) if p.numbers is None else p.numbers for p in parts]
+            )
+        size = sum(part.size for part in parts)
+        if not (texts := [part.words for part in parts if part.words is not None]):
+            return cls(size, numbers)
+        places, words = encode(pa.concat_arrays(texts))
+        codes = []
+        for part in parts:
+            own, places = np.split(places, [0 if part.words is None else len(part.words)])
+            codes.append(
+                np.full(part.size, -1, own.dtype) if part.codes is None else per_row(own, part.codes, -1)
+            )
+        return cls(size, numbers, np.concatenate(codes, dtype=places.dtype), words)
 
     @classmethod
     def of_codes(cls, codes: Codes, words: pa.Array, numbers: Array | None = None) -> "Cells":

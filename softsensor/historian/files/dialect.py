@@ -1,21 +1,13 @@
-"""Decoding a text file, and splitting its lines into fields."""
+"""The separators of text files, and splitting a few lines at them."""
 
-import codecs
 import csv
-import io
 import re
 from collections.abc import Sequence
-from typing import TextIO
 
 from softsensor.core.errors import InputError
-from softsensor.historian.files.archives import File
 from softsensor.historian.vocabulary import ERROR_PHRASES
 
 WHITESPACE = " "
-# UTF-8, with any byte that is none taken as Windows-1252.
-WESTERN = "utf-8 or cp1252"
-
-_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|\xa1[\xa1-\xfe]")
 _NAMED = {
     "tab": "\t",
     "\\t": "\t",
@@ -69,24 +61,3 @@ def as_separator(given: str, option: str) -> str:
 def separator_name(separator: str) -> str:
     """Return a separator as a description writes it."""
     return {"\t": "tab", WHITESPACE: "whitespace", NO_SEPARATOR: "none"}.get(separator, separator)
-
-
-def open_text(file: File, encoding: str) -> TextIO:
-    """Open a file as text, with every kind of line end read as one."""
-    if encoding == WESTERN:
-        return io.TextIOWrapper(file.open(), "utf-8", "softsensor.western")
-    try:
-        "".encode(encoding)
-    except LookupError:
-        raise InputError(f"{encoding!r} is not a text encoding; try 'cp1252' or 'utf-8'.") from None
-    return io.TextIOWrapper(file.open(), encoding)
-
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    """Decode an accent or a degree sign here and there. Other scripts come in runs, and are refused."""
-    if not isinstance(error, UnicodeDecodeError) or _OTHER_SCRIPT.match(error.object, error.start):
-        raise error
-    return error.object[error.start : error.start + 1].decode("cp1252"), error.start + 1
-
-
-codecs.register_error("softsensor.western", _as_western)

@@ -61,12 +61,12 @@ class _Response:
 
 def looks_like_json(start: str) -> bool:
     """Tell JSON from a table whose first heading is in brackets."""
-    return re.match(r'(?:\s*(?://|```).*\n)*\s*(\{\s*["}]|\[\s*[{\]])', start.lstrip("\ufeff")) is not None
+    return re.match(r'(?:\s*(?://|```).*\n)*\s*(\{\s*["}]|\[\s*[{\]])', start) is not None
 
 
 def json_table(text: str, stem: str) -> CellTable:
     """Return JSON as a table. ``stem`` names a stream that has no name of its own."""
-    document = _decoded(text.lstrip("\ufeff"))
+    document = _decoded(text)
     if document == []:
         raise NoRows("The JSON holds no records.")
     if isinstance(document, list) and all(map(_is_flat, document)):

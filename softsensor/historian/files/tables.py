@@ -1,5 +1,6 @@
 """Small tables that people keep in spreadsheets, such as gains and step tests, read as they stand."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ from softsensor.core.files import PathLike
 from softsensor.historian.description import Role
 from softsensor.historian.files.archives import File
 from softsensor.historian.files.cells import NoRows, as_text
-from softsensor.historian.files.dialect import open_text, split
+from softsensor.historian.files.dialect import split
 from softsensor.historian.files.documents import Document
 from softsensor.historian.layout.conventions import with_decimal_marks
 from softsensor.historian.layout.separator import find_separator
@@ -51,9 +52,8 @@ def read_rows(path: PathLike, sheet: str | int | None = None) -> list[list[str]]
         with _opened(path, sheet) as (document, name):
             if document.workbook is not None:
                 return [list(map(as_text, row)) for row in document.workbook.sheet(name).rows]
-            top = document.text(encoding := document.find_encoding())
-            with open_text(File(Path(path)), encoding) as text:
-                lines = [line.replace("\ufeff", "") for line in text]
+            top = document.text()
+            lines = io.StringIO("".join(top.blocks())).readlines()
             lines[:1] = ["\n"] if top.declared_separator else lines[:1]
             return [list(map(str.strip, row)) for row in split(lines, find_separator(top, _OPTIONS))[0]]
     except NoRows:

@@ -1,71 +1,92 @@
 """Delimited and whitespace-separated text, read a block at a time so that only the numbers are kept."""
 
+import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 from softsensor.core.errors import InputError
+from softsensor.core.files import encoding_of
 from softsensor.historian.files.archives import File
 from softsensor.historian.files.blocks import BlockReader
 from softsensor.historian.files.cells import SAMPLE, CellTable, NoRows
-from softsensor.historian.files.dialect import open_text, split
+from softsensor.historian.files.dialect import split
 from softsensor.historian.files.top import Top, first_rows
-from softsensor.historian.options import Spelling
+from softsensor.historian.options import Ambiguous, Spelling
 
-# A block and its fields should fit in a processor's cache, but hold more than a few rows of a wide table.
-_BLOCK, _BLOCK_PER_COLUMN, _LONGEST_BLOCK = 1 << 19, 1 << 11, 1 << 24
+# A block is small beside the result, but holds more than a few rows of a wide table.
+_BLOCK, _BLOCK_PER_COLUMN, _LONGEST_BLOCK = 1 << 21, 1 << 14, 1 << 24
+_PIECE = 1 << 16
 _MAX_LINE = 1 << 24
 # A quoted cell may run over several lines. An inch mark never closes, so do not look far.
 _MOST_QUOTED_LINES = 50
 _BLANK = re.compile(r'[\s,;|"]*')
-_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]|\x00[^\x00]")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+# Windows-1252 has an accent or a degree sign here and there. Runs of them are another script, misread.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|\xa1[\xa1-\xfe]")
+_NOT_TEXT = "This is not a text file, a workbook, Parquet or JSON. Export the data as CSV."
 _DECLARATION = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 
 
 class TextFile:
-    """A text file in a known encoding."""
+    """A text file and its first lines. Its encoding is recognised, unless one is given."""
 
-    def __init__(self, file: File, encoding: str, spell: Spelling) -> None:
-        self._file, self._encoding, self._spell = file, encoding, spell
-        try:
-            with open_text(file, encoding) as text:
-                lines = map(_checked, iter(lambda: text.readline(_MAX_LINE), ""))
-                self.lines, self._numbers = first_rows(lines, lambda x: 0 if _BLANK.fullmatch(x) else len(x))
-                self._newlines = text.newlines
-        except UnicodeError:
-            raise self._not_text() from None
+    def __init__(self, file: File, encoding: str | None, spell: Spelling) -> None:
+        self._file, self._spell = file, spell
+        self.encoding = encoding or self._recognised_encoding()
+        lines = (_checked(line) for piece in self.blocks() for line in io.StringIO(piece))
+        self.lines, self._numbers = first_rows(lines, lambda x: 0 if _BLANK.fullmatch(x) else len(x))
         declaration = _DECLARATION.fullmatch("".join(self.lines[:1]))
         self.declared_separator = declaration[1] if declaration else None
         if declaration:
             self.lines[0] = "\n"
 
-    def _not_text(self) -> InputError:
-        return InputError(f"The text is not valid {self._encoding}. Give {self._spell('encoding')}.")
+    def _recognised_encoding(self) -> str:
+        # ASCII shows no encoding, and is nearly all of a large export, so it is not kept in memory for this.
+        with self._file.open() as raw:
+            telling = b"".join(piece for piece in iter(lambda: raw.read(_PIECE), b"") if not piece.isascii())
+        with suppress(InputError):
+            if (encoding := encoding_of(telling)) != "cp1252" or not _OTHER_SCRIPT.search(telling):
+                return encoding
+        raise Ambiguous(
+            "The text is not UTF-8, and its code page cannot be told from its bytes. Give "
+            f"{self._spell('encoding', 'cp1251')}, or cp1250, cp850, gbk, shift_jis and so on."
+        )
 
-    def blocks(self, above: int, size: int) -> Iterator[bytes]:
-        """Yield the file after its first ``above`` lines, as UTF-8 in pieces that end at the end of a row."""
-        try:
-            if self._encoding == "utf-8" and self._newlines in ("\n", "\r\n"):
-                # Decoding such a file only to encode it again would take a fifth of the time.
-                with self._file.open() as raw:
-                    yield from _blocks(raw.read, raw.readline, above, size)
-            else:
-                with open_text(self._file, self._encoding) as text:
-                    readers = (lambda n: text.read(n).encode()), (lambda n: text.readline(n).encode())
-                    yield from _blocks(*readers, above, size)
-        except UnicodeError:
-            raise self._not_text() from None
+    def blocks(self, size: int = _PIECE, skip: int = 0) -> Iterator[str]:
+        """Yield the text after ``skip`` lines in pieces of whole rows, with "\\n" for every line end."""
+        newlines, rest = io.IncrementalNewlineDecoder(None, translate=True), ""
+        with io.TextIOWrapper(self._file.open(), self.encoding, newline="") as text:
+            while True:
+                try:
+                    piece = text.read(size)
+                except UnicodeError:
+                    problem = f"The text is not valid {self.encoding}. Give {self._spell('encoding')}."
+                    raise InputError(problem) from None
+                # Loggers pad their files with zeros, and files that were joined have a byte-order mark each.
+                rest += newlines.decode(piece.replace("\0", "").replace("\ufeff", ""), final=not piece)
+                *skipped, rest = rest.split("\n", skip)
+                skip -= len(skipped)
+                end = _end_of_rows(rest) if piece else len(rest)
+                if not end and len(rest) > _MAX_LINE:
+                    raise InputError(_NOT_TEXT)
+                if not skip and (block := rest[:end].rstrip("\x1a")):
+                    yield block
+                if not piece:
+                    return
+                rest = rest[end:]
 
     def split_at(self, separator: str) -> "TextSheet":
         """Return the file as rows of fields."""
-        return TextSheet(self, separator, self._numbers, self._file.size, self._spell)
+        return TextSheet(self, separator, self._numbers, self._spell)
 
 
 class TextSheet:
     """A text file with a known separator."""
 
-    def __init__(self, text: TextFile, separator: str, lines: list[int], size: int, spell: Spelling) -> None:
-        self.text, self.separator, self._size, self._spell = text, separator, size, spell
+    def __init__(self, text: TextFile, separator: str, lines: list[int], spell: Spelling) -> None:
+        self.text, self.separator, self._spell = text, separator, spell
         self._rows, ends = split(text.lines, separator)
         starts = [0, *ends[:-1]][: len(ends)]
         self._lines = [lines[start] for start in starts]
@@ -92,28 +113,23 @@ class TextSheet:
             decimal = "."
         reader = BlockReader(self.separator, len(names), sample, decimal, iso_times, self._spell)
         size = min(max(_BLOCK, _BLOCK_PER_COLUMN * len(names)), _LONGEST_BLOCK)
-        blocks = self.text.blocks(self._lines[start] - 1, size)
-        return reader.read(blocks, self._size, names, self._numbers[start])
+        blocks = self.text.blocks(size, skip=self._lines[start] - 1)
+        return reader.read(blocks, names, self._numbers[start])
 
 
 def _checked(line: str) -> str:
-    if len(line) == _MAX_LINE or len(_CONTROL.findall(line)) > max(len(line) // 8, 2):
-        raise InputError("This is not a text file, a workbook, Parquet or JSON. Export the data as CSV.")
-    return line.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a")
+    if len(_CONTROL.findall(line)) > max(len(line) // 8, 2):
+        raise InputError(_NOT_TEXT)
+    return line
 
 
-def _blocks(
-    read: Callable[[int], bytes], read_line: Callable[[int], bytes], above: int, size: int
-) -> Iterator[bytes]:
-    for _ in range(above):
-        read_line(_MAX_LINE)
-    while block := read(size) + read_line(_MAX_LINE):
-        if b'"' in block and block.count(b'"') % 2:
-            for _ in range(_MOST_QUOTED_LINES):
-                block += (line := read_line(_MAX_LINE))
-                if line.count(b'"') % 2:
-                    break
-        if not block.isascii():
-            block = block.decode().replace("\ufeff", "").encode()
-        if block := (block.replace(b"\x00", b"") if 0 in block else block).rstrip(b"\x1a"):
-            yield block
+def _end_of_rows(text: str) -> int:
+    """Return where the last line ends that does not end within a quoted cell."""
+    end = last = text.rfind("\n") + 1
+    quotes = text.count('"', 0, end) if '"' in text else 0
+    for _ in range(_MOST_QUOTED_LINES):
+        if quotes % 2 == 0:
+            return end
+        start = text.rfind("\n", 0, end - 1) + 1
+        quotes, end = quotes - text.count('"', start, end), start
+    return last

@@ -121,7 +121,9 @@ class Workbook:
         with _refusing(f"The sheet {name!r} is damaged (CAUSE). Save the workbook again."):
             errors, has_vast = self._scan(name)
             book = self._without_vast_dates(name) if has_vast else self._book
-            rows: list[list[Any]] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            rows: list[list[Any]] = book.get_sheet_by_name(name, load_merged_cells=False).to_python(
+                skip_empty_area=False
+            )
         for row, column, text in errors:
             if row < len(rows) and column < len(rows[row]):
                 rows[row][column] = text

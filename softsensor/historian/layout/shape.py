@@ -23,9 +23,11 @@ def find_shape(document: Document, sheet_name: str, options: ReadOptions) -> tup
     """Return a description in which no column has a role yet, and the sheet that it describes."""
     description = TableDescription(file=document.name, kind=document.kind, sheet=sheet_name, lab=options.lab)
     if document.kind == "text":
-        text = document.text(encoding := document.find_encoding())
+        text = document.text()
         separator = find_separator(text, options)
-        description = description.replace(encoding=encoding, separator=separator_name(separator))
+        description = description.replace(
+            encoding=options.encoding or "", separator=separator_name(separator)
+        )
         sheet: Sheet = text.split_at(separator)
     else:
         sheet = document.sheet(description)
