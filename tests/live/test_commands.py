@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import shlex
 import shutil
 import signal
 import ssl
@@ -13,6 +14,7 @@ import time
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
+from xml.etree import ElementTree
 
 import httpx
 import numpy as np
@@ -247,6 +249,12 @@ def test_the_other_commands_import_nothing_of_the_service():
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     ).stdout
     assert not {"softsensor.live", "asyncua", "sqlalchemy", "starlette", "numpy"} & set(loaded.split())
+
+
+def test_the_windows_service_gives_a_command_that_exists(command):
+    arguments = shlex.split(ElementTree.parse(UNIT.with_suffix(".xml")).findtext("arguments"))
+    assert arguments[:2] == ["-m", "softsensor"]
+    assert "There is no file" in command(*arguments[2:])[1]
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
