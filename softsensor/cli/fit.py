@@ -76,15 +76,12 @@ def fit(
 
     from softsensor.comparison.on_data.settings import shortlisted
     from softsensor.core.files import locked
-    from softsensor.scheduled.state import remember_files
 
     prepared = prepare_targets(reading, data, lab, target)
     settings.check(list(prepared.X), list(prepared.y))
-    X = prepared.X[shortlisted(prepared.X, prepared.y)] if shortlist else prepared.X
-    X.attrs["units"] = prepared.units
-    sensor = settings.sensor(model, read_delay(lab_delay) or 0, list(X), list(prepared.y))
-    sensor.set_params(coverage=coverage).fit(X, prepared.y, arrivals=prepared.arrivals)
-    remember_files(sensor, prepared)
+    tags = shortlisted(prepared.X, prepared.y) if shortlist else list(prepared.X)
+    sensor = settings.sensor(model, read_delay(lab_delay) or 0, tags, list(prepared.y))
+    sensor.set_params(coverage=coverage).fit(prepared.narrowed(tags, list(prepared.y)))
     # A scheduled run that is under way would put the old sensor back when it ends.
     with locked([out] if out.exists() else []):
         sensor.save(out)

@@ -17,13 +17,11 @@ from softsensor.cli.options.sensor_options import (
 from softsensor.cli.output import check_output
 from softsensor.cli.terminal import say, show_table
 from softsensor.core.display.text import counted
-from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from softsensor.historian.preparation import ServiceData
-    from softsensor.online import Run, SoftSensor
+    from softsensor.online import Run
 
 SensorFile = Annotated[Path, typer.Argument(metavar="SENSOR", help="A file from softsensor fit.")]
 _MOST_REASONS = 5
@@ -59,25 +57,23 @@ def predict(
 ) -> None:
     """Run a saved sensor over an export as if live, taking in laboratory results as they would arrive."""
     check_output(out, [sensor_file, *data, *(lab or ()), reading.description])
-    if reading.preparing.keys() & {"tags", "exclude_tags"}:
-        raise InputError("A sensor keeps the tags that it was fitted to; leave out --tag and --exclude-tag.")
     changes = read_settings(bounds, tag_limits, freeze_limit, lab_timeout, check_off).given
     changes |= {"checks_off": changes.get("checks_off", ())} if check_off else {}
 
-    from softsensor.core.files import locked
-    from softsensor.online import SoftSensor
-    from softsensor.scheduled.estimates_file import write_estimates
-    from softsensor.scheduled.run import run_export
+    from softsensor.scheduled.run import run_files
 
-    with locked([sensor_file, out] if update and sensor_file.is_file() else []):
-        sensor = SoftSensor.load(sensor_file)
-        _configure(sensor, changes)
-        export = _load(sensor, reading, data, lab, target, update)
-        outcome = run_export(sensor, export, target or (), update=update)
-        # Stopped between these two, the next run gives the same rows again; the other way round, never.
-        aside = write_estimates(out, outcome, sensor, add=update)
-        if update:
-            sensor.save(sensor_file)
+    options = {"reading": reading.data, "lab_reading": reading.lab, "description": reading.description}
+    outcome, aside = run_files(
+        sensor_file,
+        data,
+        lab or None,
+        out,
+        targets=target or (),
+        update=update,
+        settings=changes,
+        **options,
+        **reading.preparing,
+    )
     _describe_rows(outcome.run, update)
     if lab or target:
         _describe_results(outcome.run.lab, outcome.trained_until)
@@ -88,45 +84,6 @@ def predict(
     if aside is not None:
         say(f"{out} held other estimates, which are now in {aside}.", style="yellow")
     say(f"Wrote {out}" + (f" and updated {sensor_file}" if update else ""))
-
-
-def _configure(sensor: "SoftSensor", changes: dict) -> None:
-    """Change the settings that were given. One for a name leaves those for other names as they are."""
-    present = sensor.get_params(deep=False)
-    for name, value in changes.items():
-        if isinstance(value, dict) and isinstance(present[name], dict):
-            changes[name] = present[name] | value
-    if changes:
-        sensor.configure(**changes)
-
-
-def _load(
-    sensor: "SoftSensor",
-    reading: Reading,
-    data: list[Path],
-    lab: list[Path] | None,
-    targets: list[str] | None,
-    update: bool,
-) -> "ServiceData":
-    from softsensor.core.names import positions
-    from softsensor.historian.preparation import load_in_service
-    from softsensor.scheduled.state import ExportState, step_of
-
-    positions(targets or (), sensor.targets_, "target of this sensor")
-    last = sensor.state_.time
-    return load_in_service(
-        data,
-        lab or None,
-        ExportState.of(sensor).recipe,
-        targets=targets or sensor.targets_,
-        tags=sensor.used_tags_,
-        wall_clock=last is not None and getattr(last, "tz", None) is None,
-        follows=(last.value // 1000, step_of(sensor) or 0) if update and last is not None else None,
-        reading=reading.data,
-        lab_reading=reading.lab,
-        description=reading.description,
-        **reading.preparing,
-    )
 
 
 def _describe_rows(run: "Run", update: bool) -> None:

@@ -38,3 +38,9 @@ def positive(value: float, name: str) -> float:
     if number.ndim or number <= 0:
         raise InputError(f"{name} must be one number above zero, not {value!r}.")
     return float(number)
+
+
+def stretches(flags: Array) -> list[tuple[int, int]]:
+    """Return where each run of true values starts and stops."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

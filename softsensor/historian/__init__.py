@@ -4,18 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from softsensor.checks.dead_time import estimate_dead_times
+    from softsensor.checks.faults import Faults, find_faults
     from softsensor.historian.description import Description
-    from softsensor.historian.diagnostics.dead_time import estimate_dead_times
-    from softsensor.historian.diagnostics.faults import Faults, find_faults
     from softsensor.historian.options import ReadOptions
-    from softsensor.historian.preparation import PreparedData, align, prepare
     from softsensor.historian.reading import read_historian, read_lab
-    from softsensor.historian.resampling.conditions import Condition, parse_condition
+    from softsensor.preparation.conditions import Condition, parse_condition
+    from softsensor.preparation.exclusions import Exclusion
+    from softsensor.preparation.prepared import PreparedData
+    from softsensor.preparation.rules import Preparation
+    from softsensor.preparation.training import align, prepare
 
 __all__ = [
     "Condition",
     "Description",
+    "Exclusion",
     "Faults",
+    "Preparation",
     "PreparedData",
     "ReadOptions",
     "align",
@@ -26,14 +31,18 @@ __all__ = [
     "read_historian",
     "read_lab",
 ]
+# This folder only reads. Users find the steps that follow reading here too.
 _HOMES = {
+    "checks.dead_time": ["estimate_dead_times"],
+    "checks.faults": ["Faults", "find_faults"],
     "historian.description": ["Description"],
-    "historian.diagnostics.dead_time": ["estimate_dead_times"],
-    "historian.diagnostics.faults": ["Faults", "find_faults"],
     "historian.options": ["ReadOptions"],
-    "historian.preparation": ["PreparedData", "align", "prepare"],
     "historian.reading": ["read_historian", "read_lab"],
-    "historian.resampling.conditions": ["Condition", "parse_condition"],
+    "preparation.conditions": ["Condition", "parse_condition"],
+    "preparation.exclusions": ["Exclusion"],
+    "preparation.prepared": ["PreparedData"],
+    "preparation.rules": ["Preparation"],
+    "preparation.training": ["align", "prepare"],
 }
 
 

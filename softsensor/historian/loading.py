@@ -24,7 +24,6 @@ from softsensor.historian.options import Ambiguous, ReadOptions, read_options, s
 from softsensor.historian.ordering import merge
 from softsensor.historian.parsing.rules import apart_by_file, with_every_cell
 from softsensor.historian.parsing.tag_names import shortened
-from softsensor.historian.resampling.lab_samples import check_clocks
 from softsensor.historian.sheet_reading import Known, ParsedTable, has_headings, read_sheet, settled_by
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import Zone
@@ -156,7 +155,7 @@ def load_both(
         results = read_results(zone)
     elif process.zone is None and (zone := _plant_zone(results, by_heading=True)):
         process = reading.read(data, zone, allow_empty=allow_empty)
-    check_clocks(process, results)
+    _check_clocks(process, results)
     return process, results
 
 
@@ -441,3 +440,30 @@ def _no_data(known: Known, options: ReadOptions) -> Export:
                     np.zeros(0, np.int64), np.zeros(0), np.zeros(0, bool), unit=column.unit
                 )
     return Export(signals, timed, zone, descriptions=known.tables, followed=True)
+
+
+def _check_clocks(tags: Export, lab: Export) -> None:
+    """Refuse laboratory results whose times cannot be compared with those of the tags."""
+    if not (tags.has_rows() and lab.has_rows()):
+        return
+    if tags.timed != lab.timed:
+        without, prefix = ("laboratory results", "lab-") if tags.timed else ("tags", "")
+        raise InputError(
+            f"The {without} have no time column, so samples cannot be matched with rows. Name it with "
+            f"{spell('time_column', prefix=prefix)}, and give {spell('time_format', prefix=prefix)} if "
+            "needed."
+        )
+    if (tags.zone is None) != (lab.zone is None):
+        zoned, plain = ("tags", "laboratory results") if lab.zone is None else ("laboratory results", "tags")
+        option = spell("timezone", "Europe/Oslo", prefix="lab-" if lab.zone is None else "")
+        raise InputError(
+            f"The times of the {zoned} have a time zone and those of the {plain} do not, so they could be "
+            f"hours apart. Read the {plain} with the zone of their clock, such as {option}."
+        )
+    if not tags.timed:
+        rows = [max(len(signal.times) for signal in each.signals.values()) for each in (tags, lab)]
+        if rows[0] != rows[1]:
+            raise InputError(
+                f"Without times, samples are matched row by row, but the tags have {rows[0]:,} rows and the "
+                f"laboratory results {rows[1]:,}. Give both a time column, or the same rows."
+            )

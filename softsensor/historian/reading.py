@@ -1,23 +1,21 @@
 """Reading historian and laboratory exports into DataFrames."""
 
 import inspect
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from softsensor.core.errors import DataWarning, InputError
+from softsensor.core.errors import InputError, warn_of
 from softsensor.historian.description import DescriptionLike, as_description
 from softsensor.historian.files.sources import Source
 from softsensor.historian.frames import to_frame
 from softsensor.historian.loading import load, rejection_notes
 from softsensor.historian.options import ReadOptions, read_options
-from softsensor.historian.resampling.grid import choose_grid, gridded, within_memory
 from softsensor.historian.sheet_reading import Known
 from softsensor.historian.signals import Export
-from softsensor.historian.timestamps.microseconds import Duration, duration
+from softsensor.historian.timestamps.microseconds import Duration
 
 Reader = TypeVar("Reader", bound=Callable[..., pd.DataFrame])
 
@@ -88,11 +86,9 @@ def read_historian(
     export = _read(source, description, options, lab=False)
     if every is None or not export.has_rows():
         return to_frame(export)
-    with within_memory():
-        grid = choose_grid(export, duration(every, "every"), round_times=True)
-        return to_frame(
-            gridded(export, grid, None if hold is None else duration(hold, "hold", allow_zero=True))
-        )
+    from softsensor.preparation.resampling import resampled
+
+    return to_frame(resampled(export, every, hold))
 
 
 @_showing_options
@@ -129,12 +125,6 @@ def read_lab(
     [4.0, 0.5]
     """
     return to_frame(_read(source, description, options, lab=True), lab=True)
-
-
-def warn_of(sentences: Sequence[str], stacklevel: int) -> None:
-    """Raise each sentence as a warning, at ``stacklevel`` as the caller would count it."""
-    for sentence in sentences:
-        warnings.warn(sentence, DataWarning, stacklevel=stacklevel + 1)
 
 
 def _read(source: Source, description: DescriptionLike | None, given: dict[str, Any], *, lab: bool) -> Export:

@@ -76,8 +76,13 @@ def _uses(settings: LiveSettings) -> Iterator[Use]:
         yield Use("watchdog", watchdog, "counter")
     for name, sensor in settings.sensors.items():
         model = SoftSensor.load(sensor.model)
-        for tag, address in zip(model.used_tags_, sensor.inputs.of(model.used_tags_), strict=True):
-            yield Use(f"{name}: {tag}", address, "number", model.units_.get(tag, ""))
+        for tag, address in zip(model.raw_tags_, sensor.inputs.of(model.raw_tags_), strict=True):
+            yield Use(
+                f"{name}: {tag}",
+                address,
+                "number" if tag in model.used_tags_ else "state",
+                model.units_.get(tag, ""),
+            )
         for condition in sensor.run_when:
             yield Use(f"{name}: {condition.text}", condition.address, "state", state=condition.state)
         for target, each in sensor.targets.items():

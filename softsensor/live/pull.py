@@ -155,7 +155,7 @@ def _inert(column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
 
 
 def _tags_of(sensor: SensorSettings) -> list[str]:
-    return [*SoftSensor.load(sensor.model).used_tags_, *(each.condition.tag for each in sensor.run_when)]
+    return [*SoftSensor.load(sensor.model).raw_tags_, *(each.condition.tag for each in sensor.run_when)]
 
 
 def _addresses(settings: LiveSettings, tags: Sequence[str]) -> dict[str, str]:

@@ -17,7 +17,7 @@ GOOD, UNCERTAIN, BAD = "Good", "Uncertain", "Bad"
 
 USED, SHIFT, IMPLAUSIBLE = "used", "shift", "implausible"
 TOO_LATE, NO_ESTIMATE, DUPLICATE, PENDING = "too late", "no estimate", "duplicate", "pending"
-RETRACTED = "retracted"
+RETRACTED, REJECTED = "retracted", "rejected"
 STOPPED_REASON = "The plant is stopped"
 
 
@@ -68,8 +68,8 @@ class LabResult:
         The result, and what the sensor had said at ``sampled`` (NaN if that is not known).
     outcome : str
         ``"used"``; ``"shift"`` if it confirmed a lasting change; or why it was not used:
-        ``"implausible"``, ``"too late"``, ``"no estimate"``, ``"duplicate"``, ``"pending"`` or
-        ``"retracted"``.
+        ``"implausible"``, ``"too late"``, ``"no estimate"``, ``"duplicate"``, ``"pending"``,
+        ``"retracted"``, or ``"rejected"`` by the limits or exclusions of the sensor's preparation.
     sample_id : str or None
     corrected : bool
         Whether it took the place of an earlier entry for the same sample.

@@ -19,20 +19,27 @@ from softsensor.core.files import PathLike, write_atomic
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.names import listing, positions
 from softsensor.core.pickling import Versioned
+from softsensor.historian.signals import Export
 from softsensor.online import tables
 from softsensor.online.clock import Clock, Span
 from softsensor.online.engine import Engine, TagRanges
 from softsensor.online.export import Relation, as_formula, as_structured_text, as_table
 from softsensor.online.fitting.commissioning import Specification, commission
+from softsensor.online.fitting.record import fit_record
 from softsensor.online.fitting.training_rows import dated_rows
-from softsensor.online.lab_update.arrivals import Sample, Schedule, read_id, read_samples
+from softsensor.online.intake.moments import read_moment
+from softsensor.online.intake.prepared_rows import Given, run_rows
+from softsensor.online.intake.raw_tables import ExportRun, RawRun
+from softsensor.online.intake.rules import is_rejected, preparation_for
+from softsensor.online.lab_update.arrivals import Sample, Schedule, read_id
 from softsensor.online.lab_update.laboratory import CORRECTABLE, Receipt
-from softsensor.online.outputs import as_estimate, empty_estimate, lab_results, lab_table, running_state
+from softsensor.online.outputs import lab_results, lab_table, running_state
 from softsensor.online.persistence import sensor_file
-from softsensor.online.replay import CheckedTable, run_table, unseen_rows
-from softsensor.online.results import Estimate, LabResult, Run, RunningState
-from softsensor.online.rows import Rows
+from softsensor.online.results import REJECTED, Estimate, LabResult, Run, RunningState
 from softsensor.online.settings import Length, Range, Settings, bias_limits, check_parameters, history_size
+from softsensor.preparation.prepared import PreparedData
+from softsensor.preparation.rules import Preparation
+from softsensor.preparation.service.feed import Feed
 
 Row: TypeAlias = Mapping[str, Any] | pd.Series | ArrayLike
 Time: TypeAlias = datetime | np.datetime64 | str
@@ -42,7 +49,6 @@ Quality: TypeAlias = Literal["Good", "Uncertain", "Bad"]
 # an hour, or this many rows if that is more. Beyond it the time or its zone is more likely wrong.
 _HOUR_AHEAD, _ROWS_AHEAD = 3_600_000_000, 12
 _CONFIGURABLE = ("bounds", "tag_limits", "freeze_limit", "lab_timeout", "checks_off")
-_PLAIN_ROWS = (np.ndarray, dict, pd.Series)
 _UNCHANGED: Any = object()
 
 
@@ -92,6 +98,8 @@ class SoftSensor(Versioned, BaseEstimator):
         The columns of ``X`` and ``y`` in training.
     used_tags_ : list of str
         The tags that the model has kept. The others need not be given, and never affect the status.
+    raw_tags_ : list of str
+        The tags to give it: ``used_tags_``, and any others that the conditions of its preparation read.
     every_ : Timedelta or None
         The spacing of the training rows, if they had evenly spaced times.
     units_ : dict of str
@@ -100,6 +108,12 @@ class SoftSensor(Versioned, BaseEstimator):
         Sentences on the shutdowns, faults and results that ``fit`` did not learn from.
     bounds_ : dict of (float, float)
         The bounds in force, by target.
+    preparation_ : Preparation or None
+        How raw readings become rows, if the training data came from :func:`~softsensor.historian.prepare`.
+        Set it to None to give rows that you have prepared yourself.
+    record_ : dict
+        If ``fit`` was given the whole result of ``prepare``: the files' checksums, the options, the
+        exclusions with their reasons, the gains and the worst samples.
     bias_gain_ : dict of float
         By target.
     needs_refit_ : bool
@@ -142,6 +156,9 @@ class SoftSensor(Versioned, BaseEstimator):
     _delay: Span
     units_: dict[str, str]
     left_out_: list[str]
+    preparation_: Preparation | None
+    record_: dict[str, Any]
+    feed: Feed
 
     def __init__(
         self,
@@ -172,8 +189,8 @@ class SoftSensor(Versioned, BaseEstimator):
 
     def fit(
         self,
-        X: Table,
-        y: Table,
+        X: Table | PreparedData,
+        y: Table | None = None,
         *,
         arrivals: Table | None = None,
         quality: Table | None = None,
@@ -185,8 +202,9 @@ class SoftSensor(Versioned, BaseEstimator):
 
         Parameters
         ----------
-        X : data frame or array of shape (rows, tags)
-            In time order, with NaN for a missing reading.
+        X : PreparedData, or data frame or array of shape (rows, tags)
+            In time order, with NaN for a missing reading. The result of ``prepare`` brings its own ``y`` and
+            ``arrivals``. The sensor keeps its preparation, and from then on takes raw readings.
         y : data frame, series or array of shape (rows, targets) or (rows,)
             Each result on the row of its sampling time, and NaN between samples. One that would arrive
             after the last row is not fitted to: it waits, and is taken in when it is due.
@@ -199,6 +217,11 @@ class SoftSensor(Versioned, BaseEstimator):
             Whether the plant was running, if you know. Other shutdowns are found from the readings.
         """
         check_parameters(self.estimator, self.coverage, self.bias_gain)
+        data = X if isinstance(X, PreparedData) else None
+        if data is not None:
+            if y is not None or arrivals is not None or data.y.columns.empty:
+                raise InputError("Name the targets when you call prepare(..., targets=...), and leave out y.")
+            X, y, arrivals = data.X, data.y, data.arrivals
         X, y = as_pandas(X), as_pandas(y)
         if y is None or np.ndim(X) != 2 or len(X) < 2:
             raise InputError("fit needs a table X with a column for each tag and two rows or more, and y.")
@@ -232,9 +255,12 @@ class SoftSensor(Versioned, BaseEstimator):
             history=history_size(self.max_age, clock, delay, schedule),
             settings=Settings.read(tags, targets, clock, **self._configuration()),
         )
-        self._engine, left_out = commission(specification, rows, first, schedule)
-        self._delay, self.left_out_ = delay, notes + left_out
-        self.units_ = {name: unit for name, unit in tables.units_of(X, y).items() if name in tags + targets}
+        fitted = commission(specification, rows, first, schedule)
+        self._engine, self._delay, self.left_out_ = fitted.engine, delay, notes + fitted.left_out
+        units = tables.units_of(X, y) if data is None else data.units
+        self.units_ = {name: unit for name, unit in units.items() if name in tags + targets}
+        self.preparation_, self.feed = preparation_for(fitted.engine, X if data is None else data)
+        self.record_ = {} if data is None else fit_record(data, fitted, self.left_out_)
         for sentence in self.left_out_:
             warnings.warn(sentence, DataWarning, stacklevel=2)
         return self
@@ -275,6 +301,9 @@ class SoftSensor(Versioned, BaseEstimator):
         A row with a time but no reading is Bad, and leaves the sensor as it was. After a jump in time, the
         first three rows can be undone by a row from within the jump, so one wrong time does no harm.
 
+        A sensor with a ``preparation_`` takes raw readings, as often as they come. It moves on at the times
+        of its own rows, and between those answers as :meth:`peek` does.
+
         Parameters
         ----------
         row : mapping, Series, named tuple or array of shape (tags,)
@@ -286,21 +315,9 @@ class SoftSensor(Versioned, BaseEstimator):
         running : bool, default True
             False reports the plant as stopped, whatever the readings.
         """
-        engine, rows, stamped = self._next_row(row, time, quality, running)
-        tick = int(rows.ticks[0])
-        if stamped and not _follows(engine, tick):
-            raise InputError(
-                f"The row of {engine.clock.label(tick)} does not come after the last one, "
-                f"{engine.clock.label(engine.history.last_tick)}. Give each row once, in time order; if the "
-                "clocks go back in autumn, use times with a zone."
-            )
-        if stamped and _is_empty(rows):
-            self._engine.heard = tick
-            return empty_estimate(engine, rows)
-        if stamped:
-            engine.guard(tick)
-        outputs, self._engine = engine.advance(rows), engine
-        return as_estimate(engine, outputs, engine.history.count - 1)
+        moment = read_moment(self._fitted(), self.preparation_, self.feed, row, time, quality, running)
+        estimate, self._engine, self.feed = moment.take()
+        return estimate
 
     def peek(
         self,
@@ -315,14 +332,7 @@ class SoftSensor(Versioned, BaseEstimator):
         It is what :meth:`step` would return if this were the next row, and takes the same arguments. A time
         before the next row is due counts as that row's.
         """
-        engine, rows, _ = self._next_row(row, time, quality, running)
-        if _is_empty(rows):
-            return empty_estimate(engine, rows)
-        if not engine.clock.steps(rows.ticks, engine.history.last_tick)[0] > 0 or not _follows(
-            engine, rows.ticks[0]
-        ):
-            rows.ticks[0] = engine.history.last_tick + engine.clock.spacing
-        return as_estimate(engine, engine.preview(rows), engine.history.count)
+        return read_moment(self._fitted(), self.preparation_, self.feed, row, time, quality, running).look()
 
     def add_result(
         self,
@@ -362,8 +372,13 @@ class SoftSensor(Versioned, BaseEstimator):
                 f"The sample of {clock.label(tick)} is later than the last row, {clock.label(last)}. Step up "
                 "to it first, and check the two clocks."
             )
-        receipt = engine.receive(Sample(column, float(value), None, tick, 0, tick, read_id(sample_id)))
-        return lab_results(engine, [receipt])[0]
+        sample = Sample(column, float(value), None, tick, 0, tick, read_id(sample_id))
+        if is_rejected(engine, self.preparation_, sample):
+            # An earlier value of the same sample must not stay.
+            gone = _retract(engine, sample.sample_id, [column])
+            about = engine.targets[column], clock.label(tick), sample.value
+            return LabResult(*about, math.nan, math.nan, math.nan, REJECTED, sample.sample_id, bool(gone))
+        return lab_results(engine, [engine.receive(sample)])[0]
 
     def retract_result(self, sample_id: str | int, target: str | None = None) -> list[LabResult]:
         """Take back the results of a sample, as if they had never come, and return them.
@@ -375,10 +390,9 @@ class SoftSensor(Versioned, BaseEstimator):
         target : str, optional
             The one analysis to take back. By default all of the sample's are.
         """
-        engine, name = self._fitted(), read_id(sample_id)
+        engine = self._fitted()
         columns = positions(engine.targets if target is None else target, engine.targets, "target")
-        found, *_ = [each.laboratory.retract(name or "", columns, each.runner) for each in engine.lineage()]
-        if not found:
+        if not (found := _retract(engine, read_id(sample_id), columns)):
             raise InputError(
                 f"The sensor holds no result with the id {sample_id!r}. It keeps the latest {CORRECTABLE} "
                 "for each target, which results_ lists."
@@ -402,26 +416,14 @@ class SoftSensor(Versioned, BaseEstimator):
         Parameters
         ----------
         X, y, arrivals, quality, running
-            As for :meth:`fit`. ``X`` needs only ``used_tags_``.
+            As for :meth:`fit`. ``X`` needs only ``raw_tags_``. With a ``preparation_`` it holds raw readings
+            at any times, and the run has the sensor's own rows.
         results : data frame, optional
             Results that need not lie on the rows of ``X``, with the columns ``sampled``, ``value``,
             ``target`` if there are several, and optionally ``arrived`` and ``sample_id``. One that is
             known already is ignored, another value corrects it, and NaN retracts it.
         """
-        table = self._read(X, y, arrivals, results, quality, running)
-        ticks = table.rows.ticks[table.taken]
-        engine = self._engine.ready_for(ticks).copy()
-        if len(ticks) and not _follows(engine, int(ticks[0])):
-            warnings.warn(
-                "These rows start before the last one that the sensor has seen "
-                f"({engine.clock.label(engine.history.last_tick)}). Where it has already learnt from their "
-                "results, its errors flatter it.",
-                DataWarning,
-                stacklevel=2,
-            )
-            engine.go_back(int(ticks[0]))
-        engine.fallback = None
-        return run_table(engine, table, self._delay, np.ones(len(table.labels), dtype=bool), guarded=False)
+        return self._run(Given(X, y, arrivals, results, quality, running), keep=False)
 
     def catch_up(
         self,
@@ -439,11 +441,18 @@ class SoftSensor(Versioned, BaseEstimator):
         new. So it can be fed with overlapping exports, and however a history is cut into them, the
         estimates are those of one long run. Rows without times all count as new.
         """
-        table = self._read(X, y, arrivals, results, quality, running)
-        engine = self._engine.ready_for(table.rows.ticks[table.taken]).copy()
-        run = run_table(engine, table, self._delay, unseen_rows(engine, table), guarded=True)
-        self._engine = engine
-        return run
+        return self._run(Given(X, y, arrivals, results, quality, running), keep=True)
+
+    def run_export(
+        self, preparation: Preparation, export: Export, results: pd.DataFrame, *, keep: bool
+    ) -> ExportRun:
+        """Do as :meth:`replay`, or with ``keep`` as :meth:`catch_up`, for the files of a scheduled run."""
+        self._check_units({name: signal.unit for name, signal in export.signals.items() if signal.unit})
+        job = RawRun(self._fitted(), self._delay, preparation, self.feed, keep)
+        outcome = job.over_export(export, results)
+        if keep:
+            self._engine, self.feed = job.engine, job.feed
+        return outcome
 
     def contributions(self, row: Row | None = None) -> pd.DataFrame:
         """Return how far each tag moves the estimates from where they are with that tag at its training mean.
@@ -530,6 +539,12 @@ class SoftSensor(Versioned, BaseEstimator):
         return list(self._fitted().inputs)
 
     @property
+    def raw_tags_(self) -> list[str]:
+        return list(
+            dict.fromkeys([*self.used_tags_, *(self.preparation_.inputs if self.preparation_ else ())])
+        )
+
+    @property
     def tag_ranges_(self) -> TagRanges:
         """Each tag's training mean and standard deviation, and its range, in the order of ``tags_``."""
         return self._fitted().ranges
@@ -588,46 +603,25 @@ class SoftSensor(Versioned, BaseEstimator):
     def _configuration(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _CONFIGURABLE}
 
-    def _read(self, X: Any, y: Any, arrivals: Any, results: Any, quality: Any, running: Any) -> CheckedTable:
-        engine, X, y = self._fitted(), as_pandas(X), as_pandas(y)
-        clock, index = engine.clock, tables.index_of(X)
-        ticks = clock.ticks(index, engine.history.last_tick + clock.spacing)
-        rows, Y = (
-            tables.read_rows(X, ticks, engine.columns, quality, running),
-            tables.read_results(y, X, engine.targets),
-        )
-        for name, unit in tables.units_of(X, y).items():
-            if self.units_.get(name, unit) != unit and name in (*engine.inputs, *engine.targets):
+    def _run(self, given: Given, keep: bool) -> Run:
+        engine, given = self._fitted(), given.as_pandas()
+        self._check_units(tables.units_of(given.X, given.y))
+        if self.preparation_ is None:
+            self._engine, run = run_rows(engine, self._delay, given, keep)
+            return run
+        job = RawRun(engine, self._delay, self.preparation_, self.feed, keep)
+        run = job.over_table(given)
+        if keep:
+            self._engine, self.feed = job.engine, job.feed
+        return run
+
+    def _check_units(self, units: Mapping[str, str]) -> None:
+        for name, unit in units.items():
+            if self.units_.get(name, unit) != unit and name in (*self._engine.inputs, *self._engine.targets):
                 message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
-                warnings.warn(message, DataWarning, stacklevel=3)
-        stamped = clock.timed and isinstance(index, pd.DatetimeIndex)
-        samples = read_samples(results, engine.targets, clock, self._delay)
-        return CheckedTable(
-            rows, index, stamped, Y, tables.read_arrivals_for(arrivals, X, engine.targets, clock), samples
-        )
-
-    def _next_row(self, row: Any, time: Any, quality: Any, running: bool) -> tuple[Engine, Rows, bool]:
-        """Return the engine that a row is for, the row, and whether it came with a time of its own."""
-        engine = self._fitted()
-        clock, row = engine.clock, row if isinstance(row, _PLAIN_ROWS) else as_pandas(row)
-        values = tables.read_row(row, engine.columns)
-        if time is None and clock.timed and isinstance(row, pd.Series | pd.DataFrame):
-            label = row.name if isinstance(row, pd.Series) else row.index[0]
-            time = label if isinstance(label, datetime) else None
-        if time is not None and not clock.timed:
-            raise InputError("The sensor was fitted without times, so it counts rows; leave out time.")
-        ticks = np.array(
-            [engine.history.last_tick + clock.spacing if time is None else clock.tick(time, "time")]
-        )
-        codes = tables.read_row_quality(quality, engine.columns)
-        rows = Rows(values, ticks, codes, None if running else np.zeros(1, dtype=bool))
-        return engine if engine.fallback is None else engine.ready_for(ticks), rows, time is not None
+                warnings.warn(message, DataWarning, stacklevel=4)
 
 
-def _follows(engine: Engine, tick: int) -> bool:
-    # Unevenly dated rows, such as several samples on one day, may share a time.
-    return tick >= engine.history.last_tick + engine.clock.regular
-
-
-def _is_empty(row: Rows) -> bool:
-    return (row.quality is not None or math.isnan(row.X[0, 0])) and bool(row.empty[0])
+def _retract(engine: Engine, sample_id: str | None, columns: list[int]) -> list[Receipt]:
+    found, *_ = [each.laboratory.retract(sample_id or "", columns, each.runner) for each in engine.lineage()]
+    return found

@@ -3,6 +3,7 @@
 import io
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -12,8 +13,7 @@ import pandas as pd
 from softsensor.core.files import write_together
 from softsensor.historian.timestamps.microseconds import from_index, to_index
 from softsensor.online import Run, SoftSensor
-from softsensor.scheduled.run import ExportRun
-from softsensor.scheduled.state import ExportState
+from softsensor.online.intake.raw_tables import ExportRun
 
 
 def write_estimates(path: Path, outcome: ExportRun, sensor: SoftSensor, *, add: bool) -> Path | None:
@@ -21,18 +21,17 @@ def write_estimates(path: Path, outcome: ExportRun, sensor: SoftSensor, *, add: 
 
     Nothing that scheduled runs have gathered is overwritten: it moves to a file whose name is returned.
     """
-    state, text = ExportState.of(sensor), outcome.run.to_csv()
+    text = outcome.run.to_csv()
     old = path.read_bytes() if path.exists() else b""
     files: dict[Path, str | bytes] = {}
     if add and (table := _added(old, text, outcome)) is not None:
         text = table.to_csv(index=False, lineterminator="\n")
-    elif old and (add or zlib.crc32(old) == state.estimates_checksum):
+    elif old and (add or zlib.crc32(old) == sensor.feed.estimates_checksum):
         names = (path.with_stem(f"{path.stem}.old{number}") for number in count(1))
         files[next(name for name in names if not name.exists())] = old
     write_together(files | {path: text})
     if add:
-        state.estimates_checksum = zlib.crc32(text.encode())
-        state.store(sensor)
+        sensor.feed = replace(sensor.feed, estimates_checksum=zlib.crc32(text.encode()))
     return next(iter(files), None)
 
 

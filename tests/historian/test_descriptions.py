@@ -3,6 +3,7 @@
 import inspect
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import pytest
 
 from softsensor.core.errors import DataWarning, InputError
 from softsensor.historian import Description, ReadOptions, parse_condition, prepare, read_historian, read_lab
-from softsensor.historian.preparation import load_in_service
+from softsensor.preparation.lab_samples import results_table
+from softsensor.preparation.recipe import Recipe
 
 pytestmark = pytest.mark.filterwarnings("error::softsensor.core.errors.DataWarning")
 
@@ -152,10 +154,16 @@ def in_service(write):
         "reading": {"timezone": "CET"},
     }
     prepared = prepare(write(TRAINING), write(results, "lab.csv"), **options)
-    recipe = json.loads(json.dumps(prepared.recipe))
-    return lambda data, lab: load_in_service(
-        write(data), write(lab, "lab.csv"), recipe, targets=["s"], tags=["A", "B"]
-    )
+    rules = prepared.preparation
+
+    def load(data, lab):
+        process, results = rules.recipe.load(
+            write(data), write(lab, "lab.csv"), targets=["s"], tags=["A", "B"]
+        )
+        found = results_table({name: each for name, each in results.signals.items() if name == "s"}, process)
+        return SimpleNamespace(process=process, results=found, rules=rules)
+
+    return load
 
 
 def test_a_recipe_keeps_dates_zone_and_limits(in_service):
@@ -163,8 +171,10 @@ def test_a_recipe_keeps_dates_zone_and_limits(in_service):
     assert found.results[["target", "sampled", "value"]].to_numpy().tolist() == [
         ["s", APRIL.tz_localize("CET"), 4]
     ]
-    np.testing.assert_array_equal(found.process.signals["A"].values, [3.125, np.nan])
-    assert found.options["where"] == ["Pump == ON"]
+    np.testing.assert_array_equal(
+        found.rules.cleaned("A", found.process.signals["A"]).values, [3.125, np.nan]
+    )
+    assert list(map(str, found.rules.conditions)) == ["Pump == ON"]
 
 
 @pytest.mark.parametrize(
@@ -222,11 +232,11 @@ def test_a_description_of_release_0_2_settles_all_that_it_did(write, encoding):
 def test_a_sensor_of_release_0_2_reads_its_files_as_it_did(write):
     recipe = json.loads((RELEASED / "recipe-0.2.json").read_text())
     files = write(WESTERN, encoding="cp1252"), write(RESULTS, "lab.csv", "utf-16")
-    found = load_in_service(*files, recipe, targets=["S"], tags=["Rücklauf"])
-    np.testing.assert_array_equal(found.process.signals["Rücklauf"].values, [3.125, np.nan, np.nan])
-    assert found.results[["sampled", "value"]].to_numpy().tolist() == [
-        [APRIL.tz_localize("Europe/Berlin"), 2]
-    ]
+    kept = Recipe(**{key: value for key, value in recipe.items() if key not in ("format", "options")})
+    process, results = kept.load(*files, targets=["S"], tags=["Rücklauf"])
+    np.testing.assert_array_equal(process.signals["Rücklauf"].values, [3.125, np.nan, np.nan])
+    found = results_table(results.signals, process)
+    assert found[["sampled", "value"]].to_numpy().tolist() == [[APRIL.tz_localize("Europe/Berlin"), 2]]
 
 
 def test_options_may_be_any_collection_or_numpy_number():
@@ -299,8 +309,8 @@ def test_the_tag_columns_that_a_user_named_stay_the_only_ones(write):
 def test_a_sensor_without_a_description_keeps_its_tags_and_its_wall_clock(write, heading, tag):
     data = write(f"{heading},A\n0,2024-04-01 08:00,1.5\n1,2024-04-01 09:00,2.5\n")
     lab = write("Time,y\n2024-04-01 08:00,7.5\n", "lab.csv")
-    loaded = load_in_service(data, lab, tags=[tag, "A"], targets=["y"], wall_clock=True)
-    assert loaded.process.signals[tag].values.tolist() == [0, 1]
-    assert loaded.process.zone is None
-    assert loaded.process.signals["A"].times[0] == APRIL.value // 1000
-    assert loaded.results["sampled"].tolist() == [APRIL]
+    process, results = Recipe().load(data, lab, tags=[tag, "A"], targets=["y"], wall_clock=True)
+    assert process.signals[tag].values.tolist() == [0, 1]
+    assert process.zone is None
+    assert process.signals["A"].times[0] == APRIL.value // 1000
+    assert results_table(results.signals, process)["sampled"].tolist() == [APRIL]

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from softsensor.historian import estimate_dead_times, find_faults, prepare
+from softsensor.online import find_unusable
 
 ROWS = 4000
 INDEX = pd.date_range("2024-03-01", periods=ROWS, freq="min")
@@ -144,24 +145,17 @@ def test_a_duplicate_differs_by_half_a_percent_of_the_usual_move():
         )
 
 
-@pytest.mark.parametrize(
-    ("stopped", "far", "level", "length", "down"),
-    [
-        (10, 0, 5.0, 3, True),
-        (9, 0, 5.0, 3, False),
-        (10, 0, 5.2, 3, False),
-        (10, 0, 5.0, 2, False),
-        (1, 14, 0.0, 3, True),
-        (1, 13, 0.0, 3, False),
-        (0, 30, 0.0, 3, False),
-    ],
-)
-def test_a_shutdown_is_a_third_of_the_tags_below_a_tenth_or_one_and_half_far_off(
-    stopped, far, level, length, down
-):
-    X = np.tile(SAWTOOTH, (30, 1)).T
-    X[100 : 100 + length, :stopped], X[100 : 100 + length, stopped : stopped + far] = level, 80
-    assert find_faults(pd.DataFrame(X).add_prefix("T")).shutdown.sum() == length * down
+@pytest.mark.parametrize(("tags", "flows", "down"), [(10, 2, 100), (13, 3, 100), (10, 1, 0)])
+def test_inspect_and_fit_find_the_same_shutdown(tags, flows, down):
+    random = np.random.default_rng(tags)
+    X = pd.DataFrame({f"T{k}": 50 + wandering(random) for k in range(tags)}, INDEX)
+    y = (X["T5"] + 0.1 * random.normal(size=ROWS)).where(np.arange(ROWS) % 20 == 0).rename("y")
+    X.iloc[1000:1100, :flows], y.iloc[1000:1100] = 0.0, np.nan
+    assert (
+        rows(find_unusable(X, y).stopped) == rows(find_faults(X).shutdown) == list(range(1000, 1000 + down))
+    )
+    notes = " ".join(prepare(X.assign(y=y), targets="y").notes)
+    assert ("shut down on 100 rows" in notes) == bool(down)
 
 
 @pytest.mark.parametrize(("moving", "unsteady"), [(10, 0), (11, 29)])

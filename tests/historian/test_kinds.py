@@ -567,9 +567,9 @@ def test_an_impossible_date_cell_is_left_out_without_a_panic(tmp_path, capfd, se
 def test_a_grid_that_does_not_fit_in_memory_is_refused(monkeypatch):
     table = pd.DataFrame({"A": 1.0}, pd.date_range(DAY, periods=100, freq="h"))
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"GB of memory.*--every"):
-        patch.setattr("softsensor.historian.resampling.grid._free_memory", lambda: 1e6)
+        patch.setattr("softsensor.preparation.grid._free_memory", lambda: 1e6)
         prepare(table, every="1s")
-    monkeypatch.setattr("softsensor.historian.resampling.alignment.on_grid", lambda *_: np.empty(2**55))
+    monkeypatch.setattr("softsensor.preparation.resampling.rows_of", lambda *_: np.empty(2**55))
     with pytest.raises(InputError, match=r"does not fit in memory.*--every"):
         prepare(table, every="1s")
 

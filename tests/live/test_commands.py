@@ -81,13 +81,14 @@ def test_init_writes_a_file_whose_every_line_can_be_used(tmp_path, command):
     assert read_settings(file).sensors["my model"].status_node == "s=my model.Status"
 
 
-def test_init_carries_the_conditions_of_training_over(tmp_path, command):
+def test_init_names_the_conditions_that_the_model_keeps(tmp_path, command):
     X[:300].assign(y=Y.where(Y.index.minute % 5 == 0)).to_csv("data.csv", index_label="time")
     fitted = command(
         "fit", "data.csv", "--target", "y", "--estimator", "pls", "--where", "F > 0.5", "--out", "y.json"
     )
     assert fitted[0] == 0 and command("live", "init", "y.json")[0] == 0
-    assert [each.text for each in read_settings("live.toml").sensors["y"].run_when] == ["F > 0.5"]
+    assert 'it runs only while "F > 0.5"' in (tmp_path / "live.toml").read_text()
+    assert read_settings("live.toml").sensors["y"].run_when == []
 
 
 def test_the_page_can_be_encrypted_and_says_when_its_port_is_taken(rig):

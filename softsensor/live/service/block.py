@@ -133,7 +133,7 @@ class Block:
     def row(self, model: Model, scan: Scan) -> Row:
         if self.controls.mode == OUT_OF_SERVICE:
             return Row(scan.time, {}, {}, self.damage or "Out of Service.")
-        return make_row(scan, model.addresses, self.settings)
+        return make_row(scan, model.addresses, model.states, self.settings)
 
     def take(self, model: Model, row: Row) -> None:
         """Step a model, after the results that had arrived by then."""
@@ -246,7 +246,7 @@ class Block:
 
     def _queue(self, model: Model, row: Row) -> bool:
         """Queue the row if one of the grid is due, and say whether one was."""
-        due = row.time - row.time % model.every
+        due = row.time - (row.time - model.position.last_row) % model.every
         newest = max(model.queue[-1].time if model.queue else model.position.last_row, model.last_missed)
         is_due = due > newest and row.time - due <= _LATEST_SCANS * self._scan
         if newest - due > _ROWS_WAITED * model.every:

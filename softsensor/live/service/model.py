@@ -1,4 +1,4 @@
-"""A saved sensor on its grid of UTC times. Every call to :class:`SoftSensor` is made here."""
+"""A saved sensor on its grid of times. Every call to :class:`SoftSensor` is made here."""
 
 import hashlib
 import math
@@ -51,7 +51,8 @@ class Model:
     def __init__(self, sensor: SoftSensor, position: Position, settings: SensorSettings) -> None:
         self.sensor, self.position = sensor, position
         self.every = spacing_of(sensor, settings)
-        self.addresses = dict(zip(sensor.used_tags_, settings.inputs.of(sensor.used_tags_), strict=True))
+        self.addresses = dict(zip(sensor.raw_tags_, settings.inputs.of(sensor.raw_tags_), strict=True))
+        self.states = self.addresses.keys() - sensor.used_tags_
         self.queue: deque[Row] = deque()
         self.output = Output.bad("No reading yet.")
         self.last_missed = 0
@@ -69,7 +70,8 @@ class Model:
         else:
             seen = to_moment(last if last.tzinfo else last.replace(tzinfo=zone))
             offset = 0 if last.tzinfo else to_moment(last.replace(tzinfo=UTC)) - seen
-        on_grid = seen + -seen % every
+        # Evenly spaced rows keep the times of their training, and others fall on round ones.
+        on_grid = seen + -seen % every * (sensor.every_ is None)
         model = cls(sensor, Position(label, fingerprint(text), now, on_grid, on_grid, offset), settings)
         if last is None:
             model.pass_over(now - now % every)
@@ -93,8 +95,7 @@ class Model:
 
     @property
     def next_row(self) -> int:
-        last = self.position.last_row
-        return last - last % self.every + self.every
+        return self.position.last_row + self.every
 
     def gap(self) -> tuple[int, int] | None:
         """Return the first and the last row that were missed, if any were."""
@@ -115,9 +116,14 @@ class Model:
             return Output.bad(row.stopped)
         position = self.position
         position.last_row = row.time
+        preparation = self.sensor.preparation_
+        if not self.states <= row.values.keys():
+            # The journal of a version 1 database has rows that were taken without the model's conditions.
+            self.sensor.preparation_ = None
         estimate = self.sensor.step(row.values, self._own_time(row.time), quality=row.quality or None)
-        # A row without any reading does not move the sensor's clock.
-        if not self._timed or any(v is not None for v in row.values.values()):
+        self.sensor.preparation_ = preparation
+        # A row without any usable reading does not move the sensor's clock.
+        if not self._timed or estimate.stopped or any(map(math.isfinite, estimate.estimate.values())):
             position.last_step = row.time
         if not self._timed:
             position.numbers = [*position.numbers[1 - _ROWS_REMEMBERED :], [row.time, estimate.row]]
@@ -155,7 +161,7 @@ class Model:
 
     def contributions(self, target: str) -> dict[str, float]:
         moves = self.sensor.contributions()[target]
-        return {tag: float(moves[tag]) for tag in self.addresses if math.isfinite(moves[tag])}
+        return {tag: float(moves[tag]) for tag in moves.index if math.isfinite(moves[tag])}
 
     def turn_back(self, length: int) -> None:
         """Follow a clock that was set back. The model's own clock runs on, and notices nothing."""

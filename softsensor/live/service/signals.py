@@ -1,6 +1,6 @@
 """What passes through a sensor: the plant's readings, a model's row, and its output."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, cast
 
 from softsensor.live.connectors.base import NO_READING, PlantReading
@@ -45,33 +45,40 @@ class Output(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A model's inputs at one time. ``quality`` lists the tags that are not Good.
+    """A model's raw readings at one time. ``quality`` lists the tags that are not Good.
 
     ``stopped`` says why the model must not run on this row, and ``doubt`` why it is not sure that it may.
     """
 
     time: int
-    values: dict[str, float | None]
+    values: dict[str, float | str | None]
     quality: dict[str, Quality]
     stopped: str = ""
     doubt: str = ""
 
 
-def make_row(scan: Scan, addresses: Mapping[str, str], settings: SensorSettings) -> Row:
-    """Return the row of the tags at ``addresses``, with the verdict of the sensor's run conditions."""
+def make_row(
+    scan: Scan, addresses: Mapping[str, str], states: Collection[str], settings: SensorSettings
+) -> Row:
+    """Return the raw row of the tags at ``addresses``, with the verdict of the file's run conditions.
+
+    The tags among ``states`` serve only the model's own conditions, and so may be text.
+    """
     values, quality = {}, {}
     for tag, address in addresses.items():
         reading = scan.readings.get(address, NO_READING)
-        values[tag] = number = reading.number
-        if number is None or reading.quality != GOOD:
-            quality[tag] = cast(Quality, BAD if number is None else reading.quality)
+        values[tag] = value = _state(reading) if tag in states else reading.number
+        if value is None or reading.quality != GOOD:
+            quality[tag] = cast(Quality, BAD if value is None else reading.quality)
     stopped, doubt = scan.problem, ""
     for each in settings.run_when:
         reading = scan.readings.get(each.address, NO_READING)
-        if not isinstance(reading.value, float | str):
-            stopped = stopped or f"The run condition {each.text} cannot be read."
-        elif not each.condition.holds(reading.value):
-            stopped = stopped or f"Stopped: the run condition {each.text} does not hold."
+        if (met := each.condition.met_by(_state(reading))) != 1:
+            stopped = stopped or f"{each.condition.unmet if met == 0 else each.condition.unknown}."
         elif reading.quality != GOOD:
-            doubt = f"The run condition {each.text} rests on an Uncertain reading."
+            doubt = f"{each.condition.in_doubt}."
     return Row(scan.time, values, quality, stopped, doubt)
+
+
+def _state(reading: PlantReading) -> float | str | None:
+    return reading.value if isinstance(reading.value, str) and reading.quality != BAD else reading.number

@@ -98,7 +98,7 @@ def check_model(model: SoftSensor, settings: SensorSettings, zone: tzinfo | None
         raise InputError(
             f"The model estimates {listing(model.targets_)}, but {key} is for {listing(settings.targets)}."
         )
-    if own := set(settings.inputs.of(model.used_tags_)) & set(settings.written()):
+    if own := set(settings.inputs.of(model.raw_tags_)) & set(settings.written()):
         raise InputError(
             f"{key}.write: {listing(sorted(own))} is an input of this sensor. Write to another node."
         )

@@ -6,13 +6,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from softsensor.historian.options import several
-from softsensor.historian.recipe import Recipe
 from softsensor.historian.timestamps.microseconds import SECOND
 from softsensor.live.settings.schema import FORMAT
 from softsensor.live.settings.sensors import last_time
 from softsensor.online import SoftSensor
-from softsensor.scheduled.state import ExportState
 
 _USUAL_SCAN = 5 * SECOND
 _HEAD = """\
@@ -76,7 +73,7 @@ def _table(name: str, path: Path, folder: Path, sensor: SoftSensor) -> str:
             ['every = "1min"    # the model has no even spacing of its own; say how far apart its rows are']
             * (sensor.every_ is None)
         ),
-        f"# The model reads {', '.join(map(_quoted, sensor.used_tags_))}.",
+        f"# The model reads {', '.join(map(_quoted, sensor.raw_tags_))}.",
         'inputs = "s={tag}"    # or a table by tag',
         _run_when(sensor),
         f"# write = {{ estimate = {estimate}, status = {status} }}",
@@ -88,10 +85,10 @@ def _table(name: str, path: Path, folder: Path, sensor: SoftSensor) -> str:
 
 
 def _run_when(sensor: SoftSensor) -> str:
-    """A model that was fitted only on the rows that meet some conditions must run only under them."""
-    if conditions := several(Recipe.from_dict(ExportState.of(sensor).recipe).options.get("where")):
-        return f"run_when = [{', '.join(map(_quoted, conditions))}]    # as in training"
-    return f"# run_when = {_quoted(sensor.used_tags_[0] + ' > 0')}"
+    """Offer a run condition, and name those that the model brings with it from its training."""
+    own = sensor.preparation_.conditions if sensor.preparation_ else ()
+    lines = [f"# As in training, it runs only while {_quoted(str(condition))}." for condition in own]
+    return "\n".join([*lines, f"# run_when = {_quoted(sensor.used_tags_[0] + ' > 0')}"])
 
 
 def _quoted(text: str) -> str:

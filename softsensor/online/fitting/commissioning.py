@@ -70,10 +70,24 @@ class _Fit(NamedTuple):
     results: Array
     errors: Array
     floors: list[float]
+    estimates: Array
 
 
-def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) -> tuple[Engine, list[str]]:
-    """Fit everything to ``rows``, which are numbered from ``first``. Also say what was left out."""
+class Commissioned(NamedTuple):
+    """An engine, and sentences on what was left out of its fit.
+
+    ``estimates`` are the fitted model's own on the training rows, in engineering units, and ``learnt`` marks
+    the results that it was fitted to. Both have shape (rows, targets).
+    """
+
+    engine: Engine
+    left_out: list[str]
+    estimates: Array
+    learnt: Array
+
+
+def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) -> Commissioned:
+    """Fit everything to ``rows``, which are numbered from ``first``."""
     X = rows.X if rows.quality is None else np.where(rows.quality == QUALITY_CODES["Bad"], np.nan, rows.X)
     if np.isnan(X).all():
         raise InputError("X holds no numbers at all; check how it was read.")
@@ -133,7 +147,12 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
     # Rows without times may well be shown twice.
     engine.screen.replays = Replays.learn(usable) if spec.clock.timed else Replays()
     engine.apply(spec.settings)
-    return engine, notes
+    estimates, learnt = np.full(Y.shape, np.nan), np.zeros(Y.shape, dtype=bool)
+    sampled = training.present & ~np.isnan(Y).all(axis=1)
+    with np.errstate(all="ignore"):
+        estimates[sampled] = runner.steps.to_units(fit.estimates[training.places[sampled]])
+    learnt[sampled] = ~np.isnan(training.Y[training.places[sampled]])
+    return Commissioned(engine, notes, estimates, learnt)
 
 
 def _open(spec: Specification) -> Array:
@@ -211,11 +230,12 @@ def _fit_to(spec: Specification, training: TrainingRows, rows: slice, Y: Array) 
 def _fit(spec: Specification, training: TrainingRows) -> _Fit:
     estimator = _fit_to(spec, training, slice(None), training.Y)
     results = Steps.of(estimator).from_units(training.Y)
-    errors = results - _predict(estimator, training.X, spec.columns)
+    estimates = _predict(estimator, training.X, spec.columns)
+    errors = results - estimates
     if np.isnan(errors).all(axis=0).any():
         raise InputError("The fitted estimator gives no number on the sampled rows; check its settings.")
     floors = 1e-7 * np.nanstd(results, axis=0) + 1e-12 * np.nanmax(np.abs(results), axis=0) + 1e-100
-    return _Fit(estimator, results, errors, floors.tolist())
+    return _Fit(estimator, results, errors, floors.tolist(), estimates)
 
 
 def _placeholder_zeros(training: TrainingRows, fit: _Fit) -> Iterator[Array]:

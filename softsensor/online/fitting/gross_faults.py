@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from softsensor.core.arrays import Array
+from softsensor.checks.shutdown import FEWEST_ROWS
+from softsensor.core.arrays import Array, stretches
+from softsensor.core.statistics.robust import bulk, quantiles
 from softsensor.online.validation.relations import related_groups
 
-# Fewer rows say too little of what is normal. Designed experiments are mostly this small, too.
-FEWEST_ROWS = 50
 _FEWEST_READINGS = 20
 _MOST_ROWS = 5000
 # In widths of the central 96% of the readings: this far out is a code such as -9999, whatever else happens.
@@ -41,25 +41,6 @@ def gross_faults(X: Array, Y: Array) -> Array:
     for tags in related_groups(X):
         faulty[:, tags] |= _contradicted(X[:, tags])
     return faulty
-
-
-def stretches(flags: Array) -> list[tuple[int, int]]:
-    """Return where each run of true values starts and stops."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
-def quantiles(X: Array, shares: list[float]) -> Array:
-    """Return quantiles of each column's readings (shares, tags); NaN for a column without any."""
-    ranked = np.sort(X[:: len(X) // _MOST_ROWS + 1], axis=0)
-    last = np.maximum(np.count_nonzero(~np.isnan(ranked), axis=0) - 1, 0)
-    return np.take_along_axis(ranked, np.rint(np.outer(shares, last)).astype(np.intp), axis=0)
-
-
-def bulk(X: Array) -> tuple[Array, Array]:
-    """Return each column's median, and a standard deviation that nearly half of its rows cannot spoil."""
-    centre = quantiles(X, [0.5])[0]
-    return centre, 1.48 * quantiles(np.abs(X - centre), [0.5])[0]
 
 
 def _apart(column: Array) -> Array:

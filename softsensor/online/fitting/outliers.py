@@ -21,14 +21,17 @@ def wrong_results(errors: Array, floor: float) -> Array:
     rows, wrong = np.flatnonzero(np.isfinite(errors)), np.zeros(len(errors), dtype=bool)
     if len(rows) < _FEWEST_SAMPLES:
         return wrong
-    ordered = errors[rows]
-    # Measuring from the neighbours leaves out drift, and any upset that lasts.
-    windows = sliding_window_view(np.pad(ordered, _NEIGHBOURS, mode="reflect"), 2 * _NEIGHBOURS + 1)
-    sizes = np.abs(ordered - np.median(np.delete(windows, _NEIGHBOURS, axis=1), axis=1))
+    sizes = np.abs(apart_from_neighbours(errors[rows]))
     far = sizes > max(4 * np.quantile(sizes, 0.95, method="lower"), floor)
     if (sizes[far] ** 2).sum() > (sizes[~far] ** 2).sum():
         wrong[rows[far]] = True
     return wrong
+
+
+def apart_from_neighbours(errors: Array) -> Array:
+    """Return each error less the median of those round it, which leaves out drift and any lasting upset."""
+    windows = sliding_window_view(np.pad(errors, _NEIGHBOURS, mode="reflect"), 2 * _NEIGHBOURS + 1)
+    return errors - np.median(np.delete(windows, _NEIGHBOURS, axis=1), axis=1)
 
 
 def placeholder_zeros(values: Array, results: Array, errors: Array, floor: float) -> Array:

@@ -22,7 +22,8 @@ from softsensor.online.runner import Runner
 # So many results of each target can still be corrected: three weeks of a laboratory that samples every
 # four hours. The older ones are folded into the checkpoint in batches.
 CORRECTABLE, _BATCH = 128, 4
-# A sample drawn this many row spacings after the last row before it fell in a gap.
+# A sample drawn this many row spacings after the last row before it fell in a gap. Among even rows, so
+# did one that was drawn on the very first that is missing.
 _GAP = 2
 # The training file may have held a result to as few as two or three digits.
 _ROUNDING = 0.01
@@ -228,7 +229,10 @@ class Laboratory(Caching):
     def _entry(self, sample: Sample, arrived_row: int, arrived: int, clock: Clock) -> Entry:
         history, target = self.history, sample.target
         place = (sample.row or 0) % len(history.ticks)
-        in_gap = sample.tick - history.ticks[place] >= _GAP * clock.spacing
+        last, following = int(history.ticks[place]), (sample.row or 0) + 1
+        next_tick = history.tick_of(following) if following < history.count else arrived
+        missing = clock.regular and clock.is_jump(next_tick - last, 0)
+        in_gap = sample.tick - last >= (1 if missing else _GAP) * clock.spacing
         trust = int(Trust.USELESS if in_gap else history.trust[place])
         issued = _NOTHING if trust == Trust.USELESS else history.issued[place, :, target].copy()
         record, variance, unit = (

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from softsensor.checks.shutdown import looks_stopped
 from softsensor.core.arrays import Array
 from softsensor.online.caching import Caching
 from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Flag, RowCondition
@@ -13,7 +14,6 @@ from softsensor.online.validation.harm import GRADED, SHARE_OF_DISAGREEMENT, SHA
 from softsensor.online.validation.isolation import isolate_faults
 from softsensor.online.validation.jumps import Jumps
 from softsensor.online.validation.replays import Replays
-from softsensor.online.validation.shutdown import looks_stopped
 from softsensor.online.validation.tag_limits import (
     SHORTEST_FREEZE,
     UNWITNESSED,

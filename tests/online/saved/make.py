@@ -20,6 +20,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 import softsensor as ss
 from softsensor.estimators import QuadraticPCR
+from softsensor.historian import prepare
 from softsensor.plants import BinaryColumn, LinearPlant
 from softsensor.preprocessing import Lags, LogComposition, LogTemperature, PressureCompensation
 from softsensor.robust import PID, BiasUpdate, EstimatorLoop
@@ -91,7 +92,12 @@ def example():
 def in_service(log, model, tags):
     """Return a sensor that is in the middle of a fault, with results under way."""
     X, y = log[tags], log[["yD", "xB"]]
-    sensor = ss.SoftSensor(model, "5min", max_age=10).fit(X[:TRAINED], y[:TRAINED])
+    sensor = ss.SoftSensor(model, "5min", max_age=10)
+    if isinstance(model, ss.BrosilowEstimator):
+        cut = {"period": "2025-01-01 00:10..2025-01-01 00:12", "reason": "Maintenance"}
+        sensor.fit(prepare(X[:TRAINED], y[:TRAINED], targets="*", where="T1 > 0", exclusions=[cut]))
+    else:
+        sensor.fit(X[:TRAINED], y[:TRAINED])
     sensor.catch_up(X[TRAINED:SAVED], y[TRAINED:SAVED])
     return sensor
 

@@ -11,6 +11,7 @@ from softsensor.online.lab_update.intervals import Interval, Widening
 from softsensor.online.lab_update.issued_estimates import IssuedEstimates, Trust
 from softsensor.online.lab_update.laboratory import Checkpoint, Laboratory
 from softsensor.online.lab_update.learning import Entry
+from softsensor.online.persistence.keys import preparation
 from softsensor.online.persistence.migration import Node, Saved, add, rename
 from softsensor.online.runner import Filter, Runner
 from softsensor.online.validation.harm import UNKNOWN_INFLUENCE
@@ -78,18 +79,21 @@ SENSOR = Saved(
     None,
     "The settings and the fitted state",
     "estimator lab_delay coverage bias_gain max_bias max_age bounds tag_limits freeze_limit lab_timeout "
-    "checks_off engine=_engine delay=_delay units=units_ left_out=left_out_ metadata",
+    "checks_off engine=_engine delay=_delay units=units_ left_out=left_out_ metadata "
+    "preparation=preparation_ feed record=record_",
     {
         1: [
             rename(_engine="engine", _delay="delay", units_="units"),
             add(metadata={}),
             lambda sensor: sensor.update({"left_out": []} if "engine" in sensor else {}),
-        ]
+        ],
+        2: [preparation.out_of_metadata],
     },
 )
 
 SAVED = [
     SENSOR,
+    *preparation.SAVED,
     Saved(
         "Engine",
         Engine,

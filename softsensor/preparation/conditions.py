@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,9 +11,11 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.errors import InputError
+from softsensor.core.names import unknown
 from softsensor.historian.options import spell
-from softsensor.historian.signals import fold
+from softsensor.historian.signals import Signal, fold
 from softsensor.historian.timestamps.microseconds import Mask
+from softsensor.historian.vocabulary import is_error
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
@@ -57,6 +59,51 @@ class Condition:
         """The value as a number, with 1 for true and 0 for false; None for another state."""
         text = fold(self.value)
         return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text)
+
+    @property
+    def unmet(self) -> str:
+        """The reason of a row on which it is false."""
+        return f"The condition {self} is not met"
+
+    @property
+    def unknown(self) -> str:
+        """The reason of a row on which its tag has no value."""
+        return f"The condition {self} cannot be read"
+
+    @property
+    def in_doubt(self) -> str:
+        """The reason of a row on which its tag is of Uncertain quality."""
+        return f"The condition {self} rests on an Uncertain reading"
+
+    def met(self, values: Array, states: Sequence[str] = ()) -> Array:
+        """Return 1 where it holds, 0 where not and NaN if unknown, for numbers or places in ``states``."""
+        if states:
+            return np.array([*map(self.met_by, states), np.nan])[np.nan_to_num(values, nan=-1).astype(int)]
+        return np.where(np.isnan(values), np.nan, self.holds_for(values))
+
+    def met_by(self, reading: object) -> float:
+        """Do as :meth:`met` for one number, truth value or state. Error text is no state."""
+        if isinstance(reading, str):
+            is_number = Condition(self.tag, "==", reading).level is not None
+            is_state = self.is_equality and reading.strip() and not is_error(reading)
+            known = is_number or is_state or fold(reading) == fold(self.value)
+        else:
+            known = isinstance(reading, Real | np.bool_) and reading == reading
+        return float(self.holds(reading)) if known else np.nan
+
+    def check(self, signal: Signal) -> None:
+        """Refuse a condition that the values of its tag can never meet, as after a typing error."""
+        if not signal.states:
+            if self.level is None:
+                raise InputError(f"{self.tag!r} holds numbers, and {self.value!r} in '{self}' is not one.")
+            return
+        if not self.is_equality:
+            raise InputError(
+                f"{self.tag!r} holds states such as {signal.states[0]!r}; compare with == or !=."
+            )
+        states = set(map(fold, signal.states))
+        if fold(self.value) not in states and not (states <= set(_TRUTH) and self.level in (0, 1)):
+            raise InputError(f"{self.tag}: {unknown(self.value, signal.states, 'state')}")
 
     def holds(self, reading: object) -> bool:
         """Say whether a number, truth value or state meets the condition. A missing one never does."""

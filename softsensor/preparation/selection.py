@@ -1,4 +1,4 @@
-"""Choosing tags, periods and rows."""
+"""Choosing tags, periods and ranges by what the user wrote."""
 
 import re
 from collections.abc import Sequence
@@ -14,10 +14,8 @@ from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import as_names, listing, unknown
 from softsensor.historian.options import spell
-from softsensor.historian.resampling.conditions import parse_condition
-from softsensor.historian.resampling.grid import Grid, between, on_grid
 from softsensor.historian.signals import Export, fold
-from softsensor.historian.timestamps.microseconds import DAY, Mask, Times, from_index
+from softsensor.historian.timestamps.microseconds import DAY, Times, from_index
 
 Moment = str | date | np.datetime64 | int
 Period = str | tuple[Moment | None, Moment | None]
@@ -52,7 +50,7 @@ def choose_tags(
 ) -> Export:
     """Return the signals that become the columns of X, under the names that the caller uses."""
     taken = {name for target in targets for name in process.matches(target)}
-    unwanted = _matching_tags(excluded, process)
+    unwanted = matching_tags(excluded, process)
     reasons = {"as asked": unwanted}
     if tags is None:
         chosen = {name: name for name in process.signals if name not in taken}
@@ -67,7 +65,7 @@ def choose_tags(
             if process.matches(given):
                 chosen[given] = process.find(given)
             else:
-                chosen |= {name: name for name in _matching_tags([given], process) if name not in taken}
+                chosen |= {name: name for name in matching_tags([given], process) if name not in taken}
         for given, name in chosen.items():
             if name in taken:
                 raise InputError(f"{given!r} is a target, so it cannot also be a tag to estimate it from.")
@@ -82,7 +80,7 @@ def choose_tags(
     return replace(process, signals={given: process.signals[name] for given, name in chosen.items()})
 
 
-def _matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
+def matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
     """Return the tags named by ``patterns``, in which ``*`` and ``?`` are wildcards."""
     names = []
     for pattern in patterns:
@@ -94,7 +92,7 @@ def _matching_tags(patterns: Sequence[str], export: Export) -> list[str]:
 
 def _moment(value: Moment | None, export: Export, *, end: bool = False) -> int | None:
     """Return a user's time on the export's clock. A date alone, as an ``end``, takes in its whole day."""
-    if value is None or value == "":
+    if value is None or not str(value).strip():
         return None
     if not export.timed:
         if not str(value).strip().isdecimal():
@@ -119,34 +117,56 @@ def _moment(value: Moment | None, export: Export, *, end: bool = False) -> int |
     return int(from_index(pd.DatetimeIndex([stamp]))[0])
 
 
-def in_period(period: Period, times: Times, export: Export) -> Mask:
-    """Mark the times in ``"START..END"`` or ``(start, end)``, ends included. Either may be left open."""
+def ends_of(period: Period, export: Export) -> tuple[int | None, int | None]:
+    """Return the ends of ``"START..END"`` or ``(start, end)`` on the export's clock; None if left open."""
     ends: Any = period.split("..") if isinstance(period, str) else period
     if isinstance(period, str) and len(ends) == 1:
         ends = [period, period]
     if not hasattr(ends, "__len__") or len(ends) != 2:
         raise InputError(f"{period!r} is not a period; write it as '2024-03-01..2024-03-04 12:00'.")
-    start, end = _moment(ends[0], export), _moment(ends[1], export, end=True)
+    start, end = period_of(export, *ends)
     if start is not None and end is not None and start > end:
         raise InputError(f"The period {period!r} ends before it starts.")
-    return (times >= (times[0] if start is None else start)) & (times <= (times[-1] if end is None else end))
+    return start, end
 
 
-def satisfied(text: str, export: Export, grid: Grid, hold: int | None) -> Mask:
-    """Mark the rows on which a condition such as ``"Feed > 10"`` or ``"Pump == RUNNING"`` holds."""
-    condition = parse_condition(text, export.matches)
-    name = export.find(condition.tag)
-    signal = export.signals[name]
-    values = on_grid(signal, grid, hold)
-    if not signal.states:
-        if condition.level is None:
-            raise InputError(f"{name!r} holds numbers, and {condition.value!r} in {text!r} is not one.")
-        return condition.holds_for(values)
-    if not condition.is_equality:
-        raise InputError(f"{name!r} holds states such as {signal.states[0]!r}; compare with == or !=.")
-    states = set(map(fold, signal.states))
-    if fold(condition.value) not in states and not (
-        states <= {"true", "false"} and condition.level in (0, 1)
-    ):
-        raise InputError(f"{name}: {unknown(condition.value, signal.states, 'state')}")
-    return np.isin(values, np.flatnonzero(list(map(condition.holds, signal.states))))
+def between(export: Export, start: int | None, end: int | None) -> Export:
+    """Return the rows from ``start`` to ``end``, both included."""
+    cuts: dict[int, tuple[slice, Times]] = {}
+    signals = {}
+    for name, signal in export.signals.items():
+        if id(signal.times) not in cuts:
+            rows = slice(
+                None if start is None else np.searchsorted(signal.times, start),
+                None if end is None else np.searchsorted(signal.times, end, side="right"),
+            )
+            cuts[id(signal.times)] = rows, signal.times[rows]
+        cut = signal.take(*cuts[id(signal.times)])
+        signals[name] = replace(cut, rejections=signal.rejections.between(start, end))
+    return replace(export, signals=signals)
+
+
+def find_in(name: str, process: Export, results: Export | None, what: str = "target") -> tuple[Export, str]:
+    """Return the export that has the signal meant by ``name``, and what it is called there."""
+    for source in (results, process):
+        if source is not None and source.matches(name):
+            return source, source.find(name, what)
+    message = unknown(name, [*(results.signals if results else ()), *process.signals], what)
+    if results is None and what == "target":
+        message += " If it is in a laboratory file, or on another sheet, give that file as lab (--lab)."
+    raise InputError(message)
+
+
+def read_range(given: Any, what: str) -> tuple[float, float]:
+    """Return the ends of ``"LOW..HIGH"`` or ``(low, high)``. One that is left open is infinite."""
+    ends = given.split("..") if isinstance(given, str) and "..." not in given else given
+    try:
+        low, high = (
+            open_end if end is None or not str(end).strip() else float(end)
+            for end, open_end in zip(() if isinstance(ends, str) else ends, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be LOW..HIGH, such as '20..180' or '0..'; got {given!r}.") from None
+    if not low <= high:
+        raise InputError(f"{what} must be low, then high; got {low:g} and {high:g}.")
+    return low, high

@@ -5,16 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from softsensor.checks.faults import STEADY_ROWS, duplicates, steady, tag_faults
+from softsensor.checks.shutdown import find_shutdowns
+from softsensor.core.arrays import stretches
 from softsensor.core.display.text import counted, number
-from softsensor.historian.diagnostics.faults import (
-    STEADY_ROWS,
-    duplicates,
-    shutdowns,
-    steady,
-    stretches,
-    tag_faults,
-)
-from softsensor.historian.options import spell
 from softsensor.historian.signals import Signal
 from softsensor.historian.timestamps.microseconds import Mask
 
@@ -30,20 +24,21 @@ class Assessment:
     notes: list[str]
 
 
-def assess(tags: dict[str, Signal], targets: dict[str, Signal], X: pd.DataFrame, kept: Mask) -> Assessment:
+def assess(
+    tags: dict[str, Signal], targets: dict[str, Signal], X: pd.DataFrame, y: pd.DataFrame, kept: Mask
+) -> Assessment:
     """Judge each signal by its own records, since holding values on a grid would make them look frozen."""
     twins = duplicates(X)
     rows = {}
     for name, signal in (tags | targets).items():
         missing = 100 * float(X[name].isna().to_numpy()[kept].mean()) if name in X else np.nan
         rows[name] = _row(signal, missing, twins.get(name), is_target=name in targets)
-    down = shutdowns(X)
-    still = steady(X, STEADY_ROWS) & ~down
+    down = find_shutdowns(X.to_numpy(), y.to_numpy())[0]
+    still = steady(X, STEADY_ROWS)
     notes = _shutdown_note(X.index, down & kept)
     if len(X) >= 3 * STEADY_ROWS:
-        notes.append(
-            f"The plant has been steady for {STEADY_ROWS} rows on {still[kept].mean():.0%} of the rows."
-        )
+        share = (still & ~down)[kept].mean()
+        notes.append(f"The plant has been steady for {STEADY_ROWS} rows on {share:.0%} of the rows.")
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="Tag"), _COLUMNS)
     return Assessment(table, still, notes)
 
@@ -76,7 +71,7 @@ def _faults(times: np.ndarray, values: np.ndarray, is_target: bool) -> list[str]
     problems = []
     for what, flags in (("frozen", found.frozen), ("interpolated", found.interpolated)):
         if flags.any():
-            runs = counted(len(stretches(flags)[0]), "stretch", "stretches")
+            runs = counted(len(stretches(flags)), "stretch", "stretches")
             problems.append(f"{what} for {counted(int(flags.sum()), 'value')} in {runs}")
     # Samples that are hours apart have no neighbours to spike from.
     if found.spikes.any() and not is_target:
@@ -91,13 +86,12 @@ def _faults(times: np.ndarray, values: np.ndarray, is_target: bool) -> list[str]
 
 
 def _shutdown_note(index: pd.Index, down: Mask) -> list[str]:
-    starts, ends = stretches(down)
-    if not len(starts):
+    if not (periods := stretches(down)):
         return []
-    longest = np.sort(np.argsort(starts - ends, kind="stable")[:3])
-    periods = ", ".join(f"'{index[starts[i]]}..{index[ends[i] - 1]}'" for i in longest)
+    longest = sorted(sorted(periods, key=lambda period: period[0] - period[1])[:3])
+    shown = ", ".join(f"'{index[start]}..{index[stop - 1]}'" for start, stop in longest)
     return [
-        f"The plant seems shut down on {counted(int(down.sum()), 'row')}, in {counted(len(starts), 'period')}"
-        f"{', the longest being' * (len(starts) > 3)}: {periods}. They were kept; leave them out with "
-        f"{spell('exclude_periods', flag='exclude-period')} or {spell('where')}."
+        f"The plant seems shut down on {counted(int(down.sum()), 'row')}, in "
+        f"{counted(len(periods), 'period')}"
+        f"{', the longest being' * (len(periods) > 3)}: {shown}. A sensor does not learn from a shutdown."
     ]

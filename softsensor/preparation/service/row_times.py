@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.historian.timestamps.microseconds import DAY, SECOND, Mask, Times
-from softsensor.scheduled.recording import Recording
+from softsensor.preparation.recording import Recording
 
 # After this many rows without a reading, no more are listed until the next one.
 _LONGEST_GAP = 10_000
@@ -33,7 +33,7 @@ class RowTimes:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SensorGrid:
     """The sensor's rows: at ``origin`` and every ``recording.step`` from there, or at each reading.
 
     The origin is the last training row.
@@ -53,6 +53,20 @@ class Grid:
         """Return the last row at or before each time."""
         step = self.recording.step
         return times if step is None else times - (times - self.origin) % step
+
+    def completed(self, previous: int | None, time: int) -> tuple[list[int], bool]:
+        """Return the rows after the origin that a reading at ``time`` completes, followed by its own row.
+
+        Also say whether that one is complete. ``previous`` is the time of the reading before, and the rows
+        after it count only while it is fresh.
+        """
+        step, rows = self.recording.step or 1, []
+        if previous is not None:
+            first = max(previous + (self.origin - previous) % step, self.origin + step)
+            rows = list(range(first, min(time, previous + self.recording.silence), step))
+        following, own = (rows[-1] if rows else self.origin) + step, int(self.slot_of(np.array(time)))
+        measured = np.array([time] if previous is None else [previous, time])
+        return [*rows, max(own, following)], following <= own <= self._settled_until(measured)
 
     def rows(self, measured: Times, listed: Times, after: int | None) -> RowTimes:
         """Return the rows for readings at the times ``measured``, in an export with rows at ``listed``.

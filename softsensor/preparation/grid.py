@@ -1,18 +1,17 @@
-"""Choosing the rows of a table, and filling them from the past alone."""
+"""Choosing the rows of a table."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.historian.options import spell
-from softsensor.historian.signals import Export, Signal
+from softsensor.historian.signals import Export
 from softsensor.historian.timestamps.microseconds import (
     DAY,
     HOUR,
@@ -207,64 +206,3 @@ def within_memory() -> Iterator[None]:
         yield
     except MemoryError:
         raise InputError(f"The grid does not fit in memory. {_SMALLER}") from None
-
-
-def hold_limits(times: Times, step: int | None, hold: int | None) -> Times:
-    """Return how long each value may be held. The default rests only on the spacing of those before."""
-    if hold is not None:
-        return np.full(len(times), hold)
-    limits = 5 * (times - times[:1]) // np.arange(len(times)).clip(min=1)
-    limits[:1] = HOUR
-    return limits.clip(min=max(15 * MINUTE, step or 0))
-
-
-def on_grid(signal: Signal, grid: Grid, hold: int | None) -> Array:
-    """Return the signal's latest value at each row, or NaN once that is bad or older than ``hold``."""
-    if signal.states and hold is None:
-        # A state is recorded when it changes, and stands until the next record however long that takes.
-        hold = np.iinfo(np.int64).max
-    if not grid.timed:
-        return signal.spread(grid.times, np.searchsorted(grid.times, signal.times)).values
-    if grid.own_rows and len(signal.times) < len(grid.times):
-        signal = signal.spread(grid.times, np.searchsorted(grid.times, signal.times))
-    present = ~np.isnan(signal.values)
-    if present.all() and np.array_equal(signal.times, grid.times):
-        return signal.values.copy()
-    # An empty cell in a column that has had a value on nearly every row is a loss of signal. In a
-    # column that is often empty it only means that nothing new was recorded.
-    rows = np.arange(len(present))
-    lost = (np.cumsum(present | signal.bad) >= 0.9 * rows) & (rows >= 3) & (hold is None)
-    events = present | signal.bad | lost
-    times, values = signal.times[events], signal.values[events]
-    if not len(times):
-        return np.full(len(grid.times), np.nan)
-    latest = np.searchsorted(times, grid.times, side="right") - 1
-    fresh = (latest >= 0) & (grid.times - times[latest] <= hold_limits(times, grid.step, hold)[latest])
-    return np.where(fresh, values[latest], np.nan)
-
-
-def between(export: Export, start: int | None, end: int | None) -> Export:
-    """Return the rows from ``start`` to ``end``, both included."""
-    cuts: dict[int, tuple[slice, Times]] = {}
-    signals = {}
-    for name, signal in export.signals.items():
-        if id(signal.times) not in cuts:
-            rows = slice(
-                None if start is None else np.searchsorted(signal.times, start),
-                None if end is None else np.searchsorted(signal.times, end, side="right"),
-            )
-            cuts[id(signal.times)] = rows, signal.times[rows]
-        cut = signal.take(*cuts[id(signal.times)])
-        signals[name] = replace(cut, rejections=signal.rejections.between(start, end))
-    return replace(export, signals=signals)
-
-
-def gridded(export: Export, grid: Grid, hold: int | None) -> Export:
-    """Return the export with every signal on the grid. A row without a value stays without one."""
-    signals = {}
-    for name, signal in export.signals.items():
-        values = on_grid(signal, grid, hold)
-        signals[name] = replace(
-            signal, times=grid.times, values=values, bad=np.isnan(values), arrivals=None, ids=None
-        )
-    return replace(export, signals=signals, notes=(*export.notes, grid.note))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from softsensor.checks.shutdown import find_shutdowns
 from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
@@ -44,9 +45,6 @@ _LINE_VALUES, _CORNER = 8, 3
 _FLOAT32_ROUNDING = 4e-7
 # Duplicate: two tags differ from a linear function by no more than this share of their usual move.
 _DUPLICATE_MISFIT = 0.005
-# Shutdown: this share of the tags is below this share of its running level; or one is, and this share lies
-# this many usual deviations from normal. It must last this many rows.
-_STOPPED_SHARE, _STOPPED_LEVEL, _FAR_SHARE, _FAR_DEVIATIONS, _SHORTEST_SHUTDOWN = 1 / 3, 0.1, 0.5, 10, 3
 # Steady: this share of the tags moved by no more than this many times their noise, or this share of their
 # bulk.
 _STILL_SHARE, _NOISE_FACTOR, _STILL_WIDTH = 0.9, 1.6, 0.03
@@ -138,10 +136,10 @@ def find_faults(X: Table, *, limits: Limits | None = None, window: int = STEADY_
         found = tag_faults(times[present], values[present], (limits or {}).get(name))
         flags[:, present, i] = found.frozen, found.spikes, found.out_of_range, found.interpolated
     frozen, spikes, outside, interpolated = (pd.DataFrame(each, X.index, X.columns) for each in flags)
-    down = shutdowns(X)
+    down = find_shutdowns(X.to_numpy())[0]
     periods = (
         pd.Series(down, X.index, name="shutdown"),
-        pd.Series(steady(X, window) & ~down, X.index, name="steady"),
+        pd.Series(steady(X, window), X.index, name="steady"),
     )
     return Faults(frozen, spikes, outside, interpolated, duplicates(X), *periods)
 
@@ -165,12 +163,6 @@ def tag_faults(
         none = np.zeros(len(values), dtype=bool)
         return TagFaults(none, none, outside, none)
     return TagFaults(_frozen(values), _spikes(values) & ~outside, outside, _interpolated(times, values))
-
-
-def stretches(flags: Mask) -> tuple[Times, Times]:
-    """Return where each run of true values starts, and where it has ended."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return edges[::2], edges[1::2]
 
 
 def _marked(size: int, starts: Times, ends: Times) -> Mask:
@@ -241,7 +233,7 @@ def _out_of_range(values: Array, limits: tuple[float | None, float | None] | Non
 def _interpolated(times: Times, values: Array) -> Mask:
     """Flag eight or more values on one sloping line, to their rounding, with a corner at each end."""
     bends, tolerance = _bends(times, values), _rounding(values)
-    starts, ends = stretches(bends <= tolerance)
+    starts, ends = np.flatnonzero(np.diff(bends <= tolerance, prepend=False, append=False)).reshape(-1, 2).T
     corners = np.concatenate([[np.inf], bends, [np.inf]]) > _CORNER * tolerance
     lines = (ends - starts + 2 >= _LINE_VALUES) & corners[starts] & corners[ends + 1]
     lines &= np.abs(values[ends + 1] - values[starts]) > 2 * tolerance
@@ -303,29 +295,6 @@ def _squared_correlations(X: pd.DataFrame) -> Array:
     varies = (counts >= 5) & (spreads > 1e-9 * squares)
     products = (counts * (values.T @ values) - sums * sums.T) ** 2
     return np.divide(products, spreads * spreads.T, out=np.zeros_like(products), where=varies & varies.T)
-
-
-def shutdowns(X: pd.DataFrame) -> Mask:
-    """Flag the rows on which several tags have fallen to nothing, or one has and half are far from normal."""
-    live, stopped, far = np.zeros((3, len(X)), dtype=np.int32)
-    for _, column in X.items():
-        values = column.to_numpy()
-        usual = _some(values[~np.isnan(values)])
-        if len(usual) < _FEWEST_VALUES or np.ptp(usual) == 0:
-            continue
-        centre, level = np.quantile(usual, [0.5, 0.75])
-        live += ~np.isnan(values)
-        far += np.abs(values - centre) > _FAR_DEVIATIONS * np.median(np.abs(usual - centre))
-        # A flow is either running or stopped; a signal that merely wanders through zero is often between.
-        floor = _STOPPED_LEVEL * level
-        between = np.mean((usual >= floor) & (usual < level / 2) | (usual <= -floor))
-        if level > 0 and between < min(0.1, np.mean(np.abs(usual) < floor)):
-            stopped += np.abs(values) < floor
-    many_stopped = stopped >= np.maximum(2, _STOPPED_SHARE * live)
-    many_far = (far >= _FAR_SHARE * live) & (far >= min(2, X.shape[1]))
-    starts, ends = stretches((stopped > 0) & (many_stopped | many_far))
-    lasting = ends - starts >= _SHORTEST_SHUTDOWN
-    return _marked(len(X), starts[lasting], ends[lasting])
 
 
 def steady(X: pd.DataFrame, window: int) -> Mask:

@@ -1,1 +1,0 @@
-"""Tags and laboratory samples on one regular grid."""

@@ -1,0 +1,1 @@
+"""What a user gives a running sensor, on its way to the engine: one row or a table, raw or prepared."""

@@ -1,0 +1,1 @@
+"""Raw readings become rows, by one set of rules in training, in scheduled runs and live."""
