@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from softsensor.live.connectors.opcua.link import NodeDescription, OpcUaLink
 from softsensor.live.connectors.sql import LabSource
 from softsensor.live.service.writing import STATUS_CODES
 from softsensor.live.settings.schema import LiveSettings, Query
+from softsensor.live.settings.sensors import own_conditions
 from softsensor.live.state.store import state_engine
 from softsensor.online import SoftSensor
 
@@ -23,16 +24,13 @@ _ABSENT = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid")
 
 
 class Use(NamedTuple):
-    """What a node is for. ``kind`` is number, state or time to read; value, status or counter to write.
-
-    ``state`` is the name that a run condition compares it with.
-    """
+    """What a node is for. ``kind`` is number, state or time to read; value, status or counter to write."""
 
     name: str
     address: str
     kind: str
     unit: str = ""
-    state: str = ""
+    condition: Condition | None = None
 
 
 @dataclass
@@ -76,15 +74,12 @@ def _uses(settings: LiveSettings) -> Iterator[Use]:
         yield Use("watchdog", watchdog, "counter")
     for name, sensor in settings.sensors.items():
         model = SoftSensor.load(sensor.model)
-        for tag, address in zip(model.raw_tags_, sensor.inputs.of(model.raw_tags_), strict=True):
+        for tag, address in zip(model.used_tags_, sensor.inputs.of(model.used_tags_), strict=True):
+            yield Use(f"{name}: {tag}", address, "number", model.units_.get(tag, ""))
+        for condition in (*own_conditions(model), *(each.condition for each in sensor.run_when)):
             yield Use(
-                f"{name}: {tag}",
-                address,
-                "number" if tag in model.used_tags_ else "state",
-                model.units_.get(tag, ""),
+                f"{name}: {condition}", sensor.inputs.of([condition.tag])[0], "state", condition=condition
             )
-        for condition in sensor.run_when:
-            yield Use(f"{name}: {condition.text}", condition.address, "state", state=condition.state)
         for target, each in sensor.targets.items():
             unit = model.units_.get(target, "")
             for kind, address in each.write.items():
@@ -129,13 +124,12 @@ def _problem(use: Use, node: NodeDescription) -> str:
         return "" if (node.largest or 0) >= needed else f"Its type cannot hold the number {needed}."
     if value is None:
         return f"It has no usable value ({fault})."
-    if use.state and isinstance(value, float):
+    if use.condition and use.condition.level is None and isinstance(value, float):
+        state = replace(use.condition, comparison="==")
         if not node.states:
-            return (
-                f"It holds a number without names, so it never equals {use.state}. Compare it with a number."
-            )
-        if not any(Condition("", "==", use.state).holds(name) for name in node.states):
-            return f"It has no state {use.state}; its states are {joined(node.states)}."
+            return f"Its numbers have no names, so it never equals {state.value}. Compare with a number."
+        if not any(map(state.holds, node.states)):
+            return f"It has no state {state.value}; its states are {joined(node.states)}."
     if use.kind == "time" and not isinstance(value, str | datetime):
         return "It does not hold a time."
     return "It does not hold a number." if use.kind == "number" and not isinstance(value, float) else ""

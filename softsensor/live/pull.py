@@ -25,6 +25,7 @@ from softsensor.live.connectors.base import USUAL_LOOK_BACK, AccessDeniedError, 
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.connectors.sql import MARGIN, LabSource, SqlSource, to_number
 from softsensor.live.settings.schema import LiveSettings, Query, SensorSettings
+from softsensor.live.settings.sensors import own_conditions
 from softsensor.online import SoftSensor
 from softsensor.online.results import BAD, GOOD
 
@@ -182,8 +183,15 @@ async def _from_server(
     history: History, settings: LiveSettings, addresses: dict[str, str], start: int, end: int
 ) -> None:
     link = OpcUaLink(settings.plant)
-    conditions = [each for sensor in settings.sensors.values() for each in sensor.run_when]
-    by_name = {each.condition.tag for each in conditions if each.state}
+    by_name = {
+        condition.tag
+        for sensor in settings.sensors.values()
+        for condition in (
+            *own_conditions(SoftSensor.load(sensor.model)),
+            *(each.condition for each in sensor.run_when),
+        )
+        if condition.level is None
+    }
 
     def record(tag: str, reading: PlantReading) -> Record:
         value = reading.state if reading.state and tag in by_name else reading.value

@@ -97,6 +97,8 @@ class TestClock(SystemClock):
 class MemoryPlant:
     """A source and sink. Its tags change at each full minute; ``overrides`` replaces readings by address."""
 
+    remark = ""
+
     def __init__(self, clock):
         self.clock, self.error, self.up, self.recorded = clock, 0, True, lambda moment: True
         self.overrides, self.refusals, self.nodes, self.writes = {}, {}, {}, []
@@ -115,6 +117,9 @@ class MemoryPlant:
     def _require_link(self):
         if not self.up:
             raise LinkError("No link.")
+
+    def fail_over(self):
+        return False
 
     async def keep_connected(self, changed):
         changed()

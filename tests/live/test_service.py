@@ -6,11 +6,12 @@ import threading
 import pandas as pd
 import pytest
 
-from softsensor import SoftSensor
+from softsensor import PLS, SoftSensor
+from softsensor.historian import prepare
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
-from softsensor.live.connectors.base import LinkError, PlantReading
+from softsensor.live.connectors.base import AccessDeniedError, LinkError, PlantReading
 
-from .rig import START, TRAINING, X, saved_model
+from .rig import START, TRAINING, X, Y, saved_model
 
 HEARTBEAT = {"heartbeat": "s=Counter", "stale_after": "60s"}
 
@@ -62,7 +63,7 @@ def test_an_inputs_quality_reaches_the_status_node(rig):
     rig.plant.overrides = dict.fromkeys(["s=A", "s=B", "s=F"], PlantReading(None, "Bad"))
     written = len(values_written(rig))
     assert rig.cycle(4).values == {}
-    assert values_written(rig, "s=s.Q") == [192] * 3 + [64] + [0] * 4
+    assert values_written(rig, "s=s.Q") == [0] + [192] * 3 + [64] + [0] * 4
     assert len(values_written(rig)) == written
 
 
@@ -148,6 +149,42 @@ def test_a_historian_that_always_fails_is_given_up(rig):
     assert rig.minutes(3).status == "Good" and minutes_of(rig.rows()) == [1, 11, 12, 13, 14]
 
 
+@pytest.mark.parametrize(("denied", "rows"), [("s=A", [1, 5]), ("s=Counter", [1, 2, 3, 4, 5])])
+def test_a_refusal_of_history_is_shown_and_not_asked_again(rig, denied, rows):
+    history, refusals = rig.plant.history, []
+
+    def guarded(address, *period):
+        if address == denied:
+            refusals.append(address)
+            raise AccessDeniedError("BadUserAccessDenied")
+        return history(address, *period)
+
+    rig.start(opcua=HEARTBEAT).cycle(3)
+    rig.plant.history = guarded
+    rig.cycle(1, 240)
+    assert rig.cycle().status == "Good" and minutes_of(rig.rows()) == rows and len(refusals) == 1
+    assert ("BadUserAccessDenied" in " ".join(rig.service.status.notes)) == (denied == "s=A")
+
+
+def test_a_models_own_condition_knows_a_state_by_its_name(rig):
+    table = X[:TRAINING].assign(Pump="Running", y=Y.where(Y.index.minute % 5 == 0))
+    table.iloc[:20, table.columns.get_loc("Pump")] = "Stopped"
+    data = prepare(table, targets="y", where="Pump = Running")
+    SoftSensor(PLS(), checks_off=["overdue"]).fit(data).save(rig.folder / "model.json")
+    rig.plant.overrides["s=Pump"] = PlantReading(4.0, "Good", state="Running")
+    assert rig.start().minutes(2).status == "Good"
+    rig.plant.overrides["s=Pump"] = PlantReading(8.0, "Good", state="Stopped")
+    assert "Pump == Running is not met" in rig.minutes(1).reason
+
+
+def test_a_result_that_an_operator_forces_into_its_node_is_taken(rig):
+    rig.start({"s": {"lab": {"node": "s=Lab"}}})
+    for value in (10.0, 10.1):
+        rig.plant.overrides["s=Lab"] = PlantReading(value, "Uncertain", fault="GoodLocalOverride")
+        rig.minutes(3)
+    assert [result.value for result in rig.results().values()] == [10.1] and not rig.service.status.notes
+
+
 def test_a_slow_historian_holds_up_no_cycle_and_loses_no_row(rig):
     history, answering = rig.plant.history, asyncio.Event()
 
@@ -195,6 +232,13 @@ def test_the_watchdog_advances_only_after_all_writes_and_a_refusal_spoils_one_se
     assert rig.plant.nodes["s=W"] == 2 and not rig.service.status.problems
 
 
+def test_no_doubtful_value_goes_out_under_a_good_that_cannot_be_lowered(rig):
+    rig.start().cycle(3)
+    rig.plant.refusals["s=s.Q"] = "BadCommunicationError"
+    rig.plant.overrides["s=A"] = PlantReading(51.0, "Uncertain")
+    assert "BadCommunicationError" in rig.cycle(2).reason and len(values_written(rig)) == 3
+
+
 def test_an_estimate_that_was_held_up_is_not_written(rig, monkeypatch):
     block = rig.start().service.blocks["s"]
     advance = block.advance
@@ -205,7 +249,7 @@ def test_an_estimate_that_was_held_up_is_not_written(rig, monkeypatch):
 
     monkeypatch.setattr(block, "advance", held_up)
     rig.cycle()
-    assert rig.plant.writes == [("s=s.Q", 0)]
+    assert set(rig.plant.writes) == {("s=s.Q", 0)}
 
 
 def test_readings_that_were_held_up_make_no_row(rig):

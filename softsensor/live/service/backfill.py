@@ -5,9 +5,10 @@ import logging
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 
 from softsensor.core.display.text import counted
-from softsensor.live.connectors.base import NO_READING, LinkError, PlantReading, Source
+from softsensor.live.connectors.base import NO_READING, AccessDeniedError, LinkError, PlantReading, Source
 from softsensor.live.service.block import Block
 from softsensor.live.service.model import Model
 from softsensor.live.service.signals import Scan
@@ -38,9 +39,12 @@ class Record:
 
 
 class Backfill:
+    """``problem`` says why the last gap stayed unfilled, until a later one is filled."""
+
     def __init__(self, source: Source, settings: LiveSettings) -> None:
         self._source, self._reach, self._plant = source, settings.backfill, settings.plant
         self._failures = Counter[str]()
+        self.problem = ""
 
     async def fill(self, blocks: Collection[Block]) -> None:
         """Fill the gaps piece by piece, the shortest first. If the link fails, the rest is left for later."""
@@ -52,12 +56,14 @@ class Backfill:
             try:
                 filled[block.name] += await self._fill_piece(block, model, first, last)
                 del self._failures[block.name]
+                self.problem = ""
             except Exception as error:
                 self._failures[block.name] += 1
-                lost_link = isinstance(error, LinkError)
-                if lost_link and self._failures[block.name] < _ATTEMPTS:
+                explained, final = isinstance(error, LinkError), isinstance(error, AccessDeniedError)
+                if explained and not final and self._failures[block.name] < _ATTEMPTS:
                     return
-                log.warning("%s: Its gap stays unfilled. %s", block.name, error, exc_info=not lost_link)
+                log.warning("%s: Its gap stays unfilled. %s", block.name, error, exc_info=not explained)
+                self.problem = f"The last gap could not be filled from history. {error}"
                 if model in block.models:
                     block.skip(model, last)
             if filled[block.name] and not model.gap():
@@ -102,7 +108,12 @@ class Backfill:
         records = {
             address: await self._from_start(address, found, start) for address, found in inputs.items()
         }
-        beats = Record(await self._read(self._plant.heartbeat, start, end) if self._plant.heartbeat else [])
+        beats = Record([])
+        # The inputs' own records show when the server was up, so a gap can be filled without the heartbeat's.
+        with suppress(AccessDeniedError):
+            beats = Record(
+                await self._read(self._plant.heartbeat, start, end) if self._plant.heartbeat else []
+            )
         scans = []
         for time in times:
             # Where nothing was recorded the server was down, and held values would pass for readings.

@@ -8,7 +8,7 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from softsensor.core.display.text import printable
+from softsensor.core.display.text import joined, printable
 from softsensor.core.names import unknown
 from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.live.clock import SystemClock
@@ -26,7 +26,7 @@ from softsensor.live.service.writing import Writer
 from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.state.lock import SecondCopyError
 from softsensor.live.state.records import Change
-from softsensor.online.results import BAD, GOOD
+from softsensor.online.results import BAD, GOOD, UNCERTAIN
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 _PATIENCE, _LAG = 0.2, 0.01
 # Until the link is back and the heartbeat has moved, cycles come at least this often.
 _RETRY_SECONDS = 1
+_NO_BEAT_YET = "Waiting for the plant's heartbeat to move."
 _HELD_UP = "The cycle was held up, and its readings are old."
 
 
@@ -54,7 +55,7 @@ class Service:
         self._backfill = Backfill(plant, settings)
         self._filling: Job[None] = Job()
         self._patience = self.clock.seconds(_PATIENCE * settings.scan)
-        self._watching = False
+        self._watching, self._remarks = False, ""
         self._last_cycle = self.clock.elapsed()
         self._producers = {
             address: name
@@ -113,7 +114,12 @@ class Service:
 
     async def cycle(self) -> None:
         began = self.clock.elapsed()
+        if not self._watching:
+            # A Good from before a crash or a lost link must not wait for a read, which may never answer.
+            with suppress(LinkError):
+                await self._writer.withdraw_unless_done()
         scan, self._watching = await self._read()
+        failed = scan.problem not in ("", _HELD_UP, _NO_BEAT_YET)
         await self.laboratory.poll([block.ledger for block in self.blocks.values()], self._patience)
         outputs = await self._estimate(scan) if self._watching else self._all_bad(scan.problem)
         if self._watching and self._age(scan) > self.settings.plant.stale_after:
@@ -123,7 +129,15 @@ class Service:
         try:
             outputs, refusal = await self._writer.send(outputs, interval)
         except LinkError as error:
-            outputs, refusal = self._all_bad(str(error)), str(error)
+            outputs, refusal, self._watching = self._all_bad(str(error)), str(error), False
+            with suppress(LinkError):
+                await self._writer.withdraw()
+            failed = True
+        # This comes after the writes, so that the server that is left has been told Bad.
+        if failed and self.plant.fail_over():
+            self._heartbeat.interrupt()
+            self._writer.forget()
+            self._watching = False
         self._last_cycle = began
         self._report(outputs, [scan.problem, refusal, self._keeper.problem(self._lapse)])
         # A clock that is wrong by a year must not empty the database.
@@ -164,11 +178,10 @@ class Service:
     async def _read(self) -> tuple[Scan, bool]:
         """Return the plant's readings, and whether it is known what they are worth."""
         heartbeat = self.settings.plant.heartbeat
-        wanted = [
-            a for block in self.blocks.values() for a in (*block.addresses(), *block.settings.result_nodes())
-        ]
-        addresses = list(dict.fromkeys([*wanted, *([heartbeat] if heartbeat else [])]))
-        asked = self.clock.elapsed()
+        inputs = [address for block in self.blocks.values() for address in block.addresses()]
+        results = [address for block in self.blocks.values() for address in block.settings.result_nodes()]
+        addresses = list(dict.fromkeys([*inputs, *results, *([heartbeat] if heartbeat else [])]))
+        asked, self._remarks = self.clock.elapsed(), ""
         try:
             readings = dict(zip(addresses, await self.plant.read(addresses), strict=True))
         except LinkError as error:
@@ -177,10 +190,13 @@ class Service:
         if self.clock.elapsed() - asked > self.settings.plant.stale_after:
             return Scan(self.time.now(), {}, _HELD_UP), False
         self.time.compare(self.plant.plant_time)
+        doubted = [a for a in inputs if readings[a].fault and readings[a].quality == UNCERTAIN]
+        remarked = [f"{address} ({readings[address].fault})" for address in dict.fromkeys(doubted)]
+        self._remarks = f"The plant casts doubt on {joined(remarked, 5)}." if remarked else ""
         self._carry_own_statuses(readings)
         problem = self._heartbeat.watch(readings[heartbeat], self.clock.elapsed()) if heartbeat else ""
         if problem is None:
-            return Scan(self.time.now(), {}, "Waiting for the plant's heartbeat to move."), False
+            return Scan(self.time.now(), {}, _NO_BEAT_YET), False
         return Scan(self.time.now(), readings, problem), True
 
     def _carry_own_statuses(self, readings: dict[str, PlantReading]) -> None:
@@ -214,7 +230,10 @@ class Service:
             return Output.bad(reason)
 
     def _report(self, outputs: dict[str, Output], problems: list[str], *, quiet: bool = False) -> None:
-        before, now, notes = self._status, self.time.now(), [self.laboratory.problem]
+        before, now = self._status, self.time.now()
+        notes = [self.laboratory.problem, self.plant.remark, self._backfill.problem, self._remarks]
+        if clamped := self._writer.clamped:
+            notes.append(f"The plant clamps what is written to {joined(clamped, 3)}.")
         if jump := self.time.ignored_jump:
             notes.append(
                 f"This machine's clock has jumped by {show_duration(round(abs(jump), -6))} and the plant's "

@@ -1,10 +1,10 @@
 """Work that runs beside the cycle, so that a slow database or historian holds up no estimate."""
 
 import asyncio
-import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
 from typing import Any, Generic, TypeVar
+
+from softsensor.live.connectors.base import in_background
 
 Answer = TypeVar("Answer")
 
@@ -35,14 +35,4 @@ class Job(Generic[Answer]):
 
 async def in_thread(work: Callable[..., Answer], *arguments: object) -> Answer:
     """Do as ``asyncio.to_thread``, but so that a driver that hangs cannot keep the process from ending."""
-    future: Future[Answer] = Future()
-
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(work(*arguments))
-            except BaseException as error:
-                future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return await asyncio.wrap_future(future)
+    return await asyncio.wrap_future(in_background(work, *arguments))

@@ -7,7 +7,7 @@ from datetime import datetime, tzinfo
 
 from softsensor.core.errors import InputError
 from softsensor.live.clock import SystemClock, possible_moments, to_datetime
-from softsensor.live.connectors.base import NO_READING, LinkError
+from softsensor.live.connectors.base import NO_READING, OVERRIDDEN, LinkError
 from softsensor.live.connectors.sql import LabRow, LabSource, as_id
 from softsensor.live.service.jobs import Job, in_thread
 from softsensor.live.service.ledger import Ledger
@@ -88,7 +88,8 @@ class ResultNodes:
         """Yield the results that may be new, each with its target as the analysis."""
         for target, settings in self._settings.targets.items():
             reading = scan.readings.get(settings.result_node or "", NO_READING)
-            if reading.quality != GOOD or (value := reading.number) is None:
+            # A field that operators fill in is rightly marked as set by hand.
+            if (reading.quality != GOOD and reading.fault != OVERRIDDEN) or (value := reading.number) is None:
                 continue
             stamp = scan.readings.get(settings.sampled_node or "", NO_READING).value
             # A value and its time are not written at once, so the pair has to last until the next scan.

@@ -14,7 +14,7 @@ from softsensor.core.protocols import LearnsFromResults
 from softsensor.live.clock import to_datetime, to_moment
 from softsensor.live.service.signals import Output, Row, Value
 from softsensor.live.settings.schema import SensorSettings
-from softsensor.live.settings.sensors import last_time, spacing_of
+from softsensor.live.settings.sensors import last_time, own_conditions, spacing_of
 from softsensor.online import Estimate, SoftSensor
 from softsensor.online.results import BAD, NO_ESTIMATE
 
@@ -52,7 +52,8 @@ class Model:
         self.sensor, self.position = sensor, position
         self.every = spacing_of(sensor, settings)
         self.addresses = dict(zip(sensor.raw_tags_, settings.inputs.of(sensor.raw_tags_), strict=True))
-        self.states = self.addresses.keys() - sensor.used_tags_
+        by_name = {each.tag for each in own_conditions(sensor) if each.level is None}
+        self.states = {tag: tag in by_name for tag in self.addresses.keys() - sensor.used_tags_}
         self.queue: deque[Row] = deque()
         self.output = Output.bad("No reading yet.")
         self.last_missed = 0
@@ -117,7 +118,7 @@ class Model:
         position = self.position
         position.last_row = row.time
         preparation = self.sensor.preparation_
-        if not self.states <= row.values.keys():
+        if not self.states.keys() <= row.values.keys():
             # The journal of a version 1 database has rows that were taken without the model's conditions.
             self.sensor.preparation_ = None
         estimate = self.sensor.step(row.values, self._own_time(row.time), quality=row.quality or None)

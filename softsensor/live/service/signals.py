@@ -1,6 +1,6 @@
 """What passes through a sensor: the plant's readings, a model's row, and its output."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 from softsensor.live.connectors.base import NO_READING, PlantReading
@@ -58,27 +58,30 @@ class Row(NamedTuple):
 
 
 def make_row(
-    scan: Scan, addresses: Mapping[str, str], states: Collection[str], settings: SensorSettings
+    scan: Scan, addresses: Mapping[str, str], states: Mapping[str, bool], settings: SensorSettings
 ) -> Row:
     """Return the raw row of the tags at ``addresses``, with the verdict of the file's run conditions.
 
-    The tags among ``states`` serve only the model's own conditions, and so may be text.
+    The tags among ``states`` serve only the model's own conditions, and so may be text. It says of each
+    whether a condition compares it with a name.
     """
     values, quality = {}, {}
     for tag, address in addresses.items():
         reading = scan.readings.get(address, NO_READING)
-        values[tag] = value = _state(reading) if tag in states else reading.number
+        values[tag] = value = _state(reading, states[tag]) if tag in states else reading.number
         if value is None or reading.quality != GOOD:
             quality[tag] = cast(Quality, BAD if value is None else reading.quality)
     stopped, doubt = scan.problem, ""
     for each in settings.run_when:
         reading = scan.readings.get(each.address, NO_READING)
-        if (met := each.condition.met_by(_state(reading))) != 1:
+        if (met := each.condition.met_by(_state(reading, each.condition.level is None))) != 1:
             stopped = stopped or f"{each.condition.unmet if met == 0 else each.condition.unknown}."
         elif reading.quality != GOOD:
             doubt = f"{each.condition.in_doubt}."
     return Row(scan.time, values, quality, stopped, doubt)
 
 
-def _state(reading: PlantReading) -> float | str | None:
+def _state(reading: PlantReading, by_name: bool) -> float | str | None:
+    if by_name and reading.state:
+        return reading.state
     return reading.value if isinstance(reading.value, str) and reading.quality != BAD else reading.number

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from softsensor.core.display.text import joined, number
-from softsensor.live.connectors.base import Sink
+from softsensor.live.connectors.base import CLAMPED, Sink
 from softsensor.live.service.signals import Output, Value
 from softsensor.live.settings.schema import LiveSettings, SensorSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
@@ -33,12 +33,17 @@ def limited(output: Output, settings: SensorSettings, last: Mapping[str, float],
 
 
 class Writer:
-    """Without a ``sink`` it works out what it would write. ``last`` is each sensor's last value by target."""
+    """Without a ``sink`` it works out what it would write. ``last`` is each sensor's last value by target.
+
+    ``clamped`` lists the nodes that took another value than they were sent in the last cycle.
+    """
 
     def __init__(self, settings: LiveSettings, sink: Sink | None) -> None:
         self._sensors, self._watchdog, self._sink = settings.sensors, settings.plant.watchdog, sink
         self.last: dict[str, dict[str, float]] = {name: {} for name in settings.sensors}
         self.count = 0
+        self.clamped: list[str] = []
+        # The code that each status node is known to hold. A node that is not listed may hold any.
         self._codes: dict[str, int] = {}
 
     async def send(self, outputs: Mapping[str, Output], interval: int) -> tuple[dict[str, Output], str]:
@@ -51,18 +56,24 @@ class Writer:
             name: limited(each, self._sensors[name], self.last[name], interval)
             for name, each in outputs.items()
         }
-        values = {name: self._values(name, output) for name, output in sent.items()}
         falling = {
             a: code
             for a, code in self._statuses(sent).items()
             if code < self._codes.get(a, STATUS_CODES[GOOD])
         }
+        self._codes = {}
         refused = await self._write(falling)
-        refused |= await self._write({a: value for some in values.values() for a, value in some.items()})
+        self._spoil(sent, refused)
+        values = {name: self._values(name, output) for name, output in sent.items()}
+        answers = await self._write({a: value for some in values.values() for a, value in some.items()})
+        self.clamped = [address for address, reason in answers.items() if reason == CLAMPED]
+        refused |= {address: reason for address, reason in answers.items() if reason != CLAMPED}
         for name, output in sent.items():
             for target, value in output.values.items():
-                if self._sensors[name].targets[target].write.get("estimate") not in refused:
+                if (node := self._sensors[name].targets[target].write.get("estimate")) not in refused:
                     self.last[name][target] = value.estimate
+                if node in self.clamped:
+                    sent[name] = sent[name].doubted(f"The plant clamps {node}, which is not the estimate.")
             if faults := [
                 f"{address} ({refused[address]})" for address in values[name] if address in refused
             ]:
@@ -70,9 +81,7 @@ class Writer:
         codes = self._statuses(sent)
         refused |= await self._write({a: code for a, code in codes.items() if falling.get(a) != code})
         self._codes = {address: code for address, code in codes.items() if address not in refused}
-        for name in sent:
-            if (address := self._sensors[name].status_node) in refused:
-                sent[name] = Output.bad(f"The plant refused the write to {address} ({refused[address]}).")
+        self._spoil(sent, refused)
         if not refused:
             refused = await self._advance_watchdog()
         faults = [f"{address} ({reason})" for address, reason in refused.items()]
@@ -80,8 +89,25 @@ class Writer:
 
     async def withdraw(self) -> None:
         """Tell the plant that no value is kept up any more."""
+        codes, self._codes = self._statuses(dict.fromkeys(self._sensors, Output.bad(""))), {}
+        refused = await self._write(codes)
+        self._codes = {address: code for address, code in codes.items() if address not in refused}
+
+    async def withdraw_unless_done(self) -> None:
+        """Withdraw, unless every status node is known to say Bad."""
+        nodes = (sensor.status_node for sensor in self._sensors.values())
+        if any(self._codes.get(node) != STATUS_CODES[BAD] for node in nodes if node):
+            await self.withdraw()
+
+    def forget(self) -> None:
+        """Note that nothing is known of the status nodes, because they are another server's."""
         self._codes = {}
-        await self._write(self._statuses(dict.fromkeys(self._sensors, Output.bad(""))))
+
+    def _spoil(self, sent: dict[str, Output], refused: Mapping[str, str]) -> None:
+        """Make each sensor Bad whose status node was refused."""
+        for name in sent:
+            if (address := self._sensors[name].status_node) and address in refused:
+                sent[name] = Output.bad(f"The plant refused the write to {address} ({refused[address]}).")
 
     def _values(self, name: str, output: Output) -> dict[str, float]:
         targets = self._sensors[name].targets

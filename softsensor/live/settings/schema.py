@@ -247,11 +247,6 @@ class RunCondition:
     address: str
     condition: Condition
 
-    @property
-    def state(self) -> str:
-        """The name of the state that the tag is compared with; empty if that is a number."""
-        return self.condition.value if self.condition.level is None else ""
-
 
 @dataclass(frozen=True)
 class TargetSettings:

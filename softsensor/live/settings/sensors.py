@@ -11,7 +11,7 @@ from softsensor.cases.study.tables import about
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
 from softsensor.core.schema import Schema
-from softsensor.historian import parse_condition
+from softsensor.historian import Condition, parse_condition
 from softsensor.historian.timestamps.microseconds import show_duration
 from softsensor.live.settings.schema import LiveSettings, RunCondition, SensorSettings, TargetSettings
 from softsensor.live.settings.values import (
@@ -113,6 +113,11 @@ def check_model(model: SoftSensor, settings: SensorSettings, zone: tzinfo | None
         raise InputError(
             f'timezone: {key} was fitted on times without a zone. Give theirs, as timezone = "Europe/Oslo".'
         )
+
+
+def own_conditions(model: SoftSensor) -> tuple[Condition, ...]:
+    """Return the conditions that a model brings with it from its training."""
+    return model.preparation_.conditions if model.preparation_ else ()
 
 
 def last_time(model: SoftSensor) -> datetime | None:

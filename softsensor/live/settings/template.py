@@ -8,7 +8,7 @@ from pathlib import Path
 
 from softsensor.historian.timestamps.microseconds import SECOND
 from softsensor.live.settings.schema import FORMAT
-from softsensor.live.settings.sensors import last_time
+from softsensor.live.settings.sensors import last_time, own_conditions
 from softsensor.online import SoftSensor
 
 _USUAL_SCAN = 5 * SECOND
@@ -86,8 +86,10 @@ def _table(name: str, path: Path, folder: Path, sensor: SoftSensor) -> str:
 
 def _run_when(sensor: SoftSensor) -> str:
     """Offer a run condition, and name those that the model brings with it from its training."""
-    own = sensor.preparation_.conditions if sensor.preparation_ else ()
-    lines = [f"# As in training, it runs only while {_quoted(str(condition))}." for condition in own]
+    lines = [
+        f"# As in training, it runs only while {_quoted(str(condition))}."
+        for condition in own_conditions(sensor)
+    ]
     return "\n".join([*lines, f"# run_when = {_quoted(sensor.used_tags_[0] + ' > 0')}"])
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import UTC, datetime
@@ -34,6 +35,8 @@ log = logging.getLogger(__name__)
 _ATTRIBUTES = ua.AttributeIds
 _TIME = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
 _LARGEST_COUNT = 2**15 - 1
+# A fault that both servers share must not make the service hop between them at every cycle.
+_LEAST_SECONDS_ON_A_SERVER = 30
 
 
 class NodeDescription(NamedTuple):
@@ -56,6 +59,7 @@ class OpcUaLink:
         self.plant_time: int | None = None
         self._active, *others = map(Connection, settings.servers)
         self._standby = others[0] if others else None
+        self._next_change = 0.0
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[Session]:
@@ -81,6 +85,12 @@ class OpcUaLink:
     def fail_over(self) -> bool:
         if self._standby is None or self._standby.level < LOWEST_USABLE or not self._active.attempted:
             return False
+        if (
+            self._active.level >= min(self._standby.level, LOWEST_HEALTHY)
+            and time.monotonic() < self._next_change
+        ):
+            return False
+        self._next_change = time.monotonic() + _LEAST_SECONDS_ON_A_SERVER
         self._active, self._standby = self._standby, self._active
         log.warning("Changed over to %s.", self._active.settings.url)
         return True
@@ -101,7 +111,7 @@ class OpcUaLink:
         active = self._active
         async with active.using() as session:
             nodes = [*map(session.node, addresses), NAMESPACES, _TIME, *HEALTH_NODES]
-            *values, names, time, state, level = await session.attributes(
+            *values, names, clock, state, level = await session.attributes(
                 nodes, max_age=self.settings.cache_age / 1000
             )
             active.judge(state, level)
@@ -112,7 +122,7 @@ class OpcUaLink:
             if self._standby and active.level < LOWEST_HEALTHY <= self._standby.level:
                 raise LinkError(f"{active.settings.url} is degraded: its service level is {active.level}.")
             readings = await _readings(session, addresses, values)
-        now = to_reading(time).value
+        now = to_reading(clock).value
         self.plant_time = to_moment(now) if isinstance(now, datetime) else None
         return readings
 
