@@ -21,13 +21,16 @@ from scipy.stats import gmean
 from softsensor.comparison.candidates import ADAPTIVE
 from softsensor.comparison.on_data.comparison import BASELINES, compare_on_history
 from softsensor.comparison.on_data.logged import Logged
+from softsensor.comparison.on_data.settings import SensorSettings
 
 
 def one_plant(case, phase):
     """Return the comparison, and each candidate's test error as a ratio to the adaptive model's."""
     X, truth = case.load()
     data = Logged.of(X, case.sampled(truth, phase))
-    (result,) = compare_on_history(None, data, case.late, 0.5, None, 0).targets
+    (result,) = compare_on_history(
+        None, data, dict.fromkeys(data.y, SensorSettings(lab_delay=case.late)), 0.5, None, 0
+    ).targets
     entries = [entry for entry in result.entries if entry.name not in BASELINES and not entry.failed]
     errors = {entry.name: rmse(entry.run.estimate, truth[result.periods.test :]) for entry in entries}
     return result, {name: error / errors[ADAPTIVE] for name, error in errors.items()}

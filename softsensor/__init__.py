@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from softsensor.job import compare
     from softsensor.online import SoftSensor
     from softsensor.online.persistence.upgrading import upgrade
+    from softsensor.project.project import Project
 
 __all__ = [
     "PCR",
@@ -65,6 +66,7 @@ __all__ = [
     "MinimumLossEstimator",
     "ModelWarning",
     "ModifiedBrosilowEstimator",
+    "Project",
     "SOCCombination",
     "SensorSelector",
     "SoftSensor",
@@ -101,6 +103,7 @@ _PACKAGES = {
 }
 _HOMES = {
     "SoftSensor": "online",
+    "Project": "project.project",
     "compare": "job",
     "upgrade": "online.persistence.upgrading",
     "LinearModel": "core.lti.model",

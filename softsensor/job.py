@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from softsensor.cases import Study, column_a_study, load_study
 from softsensor.comparison.candidates import Estimators
@@ -101,34 +102,59 @@ def compare(
     >>> print(result.verdicts[0].headline.partition(":")[0])
     Use PLS for y0
     """
-    if isinstance(random_state, bool) or not hasattr(random_state, "__index__") or random_state < 0:
-        raise InputError(f"The seed must be a whole number of 0 or more, not {random_state!r}.")
     off = (checks_off,) if isinstance(checks_off, str) else tuple(checks_off)
-    settings = SensorSettings(bounds or {}, tag_limits or {}, freeze_limit, lab_timeout, off, signs or {})
+    settings = SensorSettings(
+        bounds or {}, tag_limits or {}, freeze_limit, lab_timeout, off, signs or {}, lab_delay
+    )
     on_data = X is not None or y is not None
     if sensors is not None and (on_data or estimators is not None or study is None):
         raise InputError("Saved sensors are judged in the loop of a study: give the study, and no data.")
-    if not on_data:
-        _refuse_without_data(lab_delay, test_size, settings)
-    plant = study if study is None or isinstance(study, Study) else load_study(study)
-    judge = partial(judge_sensors, allowed_offset=allowed_offset, n_jobs=n_jobs, seed=random_state)
-    if sensors is not None and plant is not None:
-        return SensorLoopReport(judge(sensors, plant))
-    if not on_data:
-        plant = plant or column_a_study()
-        return StudyReport(
-            compare_on_study(estimators, plant, n_jobs, random_state, allowed_offset=allowed_offset)
+    how: dict[str, Any] = {"allowed_offset": allowed_offset, "n_jobs": n_jobs}
+    if on_data:
+        data = Logged.of(X, y)
+        by_target = dict.fromkeys(data.y, settings)
+        return compare_logged(
+            estimators, data, by_target, study=study, test_size=test_size, random_state=random_state, **how
         )
+    _refuse_without_data(test_size, settings)
+    plant, seed = _study(study) or column_a_study(), _seed(random_state)
+    if sensors is not None:
+        return SensorLoopReport(judge_sensors(sensors, plant, seed=seed, **how))
+    return StudyReport(compare_on_study(estimators, plant, n_jobs, seed, allowed_offset=allowed_offset))
+
+
+def compare_logged(
+    estimators: Estimators | None,
+    data: Logged,
+    settings: Mapping[str, SensorSettings],
+    *,
+    study: Study | PathLike | None,
+    allowed_offset: float | None,
+    test_size: float,
+    n_jobs: int | None,
+    random_state: int,
+) -> HistoryReport:
+    """Do as :func:`compare` on logged data, with ``settings`` by target."""
+    plant, seed = _study(study), _seed(random_state)
     if plant is None and allowed_offset is not None:
         raise InputError("An allowed offset applies to a loop; give a study, or leave the offset out.")
-    result = compare_on_history(
-        estimators, Logged.of(X, y), lab_delay, test_size, n_jobs, random_state, settings
-    )
+    result = compare_on_history(estimators, data, settings, test_size, n_jobs, seed)
+    judge = partial(judge_sensors, allowed_offset=allowed_offset, n_jobs=n_jobs, seed=seed)
     return HistoryReport(result, None if plant is None else attempt(judge, result.sensors, plant))
 
 
-def _refuse_without_data(lab_delay: Length | None, test_size: float, settings: SensorSettings) -> None:
-    if lab_delay is not None:
+def _study(study: Study | PathLike | None) -> Study | None:
+    return study if study is None or isinstance(study, Study) else load_study(study)
+
+
+def _seed(random_state: int) -> int:
+    if isinstance(random_state, bool) or not hasattr(random_state, "__index__") or random_state < 0:
+        raise InputError(f"The seed must be a whole number of 0 or more, not {random_state!r}.")
+    return random_state
+
+
+def _refuse_without_data(test_size: float, settings: SensorSettings) -> None:
+    if settings.lab_delay is not None:
         raise InputError("A laboratory delay applies to logged data; give the data, or leave the delay out.")
     if test_size != _TEST_SIZE:
         raise InputError("A test size applies to logged data; give the data, or leave the test size out.")

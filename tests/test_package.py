@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SOURCE = sorted((ROOT / "softsensor").rglob("*.py"))
 ORDER = "core plants historian checks preparation datasets robust soc estimators,preprocessing"
-ORDER += " online scheduled cases comparison papers report job live cli"
+ORDER += " online scheduled cases comparison papers report job project live cli"
 ROWS = {name: row for row, names in enumerate(ORDER.split()) for name in names.split(",")}
 PUBLIC = [
     "",

@@ -10,19 +10,21 @@ from softsensor import __version__
 from softsensor.cli.compare import compare
 from softsensor.cli.export import export
 from softsensor.cli.fit import fit
+from softsensor.cli.init import init
 from softsensor.cli.inspect import inspect
 from softsensor.cli.live import live
 from softsensor.cli.predict import predict
 from softsensor.cli.pull import pull
 from softsensor.cli.reproduce import reproduce
 from softsensor.cli.select import select
-from softsensor.cli.terminal import say
+from softsensor.cli.shared.terminal import say
 from softsensor.cli.upgrade import upgrade
 from softsensor.core.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(compare)
 app.command()(select)
+app.command()(init)
 app.command()(inspect)
 app.command()(fit)
 app.command()(predict)

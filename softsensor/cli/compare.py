@@ -1,54 +1,30 @@
 """``softsensor compare``."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.options.reading import LabFiles, Reading, reads_data
-from softsensor.cli.options.sensor_options import (
-    Bounds,
-    ChecksOff,
-    FreezeLimits,
-    LabTimeout,
-    Signs,
-    TagLimits,
-    read_settings,
+from softsensor.cli.shared.options import DATA_HELP, LabFiles, Targets, open_project, takes
+from softsensor.cli.shared.output import (
+    ReportFolder,
+    check_folder,
+    show_report_table,
+    show_saved,
+    show_verdict,
 )
-from softsensor.cli.options.targets import LabDelay, Targets, prepare_targets, read_delay
-from softsensor.cli.output import ReportFolder, check_folder, save_report, show_report_table, show_verdict
-from softsensor.cli.terminal import say
+from softsensor.cli.shared.terminal import say
 from softsensor.core.errors import InputError
+from softsensor.project.options import TrialOptions
 
 if TYPE_CHECKING:
     from softsensor.report import Comparison
 
-# The options that mean nothing to `fit`, or that its command gives anew for each target.
-_NOT_FOR_FIT = {
-    "target",
-    "study",
-    "sensor",
-    "allowed_offset",
-    "test_size",
-    "seed",
-    "jobs",
-    "scheduler",
-    "out",
-    "bounds",
-}
-_CONNECT_SECONDS = 10
 
-
-@reads_data
+@takes(TrialOptions)
 def compare(
-    context: typer.Context,
     data: Annotated[
-        list[Path] | None,
-        typer.Argument(
-            metavar="DATA", help="Historian exports: files, a folder or a glob.", show_default=False
-        ),
+        list[Path] | None, typer.Argument(metavar="DATA", help=DATA_HELP, show_default=False)
     ] = None,
     lab: LabFiles = None,
     target: Targets = None,
@@ -70,7 +46,6 @@ def compare(
             "unless the study says otherwise.",
         ),
     ] = None,
-    lab_delay: LabDelay = None,
     test_size: Annotated[float, typer.Option(help="Share of the samples, the latest, to test on.")] = 0.5,
     seed: Annotated[int, typer.Option(help="Seeds the calibration noise and the bootstrap.")] = 0,
     jobs: Annotated[
@@ -83,46 +58,35 @@ def compare(
         ),
     ] = None,
     out: ReportFolder = Path("softsensor-compare"),
-    bounds: Bounds = None,
-    tag_limits: TagLimits = None,
-    freeze_limit: FreezeLimits = None,
-    lab_timeout: LabTimeout = None,
-    check_off: ChecksOff = None,
-    sign: Signs = None,
     *,
-    reading: Reading,
+    options: dict[str, Any],
 ) -> None:
     """Fit estimators, rank them and write a report. With no DATA and no study: the built-in column."""
-    if not data and (lab or target or reading != Reading()):
+    if not data and (lab or target or options):
         raise InputError(
-            "--lab, --target and the reading options need a DATA file; name one, or leave them out."
+            "--lab, --target and the options for sensors and data need a DATA file; name one, or leave "
+            "them out."
         )
+    if data and sensor:
+        raise InputError("Saved sensors are judged in the loop of a study: give the study, and no data.")
     check_folder(out)
-    settings = read_settings(bounds, tag_limits, freeze_limit, lab_timeout, check_off, sign)
 
     from softsensor import job
+    from softsensor.comparison.trials import workers
     from softsensor.online import SoftSensor
-    from softsensor.report.on_data.sections import HistoryReport
 
-    with _workers(scheduler):
-        prepared = prepare_targets(reading, data, lab, target) if data else None
-        result = job.compare(
-            X=prepared,
-            study=study,
-            sensors={str(path): SoftSensor.load(path) for path in sensor} if sensor else None,
-            allowed_offset=allowed_offset,
-            lab_delay=read_delay(lab_delay),
-            test_size=test_size,
-            n_jobs=-1 if scheduler and jobs is None else jobs,
-            random_state=seed,
-            **settings.given,
-        )
-    if isinstance(result, HistoryReport) and prepared is not None:
-        # Another target's column would become a tag once it is no longer named as a target.
-        columns = [name for name in prepared.y if name in (prepared.signals or ())]
-        result.name_files(_shared_with_fit(context), columns)
+    how: dict[str, Any] = {"study": study, "allowed_offset": allowed_offset, "test_size": test_size}
+    how |= {"n_jobs": -1 if scheduler and jobs is None else jobs, "random_state": seed}
+    with workers(scheduler):
+        if data:
+            result: Comparison = open_project(data, lab, target, options).compare(target or (), **how)
+        else:
+            result = job.compare(
+                sensors={str(path): SoftSensor.load(path) for path in sensor or ()} or None, **how
+            )
+    page = result.save(out)
     _show(result)
-    save_report(result, out)
+    show_saved(page)
 
 
 def _show(result: "Comparison") -> None:
@@ -144,44 +108,3 @@ def _show(result: "Comparison") -> None:
     for lead, command in commands:
         say(f"\n{lead}")
         say(f"  {command}", wrap=False)
-
-
-def _shared_with_fit(context: typer.Context) -> list[str]:
-    """Return the files and options of this call, as arguments for ``fit``."""
-    words = []
-    for parameter in context.command.params:
-        value = context.params.get(parameter.name or "")
-        if parameter.name in _NOT_FOR_FIT or value is None:
-            continue
-        if isinstance(value, bool):
-            words += parameter.opts[:1] if value else parameter.secondary_opts[:1]
-            continue
-        for each in map(str, value if isinstance(value, list | tuple) else [value]):
-            if parameter.param_type_name == "argument":
-                words.append(f"./{each}" if each.startswith("-") else each)
-            else:
-                words += [parameter.opts[0], each]
-    return words
-
-
-@contextmanager
-def _workers(scheduler: str | None) -> Iterator[None]:
-    """Send joblib's work to a Dask scheduler, if one is named."""
-    with ExitStack() as stack:
-        if scheduler is not None:
-            from joblib import parallel_config
-
-            try:
-                from distributed import Client
-            except ImportError:
-                raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
-            try:
-                client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
-                client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"Cannot use the Dask scheduler at {scheduler}: {error}. Check the address, and that it "
-                    "has a worker."
-                ) from None
-            stack.enter_context(parallel_config(backend="dask"))
-        yield

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from softsensor.cli.output import check_output
 from softsensor.cli.predict import SensorFile
-from softsensor.cli.terminal import say
+from softsensor.cli.shared.output import check_output
+from softsensor.cli.shared.terminal import say
 
 
 class Form(StrEnum):

@@ -2,13 +2,13 @@
 
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.options.reading import DataFiles, LabFiles, Reading, reads_data
-from softsensor.cli.output import check_output
-from softsensor.cli.terminal import say, show_table
+from softsensor.cli.shared.options import DataFiles, LabFiles, open_project, takes
+from softsensor.cli.shared.output import check_output
+from softsensor.cli.shared.terminal import say, show_table
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from softsensor.historian.description import Column, TableDescription
 
 
-@reads_data
+@takes()
 def inspect(
     data: DataFiles,
     lab: LabFiles = None,
@@ -35,33 +35,29 @@ def inspect(
         typer.Option(metavar="FILE", help="Save how the files were read, to edit and give as --description."),
     ] = None,
     *,
-    reading: Reading,
+    options: dict[str, Any],
 ) -> None:
     """Say how an export was read, and what is wrong with each tag."""
+    project = open_project(data, lab, target, options)
     if save_description is not None:
-        check_output(save_description, [*data, *(lab or ())])
+        check_output(
+            save_description, [*data, *(path for path in project.inputs() if path.suffix != ".toml")]
+        )
     try:
-        prepared = reading.prepare(data, lab, targets=target or "*")
+        prepared = project.prepare()
     except InputError:
-        _show_what_was_read(data, reading, save_description)
+        # How the data was read is the best clue to why it could not be prepared.
+        notes, description = project.how_read()
+        _show_notes(notes)
+        _show_columns(description)
+        _save(description, save_description)
         raise
     _show_notes(prepared.notes)
     _show_columns(prepared.description)
     _show_tags(prepared)
-    for name in target or ():
+    for name in project.named(target) if target else ():
         _show_dead_times(prepared, name, max_lag)
     _save(prepared.description, save_description)
-
-
-def _show_what_was_read(data: list[Path], reading: Reading, save_as: Path | None) -> None:
-    """Show how the data was read, which is the best clue to why it could not be prepared."""
-    from softsensor.historian import Description, read_historian
-
-    about = read_historian(data, description=reading.description, **reading.data).attrs
-    description = Description.from_toml(about["file_description"])
-    _show_notes(about["notes"])
-    _show_columns(description)
-    _save(description, save_as)
 
 
 def _save(description: "Description", path: Path | None) -> None:

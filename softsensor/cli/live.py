@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.terminal import say, show_table
+from softsensor.cli.shared.terminal import say, show_table
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:

@@ -1,22 +1,16 @@
 """``softsensor predict``: run a saved sensor over files."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softsensor.cli.options.reading import DataFiles, LabFiles, Reading, reads_data
-from softsensor.cli.options.sensor_options import (
-    Bounds,
-    ChecksOff,
-    FreezeLimits,
-    LabTimeout,
-    TagLimits,
-    read_settings,
-)
-from softsensor.cli.output import check_output
-from softsensor.cli.terminal import say, show_table
+from softsensor.cli.shared.options import Exports, LabFiles, is_project, takes
+from softsensor.cli.shared.output import check_output
+from softsensor.cli.shared.terminal import say, show_table
 from softsensor.core.display.text import counted
+from softsensor.core.errors import InputError
+from softsensor.project.options import CheckOptions, DataOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,10 +21,10 @@ SensorFile = Annotated[Path, typer.Argument(metavar="SENSOR", help="A file from 
 _MOST_REASONS = 5
 
 
-@reads_data
+@takes(CheckOptions)
 def predict(
     sensor_file: SensorFile,
-    data: DataFiles,
+    data: Exports,
     lab: LabFiles = None,
     target: Annotated[
         list[str] | None,
@@ -47,32 +41,23 @@ def predict(
     out: Annotated[Path, typer.Option(metavar="FILE", help="CSV file for the estimates.")] = Path(
         "estimates.csv"
     ),
-    bounds: Bounds = None,
-    tag_limits: TagLimits = None,
-    freeze_limit: FreezeLimits = None,
-    lab_timeout: LabTimeout = None,
-    check_off: ChecksOff = None,
     *,
-    reading: Reading,
+    options: dict[str, Any],
 ) -> None:
     """Run a saved sensor over an export as if live, taking in laboratory results as they would arrive."""
-    check_output(out, [sensor_file, *data, *(lab or ()), reading.description])
-    changes = read_settings(bounds, tag_limits, freeze_limit, lab_timeout, check_off).given
-    changes |= {"checks_off": changes.get("checks_off", ())} if check_off else {}
+    description = Path(options["description"]) if "description" in options else None
+    check_output(out, [sensor_file, *data, *(lab or ()), description])
+    if is_project(data):
+        raise InputError("The sensor keeps all that it needs of its project. Give it the new export as DATA.")
 
     from softsensor.scheduled.run import run_files
 
-    options = {"reading": reading.data, "lab_reading": reading.lab, "description": reading.description}
+    settings = CheckOptions(
+        **{name: options.pop(name) for name in options.keys() & CheckOptions.model_fields}
+    )
+    given = DataOptions(**options).for_prepare() | {"settings": settings.for_sensor()}
     outcome, aside = run_files(
-        sensor_file,
-        data,
-        lab or None,
-        out,
-        targets=target or (),
-        update=update,
-        settings=changes,
-        **options,
-        **reading.preparing,
+        sensor_file, data, lab or None, out, targets=target or (), update=update, **given
     )
     _describe_rows(outcome.run, update)
     if lab or target:

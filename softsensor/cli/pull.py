@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from softsensor.cli.live import ServiceFile, require_extra
-from softsensor.cli.output import check_output
-from softsensor.cli.terminal import say
+from softsensor.cli.shared.output import check_output
+from softsensor.cli.shared.terminal import say
 from softsensor.core.errors import InputError
 
 

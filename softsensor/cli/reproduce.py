@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from softsensor.cli.output import Jobs, ReportFolder, check_folder, save_report
-from softsensor.cli.terminal import say, show_table
+from softsensor.cli.shared.output import Jobs, ReportFolder, check_folder, save_report
+from softsensor.cli.shared.terminal import say, show_table
 
 
 def reproduce(

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.output import ReportFolder, check_folder, save_report, show_verdict
-from softsensor.cli.terminal import say, show_table
+from softsensor.cli.shared.output import ReportFolder, check_folder, save_report, show_verdict
+from softsensor.cli.shared.terminal import say, show_table
 
 if TYPE_CHECKING:
     from softsensor.comparison.on_model.sensor_sets import Selection

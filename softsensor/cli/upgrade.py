@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from softsensor.cli.output import check_output
-from softsensor.cli.terminal import say
+from softsensor.cli.shared.output import check_output
+from softsensor.cli.shared.terminal import say
 
 
 def upgrade(

@@ -1,11 +1,12 @@
 """Running trials through joblib, so that one that fails does not lose the others."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from softsensor.core.display.progress import progress
@@ -13,6 +14,7 @@ from softsensor.core.errors import InputError
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+_CONNECT_SECONDS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +72,24 @@ def _on_one_thread(work: Callable[..., Value], *arguments: Any) -> Outcome[Value
 def _sentence(message: object, most: int = 400) -> str:
     text = " ".join(str(message).split())
     return text if len(text) <= most else f"{text[:most]}…"
+
+
+@contextmanager
+def workers(scheduler: str | None) -> Iterator[None]:
+    """Send joblib's work to a Dask scheduler, if one is named."""
+    with ExitStack() as stack:
+        if scheduler is not None:
+            try:
+                from distributed import Client
+            except ImportError:
+                raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
+            try:
+                client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
+                client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"Cannot use the Dask scheduler at {scheduler}: {error}. Check the address, and that it "
+                    "has a worker."
+                ) from None
+            stack.enter_context(parallel_config(backend="dask"))
+        yield

@@ -5,6 +5,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -70,6 +71,12 @@ def write_together(files: Mapping[Path, str | bytes]) -> None:
         for temporary in staged.values():
             if os.path.exists(temporary):
                 temporary.unlink()
+
+
+def set_aside(path: Path) -> Path:
+    """Return a free name, such as ``estimates.old1.csv``, for what must not be overwritten in ``path``."""
+    names = (path.with_stem(f"{path.stem}.old{number}") for number in count(1))
+    return next(name for name in names if not name.exists())
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """Reading settings files into pydantic models, with errors that name each wrong key in plain words."""
 
+import math
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
+from datetime import date
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 from softsensor.core.errors import InputError
@@ -106,12 +108,19 @@ def check_format(values: Mapping[str, Any], format: int, source: str) -> None:
         )
 
 
-def validated(model: type[Model], values: Any, source: str = "", *, context: Any = None) -> Model:
+def validated(
+    model: type[Model],
+    values: Any,
+    source: str = "",
+    *,
+    context: Any = None,
+    spell: Callable[[str], str] = str,
+) -> Model:
     """Return ``values`` as a ``model``, or raise one InputError that lists all that is wrong."""
     try:
         return model.model_validate(values, context=context)
     except ValidationError as error:
-        raise input_error(error, values, source) from None
+        raise input_error(error, values, source, spell=spell) from None
 
 
 def input_error(
@@ -192,3 +201,34 @@ def _sentence(key: str, problems: list[ErrorDetails]) -> str:
 
 def _container(value: Any) -> str:
     return "a table" if isinstance(value, Mapping) else "a list"
+
+
+def _as_text(value: Any) -> Any:
+    """Take a TOML date or number as the text that it was written as."""
+    return str(value) if isinstance(value, date | int) and not isinstance(value, bool) else value
+
+
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+# One text, or a list of them.
+Names = Annotated[list[Text], BeforeValidator(_as_list)]
+
+
+def read_range(given: Any, what: str) -> tuple[float, float]:
+    """Return the ends of ``"LOW..HIGH"`` or ``(low, high)``. One that is left open is infinite."""
+    ends = given.split("..") if isinstance(given, str) and "..." not in given else given
+    try:
+        low, high = (
+            open_end if end is None or not str(end).strip() else float(end)
+            for end, open_end in zip(
+                () if isinstance(ends, str) else ends, (-math.inf, math.inf), strict=True
+            )
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be LOW..HIGH, such as '20..180' or '0..'; got {given!r}.") from None
+    if not low <= high:
+        raise InputError(f"{what} must be low, then high; got {low:g} and {high:g}.")
+    return low, high

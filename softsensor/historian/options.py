@@ -41,7 +41,7 @@ class Ambiguous(InputError):
         self.option = option
 
 
-def _option(metavar: str, text: str, *flags: str, repeatable: bool = False, **limits: Any) -> Any:
+def option(metavar: str, text: str, *flags: str, repeatable: bool = False, **limits: Any) -> Any:
     """Return a field with its help text. The ``metavar`` "N" marks a number, and "" a pair of switches."""
     extra: dict[str, Any] = {"metavar": metavar, "flags": list(flags), "repeatable": repeatable}
     return Field(None, description=text + " Repeatable." * repeatable, json_schema_extra=extra, **limits)
@@ -64,38 +64,38 @@ class ReadOptions(Schema):
     ReadOptions(day_first=True, timezone='Europe/Oslo')
     """
 
-    sheet: Choices | None = _option("NAME", "Sheet of a workbook, by name or number.", repeatable=True)
-    day_first: bool | None = _option("", "How to read 01/02/2024.", "day-first", "month-first")
-    timezone: TimeZone | None = _option("ZONE", "Zone of the file's clock, such as Europe/Oslo.")
-    dst: DstRule | None = _option("RULE", "For times in doubt at a clock change: earlier, later or drop.")
-    time_format: str | None = _option(
+    sheet: Choices | None = option("NAME", "Sheet of a workbook, by name or number.", repeatable=True)
+    day_first: bool | None = option("", "How to read 01/02/2024.", "day-first", "month-first")
+    timezone: TimeZone | None = option("ZONE", "Zone of the file's clock, such as Europe/Oslo.")
+    dst: DstRule | None = option("RULE", "For times in doubt at a clock change: earlier, later or drop.")
+    time_format: str | None = option(
         "FORMAT", "Such as '%d.%m.%y %H:%M'; or excel, ticks, filetime, s, ms..."
     )
-    decimal: DecimalMark | None = _option("MARK", "Decimal mark: '.' or ','.")
-    separator: str | None = _option("MARK", "One character, or tab or whitespace.")
-    encoding: str | None = _option("NAME", "Such as cp1252 or shift_jis.")
-    layout: Literal["wide", "long", "pairs"] | None = _option("KIND", "wide, long or pairs.")
-    header_row: RowNumber | None = _option("N", "Row of the names, from 1; 0 for none.")
-    unit_row: RowNumber | None = _option("N", "Row of the units; 0 for none.")
-    description_row: RowNumber | None = _option("N", "Row of the descriptions; 0 for none.")
-    data_row: int | None = _option("N", "First row of data.", ge=1)
-    names: str | list[Choice] | None = _option("A,B,...", "Names for the columns.")
-    time_column: Choices | None = _option(
+    decimal: DecimalMark | None = option("MARK", "Decimal mark: '.' or ','.")
+    separator: str | None = option("MARK", "One character, or tab or whitespace.")
+    encoding: str | None = option("NAME", "Such as cp1252 or shift_jis.")
+    layout: Literal["wide", "long", "pairs"] | None = option("KIND", "wide, long or pairs.")
+    header_row: RowNumber | None = option("N", "Row of the names, from 1; 0 for none.")
+    unit_row: RowNumber | None = option("N", "Row of the units; 0 for none.")
+    description_row: RowNumber | None = option("N", "Row of the descriptions; 0 for none.")
+    data_row: int | None = option("N", "First row of data.", ge=1)
+    names: str | list[Choice] | None = option("A,B,...", "Names for the columns.")
+    time_column: Choices | None = option(
         "NAME", "Column of times, or of date and time; or none.", repeatable=True
     )
-    tag_column: Choices | None = _option("NAME", "Column of tag or analysis names.", repeatable=True)
-    value_column: Choice | None = _option("NAME", "Column of values in a long table.")
-    quality_column: Choice | None = _option("NAME", "Column of quality or status, or none.")
-    result_time_column: Choice | None = _option("NAME", "Column of the times that results arrived, or none.")
-    good_quality: Choices | None = _option(
+    tag_column: Choices | None = option("NAME", "Column of tag or analysis names.", repeatable=True)
+    value_column: Choice | None = option("NAME", "Column of values in a long table.")
+    quality_column: Choice | None = option("NAME", "Column of quality or status, or none.")
+    result_time_column: Choice | None = option("NAME", "Column of the times that results arrived, or none.")
+    good_quality: Choices | None = option(
         "CODES", "Good codes, such as 0,192; or opc-da, opc-ua, wincc or any."
     )
-    missing: Choice | float | list[Choice | float] | None = _option(
+    missing: Choice | float | list[Choice | float] | None = option(
         "VALUE", "A number or text that means no value.", repeatable=True
     )
-    states: Choices | None = _option("NAME", "A tag that holds states.", "state", repeatable=True)
-    repeats: RepeatRule | None = _option("RULE", "For several values at one time: first, last or mean.")
-    censored: CensorRule | None = _option("RULE", "For results such as <0.01: drop, limit or half.")
+    states: Choices | None = option("NAME", "A tag that holds states.", "state", repeatable=True)
+    repeats: RepeatRule | None = option("RULE", "For several values at one time: first, last or mean.")
+    censored: CensorRule | None = option("RULE", "For results such as <0.01: drop, limit or half.")
 
     # Whether these are the options of the laboratory's file.
     lab: ClassVar[bool] = False

@@ -88,6 +88,11 @@ class Runner(Caching):
             runner.filter = Filter.start(model, runner._features(X[:1])[0])
         return runner
 
+    def describe(self) -> Any:
+        """Return the model's own description, with all that it has learnt."""
+        core = self.steps.core
+        return core.describe() if self.tracker is None else core.describe(self.tracker)
+
     def rewind(self, rows: int) -> None:
         """Make ready to be given the last ``rows`` training rows once more."""
         if self.tracker is not None:

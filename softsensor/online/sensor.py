@@ -479,7 +479,7 @@ class SoftSensor(Versioned, BaseEstimator):
         runner = self._fitted().runner
         if not hasattr(core := runner.steps.core, "describe"):
             raise InputError(f"{type(core).__name__} does not describe itself; see export or contributions.")
-        return core.describe() if runner.tracker is None else core.describe(runner.tracker)
+        return runner.describe()
 
     def save(self, path: PathLike) -> None:
         """Write the sensor with its running state as JSON. The file is replaced whole or not at all."""

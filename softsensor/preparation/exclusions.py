@@ -2,28 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
-from softsensor.core.schema import Schema
+from softsensor.core.schema import Names, Schema, Text
 from softsensor.historian.options import several
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import Mask, Times, show_time
 from softsensor.preparation.selection import Period, ends_of, find_in, matching_tags
-
-
-def _as_text(value: Any) -> Any:
-    """Take a TOML date or number as the text that it was written as."""
-    return str(value) if isinstance(value, date | int) and not isinstance(value, bool) else value
-
-
-Text = Annotated[str, BeforeValidator(_as_text)]
-Names = Annotated[list[Text], BeforeValidator(several)]
 
 
 class Exclusion(Schema):

@@ -10,6 +10,7 @@ import numpy as np
 from softsensor.checks.faults import tag_faults
 from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
+from softsensor.core.schema import read_range
 from softsensor.historian.options import several
 from softsensor.historian.signals import Export, Signal
 from softsensor.historian.timestamps.microseconds import Mask, Times, duration, show_duration
@@ -18,7 +19,7 @@ from softsensor.preparation.exclusions import Cut
 from softsensor.preparation.readings import BAD, GOOD, UNCERTAIN, Readings
 from softsensor.preparation.recipe import Recipe
 from softsensor.preparation.recording import STATE, Recording, TagRecording, learnt_so_far
-from softsensor.preparation.selection import find_in, read_range
+from softsensor.preparation.selection import find_in
 
 HELD = "There is no new reading for this row, so the last estimate is held"
 # The key in a table's ``attrs`` under which it names the conditions and limits that it was prepared by.
@@ -82,10 +83,13 @@ class Preparation:
     def __repr__(self) -> str:
         step = self.recording.step
         spacing = f"a row every {show_duration(step)}" if step else "rows as they come"
-        return "\n  ".join([f"Preparation of {counted(len(self.tags), 'tag')}, {spacing}", *self.rules()])
+        cuts = [f"Left out: {cut.label}{f' ({cut.reason})' * bool(cut.reason)}." for cut in self.cuts]
+        return "\n  ".join(
+            [f"Preparation of {counted(len(self.tags), 'tag')}, {spacing}", *self.rules(), *cuts]
+        )
 
     def rules(self) -> list[str]:
-        """Return a sentence for each rule that the user has set."""
+        """Return a sentence for the holding, and for each condition and limit, that the user has set."""
         return [
             *([f"A value is held for at most {show_duration(self.hold)}."] if self.hold else []),
             *(f"There is an estimate only while {condition}." for condition in self.conditions),
@@ -93,7 +97,6 @@ class Preparation:
                 f"{name} is rejected outside {low:g} to {high:g}."
                 for name, (low, high) in self.limits.items()
             ),
-            *(f"Left out: {cut.label}{f' ({cut.reason})' * bool(cut.reason)}." for cut in self.cuts),
         ]
 
     @cached_property

@@ -155,18 +155,3 @@ def find_in(name: str, process: Export, results: Export | None, what: str = "tar
     if results is None and what == "target":
         message += " If it is in a laboratory file, or on another sheet, give that file as lab (--lab)."
     raise InputError(message)
-
-
-def read_range(given: Any, what: str) -> tuple[float, float]:
-    """Return the ends of ``"LOW..HIGH"`` or ``(low, high)``. One that is left open is infinite."""
-    ends = given.split("..") if isinstance(given, str) and "..." not in given else given
-    try:
-        low, high = (
-            open_end if end is None or not str(end).strip() else float(end)
-            for end, open_end in zip(() if isinstance(ends, str) else ends, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be LOW..HIGH, such as '20..180' or '0..'; got {given!r}.") from None
-    if not low <= high:
-        raise InputError(f"{what} must be low, then high; got {low:g} and {high:g}.")
-    return low, high

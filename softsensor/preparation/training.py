@@ -213,11 +213,13 @@ def prepare(
         "lab_reading": readings[1].options.given() or None,
         "description": None if description is None else str(described),
     }
-    rules = Preparation(cuts=tuple(Cut.of(each, process, results) for each in excluded))
-    rules = rules.with_options(options, process, results)
+    whole = process, results
+    process, results, notes = _in_period(process, results, start, end)
+    # An excluded sample may lie outside the period in use. An open period ends with that one.
+    cuts = [Cut.of(each, *(whole if each.period is None else (process, results))) for each in excluded]
+    rules = Preparation(cuts=tuple(cuts)).with_options(options, process, results)
     for condition in rules.conditions:
         condition.check(process.signals[condition.tag])
-    process, results, notes = _in_period(process, results, start, end)
     taken = Counter[Cut]()
     process, results = (
         _cleaned(process, rules, notes, taken),

@@ -4,13 +4,12 @@ import io
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from softsensor.core.files import write_together
+from softsensor.core.files import set_aside, write_together
 from softsensor.historian.timestamps.microseconds import from_index, to_index
 from softsensor.online import Run, SoftSensor
 from softsensor.online.intake.raw_tables import ExportRun
@@ -27,8 +26,7 @@ def write_estimates(path: Path, outcome: ExportRun, sensor: SoftSensor, *, add: 
     if add and (table := _added(old, text, outcome)) is not None:
         text = table.to_csv(index=False, lineterminator="\n")
     elif old and (add or zlib.crc32(old) == sensor.feed.estimates_checksum):
-        names = (path.with_stem(f"{path.stem}.old{number}") for number in count(1))
-        files[next(name for name in names if not name.exists())] = old
+        files[set_aside(path)] = old
     write_together(files | {path: text})
     if add:
         sensor.feed = replace(sensor.feed, estimates_checksum=zlib.crc32(text.encode()))

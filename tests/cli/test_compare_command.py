@@ -33,7 +33,11 @@ def test_a_file_is_compared_and_reported(run, tmp_path):
     }
     assert results["settings"]["lab_delay"] == 2
     assert list(results["sources"]) == ["data.csv"]
-    assert sorted(path.name for path in (tmp_path / "job").iterdir()) == ["report.html", "results.json"]
+    assert sorted(path.name for path in (tmp_path / "job").iterdir()) == [
+        "chosen.toml",
+        "report.html",
+        "results.json",
+    ]
 
 
 def wide_file(tags, second_gain=-1.0):
@@ -133,9 +137,9 @@ def test_the_report_records_how_the_data_were_prepared(run, tmp_path):
         ("compare --study nowhere.toml", "nowhere.toml"),
         ("compare --out data.csv/job", "is a file"),
         ("compare --test-size 0.3", "applies to logged data"),
-        ("compare --sign T1=+", "applies to logged data"),
-        ("compare data.csv --target T1 --sign F1=up", "TAG=+ or TAG=-"),
-        ("compare data.csv --target T1 --bounds T1=0-1", "NAME=LOW..HIGH"),
+        ("compare --sign T1=+", "need a DATA file"),
+        ("compare data.csv --target T1 --sign F1=up", "--sign: A sign is + or -"),
+        ("compare data.csv --target T1 --bounds T1=0-1", "--bounds: A range must be LOW..HIGH"),
         ("compare --sensor data.csv", "not a saved sensor"),
         ("compare --seed -1", "0 or more"),
         ("compare --jobs 0", "cannot be 0"),

@@ -50,7 +50,7 @@ def test_every_reading_option_has_a_flag_for_both_files():
     command = typer.main.get_command(app).commands["inspect"]
     names = {parameter.name for parameter in command.params}
     for option in ReadOptions.model_fields:
-        assert {f"data__{option}", f"lab__{option}"} <= names
+        assert {f"_{option}", f"_lab_{option}"} <= names
 
 
 def test_tag_names_stay_text(tmp_path):

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from softsensor.cli.terminal import show_table
+from softsensor.cli.shared.terminal import show_table
 
 HEADER = ["Estimator", "RMSE yD (mol/mol)", "RMSE xB (mol/mol)", "μ nominal estimation", "Result"]
 ROWS = [["Log-temperature PCR", 0.000381, 0.000313, 1.71, "passes control"], ["Exact", None, None, 0, ""]]
@@ -12,7 +12,7 @@ ROWS = [["Log-temperature PCR", 0.000381, 0.000313, 1.71, "passes control"], ["E
 def test_a_table_fits_the_terminal_without_splitting_a_word(width, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", str(width))
     terminal = SimpleNamespace(stdout=SimpleNamespace(isatty=lambda: True))
-    monkeypatch.setattr("softsensor.cli.terminal.sys", terminal)
+    monkeypatch.setattr("softsensor.cli.shared.terminal.sys", terminal)
     show_table(HEADER, ROWS)
     out = capsys.readouterr().out
     assert max(map(len, out.splitlines())) <= width

@@ -14,7 +14,7 @@ from softsensor.comparison.on_data.choice import Choice, choose, implausible
 from softsensor.comparison.on_data.influence import influence
 from softsensor.comparison.on_data.logged import Logged
 from softsensor.comparison.on_data.periods import Periods
-from softsensor.comparison.on_data.settings import Length, SensorSettings, shortlisted, takes_signs
+from softsensor.comparison.on_data.settings import SensorSettings, shortlisted, takes_signs
 from softsensor.comparison.record import Provenance
 from softsensor.comparison.trials import Outcome, attempt, require_one, run_trials
 from softsensor.core.arrays import Array
@@ -25,6 +25,7 @@ from softsensor.core.pipeline import Steps
 from softsensor.core.protocols import LearnsFromResults
 from softsensor.estimators import SparseLinear
 from softsensor.online import Run, SoftSensor, find_unusable
+from softsensor.preparation.rules import Preparation
 
 BASELINES = ("Training mean", "Last sample", "Least squares", "Best single tag")
 MEAN, LAST, LEAST_SQUARES, SINGLE_TAG = BASELINES
@@ -124,6 +125,7 @@ class HistoryComparison:
     skipped: Mapping[str, str]
     calls: Mapping[str, str]
     provenance: Provenance
+    settings: Mapping[str, SensorSettings]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -152,27 +154,29 @@ class HistoryComparison:
 def compare_on_history(
     estimators: candidates.Estimators | None,
     data: Logged,
-    lab_delay: Length | None,
+    settings: Mapping[str, SensorSettings],
     test_size: float,
     n_jobs: int | None,
     seed: int,
-    settings: SensorSettings | None = None,
 ) -> HistoryComparison:
-    """Choose an estimator for each target over forward folds, and test it on a later period."""
+    """Choose an estimator for each target over forward folds, and test it on a later period.
+
+    ``settings`` are by target.
+    """
     if not 0 < test_size < 1:
         raise InputError(
             f"test_size is the share of the samples to test on, between 0 and 1, not {test_size}."
         )
-    settings, defaults = settings or SensorSettings(), estimators is None
-    settings.check(list(data.X), list(data.y))
-    lineup = _Lineup.of(estimators, data, 0 if lab_delay is None else lab_delay, settings, seed)
-    data = data if "shutdown" in settings.checks_off else _without_shutdowns(data)
+    lineups = {name: _Lineup.of(estimators, data, settings[name], seed) for name in data.y}
+    data = _without_shutdowns(data, [name for name in data.y if "shutdown" not in settings[name].checks_off])
     cut = {
-        name: attempt(Periods.of, data.X, data.y[name], data.arrivals, lineup.lab_delay, test_size)
+        name: attempt(
+            Periods.of, data.X, data.y[name], data.arrivals, settings[name].lab_delay or 0, test_size
+        )
         for name in data.y
     }
     periods = {target: each.value for target, each in cut.items() if each.value is not None}
-    entries = lineup.replay(data, periods, n_jobs)
+    entries, defaults = _replay(lineups, data, periods, n_jobs), estimators is None
     collected = {
         target: attempt(_collect, target, each, entries[target], data.X, seed, defaults)
         for target, each in periods.items()
@@ -181,47 +185,60 @@ def compare_on_history(
     skipped = {target: each.error for target, each in (cut | collected).items() if each.error}
     if not targets:
         raise InputError(" ".join(dict.fromkeys(skipped.values())))
-    used = {"targets": list(data.y), "lab_delay": lab_delay, "test_size": test_size, "seed": seed}
-    calls = {name: candidates.describe(estimator) for name, estimator in lineup.estimators.items()}
-    provenance = Provenance({**used, **settings.given, **data.settings}, data.sources)
-    return HistoryComparison(data, targets, skipped, calls, provenance)
+    used = {"targets": list(data.y), "lab_delay": None, "test_size": test_size, "seed": seed}
+    calls = {
+        name: candidates.describe(each)
+        for lineup in lineups.values()
+        for name, each in lineup.estimators.items()
+    }
+    provenance = Provenance({**used, **data.settings, **_given(settings)}, data.sources)
+    return HistoryComparison(data, targets, skipped, calls, provenance, settings)
 
 
-def _without_shutdowns(data: Logged) -> Logged:
+def _given(settings: Mapping[str, SensorSettings]) -> dict[str, Any]:
+    """Return each setting that was given: once if the targets share it, and otherwise by target."""
+    by_name: dict[str, dict[str, Any]] = {}
+    for target, each in settings.items():
+        for name, value in each.given.items():
+            by_name.setdefault(name, {})[target] = value
+    shared = {name: next(iter(values.values())) for name, values in by_name.items()}
+    return {
+        name: shared[name] if values == dict.fromkeys(settings, shared[name]) else values
+        for name, values in by_name.items()
+    }
+
+
+def _without_shutdowns(data: Logged, targets: list[str]) -> Logged:
     """Drop the samples of a stopped plant, on which any estimator would beat the baselines for nothing."""
-    stopped = find_unusable(data.X, data.y).stopped
-    if not stopped.any():
+    if not targets or not (stopped := find_unusable(data.X, data.y).stopped).any():
         return data
-    samples = int(data.y[stopped].count().sum())
+    samples = int(data.y.loc[stopped, targets].count().sum())
     note = (
         f"The plant seems stopped on {counted(int(stopped.sum()), 'row')}. Those rows, with "
         f"{counted(samples, 'sample')}, are neither learnt from nor scored."
     )
     y = data.y.copy()
-    y.loc[stopped] = np.nan
+    y.loc[stopped, targets] = np.nan
     return replace(data, y=y, notes=(*data.notes, note), left_out=(note,))
 
 
 @dataclass(frozen=True, eq=False)
 class _Lineup:
-    """The candidates and fitted baselines by name, and which of them need a shortlist of the tags."""
+    """One target's candidates and fitted baselines by name, and those that need a shortlist of its tags."""
 
     estimators: dict[str, Any]
     narrowed: set[str]
-    lab_delay: Length
+    tags: list[str]
     settings: SensorSettings
 
     @classmethod
     def of(
-        cls,
-        given: candidates.Estimators | None,
-        data: Logged,
-        lab_delay: Length,
-        settings: SensorSettings,
-        seed: int,
+        cls, given: candidates.Estimators | None, data: Logged, settings: SensorSettings, seed: int
     ) -> "_Lineup":
+        tags = list(settings.tags or data.X)
+        settings.check(tags, [*data.y])
         own = {
-            name: each
+            name: settings.sized(each)
             for name, each in candidates.for_history().items()
             if takes_signs(each) or not settings.signs
         }
@@ -231,40 +248,53 @@ class _Lineup:
         estimators |= {LEAST_SQUARES: LinearRegression(), SINGLE_TAG: SparseLinear(max_tags=1)}
         ours = [name for name in estimators if given is None or name in BASELINES]
         narrowed = {name for name in ours if not hasattr(estimators[name], "get_support")}
-        return cls(estimators, narrowed if data.X.shape[1] > MOST_TAGS else set(), lab_delay, settings)
+        return cls(estimators, narrowed if len(tags) > MOST_TAGS else set(), tags, settings)
 
-    def replay(
-        self, data: Logged, periods: Mapping[str, Periods], n_jobs: int | None
-    ) -> dict[str, dict[str, Outcome[HistoryEntry]]]:
-        """Fit every estimator before each fold and the test period, and return its results by target."""
-        spans = [(target, span) for target, each in periods.items() for span in each.spans]
-        searches = {(target, span): (data.X, periods[target], span[0]) for target, span in spans}
-        lists = run_trials(_shortlist, searches, n_jobs, "Screening the tags") if self.narrowed else {}
-        trials = {}
-        for name, estimator in self.estimators.items():
-            for target, span in spans:
-                tags = (lists[target, span].value if name in self.narrowed else None) or list(data.X)
-                sensor = self.settings.sensor(estimator, self.lab_delay, tags, [target])
-                trials[target, name, span] = (name, sensor, data, tags, periods[target], *span)
-        outcomes = run_trials(_trial, trials, n_jobs, "Replaying the history")
-        return {
-            target: {
-                name: _joined([outcomes[target, name, s] for s in each.spans]) for name in self.estimators
-            }
-            for target, each in periods.items()
+
+def _replay(
+    lineups: Mapping[str, _Lineup], data: Logged, periods: Mapping[str, Periods], n_jobs: int | None
+) -> dict[str, dict[str, Outcome[HistoryEntry]]]:
+    """Fit every estimator before each fold and the test period, and return its results by target."""
+    spans = [(target, span) for target, each in periods.items() for span in each.spans]
+    searches = {
+        (target, span): (data.X, lineups[target].tags, periods[target], span[0])
+        for target, span in spans
+        if lineups[target].narrowed
+    }
+    lists = run_trials(_shortlist, searches, n_jobs, "Screening the tags") if searches else {}
+    trials = {}
+    for target, span in spans:
+        lineup = lineups[target]
+        for name, estimator in lineup.estimators.items():
+            tags = (lists[target, span].value if name in lineup.narrowed else None) or lineup.tags
+            sensor, narrowed = lineup.settings.sensor(estimator, tags, [target]), len(tags) < len(lineup.tags)
+            trials[target, name, span] = (name, sensor, data, tags, narrowed, periods[target], *span)
+    outcomes = run_trials(_trial, trials, n_jobs, "Replaying the history")
+    return {
+        target: {
+            name: _joined([outcomes[target, name, s] for s in each.spans])
+            for name in lineups[target].estimators
         }
+        for target, each in periods.items()
+    }
 
 
-def _shortlist(X: pd.DataFrame, periods: Periods, start: int) -> list[str]:
-    return shortlisted(X.iloc[:start], periods.known_before(start).to_frame())
+def _shortlist(X: pd.DataFrame, tags: list[str], periods: Periods, start: int) -> list[str]:
+    return shortlisted(X.iloc[:start][tags], periods.known_before(start).to_frame())
 
 
 def _trial(
-    name: str, sensor: SoftSensor, data: Logged, tags: list[str], periods: Periods, start: int, end: int
+    name: str,
+    sensor: SoftSensor,
+    data: Logged,
+    tags: list[str],
+    narrowed: bool,
+    periods: Periods,
+    start: int,
+    end: int,
 ) -> HistoryEntry:
     """Fit to the rows before ``start``, and replay those from there to ``end``."""
-    narrowed = len(tags) < data.X.shape[1]
-    X, y, rows = data.X[tags] if narrowed else data.X, periods.y, periods.scored(start, end)
+    X, y, rows = data.X if tags == list(data.X) else data.X[tags], periods.y, periods.scored(start, end)
     X = X.copy(deep=False)
     X.attrs = {"units": dict(data.units)}
     past, later = (None if data.arrivals is None else data.arrivals.iloc[s] for s in np.s_[:start, start:end])
@@ -281,6 +311,9 @@ def _trial(
         return HistoryEntry(name, validation_errors=errors(run.estimate))
     learns = isinstance(Steps.of(sensor.estimator_).core, LearnsFromResults)
     frozen = sensor.replay(X.iloc[start:]).estimate if learns else run.estimate - run.bias
+    # These rows were prepared already, but whoever takes the sensor will give it raw ones.
+    step = None if sensor.every_ is None else sensor.every_.value // 1000
+    sensor.preparation_ = Preparation.from_attrs(data.X.attrs, sensor.used_tags_, step)
     low, high = (limit.to_numpy()[rows - start, 0] for limit in (run.lower, run.upper))
     return HistoryEntry(
         name,

@@ -52,6 +52,7 @@ class Logged:
             "X": pd.DataFrame(read_table(X, tags, "X"), index, tags),
             "y": pd.DataFrame(read_results(y, X, targets), index, targets),
         }
+        tables["X"].attrs = getattr(X, "attrs", {})
         units = getattr(X, "attrs", {}).get("units", {}) | getattr(y, "attrs", {}).get("units", {})
         quality = pd.concat([_summary(table) for table in tables.values()]).rename_axis("Tag")
         return cls(tables["X"], tables["y"], None, units, quality, {k: _hash(t) for k, t in tables.items()})

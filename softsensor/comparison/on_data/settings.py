@@ -9,10 +9,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from softsensor.core.names import positions
-from softsensor.estimators import TagScreen
+from softsensor.estimators import PCR, PLS, SparseLinear, TagScreen
 from softsensor.online import SoftSensor
 
 _SHORTLIST = 30
+_SIZES = {PLS: ["n_components"], PCR: ["n_components"], SparseLinear: ["max_tags"]}
 
 Length = int | str | timedelta
 Ranges = Mapping[str, tuple[float | None, float | None]]
@@ -20,7 +21,7 @@ Ranges = Mapping[str, tuple[float | None, float | None]]
 
 @dataclass(frozen=True)
 class SensorSettings:
-    """Arguments of ``SoftSensor``, and the ``signs`` of the gains for estimators that take them."""
+    """Arguments of ``SoftSensor``, the ``tags`` to choose from, and settings of some estimators."""
 
     bounds: Ranges = field(default_factory=dict)
     tag_limits: Ranges = field(default_factory=dict)
@@ -28,6 +29,10 @@ class SensorSettings:
     lab_timeout: Length | None = None
     checks_off: Sequence[str] = ()
     signs: Mapping[str, int] = field(default_factory=dict)
+    lab_delay: Length | None = None
+    tags: Sequence[str] | None = None
+    components: int | None = None
+    max_tags: int | None = None
 
     @property
     def given(self) -> dict[str, Any]:
@@ -41,17 +46,28 @@ class SensorSettings:
             if isinstance(value, Mapping):
                 positions(value, *((targets, "target") if name == "bounds" else (tags, "tag")))
 
-    def sensor(
-        self, estimator: Any, lab_delay: Length, tags: Sequence[str], targets: Sequence[str]
-    ) -> SoftSensor:
+    def sized(self, estimator: Any) -> Any:
+        """Return one of our own estimators with the number of components or tags that was asked for."""
+        asked = {"n_components": self.components, "max_tags": self.max_tags}
+        own = {
+            name: value for name, value in asked.items() if value and name in _SIZES.get(type(estimator), ())
+        }
+        return clone(estimator).set_params(**own)
+
+    def sensor(self, estimator: Any, tags: Sequence[str], targets: Sequence[str]) -> SoftSensor:
         """Return an unfitted sensor, with those of the settings that concern its tags and targets."""
-        names, settings = {*tags, *targets}, self.given
+        names = {*tags, *targets}
+        settings = {
+            name: value
+            for name, value in self.given.items()
+            if name not in ("tags", "components", "max_tags")
+        }
         for name, value in settings.items():
             if isinstance(value, Mapping):
                 settings[name] = {key: item for key, item in value.items() if key in names} or None
         if (signs := settings.pop("signs", None)) and takes_signs(estimator):
             estimator = clone(estimator).set_params(signs=signs)
-        return SoftSensor(estimator, lab_delay, **settings)
+        return SoftSensor(estimator, **settings)
 
 
 def takes_signs(estimator: Any) -> bool:

@@ -228,7 +228,7 @@ def _not_good(run: Run) -> tuple[float, pd.Series]:
 
 def _cautions(result: TargetComparison, whole: HistoryComparison) -> Iterator[str]:
     chosen, count = result.chosen, len(result.chosen.test_errors)
-    if whole.provenance.settings["lab_delay"] is None and whole.data.arrivals is None:
+    if whole.settings[result.target].lab_delay is None and whole.data.arrivals is None:
         yield (
             "Each result was taken to be known on the next row. If the laboratory takes longer, give "
             "--lab-delay (lab_delay in Python): these errors are then too low."

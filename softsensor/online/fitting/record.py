@@ -56,7 +56,7 @@ def _gains(engine: Engine, target: str) -> dict[str, float]:
     """Return the steady gain of each tag: the model's own figure if it states one, and else as probed."""
     runner, column = engine.runner, engine.targets.index(target)
     if hasattr(runner.steps.core, "describe") and runner.estimator is runner.steps.core:
-        return dict(runner.steps.core.describe().tags.loc[[target]].droplevel(0)["gain"])
+        return dict(runner.describe().tags.loc[[target]].droplevel(0)["gain"])
     scale = engine.screen.limits.scale
     moves = engine.screen.gains
     if runner.steps.back:

@@ -1,5 +1,6 @@
 """Tables of what a fitted sensor's model does, to be checked against the physics of the plant."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -13,18 +14,29 @@ from softsensor.report.page import Table
 if TYPE_CHECKING:
     from softsensor.estimators.adaptive.description import ModelDescription
 
-_MOST_TAGS = 15
+MOST_TAGS = 15
 
 
-def model_tables(sensor: SoftSensor) -> list[Table]:
+def model_tables(sensor: SoftSensor, most_tags: int = MOST_TAGS) -> list[Table]:
     """Return the model's gains and delays by tag, if it can state them; else nothing."""
     core = Steps.of(sensor.estimator_).core
     if hasattr(core, "describe"):
         description = sensor.describe()
-        return [table for target in sensor.targets_ for table in _described(sensor, description, target)]
+        return [
+            table
+            for target in sensor.targets_
+            for table in _described(sensor, description, target, most_tags)
+        ]
     if hasattr(core, "terms_"):
         return [_terms(sensor, core.terms_, target) for target in sensor.targets_]
     return []
+
+
+def gains_table(sensor: SoftSensor, target: str, gains: Mapping[str, float | None]) -> Table:
+    """Return the steady gains of a model that has no table of its own."""
+    rows = [[tag, gain, _gain_unit(sensor, target, tag)] for tag, gain in gains.items()]
+    caption = f"The gain is the lasting change in {target} for one unit of the tag, with the others held."
+    return _without_empty_columns([f"Tag for {target}", "Steady gain", "Unit"], rows, caption)
 
 
 def named_terms(sensor: SoftSensor) -> list[str]:
@@ -66,11 +78,13 @@ def _terms(sensor: SoftSensor, terms: pd.DataFrame, target: str) -> Table:
     return _without_empty_columns([f"Tag for {target}", "Gain", "Unit", "Delay"], rows, caption)
 
 
-def _described(sensor: SoftSensor, description: "ModelDescription", target: str) -> list[Table]:
+def _described(
+    sensor: SoftSensor, description: "ModelDescription", target: str, most_tags: int
+) -> list[Table]:
     tags = description.tags.loc[[target]].droplevel(0)
     rows = [
         [tag, row.gain, _gain_unit(sensor, target, tag), _delay(sensor, row.delay), row.curvature, row.effect]
-        for tag, row in tags.head(_MOST_TAGS).iterrows()
+        for tag, row in tags.head(most_tags).iterrows()
     ]
     header = [f"Tag for {target}", "Steady gain", "Unit", "Delay", "Curvature", "Effect"]
     caption = (
@@ -78,8 +92,8 @@ def _described(sensor: SoftSensor, description: "ModelDescription", target: str)
         "tags that move together share it. The delay is the time to half the response, the curvature is "
         "the change of the gain for one unit, and the effect is that of a usual move."
     )
-    if len(tags) > _MOST_TAGS:
-        caption += f" These are the {_MOST_TAGS} strongest of {len(tags)} tags."
+    if len(tags) > most_tags:
+        caption += f" These are the {most_tags} strongest of {len(tags)} tags."
     weights = [[name, round(100 * weight)] for name, weight in description.weights.loc[target].items()]
     return [
         _without_empty_columns(header, rows, caption),

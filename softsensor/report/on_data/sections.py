@@ -1,6 +1,5 @@
 """The report of a comparison on logged data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -25,7 +24,6 @@ from softsensor.online import Run
 from softsensor.report import charts
 from softsensor.report.comparison import Comparison, calls_table, remarks
 from softsensor.report.on_data import figures as history_figures
-from softsensor.report.on_data.fit_command import fit_command
 from softsensor.report.on_data.model import model_tables, named_terms
 from softsensor.report.on_model.fitted_sensors import SensorLoopReport
 from softsensor.report.page import (
@@ -60,11 +58,6 @@ class HistoryReport(Comparison):
     _result: HistoryComparison
     _loop: Outcome[SensorsInLoop] | None = None
     _commands: dict[str, str] = field(default_factory=dict)
-
-    def name_files(self, arguments: Sequence[str], columns: Sequence[str]) -> None:
-        """Add the ``fit`` command for each target; see :func:`fit_command` for the arguments."""
-        whole = self._result
-        self._commands = {each.target: fit_command(each, whole, arguments, columns) for each in whole.targets}
 
     @cached_property
     def _in_loop(self) -> SensorLoopReport | None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from softsensor.core.schema import read_range
 from softsensor.historian.options import several
 from softsensor.historian.signals import Export
 from softsensor.historian.timestamps.microseconds import duration
@@ -14,7 +15,6 @@ from softsensor.preparation.readings import Readings
 from softsensor.preparation.recipe import Recipe
 from softsensor.preparation.recording import Recording, TagRecording
 from softsensor.preparation.rules import NO_SIGNAL, Preparation
-from softsensor.preparation.selection import read_range
 from softsensor.preparation.service.feed import Feed
 
 SAVED = [

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softsensor.cli.terminal import say, say_beside_table, show_table
+from softsensor.cli.shared.terminal import say, say_beside_table, show_table
 from softsensor.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,5 +60,9 @@ def show_verdict(verdict: "Verdict") -> None:
 
 def save_report(report: "Report", folder: Path) -> None:
     """Write the report, and say where it is."""
-    page = report.save(folder)
+    show_saved(report.save(folder))
+
+
+def show_saved(page: Path) -> None:
+    """Say where a report is."""
     say(f"\nWrote {page} and {page.with_name('results.json')}")

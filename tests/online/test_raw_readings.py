@@ -1,0 +1,193 @@
+"""A sensor that keeps its preparation takes raw readings, a table or a moment at a time."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
+
+from softsensor import PLS, BayesianFIR, InputError, SoftSensor
+from softsensor.historian import prepare, read_historian
+
+ROWS, TRAINED = 1500, 1200
+END = pd.Timestamp("2025-01-01") + pd.Timedelta(minutes=TRAINED)
+RULES = {"where": ["Pump == ON", "F > 40"], "limits": {"T1": (40, 60), "y": (0, 20)}}
+
+
+def plant(seed=0):
+    """Return three tags and a pump every minute, and a result every quarter of an hour."""
+    random = np.random.default_rng(seed)
+    moves = lfilter([0.3], [1, -0.95], random.normal(size=(ROWS, 3)), axis=0)
+    index = pd.date_range("2025-01-01", periods=ROWS, freq="min", name="Time")
+    X = pd.DataFrame(50 + moves, index, ["T1", "T2", "F"]).assign(Pump="ON")
+    for start in (300, TRAINED + 41):
+        X.iloc[start : start + 13, 3] = "OFF"
+        X.iloc[start + 50 : start + 58, 2] = 30.0
+        X.iloc[start + 90 : start + 99, 0] = 99.0
+    y = pd.Series(10 + moves @ [1, -0.5, 0.2] + 0.05 * random.normal(size=ROWS), index, name="y")
+    return X, y.where(np.arange(ROWS) % 15 == 7)
+
+
+def fitted(X, y, estimator=None, **options):
+    data = prepare(X, y.dropna().to_frame(), targets="y", end=str(END), **RULES | options)
+    return SoftSensor(estimator or PLS(3), "10min").fit(data), data
+
+
+def as_table(estimates, index):
+    return pd.DataFrame([(each.estimate["y"], each.status, each.reason) for each in estimates], index)
+
+
+@pytest.mark.parametrize("every", [None, "5min"])
+def test_service_gives_the_training_rows_again(every):
+    X, y = plant()
+    X = X.assign(T2=X["T2"].where(np.arange(ROWS) % 4 == 0))
+    sensor, data = fitted(X, y, every=every)
+    with pytest.warns(match="start before"):
+        run = sensor.replay(X[:END])
+    assert run.status.index.equals(data.X.index)
+    assert_array_equal(run.estimate["y"].notna(), data.kept)
+    sensor.preparation_ = None
+    with pytest.warns(match="start before"):
+        assert_allclose(run.estimate, sensor.replay(data.X).estimate)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_readings_that_come_faster_than_the_rows_move_the_sensor_only_at_its_rows(seed):
+    X, y = plant(seed)
+    sensor, _ = fitted(X, y, BayesianFIR(4), every="5min")
+    random, new = np.random.default_rng(seed), X[X.index > END]
+    new = new[random.random(len(new)) < 0.85]
+    whole, first = sensor.replay(new), sensor.state_.row
+    stepped = as_table([sensor.step(row) for _, row in new.iterrows()], new.index)
+    on_rows = new.index.intersection(whole.status.index)
+    assert len(on_rows) > 40
+    assert_allclose(stepped[0][on_rows], whole.estimate["y"][on_rows], rtol=1e-10)
+    assert stepped[2][on_rows].tolist() == whole.reason[on_rows].tolist()
+    assert sensor.state_.row - first == whole.estimate["y"].count()
+    assert set(stepped[1][new["Pump"] == "OFF"]) == {"Bad"}
+
+
+def test_tags_with_their_own_times_may_come_one_at_a_time():
+    X, y = plant()
+    random = np.random.default_rng(1)
+    events = X.drop(columns="Pump").stack().rename_axis(["Time", "Tag"]).rename("Value").reset_index()
+    events = events[random.random(len(events)) < 0.7]
+    events["Time"] += pd.to_timedelta(random.integers(1, 59_000, len(events)), "ms")
+    events = events.sort_values("Time")
+    sensor, _ = fitted(events, y, every="2min", where="F > 40")
+    new = events[events["Time"] > sensor.state_.time]
+    twin = pickle.loads(pickle.dumps(sensor))
+    run = twin.catch_up(read_historian(new))
+    assert (run.status == "Good").mean() > 0.6
+    assert run.to_frame().equals(
+        sensor.replay(new.pivot(index="Time", columns="Tag", values="Value")).to_frame()
+    )
+    for time, tag, value in new.itertuples(index=False):
+        sensor.step({tag: value}, time)
+    assert sensor.state_ == twin.state_
+
+
+def test_a_skipped_row_holds_the_last_estimate_and_teaches_nothing():
+    X, y = plant()
+    sensor, _ = fitted(X, y)
+    new = X[TRAINED + 1 : TRAINED + 40]
+    run = sensor.replay(
+        new.drop(new.index[5:30]), results=pd.DataFrame({"sampled": new.index[5:6], "value": 9.0})
+    )
+    assert run.status[4:31].tolist() == ["Good", *["Uncertain"] * 15, *["Bad"] * 10, "Good"]
+    assert run.estimate["y"][4:20].nunique() == 1
+    assert run.lab.set_index("sampled")["outcome"][new.index[5]] == "no estimate"
+
+
+@pytest.mark.parametrize("kind", ["dict", "series", "tuple", "frame"])
+def test_the_tag_of_a_condition_is_needed_and_its_quality_counts(kind):
+    X, y = plant()
+    sensor, _ = fitted(X, y)
+
+    def peek(quality=None, without=(), **changes):
+        row = X[TRAINED + 1 : TRAINED + 2].assign(**changes).drop(columns=list(without))
+        forms = {
+            "dict": row.iloc[0].to_dict(),
+            "series": row.iloc[0],
+            "tuple": next(row.itertuples()),
+            "frame": row,
+        }
+        return sensor.peek(forms[kind], quality=quality)
+
+    assert (peek().status, peek(Pump="on").status) == ("Good", "Good")
+    assert peek(Pump="OFF").reason == "The condition Pump == ON is not met"
+    assert peek({"Pump": "Uncertain"}).status == "Uncertain"
+    for unread in (peek(Pump="Comm Fail"), peek({"Pump": "Bad"}), peek(F=np.nan)):
+        assert (unread.status, unread.reason.endswith("cannot be read")) == ("Bad", True)
+    with pytest.raises(InputError, match="runs only while Pump == ON, so give 'Pump'"):
+        peek(without=["Pump"])
+
+
+def test_the_tables_of_prepare_carry_its_conditions_and_limits_to_the_sensor():
+    X, y = plant()
+    data = prepare(X, y.dropna().to_frame(), targets="y", **RULES)
+    sensor = SoftSensor(PLS(3), "10min").fit(data.X[:TRAINED], data.y[:TRAINED])
+    raw, prepared = sensor.replay(X[TRAINED:], y[TRAINED:]), sensor.replay(data.X[TRAINED:], data.y[TRAINED:])
+    assert_allclose(raw.estimate, prepared.estimate)
+    assert_array_equal(raw.status, prepared.status)
+    assert set(raw.status[~data.kept[TRAINED:]]) == {"Bad"}
+    assert sensor.step(data.X.iloc[TRAINED]).status == "Good"
+
+
+def test_a_result_outside_its_limits_is_rejected_by_every_way_in():
+    X, y = plant()
+    sensor, _ = fitted(X, y)
+    new, results = X[TRAINED + 1 :], y[TRAINED + 1 :]
+    without = sensor.replay(new, results.mask(results.index == results.first_valid_index()))
+    wrong = results.mask(results.index == results.first_valid_index(), -0.1)
+    listed = pd.DataFrame({"sampled": wrong.dropna().index, "value": wrong.dropna().to_numpy()})
+    for run in (sensor.replay(new, wrong), sensor.replay(new, results=listed)):
+        assert run.to_frame().equals(without.to_frame())
+    sensor.catch_up(new[:20])
+    before = sensor.state_.bias
+    assert sensor.add_result(10.2, new.index[5], sample_id="A").outcome != "rejected"
+    assert sensor.add_result(25.0, new.index[5], sample_id="A").outcome == "rejected"
+    assert sensor.state_.bias == before and sensor.results_.query("sample_id == 'A'").empty
+
+
+def test_rows_without_times_keep_their_conditions_and_limits():
+    X, y = plant()
+    table = X.assign(y=y).reset_index(drop=True)
+    sensor = SoftSensor(PLS(3), 10).fit(prepare(table[:TRAINED], targets="y", **RULES))
+    new = table[TRAINED:]
+    run = sensor.replay(new)
+    assert_array_equal(run.estimate["y"].isna(), (new["Pump"] == "OFF") | (new["F"] < 40))
+    assert run.reason[new["T1"] > 60].str.contains("T1 is missing").all()
+    stepped = as_table([sensor.step(row) for _, row in new.iterrows()], new.index)
+    assert_allclose(stepped[0], run.estimate["y"])
+    assert stepped[2].tolist() == run.reason.tolist()
+
+
+def test_quality_and_running_apply_to_a_raw_table():
+    X, y = plant()
+    sensor, _ = fitted(X, y, every="5min")
+    new = X[TRAINED + 1 : TRAINED + 31]
+    quality = pd.DataFrame({"T2": np.repeat(["Good", "Uncertain", "Bad"], 10)}, new.index)
+    run = sensor.replay(new, quality=quality, running=np.arange(30) >= 5)
+    assert run.status.tolist() == ["Bad", "Good", *["Uncertain"] * 4]
+    assert "Uncertain quality" in run.reason.iloc[2] and "Bad quality" in run.reason.iloc[4]
+
+
+def test_one_wrong_time_does_no_harm():
+    X, y = plant()
+    sensor, _ = fitted(X, y)
+    new = X[TRAINED + 1 : TRAINED + 20]
+    whole = sensor.replay(new)
+    for place, (time, row) in enumerate(new.iterrows()):
+        if place == 5:
+            sensor.step(row, time + pd.Timedelta("30D"))
+        assert sensor.step(row).estimate["y"] == pytest.approx(whole.estimate["y"][time])
+    with pytest.raises(InputError, match="does not come after"):
+        sensor.step(new.iloc[-1])
+
+
+def test_prepared_data_without_a_target_is_explained():
+    with pytest.raises(InputError, match="Name the targets"):
+        SoftSensor(PLS(3)).fit(prepare(plant()[0]))
