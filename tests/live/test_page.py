@@ -76,9 +76,12 @@ def test_a_result_is_entered_corrected_and_retracted_and_each_is_logged(browser,
     value = rig.truth(START + 2 * MINUTE)
     page = browser.change("result", id="A1", value="0", sampled="2024-10-27T00:02")
     assert "stored as A1: implausible" in page.text and 'class="result doubted"' in page.text
-    assert "stored as A1: used" in browser.change("result", id="A1", value=str(value)).text
+    assert "stored as A1: used" in browser.change("correct", id="A1", value=str(value)).text
     assert (rig.results()["A1"].sampled, rig.results()["A1"].value) == (START + 2 * MINUTE, value)
-    assert "Refused: &#39;1,5&#39; is not a number" in browser.change("result", id="A1", value="1,5").text
+    assert (
+        "Refused: &#39;1,5&#39; is not a number"
+        in browser.change("correct", id="A1", target="y", value="1,5").text
+    )
     assert "<circle" not in browser.change("retract", id="A1").text
     log = [(each.who, each.time, each.done) for each in rig.service.store.changes()]
     assert log == [("ada", rig.clock.true, done) for done in (True, False, True, True)]

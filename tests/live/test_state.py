@@ -10,6 +10,7 @@ from softsensor.historian.timestamps.microseconds import MINUTE
 from softsensor.live.state.lock import SecondCopyError
 from softsensor.live.state.store import StateError, Store
 
+from .old_state import carries_on_from_release_0_2, unpack
 from .rig import START, run_with_kills
 
 
@@ -58,8 +59,8 @@ def test_a_second_copy_is_refused(rig):
 
 def test_a_newer_format_is_refused_and_left_alone(rig):
     rig.start().minutes(1)
-    on_state(rig, "update softsensor_meta set value = '2' where key = 'format'")
-    with pytest.raises(InputError, match="has format 2"):
+    on_state(rig, "update softsensor_meta set value = '3' where key = 'format'")
+    with pytest.raises(InputError, match="has format 3"):
         rig.restart()
     assert len(on_state(rig, "select * from softsensor_estimates")) == 1
 
@@ -80,3 +81,14 @@ def test_a_damaged_snapshot_stops_its_sensor_alone_and_is_kept_until_someone_act
     rig.ask("mode", mode="Auto")
     assert rig.restart().minutes(1).status == "Good"
     assert [row.time for row in rig.rows()] == [START + i * MINUTE for i in (1, 2, 5)]
+
+
+def test_a_database_of_release_0_2_opens_with_its_whole_history(rig):
+    unpack(rig, "state.db")
+    carries_on_from_release_0_2(rig)
+
+
+def test_the_status_that_still_holds_outlives_the_retention_limit(rig):
+    rig.start(retention="10min").minutes(62)
+    assert on_state(rig, "select time, status from softsensor_statuses") == [(START + MINUTE, "Good")]
+    assert on_state(rig, "select min(time) from softsensor_outputs") == [(START + 51 * MINUTE,)]

@@ -5,16 +5,18 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from softsensor.core.display.text import number, printable
+from softsensor.core.display.text import printable
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, unknown
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
+from softsensor.live.clock import show_moment
 from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import AUTO, MANUAL, MODES, Block
+from softsensor.live.service.ledger import show_value
 from softsensor.live.service.model import Model
 from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.settings.sensors import check_model
-from softsensor.live.state.records import WAITING, Change
+from softsensor.live.state.records import WAITING, Change, Result
 
 log = logging.getLogger(__name__)
 
@@ -60,21 +62,37 @@ def make(request: Request) -> None:
 
 
 def _result(request: Request) -> str:
-    arguments, block = request.change.arguments, request.block
-    if arguments.get("sampled") is None and not arguments.get("id"):
+    """Enter a result, or correct the one with its id. Only the action "correct" changes a sample's time."""
+    change, ledger, target = request.change, request.block.ledger, request.target()
+    sampled, value = change.arguments.get("sampled"), _finite(change.arguments["value"])
+    given_id = as_id(change.arguments.get("id") or "") or None
+    if sampled is None and given_id is None:
         raise InputError("Say when the sample was drawn, or give the id of the result to correct.")
-    sample_id = as_id(arguments.get("id") or f"H{request.change.id}")
-    value = _finite(arguments["value"])
-    result = block.ledger.enter(request.target(), sample_id, arguments.get("sampled"), value, request.now)
+    if twin := ledger.twin(target, given_id, sampled, value):
+        return f"{target} = {show_value(value)} is stored already, as {twin.sample_id}."
+    sample_id, was = given_id or f"H{change.id}", ""
+    if known := ledger.results.get((target, sample_id)):
+        was = f" It was {_describe(known, request)}."
+        is_another = given_id is None or (known.stands and sampled not in (None, known.sampled))
+        if is_another and change.action != "correct":
+            raise InputError(
+                f"The id {sample_id} belongs to another sample: {_describe(known, request)}. Give this one "
+                "an id of its own, or retract the other first."
+            )
+    result = ledger.enter(target, sample_id, sampled, value, request.now)
     _settle(request)
     outcome = "waiting for its row" if result.outcome == WAITING else result.outcome
-    return f"{result.target} = {value:g} is stored as {sample_id}: {outcome}."
+    return f"{target} = {show_value(value)} is stored as {sample_id}: {outcome}.{was}"
 
 
 def _retract(request: Request) -> str:
     result = request.block.ledger.retract(request.target(), as_id(request.change.arguments["id"]))
     _settle(request)
-    return f"{result.sample_id}: {result.note}"
+    return f"{result.sample_id}: {result.note} It was {_describe(result, request)}."
+
+
+def _describe(result: Result, request: Request) -> str:
+    return f"{show_value(result.value)}, sampled {show_moment(result.sampled, request.settings.zone)}"
 
 
 def _settle(request: Request) -> None:
@@ -87,9 +105,13 @@ def _mode(request: Request) -> str:
     block, mode = request.block, request.change.arguments["mode"]
     if mode not in MODES:
         raise InputError(unknown(mode, MODES, "mode"))
+    if mode != MANUAL and request.change.arguments.get("values"):
+        raise InputError(
+            f"A value can only be set in Manual. Choose that, or leave the value out for {mode}."
+        )
     manual = _manual_values(request) if mode == MANUAL else {}
     block.controls.mode, block.controls.manual, block.damage, block.needs_snapshot = mode, manual, "", True
-    values = "".join(f", {target} = {number(value)}" for target, value in manual.items())
+    values = "".join(f", {target} = {value:.6g}" for target, value in manual.items())
     return f"The mode is {mode}{values}."
 
 
@@ -182,6 +204,7 @@ def _pace(request: Request) -> str:
 
 _ACTIONS: dict[str, Callable[[Request], str]] = {
     "result": _result,
+    "correct": _result,
     "retract": _retract,
     "mode": _mode,
     "bias update": _bias_update,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from softsensor.historian.timestamps.microseconds import HOUR
 from softsensor.live.clock import SystemClock
+from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import Block, Controls
 from softsensor.live.service.changes import USUAL_RAMP
 from softsensor.live.service.jobs import Job, in_thread
@@ -14,7 +15,8 @@ from softsensor.live.service.model import Model, fingerprint
 from softsensor.live.service.status import Status
 from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.settings.sensors import check_model
-from softsensor.live.state.records import Batch, Change
+from softsensor.live.state.recorder import Recorder
+from softsensor.live.state.records import Batch, Change, Result
 from softsensor.live.state.store import StateError, Store
 
 log = logging.getLogger(__name__)
@@ -23,6 +25,9 @@ log = logging.getLogger(__name__)
 JOURNAL_LENGTH = 500
 _LAST_COMMIT_SECONDS = 10
 _SILENT = "The state database does not answer."
+
+# A change that waits, and the stored results that it names.
+_Asked = tuple[Change, list[Result]]
 
 
 class Keeper:
@@ -36,7 +41,8 @@ class Keeper:
         self.store = Store(settings.state)
         self.blocks: dict[str, Block] = {}
         self._settings, self._clock, self._make = settings, clock, make
-        self._job: Job[list[Change]] = Job()
+        self._job: Job[list[_Asked]] = Job()
+        self._recorder = Recorder(settings.scan)
         self._answered: list[Change] = []
         self._unstored: Batch | None = None
         self._failure = ""
@@ -48,7 +54,10 @@ class Keeper:
         self.blocks |= {
             name: _open_block(name, self._settings, self.store, now) for name in self._settings.sensors
         }
-        return Status.loads(stored) if (stored := self.store.status()) else None
+        if not (stored := self.store.status()):
+            return None
+        self._recorder.resume(before := Status.loads(stored), now)
+        return before
 
     def problem(self, allowed: int) -> str:
         """Say why nothing is being stored, if a commit has failed or has taken longer than ``allowed``."""
@@ -58,6 +67,7 @@ class Keeper:
 
     async def keep(self, status: Status, agreed_time: int | None, patience: float) -> None:
         """Store a cycle. What is old is deleted only by a time that the plant's clock agrees with."""
+        self._record(status)
         await self._answer(patience)
         if self._job.task is None:
             self._started = self._clock.elapsed()
@@ -68,6 +78,7 @@ class Keeper:
                 block.shed()
 
     async def finish(self, status: Status) -> None:
+        self._record(status)
         try:
             async with asyncio.timeout(_LAST_COMMIT_SECONDS):
                 if self._job.task:
@@ -80,12 +91,24 @@ class Keeper:
         if self._failure:
             log.warning("%s The next start fills the rest from history.", self._failure)
 
+    def _record(self, status: Status) -> None:
+        every = {name: block.models[0].every for name, block in self.blocks.items()}
+        self._recorder.note(status, every, status.expires - self._clock.now())
+
+    def _requests(self) -> list[_Asked]:
+        return [
+            (change, self.store.sample(change.sensor, as_id(change.arguments.get("id") or "")))
+            for change in self.store.requests()
+        ]
+
     async def _answer(self, patience: float) -> None:
-        for change in await self._job.answer(patience) or ():
+        for change, named in await self._job.answer(patience) or ():
+            if change.sensor in self.blocks:
+                self.blocks[change.sensor].ledger.recall(named)
             self._make(change)
             self._answered.append(change)
 
-    async def _commit(self, status: Status, agreed_time: int | None) -> list[Change]:
+    async def _commit(self, status: Status, agreed_time: int | None) -> list[_Asked]:
         """Store the batch that failed, or else a new one, and return the changes that wait."""
         self._unstored = self._unstored or self._collect(status)
         try:
@@ -93,13 +116,14 @@ class Keeper:
             self._unstored, self._failure = None, ""
             if agreed_time is not None and self._clock.elapsed() >= self._next_pruning:
                 await self._prune(agreed_time)
-            return [] if self._answered else await in_thread(self.store.requests)
+            return [] if self._answered else await in_thread(self._requests)
         except StateError as error:
             self._failure = str(error)
             return []
 
     def _collect(self, status: Status) -> Batch:
         batch, self._answered = Batch(changes=self._answered, status=status.dumps()), []
+        self._recorder.collect(batch)
         # Snapshots are slow, so each cycle takes only as many as will keep up.
         due = [block for block in self.blocks.values() if block.journal_length >= JOURNAL_LENGTH]
         due = sorted(due, key=lambda block: -block.journal_length)[: 1 + len(self.blocks) // JOURNAL_LENGTH]

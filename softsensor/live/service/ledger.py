@@ -18,6 +18,11 @@ def memory(settings: SensorSettings) -> int:
     return settings.max_age + 2 * MARGIN
 
 
+def show_value(value: float | None) -> str:
+    """Write a result with all the digits that it was given."""
+    return "no number" if value is None else f"{value:.12g}"
+
+
 class Ledger:
     """``unsettled`` holds each result that some model has yet to hear of, and ``changed`` those to store."""
 
@@ -49,9 +54,27 @@ class Ledger:
             self.unsettled.pop(result.key, None)
 
     def forget(self, now: int) -> None:
+        """Leave the old results to the database, except those whose retraction a model has yet to hear of."""
         oldest = now - memory(self.settings)
-        self.results = {key: result for key, result in self.results.items() if result.sampled >= oldest}
+        self.results = {
+            key: result
+            for key, result in self.results.items()
+            if result.sampled >= oldest or (result.pending and not result.stands)
+        }
         self.unsettled = {key: result for key, result in self.unsettled.items() if key in self.results}
+
+    def recall(self, results: Iterable[Result]) -> None:
+        """Take stored results back into memory, because someone has named them."""
+        for result in results:
+            self.results.setdefault(result.key, result)
+
+    def twin(self, target: str, sample_id: str | None, sampled: int | None, value: float) -> Result | None:
+        """Return the result that says the same already, as after a double click."""
+        for result in self.results.values():
+            same_sample = sample_id in (None, result.sample_id) and sampled in (None, result.sampled)
+            if same_sample and result.stands and (result.target, result.value) == (target, value):
+                return result
+        return None
 
     def enter(self, target: str, sample_id: str, sampled: int | None, value: float, now: int) -> Result:
         """Take a result, or a correction, that was typed in. One outside the limits changes nothing."""
@@ -65,12 +88,13 @@ class Ledger:
         if problem := self._outside_limits(target, sampled, value, now):
             raise InputError(problem)
         result = known or Result(self.settings.name, target, sample_id, sampled, value, now, BY_HAND)
+        note = f"Corrected by hand from {show_value(known.value)}." if known else ""
         result.sampled, result.value = sampled, value
-        return self._set(result, WAITING, "Corrected by hand." if known else "")
+        return self._set(result, WAITING, note)
 
     def retract(self, target: str, sample_id: str) -> Result:
         if (result := self.results.get((target, sample_id))) is None:
-            raise InputError(f"There is no recent result {sample_id!r} of {target}. Check its id.")
+            raise InputError(f"There is no result {sample_id!r} of {target}. Check its id.")
         return self._set(result, RETRACTED, "Retracted by hand.")
 
     def compare(self, rows: Mapping[str, Sequence[LabRow]], since: int, now: int) -> None:
@@ -99,9 +123,11 @@ class Ledger:
         result = known or Result(
             self.settings.name, target, row.sample_id, sampled, row.value, arrived, source
         )
+        changed = known and known.value != row.value
+        note = f"The laboratory changed it from {show_value(result.value)}." if changed else ""
         result.sampled, result.value, result.source, result.reported = sampled, row.value, source, reported
         problem = row.problem or self._outside_limits(target, sampled, row.value, now)
-        self._set(result, REFUSED if problem else WAITING, problem)
+        self._set(result, REFUSED if problem else WAITING, problem or note)
 
     def _set(self, result: Result, outcome: str, note: str) -> Result:
         result.outcome, result.note = outcome, note

@@ -2,7 +2,8 @@
 
 import sqlalchemy as sa
 
-FORMAT = 1
+# Format 2 added the tables of outputs and statuses, so claiming an older database only has to make them.
+FORMAT = 2
 
 metadata = sa.MetaData()
 _Moment = sa.BigInteger
@@ -41,6 +42,29 @@ estimates = sa.Table(
     sa.Column("status", sa.Text, nullable=False),
     sa.Column("reason", sa.Text, nullable=False),
     sa.Index("ix_softsensor_estimates_sensor", "sensor", "target", "time"),
+)
+# The values that went to the plant, or would have with --write.
+outputs = sa.Table(
+    "softsensor_outputs",
+    metadata,
+    sa.Column("sensor", sa.Text, nullable=False),
+    sa.Column("target", sa.Text, nullable=False),
+    sa.Column("time", _Moment, nullable=False, index=True),
+    sa.Column("value", sa.Double, nullable=False),
+    sa.Column("status", sa.Text, nullable=False),
+    sa.Index("ix_softsensor_outputs_sensor", "sensor", "target", "time"),
+)
+# The status that went with them. Each row holds until the sensor's next.
+statuses = sa.Table(
+    "softsensor_statuses",
+    metadata,
+    sa.Column("id", _Serial, primary_key=True),
+    sa.Column("sensor", sa.Text, nullable=False),
+    sa.Column("time", _Moment, nullable=False),
+    *(sa.Column(name, sa.Text, nullable=False) for name in ("status", "reason")),
+    sa.Column("written", sa.Boolean, nullable=False),
+    sa.Column("by_hand", sa.JSON, nullable=False),
+    sa.Index("ix_softsensor_statuses_sensor", "sensor", "time"),
 )
 results = sa.Table(
     "softsensor_results",

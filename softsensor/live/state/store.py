@@ -15,8 +15,19 @@ from softsensor.core.errors import InputError
 from softsensor.live.connectors.sql import describe_failure, make_engine, parse_url
 from softsensor.live.settings.values import Secret
 from softsensor.live.state.lock import AdvisoryLock, FileLock, SecondCopyError
-from softsensor.live.state.records import Batch, Change, Result
-from softsensor.live.state.schema import FORMAT, audit, estimates, journal, meta, metadata, results, snapshots
+from softsensor.live.state.records import RETRACTED, Batch, Change, Result
+from softsensor.live.state.schema import (
+    FORMAT,
+    audit,
+    estimates,
+    journal,
+    meta,
+    metadata,
+    outputs,
+    results,
+    snapshots,
+    statuses,
+)
 
 _BUSY_MILLISECONDS = 10_000
 
@@ -25,7 +36,7 @@ class StateError(OSError):
     """The state database cannot be read or written just now."""
 
 
-class Saved(NamedTuple):
+class StoredSensor(NamedTuple):
     """A sensor's snapshot and the events since, as they are stored."""
 
     snapshot: bytes
@@ -64,13 +75,14 @@ class Store:
             raise self._never_run()
 
     def claim(self) -> None:
-        """Become the one service on this state, making its tables if it is new."""
+        """Become the one service on this state, making the tables that it lacks."""
         with self._guarded(), self._lock.transaction() as connection:
             metadata.create_all(connection)
             stored = dict(connection.execute(sa.select(meta.c.key, meta.c.value)).all())
             first = {"format": str(FORMAT), "commit": "", "status": ""}
             for key in first.keys() - stored.keys():
                 connection.execute(meta.insert().values(key=key, value=first[key]))
+            connection.execute(meta.update().where(meta.c.key == "format").values(value=str(FORMAT)))
             self._mark = stored.get("commit", "")
 
     def close(self) -> None:
@@ -93,38 +105,51 @@ class Store:
     def prune(self, before: int, results_before: int) -> None:
         """Delete what is older than the retention limit."""
         with self._guarded(), self._engine.begin() as connection:
-            connection.execute(estimates.delete().where(estimates.c.time < before))
+            for table in (estimates, outputs):
+                connection.execute(table.delete().where(table.c.time < before))
+            # Each sensor's last status before the limit still holds after it.
+            old = statuses.alias()
+            holding = sa.select(sa.func.max(old.c.id)).where(old.c.time < before).group_by(old.c.sensor)
+            connection.execute(
+                statuses.delete().where(statuses.c.time < before, statuses.c.id.not_in(holding))
+            )
             connection.execute(results.delete().where(results.c.sampled < results_before))
             connection.execute(audit.delete().where(audit.c.time < before, audit.c.done.is_not(None)))
 
-    def saved(self, sensor: str) -> Saved | None:
+    def saved(self, sensor: str) -> StoredSensor | None:
         """Return a sensor's snapshot and the events since, if it has run before."""
-        found = self._rows(sa.select(snapshots.c.content).where(snapshots.c.sensor == sensor))
+        found = self.rows(sa.select(snapshots.c.content).where(snapshots.c.sensor == sensor))
         if not found:
             return None
-        events = self._rows(
+        events = self.rows(
             sa.select(journal.c.event).where(journal.c.sensor == sensor).order_by(journal.c.number)
         )
-        return Saved(found[0].content, [row.event for row in events])
+        return StoredSensor(found[0].content, [row.event for row in events])
 
     def results(self, sensor: str, since: int) -> list[Result]:
-        """Return a sensor's results that were sampled from ``since`` on, in order of sampling."""
-        query = results.select().where(results.c.sensor == sensor, results.c.sampled >= since)
+        """Return a sensor's results from ``since`` on, and older ones whose retraction waits; by sampling."""
+        waits = (results.c.outcome == RETRACTED) & (sa.cast(results.c.pending, sa.Text) != "[]")
+        query = results.select().where(results.c.sensor == sensor, (results.c.sampled >= since) | waits)
         return [
             Result(**row._asdict())
-            for row in self._rows(query.order_by(results.c.sampled, results.c.sample_id))
+            for row in self.rows(query.order_by(results.c.sampled, results.c.sample_id))
         ]
+
+    def sample(self, sensor: str, sample_id: str) -> list[Result]:
+        """Return the results with one id, however old they are."""
+        query = results.select().where(results.c.sensor == sensor, results.c.sample_id == sample_id)
+        return [Result(**row._asdict()) for row in self.rows(query)]
 
     def estimates(self, sensor: str, target: str, start: int, end: int) -> Sequence[sa.Row[Any]]:
         column = estimates.c
         query = estimates.select().where(
             column.sensor == sensor, column.target == target, column.time.between(start, end)
         )
-        return self._rows(query.order_by(column.time))
+        return self.rows(query.order_by(column.time))
 
     def status(self) -> str:
         """Return what the service said of itself in its last cycle."""
-        return str(self._rows(sa.select(meta.c.value).where(meta.c.key == "status"))[0].value)
+        return str(self.rows(sa.select(meta.c.value).where(meta.c.key == "status"))[0].value)
 
     def submit(self, change: Change) -> int:
         """Add a change to the audit log, and return its number. The service acts on it unless it is done."""
@@ -136,7 +161,7 @@ class Store:
     def requests(self) -> list[Change]:
         """Return the changes that wait for the service, oldest first."""
         query = audit.select().where(audit.c.done.is_(None)).order_by(audit.c.id)
-        return [Change(**row._asdict()) for row in self._rows(query)]
+        return [Change(**row._asdict()) for row in self.rows(query)]
 
     def changes(
         self,
@@ -154,9 +179,9 @@ class Store:
             query = query.where(audit.c.id == number)
         if before is not None:
             query = query.where(audit.c.id < before)
-        return [Change(**row._asdict()) for row in self._rows(query.order_by(audit.c.id.desc()).limit(most))]
+        return [Change(**row._asdict()) for row in self.rows(query.order_by(audit.c.id.desc()).limit(most))]
 
-    def _rows(self, query: sa.Select[Any]) -> Sequence[sa.Row[Any]]:
+    def rows(self, query: sa.Select[Any]) -> Sequence[sa.Row[Any]]:
         with self._guarded(), self._engine.connect() as connection:
             return connection.execute(query).all()
 
@@ -164,10 +189,10 @@ class Store:
         with self._guarded():
             if not sa.inspect(self._engine).has_table(meta.name):
                 return False
-        found = self._rows(sa.select(meta.c.value).where(meta.c.key == "format"))
-        if found and found[0].value != str(FORMAT):
+        found = self.rows(sa.select(meta.c.value).where(meta.c.key == "format"))
+        if found and found[0].value not in map(str, range(1, FORMAT + 1)):
             raise InputError(
-                f"state: The database has format {found[0].value}, and this release reads format {FORMAT}. "
+                f"state: The database has format {found[0].value}, and this release reads up to {FORMAT}. "
                 "Upgrade softsensor; the database was left as it is."
             )
         return bool(found)
@@ -205,8 +230,9 @@ def _write(connection: sa.Connection, batch: Batch) -> None:
         connection.execute(
             snapshots.insert().values(sensor=sensor, content=zlib.compress(content.encode(), 1))
         )
-    if batch.estimates:
-        connection.execute(estimates.insert(), batch.estimates)
+    for table, added in ((estimates, batch.estimates), (outputs, batch.outputs), (statuses, batch.statuses)):
+        if added:
+            connection.execute(table.insert(), added)
     if rows := batch.results:
         same = [column == sa.bindparam(column.name) for column in results.primary_key]
         keys = [{column.name: row[column.name] for column in results.primary_key} for row in rows]

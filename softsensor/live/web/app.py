@@ -6,7 +6,8 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
+from typing import Any
 
 import uvicorn
 from starlette.applications import Starlette
@@ -16,13 +17,14 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
 from softsensor.core.errors import InputError
 from softsensor.live.service.cycle import Service
 from softsensor.live.settings.schema import WebSettings
 from softsensor.live.state.store import StateError
 from softsensor.live.web.pages import Pages, Panel
-from softsensor.live.web.security import HEADERS, is_our_name
+from softsensor.live.web.security import HEADERS, PROXIED, is_our_name, is_proxy
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,8 @@ def make_app(service: Service, settings: WebSettings, panel: Panel | None = None
     routes = [
         Route("/", pages.overview),
         Route("/sensor", pages.sensor),
+        Route("/results", pages.results),
+        Route("/result", pages.result),
         Route("/audit", pages.audit),
         Route("/health", pages.health),
         Route("/metrics", pages.metrics),
@@ -47,6 +51,9 @@ def make_app(service: Service, settings: WebSettings, panel: Panel | None = None
     inner = Starlette(
         routes=routes, exception_handlers=dict.fromkeys([HTTPException, StateError], pages.refusal)
     )
+    # A trusted proxy says who its client is and whether that uses HTTPS.
+    networks = [str(ip_network(proxy)) for proxy in settings.trusted_proxies]
+    forwarded: Any = ProxyHeadersMiddleware(inner, networks)  # type: ignore[arg-type]
     stranger = PlainTextResponse("The service does not go by this host name. Add it to web.names.", 400)
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
@@ -56,7 +63,8 @@ def make_app(service: Service, settings: WebSettings, panel: Panel | None = None
             await send(message)
 
         ours = is_our_name(Headers(scope=scope).get("host", "localhost"), settings)
-        await (inner if ours else stranger)(scope, receive, with_headers)
+        scope[PROXIED] = is_proxy(scope.get("client"), settings)
+        await (forwarded if ours else stranger)(scope, receive, with_headers)
 
     return app
 

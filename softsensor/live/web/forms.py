@@ -9,7 +9,7 @@ from softsensor.live.clock import read_moment
 from softsensor.live.connectors.sql import to_number
 
 # Loading a model is left to the command line, since it names a file on the service's machine.
-ACTIONS = ("result", "retract", "mode", "bias update", "take over", "roll back", "drop")
+ACTIONS = ("result", "correct", "retract", "mode", "bias update", "take over", "roll back", "drop")
 
 
 def read_arguments(form: Mapping[str, str], targets: Sequence[str], zone: tzinfo | None) -> dict[str, Any]:
@@ -18,8 +18,12 @@ def read_arguments(form: Mapping[str, str], targets: Sequence[str], zone: tzinfo
     named = {"target": form.get("target"), "id": form.get("id", "").strip()}
     if action == "retract":
         return named
-    if action == "result":
-        sampled = read_moment(form["sampled"], zone) if "sampled" in form else None
+    if action in ("result", "correct"):
+        if action == "result" and "sampled" not in form:
+            raise InputError("Say when the sample was drawn.")
+        # A time that was left as it stood keeps its fractions, and its side of a change from summer time.
+        is_new = form.get("sampled") not in (None, form.get("was_sampled"))
+        sampled = read_moment(form["sampled"], zone) if is_new else None
         return {**named, "value": _number(form.get("value", "")), "sampled": sampled}
     if action == "mode":
         fields = {target: form.get(f"value{place}") for place, target in enumerate(targets)}

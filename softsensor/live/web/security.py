@@ -4,6 +4,7 @@ import asyncio
 import hmac
 import ipaddress
 import logging
+import re
 import secrets
 import socket
 import time
@@ -21,6 +22,8 @@ from softsensor.live.settings.values import Secret
 
 log = logging.getLogger(__name__)
 
+# The key of a request's scope that says whether it came through a trusted proxy.
+PROXIED = "softsensor.proxied"
 LARGEST_FORM = 16_384
 _FORM_SECONDS = 10
 # A login lasts for a shift.
@@ -80,7 +83,7 @@ class Logins:
 
     def require(self, cookie: str, form: Mapping[str, str]) -> Login:
         if (login := self.find(cookie)) is None:
-            raise HTTPException(401, "Log in to change anything.")
+            raise HTTPException(401, "Nothing was changed. Log in, and try again.")
         if not _same(form.get("token", ""), login.token):
             raise HTTPException(403, "This form is out of date, or is not ours. Load the page again.")
         return login
@@ -96,12 +99,26 @@ def is_our_name(host: str, settings: WebSettings) -> bool:
     return True
 
 
+def is_proxy(client: tuple[str, int] | None, settings: WebSettings) -> bool:
+    networks = map(ipaddress.ip_network, settings.trusted_proxies)
+    return client is not None and any(ipaddress.ip_address(client[0]) in network for network in networks)
+
+
+def _is_our_origin(origin: str, request: Request) -> bool:
+    given, host = origin.partition("://")[2], request.headers.get("host")
+    # nginx's usual `Host $host` leaves out the port on which the proxy itself listens.
+    return given == host or (request.scope[PROXIED] and re.sub(r":\d+$", "", given) == host)
+
+
 async def read_form(request: Request) -> dict[str, str]:
     """Return the fields of a small form that was sent from our own page."""
     origin, site = request.headers.get("origin"), request.headers.get("sec-fetch-site")
-    foreign_origin = origin is not None and origin.partition("://")[2] != request.headers.get("host")
+    foreign_origin = origin is not None and not _is_our_origin(origin, request)
     if foreign_origin or site in ("cross-site", "same-site"):
-        raise HTTPException(403, "Forms from another site are refused.")
+        raise HTTPException(
+            403,
+            "Forms from another site are refused. If you use a proxy, name it in web.trusted_proxies.",
+        )
     body = b""
     try:
         async with asyncio.timeout(_FORM_SECONDS):

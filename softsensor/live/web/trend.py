@@ -1,124 +1,134 @@
-"""The geometry of a trend, which a template draws as SVG."""
+"""The geometry of a trend, which a template draws as SVG.
+
+Places across are in per cent of the width and places down in pixels, so that the lettering keeps its size
+on any screen.
+"""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
-from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE
-from softsensor.live.clock import show_moment, to_datetime
+import pandas as pd
+
+from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECOND
+from softsensor.live.clock import show_moment, to_datetime, to_moment
 from softsensor.live.service.signals import SEVERITY
+from softsensor.live.state.history import History, Period, Span, Stretch
 from softsensor.live.state.records import Result
 from softsensor.online.results import BAD, IMPLAUSIBLE
 
-WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 960, 290, 68, 948, 10, 248
-_COLUMNS = (RIGHT - LEFT) // 2
-_TIME_STEPS = (10 * MINUTE, 30 * MINUTE, HOUR, 3 * HOUR, 6 * HOUR, DAY, 7 * DAY)
+HEIGHT, TOP, BOTTOM = 290, 10, 248
+_COLUMNS = 440
+_TIME_STEPS = [10 * SECOND, 30 * SECOND] + [MINUTE * count for count in (1, 2, 5, 10, 30)]
+_TIME_STEPS += [HOUR * count for count in (1, 3, 6, 12)] + [
+    DAY * count for count in (1, 2, 7, 14, 28, 91, 728)
+]
 _MOST_TICKS = 8
 
 
-class Point(NamedTuple):
-    """The rows that share one column of the picture: their mean, their widest limits, their worst status."""
+class Records(NamedTuple):
+    """What is stored of one target in a period. The spans of a line lie at most ``step`` apart."""
 
-    first: int
-    last: int
-    estimate: float | None
-    lower: float
-    upper: float
-    status: str
-    reason: str
+    estimates: list[Span]
+    standby: list[Span]
+    outputs: list[Span]
+    results: list[Result]
+    step: int
+
+    @classmethod
+    def read(cls, history: History, sensor: str, target: str, period: Period, step: int) -> "Records":
+        width = max((period.end - period.start) // _COLUMNS, 1)
+        own, standby = (history.estimates(sensor, target, period, width, kind) for kind in (False, True))
+        outputs = history.outputs(sensor, target, period, width)
+        return cls(own, standby, outputs, history.results(sensor, target, period=period), step)
 
 
 @dataclass
 class Trend:
-    """Paths, ticks as (place, label), stretches of status as (x, width, status, reason), and results."""
+    """Paths, ticks as (place, label), the strip as (place, width, stretch), and the results."""
 
     band: str
     line: str
     standby: str
+    sent: str
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
-    stretches: list[tuple[float, float, str, str]]
+    strip: list[tuple[float, float, Stretch]]
     results: list[tuple[float, float, bool, str]]
 
 
-def draw(
-    rows: Sequence[Any], results: Sequence[Result], start: int, end: int, every: int, zone: tzinfo | None
-) -> Trend:
-    """Lay out the stored ``rows`` of one target, which lie ``every`` apart, and its results."""
-    width = max(every, (end - start) // _COLUMNS)
-    points, standby = (_points([row for row in rows if row.standby == kind], width) for kind in (False, True))
-    shown = [(r, r.value) for r in results if r.value is not None and r.stands and start <= r.sampled <= end]
-    levels = [level for p in (*points, *standby) if p.estimate is not None for level in (p.lower, p.upper)]
+def draw(records: Records, stretches: Sequence[Stretch], period: Period, zone: tzinfo) -> Trend:
+    """Lay out one target's records, and the sensor's stretches of status."""
+    start, end = period
+    own, standby = (_runs(spans, records.step) for spans in (records.estimates, records.standby))
+    stops = [stretch.start for stretch in stretches if stretch.status == BAD and stretch.written is not None]
+    sent = _runs(records.outputs, 2 * records.step, stops)
+    shown = [(r, r.value) for r in records.results if r.value is not None and r.stands]
+    levels = [level for run in (*own, *standby, *sent) for span in run for level in (span.low, span.high)]
     ticks = _round_levels([*levels, *(value for result, value in shown if result.outcome != IMPLAUSIBLE)])
 
     def x(time: float) -> float:
-        return round(LEFT + (RIGHT - LEFT) * min((time - start) / (end - start), 1), 1)
+        return round(100 * min(max((time - start) / (end - start), 0), 1), 2)
 
     def y(level: float) -> float:
         share = (level - ticks[0]) / (ticks[-1] - ticks[0])
         return round(BOTTOM - (BOTTOM - TOP) * min(max(share, 0), 1), 1)
 
-    def path(run: Sequence[Point], part: str) -> str:
-        return " ".join(f"{x((point.first + point.last) / 2)},{y(getattr(point, part))}" for point in run)
+    def path(run: Sequence[Span], *parts: str) -> str:
+        points = (f"{x((s.first + s.last) / 2)},{y(getattr(s, part))}" for s in run for part in parts)
+        return " ".join(dict.fromkeys(points))
 
-    runs, standby_runs = (
-        [run for run in _runs(each, every) if run[0].estimate is not None] for each in (points, standby)
-    )
     return Trend(
-        band=" ".join(f"M{path(run, 'upper')} {path(run[::-1], 'lower')}Z" for run in runs),
-        line=" ".join(f"M{path(run, 'estimate')}h0" for run in runs),
-        standby=" ".join(f"M{path(run, 'estimate')}h0" for run in standby_runs),
+        band=" ".join(f"M{path(run, 'high')} {path(run[::-1], 'low')}Z" for run in own),
+        line=" ".join(f"M{path(run, 'mean')}h0" for run in own),
+        standby=" ".join(f"M{path(run, 'mean')}h0" for run in standby),
+        sent=" ".join(f"M{path(run, 'low', 'high')}h0" for run in sent),
         x_ticks=[(x(time), label) for time, label in _round_times(start, end, zone)],
         y_ticks=[(y(level), f"{level:.10g}") for level in ticks],
-        stretches=[
-            (x(first), max(round(x(last + every) - x(first), 1), 1), status, reason)
-            for run in _runs(points, every)
-            for first, last, status, reason in _stretches(run)
+        strip=[
+            (x(each.start), max(round(x(each.end) - x(each.start), 2), 100 / _COLUMNS), each)
+            for each in _strip(stretches, (end - start) // _COLUMNS + 1)
         ],
         results=[
             (
                 x(r.sampled),
                 y(value),
                 r.outcome == IMPLAUSIBLE,
-                f"{value:g} at {show_moment(r.sampled, zone)}: {r.outcome}",
+                f"{r.sample_id}: {value:g} at {show_moment(r.sampled, zone)}, {r.outcome}",
             )
             for r, value in shown
         ],
     )
 
 
-def _points(rows: Sequence[Any], width: int) -> list[Point]:
-    points = []
-    for _, group in groupby(rows, lambda row: row.time // width):
-        some = list(group)
-        worst, usable = max(some, key=lambda row: SEVERITY[row.status]), [r for r in some if r.status != BAD]
-        estimate = sum(row.estimate for row in usable) / len(usable) if usable else None
-        lower, upper = min((r.lower for r in usable), default=0), max((r.upper for r in usable), default=0)
-        points.append(Point(some[0].time, some[-1].time, estimate, lower, upper, worst.status, worst.reason))
-    return points
-
-
-def _runs(points: Sequence[Point], every: int) -> list[list[Point]]:
-    """Split where rows are missing, and where estimates stop or start."""
-    runs: list[list[Point]] = []
-    for point in points:
-        last = runs[-1][-1] if runs else None
-        if (
-            last is None
-            or point.first - last.last > every
-            or (last.estimate is None) != (point.estimate is None)
-        ):
-            runs.append([])
-        runs[-1].append(point)
+def _runs(spans: Sequence[Span], step: int, stops: Sequence[int] = ()) -> list[list[Span]]:
+    """Split where values are missing, and at the times ``stops``."""
+    runs: list[list[Span]] = []
+    last = None
+    for span in spans:
+        if span.mean is not None:
+            if (
+                last is None
+                or last.mean is None
+                or span.first - last.last > step
+                or bisect_left(stops, span.first) > bisect_left(stops, last.last)
+            ):
+                runs.append([])
+            runs[-1].append(span)
+        last = span
     return runs
 
 
-def _stretches(run: Sequence[Point]) -> list[tuple[int, int, str, str]]:
-    groups = (list(group) for _, group in groupby(run, lambda point: point.status))
-    return [(group[0].first, group[-1].last, group[0].status, group[0].reason) for group in groups]
+def _strip(stretches: Sequence[Stretch], width: int) -> list[Stretch]:
+    """Return the stretches to paint, the worst last, so that however brief it is nothing covers it.
+
+    Of those with one status that start and end in the same columns, one is enough.
+    """
+    distinct = {(s.status, s.start // width, s.end // width): s for s in stretches}
+    return sorted(distinct.values(), key=lambda stretch: SEVERITY[stretch.status])
 
 
 def _round_levels(levels: Sequence[float]) -> list[float]:
@@ -130,12 +140,16 @@ def _round_levels(levels: Sequence[float]) -> list[float]:
     return [count * step for count in range(first, max(math.ceil(high / step), first + 1) + 1)]
 
 
-def _round_times(start: int, end: int, zone: tzinfo | None) -> list[tuple[int, str]]:
+def _round_times(start: int, end: int, zone: tzinfo) -> list[tuple[int, str]]:
+    """Return round times of the plant's own clock, which summer time may shift within the period."""
     step = next((step for step in _TIME_STEPS if end - start <= _MOST_TICKS * step), _TIME_STEPS[-1])
-    local = to_datetime(end, zone).utcoffset()
-    offset = round(local.total_seconds() * 1e6) if local else 0
-    times = [(time, to_datetime(time, zone)) for time in range(start + -(start + offset) % step, end, step)]
-    return [
-        (time, f"{when:%d %b}" if step >= DAY or not (when.hour or when.minute) else f"{when:%H:%M}")
-        for time, when in times
-    ]
+    first, last = (pd.Timestamp(to_datetime(time, zone)).tz_localize(None) for time in (start, end))
+    spacing, hour = pd.Timedelta(microseconds=step), pd.Timedelta(hours=1)
+    ticks = {}
+    for wall in pd.date_range((first - hour).floor(spacing), last + hour, freq=spacing).to_pydatetime():
+        for fold in (0, 1):
+            time = to_moment(wall.replace(tzinfo=zone, fold=fold))
+            if start <= time <= end and to_datetime(time, zone).replace(tzinfo=None) == wall:
+                clock = f"{wall:%H:%M:%S}" if step < MINUTE else f"{wall:%H:%M}"
+                ticks[time] = clock if wall.hour or wall.minute or wall.second else f"{wall:%d %b}"
+    return sorted(ticks.items())
