@@ -58,6 +58,7 @@ nav:
       - guides/running-a-sensor.md
       - guides/scheduled-runs.md
       - guides/running-live.md
+      - guides/live-page.md
       - guides/exporting.md
   - Close a loop on it:
       - guides/your-own-plant.md

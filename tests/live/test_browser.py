@@ -165,6 +165,7 @@ def test_a_narrow_screen_shows_everything_and_no_good_without_contact(page, rig)
             assert await page.evaluate(rightmost) <= 390
             assert await page.evaluate("document.documentElement.scrollWidth") <= 390
             await page.get_by_role("link", name=name, exact=True).click()
+            await page.wait_for_load_state()
         await page.locator("#switches").scroll_into_view_if_needed()
         await expect(page.locator("#heading .badge")).to_have_text("Good")
         await page.stop()
