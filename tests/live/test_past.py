@@ -5,12 +5,15 @@ import re
 from itertools import pairwise
 
 import pytest
+from sklearn.linear_model import Ridge
 
+from softsensor import SoftSensor
+from softsensor.historian import prepare
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECOND
 from softsensor.live.state.history import History
 from softsensor.live.state.store import StateError
 
-from .rig import START
+from .rig import START, TRAINING, X, Y
 from .test_page import PASSWORD, WEB, Browser
 
 
@@ -260,3 +263,15 @@ def test_forwarded_headers_count_for_nothing_without_a_trusted_proxy(visit):
     assert "secure" not in page.history[0].headers["set-cookie"].lower()
     codes = [browser.post("/login", claim, user="ada", password="wrong").status_code for claim in claims[1:]]
     assert codes == [401] * 5 + [429]
+
+
+def test_a_result_outside_the_sensors_own_limits_is_pointed_out_and_never_held(visit, rig):
+    data = prepare(X[:TRAINING], Y[5:TRAINING:10].to_frame(), targets="y", limits={"y": (5, 15)})
+    SoftSensor(Ridge()).fit(data).save(rig.folder / "model.json")
+    browser = visit()
+    browser.change("result", value="99", sampled="2024-10-27T00:02")
+    rig.minutes(3)
+    page = browser.change("result", value=f"{rig.truth(START + 6 * MINUTE):.2f}", sampled="2024-10-27T00:06")
+    assert table(page, "results0")[1][4] == "rejected The sensor's own limits or exclusions leave it out."
+    [row] = table(browser.get("/"), "sensors")
+    assert row[6] == "–" and "1 laboratory result refused" in row[-1]

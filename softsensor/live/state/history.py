@@ -10,7 +10,10 @@ import sqlalchemy as sa
 from softsensor.live.state.records import REFUSED, Change, Result
 from softsensor.live.state.schema import audit, estimates, outputs, results, statuses
 from softsensor.live.state.store import Store
-from softsensor.online.results import GOOD, IMPLAUSIBLE
+from softsensor.online.results import GOOD, IMPLAUSIBLE, REJECTED
+
+# The outcomes of a result that the service's limits, the sensor's own, or the model have kept out.
+DOUBTED = REFUSED, REJECTED, IMPLAUSIBLE
 
 
 class Period(NamedTuple):
@@ -117,10 +120,8 @@ class History:
         return found
 
     def doubted_results(self, since: int, sensor: str | None = None) -> list[Result]:
-        """Return those that have come since and were refused or found implausible, whatever their dates."""
-        query = results.select().where(
-            results.c.arrived >= since, results.c.outcome.in_([REFUSED, IMPLAUSIBLE])
-        )
+        """Return those that have come since and were kept out, whatever their dates."""
+        query = results.select().where(results.c.arrived >= since, results.c.outcome.in_(DOUBTED))
         query = query if sensor is None else query.where(results.c.sensor == sensor)
         return [Result(**row._asdict()) for row in self._rows(query.order_by(results.c.arrived.desc()))]
 

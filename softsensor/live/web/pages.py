@@ -15,7 +15,7 @@ from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Re
 
 from softsensor.core.display.text import counted, number, printable
 from softsensor.core.errors import InputError
-from softsensor.historian.timestamps.microseconds import show_duration
+from softsensor.historian.timestamps.microseconds import SECOND, show_duration
 from softsensor.live.clock import show_moment, to_datetime
 from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import MODES, Block
@@ -37,6 +37,8 @@ log = logging.getLogger(__name__)
 _CHANGES, _PAGE = 5, 100
 # The answer to a change that was made is shown for this long. What was typed is kept for so many forms.
 _SHOWN_SECONDS, _FORMS_KEPT = 30, 100
+# The errors of many sensors take time from the cycle, so the overview works them out at this pace at most.
+_SENSORS_A_SECOND = 5
 # A form's answer waits this long for the change to be made, and then leaves it to the page to show.
 _ANSWER_SECONDS, _LOOK_SECONDS = 2.0, 0.05
 
@@ -57,6 +59,7 @@ class Pages:
         self._store, self._zone = service.store, service.settings.zone or UTC
         self._history, self._standing = History(service.store), views.Standing({}, [])
         self._reading: asyncio.Task[None] | None = None
+        self._next_reading = 0
         self._typed: dict[int, tuple[str, Mapping[str, str]]] = {}
         # Browsers share cookies between the ports of a host.
         self._logins, self._cookie = Logins(settings.users), f"softsensor_{port}"
@@ -78,7 +81,9 @@ class Pages:
 
     async def overview(self, request: Request) -> Response:
         # The present must be shown even while the database is slow or away.
-        if self._reading is None or self._reading.done():
+        now = self._service.clock.elapsed()
+        if self._reading is None or (self._reading.done() and now >= self._next_reading):
+            self._next_reading = now + len(self._service.blocks) // _SENSORS_A_SECOND * SECOND
             self._reading = asyncio.create_task(self._read_standing())
         await asyncio.wait([self._reading], timeout=_ANSWER_SECONDS)
         blocks = self._service.blocks.items()

@@ -16,9 +16,9 @@ import pandas as pd
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECOND
 from softsensor.live.clock import show_moment, to_datetime, to_moment
 from softsensor.live.service.signals import SEVERITY
-from softsensor.live.state.history import History, Period, Span, Stretch
+from softsensor.live.state.history import DOUBTED, History, Period, Span, Stretch
 from softsensor.live.state.records import Result
-from softsensor.online.results import BAD, IMPLAUSIBLE
+from softsensor.online.results import BAD
 
 HEIGHT, TOP, BOTTOM = 290, 10, 248
 _COLUMNS = 440
@@ -68,7 +68,7 @@ def draw(records: Records, stretches: Sequence[Stretch], period: Period, zone: t
     sent = _runs(records.outputs, 2 * records.step, stops)
     shown = [(r, r.value) for r in records.results if r.value is not None and r.stands]
     levels = [level for run in (*own, *standby, *sent) for span in run for level in (span.low, span.high)]
-    ticks = _round_levels([*levels, *(value for result, value in shown if result.outcome != IMPLAUSIBLE)])
+    ticks = _round_levels([*levels, *(value for result, value in shown if result.outcome not in DOUBTED)])
 
     def x(time: float) -> float:
         return round(100 * min(max((time - start) / (end - start), 0), 1), 2)
@@ -96,7 +96,7 @@ def draw(records: Records, stretches: Sequence[Stretch], period: Period, zone: t
             (
                 x(r.sampled),
                 y(value),
-                r.outcome == IMPLAUSIBLE,
+                r.outcome in DOUBTED,
                 f"{r.sample_id}: {value:g} at {show_moment(r.sampled, zone)}, {r.outcome}",
             )
             for r, value in shown

@@ -12,6 +12,7 @@ from softsensor.live.state.history import History
 from softsensor.live.state.records import Result
 from softsensor.live.web import trend
 from softsensor.live.web.period import View
+from softsensor.online.results import REJECTED
 
 # How many results, tags and stretches a sensor's page lists.
 _RESULTS, _TAGS, _STRETCHES = 8, 8, 100
@@ -30,7 +31,10 @@ class Standing(NamedTuple):
     @classmethod
     def read(cls, history: History, now: int, sensor: str | None = None) -> "Standing":
         latest = history.latest_results(_COMPARED, sensor)
-        errors = {key: against_holding(results) for key, results in latest.items()}
+        errors = {
+            key: against_holding([result for result in results if result.outcome != REJECTED])
+            for key, results in latest.items()
+        }
         return cls(errors, history.doubted_results(now - _POINTED_OUT, sensor))
 
 

@@ -4,8 +4,9 @@
 const PAUSE = 1000 * Number(document.body.dataset.refresh);
 const PATIENCE = 10000;
 const LEAST_DRAG = 8;
-// Set while a form is under way or a period is being chosen. An answer from before that is stale.
-let busy = false;
+// The buttons whose forms are under way, and a trend that is being dragged across. Refreshes wait for them.
+const busy = new Set();
+// Counts the forms that have been answered. A refresh from before the last is stale.
 let turn = 0;
 
 // Make `old` like `fresh` by changing only what differs, so that focus, scrolling and typed text stay.
@@ -64,7 +65,7 @@ async function refresh() {
   try {
     const { body, problem } = await load(location.href);
     if (problem) showLoss(problem);
-    else if (!busy && mine === turn) update(document.body, body);
+    else if (!busy.size && mine === turn) update(document.body, body);
   } catch {
     showLoss("No contact with the service.");
   }
@@ -75,8 +76,8 @@ document.addEventListener("submit", async (event) => {
   const form = event.target;
   if (!form.hasAttribute("data-stay")) return;
   event.preventDefault();
-  if (busy) return;
-  busy = true;
+  if (busy.has(event.submitter)) return;
+  busy.add(event.submitter);
   warn("unsent", "");
   try {
     const fields = new URLSearchParams(new FormData(form, event.submitter));
@@ -92,7 +93,7 @@ document.addEventListener("submit", async (event) => {
   } catch {
     warn("unsent", "The service did not answer. Look at the last changes before you try again.");
   }
-  busy = false;
+  busy.delete(event.submitter);
   turn += 1;
 });
 
@@ -103,7 +104,7 @@ document.addEventListener("click", (event) => {
 
 document.addEventListener("pointerdown", (down) => {
   const trend = down.target.closest(".trend > svg");
-  if (!trend || down.button || busy) return;
+  if (!trend || down.button) return;
   const box = trend.getBoundingClientRect();
   const choice = trend.querySelector(".choice");
   const place = (event) => Math.min(Math.max(event.clientX - box.left, 0), box.width);
@@ -114,13 +115,13 @@ document.addEventListener("pointerdown", (down) => {
     const time = (x) => new Date(start + ((end - start) * x) / box.width).toISOString();
     trend.onpointermove = trend.onpointerup = trend.onpointercancel = null;
     choice.removeAttribute("width");
-    busy = false;
+    busy.delete(trend);
     if (event.type === "pointerup" && right - left >= LEAST_DRAG) {
       const name = new URLSearchParams(location.search).get("name");
       location.search = new URLSearchParams({ name, start: time(left), end: time(right) });
     }
   };
-  busy = true;
+  busy.add(trend);
   trend.setPointerCapture(down.pointerId);
   trend.onpointerup = trend.onpointercancel = finish;
   trend.onpointermove = (event) => {
