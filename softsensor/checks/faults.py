@@ -162,7 +162,7 @@ def tag_faults(
     if len(values) < _FEWEST_VALUES:
         none = np.zeros(len(values), dtype=bool)
         return TagFaults(none, none, outside, none)
-    return TagFaults(_frozen(values), _spikes(values) & ~outside, outside, _interpolated(times, values))
+    return TagFaults(_frozen(values), _spikes(values) & ~outside, outside, on_lines(times, values))
 
 
 def _marked(size: int, starts: Times, ends: Times) -> Mask:
@@ -230,8 +230,10 @@ def _out_of_range(values: Array, limits: tuple[float | None, float | None] | Non
     return far | over | (markers & ((values < low) | (values > high)))
 
 
-def _interpolated(times: Times, values: Array) -> Mask:
+def on_lines(times: Times, values: Array) -> Mask:
     """Flag eight or more values on one sloping line, to their rounding, with a corner at each end."""
+    if len(values) < _FEWEST_VALUES:
+        return np.zeros(len(values), dtype=bool)
     bends, tolerance = _bends(times, values), _rounding(values)
     starts, ends = np.flatnonzero(np.diff(bends <= tolerance, prepend=False, append=False)).reshape(-1, 2).T
     corners = np.concatenate([[np.inf], bends, [np.inf]]) > _CORNER * tolerance

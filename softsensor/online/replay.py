@@ -60,12 +60,13 @@ def run_table(engine: Engine, table: CheckedTable, delay: Span, new: Array, *, g
     verdicts = np.empty(len(values), dtype=object)
     receipts: list[Receipt] = []
     handed, first, lab = 0, engine.history.count, engine.laboratory
+    each_once = not table.samples or len({sample.key for sample in samples}) == len(samples)
     with progress("Replaying", len(places)) as bar:
         for block, may_jump in _blocks(engine, rows.ticks, guarded and table.stamped):
             drawn = int(sample_ticks.searchsorted(rows.ticks[block][-1], side="right"))
             receipts += engine.submit(samples[handed:drawn])
-            if not guarded and not table.samples and lab.ledger:
-                # Each result in Y comes once, so only one from before this run can be corrected.
+            if not guarded and each_once and lab.ledger:
+                # If each result comes once, only one from before this run can be corrected.
                 lab.correctable = any((entry.sample.row or 0) < first for entry in lab.ledger)
             if may_jump:
                 engine.guard(int(rows.ticks[block.start]))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.historian.timestamps.microseconds import Mask, Times
+from softsensor.historian.timestamps.microseconds import NO_TIME, Mask, Times
 
 # The codes of a reading's own quality.
 GOOD, UNCERTAIN, BAD = range(3)
@@ -67,7 +67,8 @@ class Readings:
             kept &= columns >= 0
         parts = zip((columns, *earlier._parts[1:]), self._parts, strict=True)
         joined = Readings(self.names, *(np.concatenate([old[kept], new]) for old, new in parts))
-        return joined[np.argsort(joined.times, kind="stable")]
+        overlap = earlier.times[kept].max(initial=NO_TIME) > self.times.min(initial=until)
+        return joined[np.argsort(joined.times, kind="stable")] if overlap else joined
 
     def since(self, time: int) -> "Readings":
         """Return what rows after ``time`` can still depend on."""

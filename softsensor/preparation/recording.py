@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from softsensor.checks.faults import tag_faults
+from softsensor.checks.faults import on_lines
 from softsensor.historian.signals import Signal
 from softsensor.historian.timestamps.microseconds import HOUR, MINUTE, Mask, Times
 
@@ -76,7 +76,7 @@ class Recording:
         for name, signal in signals.items():
             present = ~np.isnan(signal.values)
             clocks.append(signal.times[present])
-            lines = tag_faults(clocks[-1], signal.values[present]).interpolated
+            lines = on_lines(clocks[-1], signal.values[present])
             straight = bool(signal.states or lines.sum() > _OFTEN_STRAIGHT * len(lines))
             tags[name] = replace(TagRecording.of(signal, step), straight=straight)
         gaps = np.diff(all_times(clocks))

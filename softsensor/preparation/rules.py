@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softsensor.checks.faults import tag_faults
+from softsensor.checks.faults import on_lines
 from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.schema import read_range
@@ -222,7 +222,7 @@ class Preparation:
         for tag, start, stop in zip(self.tags, edges, edges[1:], strict=False):
             if not self.recording.tag(tag).straight:
                 own = order[start:stop][~np.isnan(readings.values[order[start:stop]])]
-                quality[own[tag_faults(readings.times[own], readings.values[own]).interpolated]] = UNCERTAIN
+                quality[own[on_lines(readings.times[own], readings.values[own])]] = UNCERTAIN
         return replace(readings, quality=quality)
 
     def rows(self, readings: Readings, times: Times) -> PreparedRows:
