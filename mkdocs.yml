@@ -49,6 +49,7 @@ nav:
       - tutorials/step-tests-to-verdict.md
       - tutorials/choosing-sensors.md
   - Build a sensor:
+      - guides/projects.md
       - guides/preparing-data.md
       - guides/comparing-on-data.md
       - guides/choosing-an-estimator.md
