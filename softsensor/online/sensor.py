@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from numbers import Real
@@ -515,6 +516,9 @@ class SoftSensor(Versioned, BaseEstimator):
         """
         positions(to, ("formula", "csv", "st"), "export format")
         relation = Relation.of(self._fitted(), self.units_)
+        if rules := self.preparation_ and self.preparation_.rules():
+            lead = "The sensor has these rules, which the control system must apply to this by itself:"
+            relation = replace(relation, notes=[*relation.notes, lead, *rules])
         if to == "st":
             return as_structured_text(relation, name)
         return as_formula(relation) if to == "formula" else as_table(relation)

@@ -62,7 +62,7 @@ def fit_sensor(data: PreparedData, tables: Mapping[str, TargetTable]) -> SoftSen
     estimator = candidates.for_history()[candidates.BY_FLAG[table.estimator or DEFAULT_ESTIMATOR]]
     sensor = settings.sensor(settings.sized(estimator), tags, targets)
     data = data.narrowed(tags, targets)
-    sensor.set_params(**{"coverage": table.coverage} if table.coverage else {}).fit(data)
+    sensor.set_params(coverage=table.coverage or sensor.coverage).fit(data)
     given = replace(
         settings, bounds={name: ends for name, ends in settings.bounds.items() if name in targets}
     ).given

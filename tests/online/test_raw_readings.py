@@ -191,3 +191,9 @@ def test_one_wrong_time_does_no_harm():
 def test_prepared_data_without_a_target_is_explained():
     with pytest.raises(InputError, match="Name the targets"):
         SoftSensor(PLS(3)).fit(prepare(plant()[0]))
+
+
+@pytest.mark.parametrize("form", ["formula", "csv", "st"])
+def test_an_export_names_the_rules_that_it_does_not_apply(form):
+    text = fitted(*plant())[0].export(form)
+    assert "only while Pump == ON" in text and "T1 is rejected outside 40 to 60" in text
