@@ -21,7 +21,7 @@ from softsensor.core.names import listing
 from softsensor.core.spreadsheet import as_text
 from softsensor.historian.timestamps.microseconds import DAY
 from softsensor.live.clock import possible_moments
-from softsensor.live.connectors.base import USUAL_LOOK_BACK, AccessDeniedError, PlantReading
+from softsensor.live.connectors.base import USUAL_LOOK_BACK, AccessDeniedError, LinkError, PlantReading
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.connectors.sql import MARGIN, LabSource, SqlSource, to_number
 from softsensor.live.settings.schema import LiveSettings, Query, SensorSettings
@@ -202,7 +202,7 @@ async def _from_server(
             for tag, address in addresses.items():
                 done = 0.0
                 try:
-                    earlier = await link.last_before(address, start, _SERVER_LOOK_BACK)
+                    earlier = await _in_force(link, address, start)
                     async for page in link.history(address, start, end):
                         if earlier and page[0].time != start:
                             history.carry([record(tag, earlier)], start)
@@ -214,6 +214,17 @@ async def _from_server(
                 except AccessDeniedError as error:
                     history.refusals[tag] = str(error)
                 bar.advance(1 - done)
+
+
+async def _in_force(link: OpcUaLink, address: str, start: int) -> PlantReading | None:
+    """Not every server reads backward in time, and the period itself is worth having without that."""
+    try:
+        return await link.last_before(address, start, _SERVER_LOOK_BACK)
+    except AccessDeniedError:
+        raise
+    except LinkError as error:
+        warnings.warn(f"The values in force at the start may be missing. {error}", DataWarning, stacklevel=2)
+        return None
 
 
 def _from_sql(
@@ -240,11 +251,11 @@ def _from_sql(
             after = min(first + page, end + 1)
             records = fetch(first, after)
             if first == start:
-                latest = _latest(records, start)
-                for before in range(start, start - USUAL_LOOK_BACK, -page):
+                latest, step = _latest(records, start), max(page, MARGIN)
+                for before in range(start, start - USUAL_LOOK_BACK, -step):
                     if latest.keys() >= set(tags):
                         break
-                    latest = _latest(fetch(before - page, before), start) | latest
+                    latest = _latest(fetch(before - step, before), start) | latest
                 history.carry((record for record in latest.values() if record[1] < start), start)
             history.add([record for record in records if first <= record[1] < after])
             bar.advance(1, f"{history.counts.total():,} values")

@@ -154,3 +154,20 @@ def test_a_refused_tag_is_named_and_a_state_comes_by_its_name(server, tmp_path, 
     assert pd.read_parquet("history.parquet")["Value"].tolist() == ["On"]
     code, said = command("pull", file, *PERIOD, "--tag", "A")
     assert code == 1 and "does not let this user read the history of s=A" in said
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_server_that_cannot_read_backward_still_gives_the_period(server, tmp_path, command):
+    server.add("A")
+    server.record("A", [data_value(1.0, ROWS.index[5].to_pydatetime())])
+    read = server.storage.read_node_history
+
+    def forward_only(node, start, end, most):
+        if end < start:
+            raise ua.uaerrors.BadInvalidTimestampArgument
+        return read(node, start, end, most)
+
+    server.storage.read_node_history = forward_only
+    file = write_file(tmp_path, opcua={"url": server.url, "namespace": server.namespace})
+    code, said = command("pull", file, *PERIOD, "--tag", "A")
+    assert code == 0 and "1 value of 1 tag" in said and "BadInvalidTimestampArgument" in said

@@ -186,6 +186,15 @@ def test_a_state_has_its_name_beside_its_number(server, connection, value, kind,
     assert (count.value, count.state) == (1, "")
 
 
+def test_a_server_that_cannot_follow_a_path_still_gives_its_integers(server, connection, monkeypatch):
+    def refuse(_):
+        raise ua.uaerrors.BadServiceUnsupported
+
+    server.add("A", 3, TYPES.Int32)
+    monkeypatch.setattr(server.server.iserver.view_service, "translate_browsepaths_to_nodeids", refuse)
+    assert once(connection(), lambda link: link.read(["s=A"]))[0].value == 3
+
+
 def test_a_state_can_have_its_name_from_its_type(connection):
     state = f"nsu=http://opcfoundation.org/UA/;i={ua.ObjectIds.Server_ServerStatus_State}"
     assert once(connection(), lambda link: link.read([state]))[0].state == "Running"

@@ -36,6 +36,17 @@ async function main() {
   add(plant, "Watchdog", "Int16", 0);
   add(plant, "Broken", "Double", 0).setValueFromSource({ dataType: "Double", value: 7 }, opcua.StatusCodes.BadSensorFailure);
 
+  // A device that takes as many seconds to answer as Delay says.
+  const delay = add(plant, "Delay", "Double", 0);
+  const answer = () => new opcua.DataValue({ value: { dataType: "Double", value: 80 }, sourceTimestamp: new Date() });
+  plant.addVariable({
+    nodeId: "s=Slow", browseName: "Slow", organizedBy: space.rootFolder.objects, dataType: "Double", minimumSamplingInterval: 10,
+    value: { refreshFunc: (done) => setTimeout(() => done(null, answer()), 1000 * delay.readValue().value.value) },
+  });
+  plant.addMultiStateDiscrete({
+    nodeId: "s=Pump", browseName: "Pump", organizedBy: space.rootFolder.objects, enumStrings: ["Stopped", "Running"], value: 1,
+  });
+
   const recorded = add(plant, "Recorded", "Double", 0);
   const at = (second) => new Date(Date.UTC(2024, 2, 1, 0, 0, second));
   recorded.setValueFromSource({ dataType: "Double", value: 0 }, opcua.StatusCodes.Good, at(0));

@@ -114,6 +114,34 @@ def test_a_service_runs_encrypted_once_both_sides_trust_each_other(peer, tmp_pat
     assert after[1].value == 0
 
 
+def test_a_device_that_takes_six_seconds_gives_bad_within_the_same_session(peer, tmp_path):
+    sensor = {"inputs": {"B": "s=Slow", "*": "s={tag}"}, "run_when": "Pump = Running"}
+    settings = read_settings(
+        write_file(tmp_path, {"s": sensor}, {"url": peer.url}, scan="0.2s", backfill="0s")
+    )
+
+    async def work(link):
+        async def is_good():
+            return (await link.read(["s=s.Q"]))[0].value == 192
+
+        async def is_bad():
+            return (await link.read(["s=s.Q"]))[0].value == 0
+
+        service, stop = Service(settings, OpcUaLink(settings.plant), write=True), asyncio.Event()
+        running = asyncio.create_task(serve(service, stop))
+        await until(is_good)
+        session = service.plant._active.session
+        await link.write({"s=Delay": 6.0})
+        await until(is_bad)
+        await link.write({"s=Delay": 0.0})
+        await until(is_good)
+        assert service.plant._active.session is session
+        stop.set()
+        await running
+
+    once(settings.plant, work)
+
+
 def test_ten_crashes_do_not_lock_the_client_out(plant):
     plant = plant.model_copy(update={"timeout": 2_000_000})
 

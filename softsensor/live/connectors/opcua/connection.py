@@ -91,8 +91,8 @@ class Connection:
         while not session.lost.is_set():
             with suppress(LinkError):
                 await self.require_fit()
-            if self.level != reported:
-                reported, self.attempted = self.level, True
+            if (fitness := (self.level >= LOWEST_USABLE, self.level >= LOWEST_HEALTHY)) != reported:
+                reported, self.attempted = fitness, True
                 changed()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_WAIT):

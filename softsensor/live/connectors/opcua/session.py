@@ -2,14 +2,13 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, TypeVar
 
 from asyncua import ua
 
 from softsensor.core.names import listing
 from softsensor.live.connectors.base import LinkError
-from softsensor.live.connectors.opcua.connecting import CarefulClient
+from softsensor.live.connectors.opcua.connecting import CarefulClient, ends_session
 from softsensor.live.connectors.opcua.node_ids import parse_address
 from softsensor.live.connectors.opcua.values import declared_type, state_names, to_reading, type_of_value
 
@@ -144,13 +143,14 @@ class Session:
         """Return the value of each node's standard property ``name``, or None."""
         step = ua.RelativePathElement(ua.NodeId(_IDS.HasProperty), False, True, ua.QualifiedName(name, 0))
         paths, places = [ua.BrowsePath(node, ua.RelativePath([step])) for node in nodes], {}
-        # The smallest servers cannot follow a path, and then have no properties to offer.
-        with suppress(
-            ua.uaerrors.BadServiceUnsupported, ua.uaerrors.BadNotImplemented, ua.uaerrors.BadUserAccessDenied
-        ):
+        try:
             found = await self.in_batches(
                 "browse", paths, self.client.uaclient.translate_browsepaths_to_nodeids
             )
             places = {i: result.Targets[0].TargetId for i, result in enumerate(found) if result.Targets}
+        except ua.UaStatusCodeError as error:
+            # The smallest servers cannot follow a path, and then have no properties to offer.
+            if ends_session(error):
+                raise
         values = dict(zip(places, await self.attributes(list(places.values())), strict=True))
         return [values[i].Value.Value if i in values else None for i in range(len(nodes))]
