@@ -119,10 +119,6 @@ class Engine(Caching):
     def columns(self) -> Columns:
         return Columns(self.inputs, self.runner.inputs, self.tags)
 
-    @cached_property
-    def _names(self) -> tuple[str, ...]:
-        return tuple(self.inputs)
-
     @property
     def ranges(self) -> TagRanges:
         """The ranges of all tags. One that the model has dropped counts as constant, with no limits."""
@@ -298,7 +294,7 @@ class Engine(Caching):
         flags, conditions = screened.flags, screened.conditions
         verdicts = None
         if flags is not None or conditions is not None:
-            verdicts = status.judge_rows(flags, conditions, len(ticks), self._names)
+            verdicts = status.judge_rows(flags, conditions, len(ticks), tuple(self.inputs))
         present = None if conditions is None else conditions < NO_ESTIMATE
         records, settling = self._run(screened, ticks, present, keep)
         amiss = settling is not None or np.count_nonzero(np.isfinite(records)) < records.size

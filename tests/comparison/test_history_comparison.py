@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 
 from softsensor import PCR, PLS, SparseLinear, compare
 from softsensor.cases import Study
-from softsensor.comparison.on_data.leaks import copies_of, other_results
+from softsensor.comparison.on_data.leaks import find_copies, other_results
 from softsensor.comparison.on_data.periods import Periods
 from softsensor.historian import prepare
 from softsensor.plants import LinearPlant
@@ -251,7 +251,7 @@ def test_any_data_frame_is_read_by_name():
 def test_a_shared_shutdown_does_not_make_a_tag_a_copy():
     X, y = history()
     X.iloc[30], y.iloc[30] = -1e5, -1e5
-    assert copies_of(y, X.assign(flat=1.0, empty=np.nan)) == []
+    assert find_copies(y, X.assign(flat=1.0, empty=np.nan)) == []
 
 
 def test_a_baseline_that_led_throughout_is_not_called_unstable():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from softsensor import PCR, BrosilowEstimator, KalmanEstimator, ModifiedBrosilowEstimator, cases
 from softsensor.core.lti.connection import pade
-from softsensor.core.lti.delays import sampled_with_delays
+from softsensor.core.lti.delays import DelayedSystem
 from softsensor.core.lti.model import LinearModel
 from softsensor.core.lti.system import LinearSystem
 from softsensor.datasets import make_calibration_set
@@ -219,7 +219,8 @@ def test_a_fast_discrete_filter_approaches_the_continuous_one():
 
 def test_part_of_a_sample_of_delay_is_exact():
     system = LinearSystem.from_control(control.ss(-1, [[1, 2]], 1, [[0.5, 0.25]]))
-    sampled, times = sampled_with_delays(system, np.array([1.3, 0.5]), 0.5), np.arange(9) * 0.5
+    sampled = DelayedSystem.of(system).later(np.array([1.3, 0.5])).discretize(0.5).rational()
+    times = np.arange(9) * 0.5
     steps = [
         (times >= delay) * (size * (1 - np.exp(delay - times)) + direct)
         for delay, size, direct in ((1.3, 1, 0.5), (0.5, 2, 0.25))

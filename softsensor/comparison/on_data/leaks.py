@@ -74,12 +74,7 @@ def other_results_warning(target: str, tags: list[str]) -> str:
     )
 
 
-def copies_of(y: pd.Series, X: pd.DataFrame) -> list[str]:
-    """Return the names of the tags that :func:`find_copies` finds."""
-    return [copy.tag for copy in find_copies(y, X)]
-
-
-def copy_warning(target: str, copies: list[Copy] | list[str]) -> str:
+def copy_warning(target: str, copies: list[Copy]) -> str:
     """Say why such tags matter, and what to do."""
     return (
         f"{target} is matched almost exactly by {joined(copies)}. If that is the result itself, written back "

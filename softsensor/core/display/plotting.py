@@ -9,15 +9,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def panels(count: int = 1, *, sharex: bool = True) -> "tuple[Figure, list[Axes]]":
+def panels(count: int = 1) -> "tuple[Figure, list[Axes]]":
     """Return a new pyplot figure and its ``count`` axes, one above the other."""
     from matplotlib import pyplot
 
     size = (8.0, 1.6 + 1.9 * count)
     with pyplot.rc_context({"axes.grid": True, "grid.alpha": 0.3, "axes.formatter.useoffset": False}):
-        figure, axes = pyplot.subplots(
-            count, sharex=sharex, squeeze=False, figsize=size, layout="constrained"
-        )
+        figure, axes = pyplot.subplots(count, sharex=True, squeeze=False, figsize=size, layout="constrained")
     return figure, list(axes[:, 0])
 
 

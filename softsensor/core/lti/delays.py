@@ -142,11 +142,6 @@ class DelayedSystem:
         )
 
 
-def sampled_with_delays(system: LinearSystem, delays: Array, step: float) -> LinearSystem:
-    """Sample a system whose inputs are held between samples and then delayed, each by its own time."""
-    return DelayedSystem.of(system).later(delays).discretize(step).rational()
-
-
 def pade_order(lag: float, phase_error: float) -> int:
     """Return the order of a Padé approximant that is within ``phase_error`` up to a phase lag of ``lag``.
 

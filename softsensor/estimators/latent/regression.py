@@ -25,6 +25,7 @@ from softsensor.estimators.data import TrainingData, read_features, read_trainin
 from softsensor.estimators.latent import cross_validation as folds
 from softsensor.estimators.latent.components import (
     Components,
+    Directions,
     extract,
     mean_squared_errors,
     pls_directions,
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
 
 class LatentRegression(LinearEstimator):
     """Everything that PCR and PLS share. All of it works on cross-products, so data can stream through."""
+
+    _directions: Directions
 
     def __init__(
         self,
@@ -58,10 +61,6 @@ class LatentRegression(LinearEstimator):
         self.max_components = max_components
         self.parsimonious = parsimonious
         self.forgetting = forgetting
-
-    @staticmethod
-    def _directions(Z: Array, T: Array, count: int) -> Array:
-        raise NotImplementedError
 
     def fit(
         self, X: Table, y: Table, sample_weight: ArrayLike | None = None, *, groups: ArrayLike | None = None

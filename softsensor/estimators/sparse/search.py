@@ -42,11 +42,10 @@ _EVERY_DELAY_UP_TO, _DELAY_RATIO, _USUAL_REACH = 30, 1.2, 40
 
 @dataclass(frozen=True, eq=False)
 class TermChoice:
-    """The chosen ``terms`` as (form, tag), the ``drift`` and ``wrong`` samples found, and the criterion."""
+    """The chosen ``terms`` as (form, tag), the ``drift`` found, and the criterion."""
 
     terms: list[tuple[int, int]]
     drift: Drift
-    wrong: Array
     cost: float
 
 
@@ -119,7 +118,7 @@ def choose_terms(
         search = _Stepwise(columns, matrix, Whitener(drifts[best], rows), clean, prices, signs)
         chosen, cost = search.run(most)
         terms = [divmod(column, candidates.shape[2]) for column in chosen]
-        found[best] = TermChoice(terms, drifts[best], wrong, cost + volume)
+        found[best] = TermChoice(terms, drifts[best], cost + volume)
         fitted = columns[:, chosen] @ np.linalg.lstsq(matrix @ columns[:, chosen], matrix @ clean)[0]
         fitted += np.median(y - fitted)
     return min(found.values(), key=attrgetter("cost"))
