@@ -1,13 +1,11 @@
 """Column A over a tenfold range of both impurities, where a linear estimator no longer serves."""
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
-from softsensor.core.arrays import finite
+from softsensor.core.arrays import finite, whole_number
 from softsensor.core.errors import InputError
 from softsensor.estimators import QuadraticPCR
 from softsensor.plants import BinaryColumn
@@ -58,8 +56,7 @@ def column_a_wide_range(
     >>> bool(column_a_wide_range(4, random_state=0)["xB"].between(0.003, 0.03).all())
     True
     """
-    if not isinstance(n_runs, Integral) or n_runs < 1:
-        raise InputError(f"n_runs must be a whole number above zero, not {n_runs!r}.")
+    whole_number(n_runs, "n_runs")
     if finite(noise, "noise") < 0:
         raise InputError("noise is a standard deviation, so it cannot be negative.")
     column, rng = BinaryColumn(), np.random.default_rng(random_state)

@@ -1,5 +1,6 @@
 """The array type of the package, and checks on numbers that users pass in."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -44,3 +45,12 @@ def stretches(flags: Array) -> list[tuple[int, int]]:
     """Return where each run of true values starts and stops."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def whole_number(value: object, name: str, least: int = 1, *, otherwise: str = "") -> int:
+    """Return a setting that counts something. ``otherwise`` names what else it may be, for the message."""
+    if not isinstance(value, Integral) or int(value) < least:
+        either = f"{otherwise} or " if otherwise else ""
+        wanted = "above 0" if least == 1 else f"of {least} or more"
+        raise InputError(f"{name} must be {either}a whole number {wanted}, not {value!r}.")
+    return int(value)

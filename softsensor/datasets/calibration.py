@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from itertools import product
-from numbers import Integral
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from softsensor.core.arrays import Array, finite
+from softsensor.core.arrays import Array, finite, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing, per_name, positions
 from softsensor.plants import LinearPlant, NonlinearPlant
@@ -163,8 +162,8 @@ def _unit_design(
 ) -> Array:
     """Return points in the unit cube, of shape (runs, factors)."""
     positions(design, ["factorial", "space-filling", "random"], "design")
-    if n_runs is not None and (not isinstance(n_runs, Integral) or n_runs < 1):
-        raise InputError(f"n_runs must be a whole number above zero, not {n_runs!r}.")
+    if n_runs is not None:
+        whole_number(n_runs, "n_runs")
     if design == "factorial":
         return _factorial(factors, n_runs, levels)
     count = n_runs or 32
@@ -178,9 +177,7 @@ def _unit_design(
 
 
 def _factorial(factors: int, n_runs: int | None, levels: int) -> Array:
-    if not isinstance(levels, Integral) or levels < 2:
-        raise InputError(f"levels must be a whole number of 2 or more, not {levels!r}.")
-    size = int(levels) ** factors
+    size = whole_number(levels, "levels", 2) ** factors
     if size > _MOST_FACTORIAL_RUNS or (n_runs or size) % size:
         raise InputError(
             f"A factorial in {factors} signals at {levels} levels has {size:,} runs (at most "

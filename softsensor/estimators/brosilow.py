@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
-from softsensor.core.arrays import Array, positive
+from softsensor.core.arrays import Array, positive, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv
@@ -38,12 +37,8 @@ class _Inferential(LinearEstimator):
 
     def _split_columns(self, data: TrainingData) -> tuple[list[int], list[int]]:
         """Return the positions in ``X`` of the measurements, and of the known causes."""
-        if self.n_components is not None and not (
-            isinstance(self.n_components, Integral) and self.n_components > 0
-        ):
-            raise InputError(
-                f"n_components must be a whole number above 0 or None, not {self.n_components!r}."
-            )
+        if self.n_components is not None:
+            whole_number(self.n_components, "n_components", otherwise="None")
         if self.plant is not None:
             known = [i for i, name in enumerate(data.features) if name not in self.plant.measurements]
             if strange := set(column_positions(self.inputs, data.features)) - set(known):

@@ -1,13 +1,12 @@
 """Logarithmic temperatures, on which a separation is nearly linear."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Self
 
 import numpy as np
 from scipy.special import expit
 
-from softsensor.core.arrays import Array, finite
+from softsensor.core.arrays import Array, finite, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.names import listing
@@ -81,9 +80,8 @@ class LogTemperature(TagTransformer):
         """Learn the weights from ``X`` (rows, features)."""
         if np.diff(finite([self.light, self.heavy], "The boiling points"))[0] <= 0:
             raise InputError(f"light ({self.light}) must boil below heavy ({self.heavy}).")
-        count = self.n_components
-        if count is not None and not (isinstance(count, Integral) and count > 0):
-            raise InputError(f"n_components must be None or a whole number above 0, not {count!r}.")
+        if (count := self.n_components) is not None:
+            whole_number(count, "n_components", otherwise="None")
         values, names = self._start(X)
         self._chosen = column_positions(names if self.columns is None else self.columns, names)
         if not self._chosen:

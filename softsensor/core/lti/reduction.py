@@ -1,13 +1,12 @@
 """Balanced truncation of a linear system."""
 
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from softsensor.core.arrays import Array
+from softsensor.core.arrays import Array, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.linalg import symmetric_power
 from softsensor.core.lti.system import LinearSystem
@@ -65,8 +64,8 @@ def balanced_reduction(system: Any, n_states: int | None = None) -> Reduction:
     (1, 0.0096)
     """
     core = LinearSystem.from_control(system)
-    if n_states is not None and (not isinstance(n_states, Integral) or n_states < 0):
-        raise InputError(f"n_states must be a whole number of 0 or more, not {n_states!r}.")
+    if n_states is not None:
+        whole_number(n_states, "n_states", 0)
     if not core.n_states:
         return Reduction(core, np.zeros(0), 0.0)
     A, B, C, stable = _split(core)

@@ -1,12 +1,11 @@
 """Principal component regression with second-order terms."""
 
-from numbers import Integral
 from typing import Self
 
 import numpy as np
 from sklearn.utils import Tags
 
-from softsensor.core.arrays import Array
+from softsensor.core.arrays import Array, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table
 from softsensor.core.linalg import pinv
@@ -69,8 +68,7 @@ class QuadraticPCR(SampledRegressor):
 
     def fit(self, X: Table, y: Table) -> Self:
         """Fit to ``X`` (rows, features) and ``y`` (rows,) or (rows, targets)."""
-        if not (isinstance(self.n_components, Integral) and self.n_components > 0):
-            raise InputError(f"n_components must be a whole number above 0, not {self.n_components!r}.")
+        whole_number(self.n_components, "n_components")
         data = read_training(self, X, y)
         usable = ~np.isnan(data.Y) & ~np.isnan(data.X).all(axis=1, keepdims=True)
         if not usable.any(axis=0).all():

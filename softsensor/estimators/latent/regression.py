@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
-from softsensor.core.arrays import Array
+from softsensor.core.arrays import Array, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.frames import Table, as_pandas
 from softsensor.core.lti.model import LinearModel
@@ -171,14 +171,9 @@ class LatentRegression(LinearEstimator):
         return self.n_components == "cv" and not isinstance(self.cv, Integral | str)
 
     def _check_parameters(self) -> None:
-        if self.n_components != "cv" and not (
-            isinstance(self.n_components, Integral) and self.n_components > 0
-        ):
-            raise InputError(
-                f'n_components must be "cv" or a whole number above 0, not {self.n_components!r}.'
-            )
-        if not (isinstance(self.max_components, Integral) and self.max_components > 0):
-            raise InputError(f"max_components must be a whole number above 0, not {self.max_components!r}.")
+        if self.n_components != "cv":
+            whole_number(self.n_components, "n_components", otherwise='"cv"')
+        whole_number(self.max_components, "max_components")
         too_few = isinstance(self.cv, Integral) and int(self.cv) < 2
         if too_few or (isinstance(self.cv, str) and self.cv != "forward"):
             raise InputError(f"cv must be 2 or more folds, 'forward' or a splitter, not {self.cv!r}.")

@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from softsensor.core.arrays import Array, positive
+from softsensor.core.arrays import Array, positive, whole_number
 from softsensor.estimators.data import read_training, warn_if_shuffled
 from softsensor.estimators.fir.drift import Drift, Whitener
 from softsensor.estimators.fir.rows import standardized
@@ -21,7 +21,6 @@ from softsensor.estimators.sparse.search import (
     delay_grid,
     longest_delay,
     scores,
-    whole_number,
 )
 
 
@@ -93,7 +92,7 @@ class SparseLinear(SelectingRegressor):
 
         ``lab_delay`` is how many rows a result takes to arrive; ``SoftSensor`` passes it.
         """
-        most, lab_delay = whole_number(self.max_tags, "max_tags", 1), read_delay(lab_delay)
+        most, lab_delay = whole_number(self.max_tags, "max_tags"), read_delay(lab_delay)
         limit = None if self.max_delay == "auto" else whole_number(self.max_delay, "max_delay", 0)
         self._step = positive(self.sample_time, "sample_time")
         data = read_training(self, X, y)

@@ -9,7 +9,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from softsensor.core.arrays import Array
+from softsensor.core.arrays import Array, whole_number
 from softsensor.core.pickling import Versioned
 from softsensor.estimators.data import read_training
 from softsensor.estimators.fir.samples import read_delay, tuning_samples, usable_samples, usual_spacing
@@ -20,7 +20,6 @@ from softsensor.estimators.sparse.search import (
     delay_grid,
     longest_delay,
     scores,
-    whole_number,
 )
 
 MOST_TAGS = 50
@@ -82,7 +81,7 @@ class TagScreen(Versioned, SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, lab_delay: float = 1) -> Self:
         """Choose from consecutive rows. ``lab_delay`` is how many rows a result takes to arrive."""
-        most, lab_delay = whole_number(self.max_tags, "max_tags", 1), read_delay(lab_delay)
+        most, lab_delay = whole_number(self.max_tags, "max_tags"), read_delay(lab_delay)
         data = read_training(self, X, y)
         self.support_ = np.asarray(screen(data.X, data.Y, lab_delay, most).any(axis=0))
         # Its output reads no earlier row, but it must be fitted on all of them.

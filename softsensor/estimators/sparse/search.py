@@ -6,14 +6,12 @@ explain a target that does.
 """
 
 from dataclasses import dataclass
-from numbers import Integral
 from operator import attrgetter
 
 import numpy as np
 import pandas as pd
 
 from softsensor.core.arrays import Array
-from softsensor.core.errors import InputError
 from softsensor.estimators.fir.drift import Drift, Whitener
 from softsensor.estimators.fir.samples import gross_errors, usual_spacing
 
@@ -47,13 +45,6 @@ class TermChoice:
     terms: list[tuple[int, int]]
     drift: Drift
     cost: float
-
-
-def whole_number(value: object, name: str, least: int) -> int:
-    """Check a setting that counts something."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
 
 
 def scores(X: Array) -> Array:

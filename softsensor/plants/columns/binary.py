@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from softsensor.core.arrays import Array, positive
+from softsensor.core.arrays import Array, positive, whole_number
 from softsensor.core.errors import InputError
 from softsensor.core.names import positions
 from softsensor.core.pickling import Versioned
@@ -85,8 +85,7 @@ class BinaryColumn(Versioned, NonlinearPlant):
     nominal: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.n_stages, Integral) or self.n_stages < 2:
-            raise InputError(f"n_stages must be a whole number of 2 or more, not {self.n_stages!r}.")
+        whole_number(self.n_stages, "n_stages", 2)
         if not isinstance(self.feed_stage, Integral) or not 1 <= self.feed_stage < self.n_stages:
             raise InputError(
                 f"feed_stage must be a whole number from 1 to {self.n_stages - 1} in a column of "

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from softsensor.core.arrays import Array, finite, positive
+from softsensor.core.arrays import Array, finite, positive, whole_number
 from softsensor.core.display.progress import Progress
 from softsensor.core.errors import InputError
 from softsensor.robust import hinf_norm
@@ -51,9 +50,8 @@ class IterativeLMI:
     sensor_weight: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("n_states", "max_iterations"):
-            if not isinstance(value := getattr(self, name), Integral) or value < 1:
-                raise InputError(f"{name} must be a whole number above zero, not {value!r}.")
+        whole_number(self.n_states, "n_states")
+        whole_number(self.max_iterations, "max_iterations")
         positive(self.tolerance, "tolerance")
         for name in ("loss_weight", "sensor_weight"):
             if (weight := finite(getattr(self, name), name)).ndim or weight < 0:

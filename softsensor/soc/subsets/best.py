@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from softsensor.core.arrays import Array, positive
+from softsensor.core.arrays import Array, positive, whole_number
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError, ModelWarning
 from softsensor.core.linalg import truncated_svd
@@ -85,8 +85,7 @@ def best_subsets(
     positions(criterion, get_args(Criterion), "criterion")
     problem, required = _candidates(problem, require, exclude)
     _check_size(problem, n, required, survive_failure)
-    if not isinstance(top, Integral) or top < 1:
-        raise InputError(f"top must be a whole number of 1 or more, not {top!r}.")
+    whole_number(top, "top")
     seconds = np.inf if time_limit is None else positive(time_limit, "time_limit")
     information, nu = observing(problem), problem.n_inputs
     if criterion in ("worst_case", "average"):
