@@ -76,13 +76,8 @@ def estimate_dead_times(X: Table, y: Table, *, max_lag: int | Duration | None = 
     correlation = np.zeros(len(tags))
     for tag in range(len(tags)):
         own = changes(tag, lags)
-        others = chosen[
-            [
-                other
-                for other in strong
-                if other != tag and np.abs(own @ chosen[other]).max() < max(threshold, 0.3)
-            ]
-        ]
+        unlike = [k for k in strong if k != tag and np.abs(own @ chosen[k]).max() < max(threshold, 0.3)]
+        others = chosen[unlike]
         rest = change - others.T @ np.linalg.lstsq(others.T, change, rcond=1e-3)[0]
         matches = own @ rest / max(np.linalg.norm(rest), 1e-9)
         best[tag] = np.abs(matches).argmax()
@@ -116,11 +111,8 @@ def _one_target(X: pd.DataFrame, y: pd.Series | pd.DataFrame) -> Array:
         raise InputError(
             f"y has {targets.shape[1]} columns; give one target, such as y[{targets.columns[0]!r}]."
         )
-    if (
-        isinstance(targets.index, pd.RangeIndex)
-        and isinstance(X.index, pd.DatetimeIndex)
-        and len(targets) == len(X)
-    ):
+    lacks_times = isinstance(targets.index, pd.RangeIndex) and isinstance(X.index, pd.DatetimeIndex)
+    if lacks_times and len(targets) == len(X):
         # A series of another library has no times of its own.
         targets = targets.set_axis(X.index)
     if not targets.index.isin(X.index).all():

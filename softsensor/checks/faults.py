@@ -86,13 +86,8 @@ class Faults:
                     f"  {name}: {counted(count, 'value')}, in {listing(flagged.columns[flagged.any()], 4)}"
                 )
         lines += [f"  Duplicates: {listing(self.duplicates, 4)}"] * bool(self.duplicates)
-        return "\n".join(
-            [
-                *lines,
-                f"  Shut down on {counted(int(self.shutdown.sum()), 'row')}, steady on "
-                f"{int(self.steady.sum()):,}",
-            ]
-        )
+        down, still = counted(int(self.shutdown.sum()), "row"), int(self.steady.sum())
+        return "\n".join([*lines, f"  Shut down on {down}, steady on {still:,}"])
 
 
 def find_faults(X: Table, *, limits: Limits | None = None, window: int = STEADY_ROWS) -> Faults:
@@ -137,11 +132,9 @@ def find_faults(X: Table, *, limits: Limits | None = None, window: int = STEADY_
         flags[:, present, i] = found.frozen, found.spikes, found.out_of_range, found.interpolated
     frozen, spikes, outside, interpolated = (pd.DataFrame(each, X.index, X.columns) for each in flags)
     down = find_shutdowns(X.to_numpy())[0]
-    periods = (
-        pd.Series(down, X.index, name="shutdown"),
-        pd.Series(steady(X, window), X.index, name="steady"),
-    )
-    return Faults(frozen, spikes, outside, interpolated, duplicates(X), *periods)
+    shutdown = pd.Series(down, X.index, name="shutdown")
+    still = pd.Series(steady(X, window), X.index, name="steady")
+    return Faults(frozen, spikes, outside, interpolated, duplicates(X), shutdown, still)
 
 
 @dataclass(frozen=True)
@@ -182,12 +175,10 @@ def _frozen(values: Array) -> Mask:
     lengths = np.diff(starts, append=len(values))
     usual = np.quantile(_some(lengths), _USUAL_QUANTILE, method="lower")
     # A rounded signal also rests where it turns, but it arrives and leaves by its last digit.
-    jumps = np.abs(np.diff(values[starts], prepend=values[0], append=np.inf)) > 1.5 * _resolution(
-        _some(values)
-    )
-    long = (lengths >= np.where(jumps[:-1] | jumps[1:], _FROZEN_FACTOR, _RESTING_FACTOR) * usual) & (
-        len(starts) >= _FEWEST_CHANGES
-    )
+    moves = np.abs(np.diff(values[starts], prepend=values[0], append=np.inf))
+    jumps = moves > 1.5 * _resolution(_some(values))
+    factors = np.where(jumps[:-1] | jumps[1:], _FROZEN_FACTOR, _RESTING_FACTOR)
+    long = (lengths >= factors * usual) & (len(starts) >= _FEWEST_CHANGES)
     return _marked(len(values), starts[long], (starts + lengths)[long])
 
 
@@ -204,10 +195,8 @@ def _median_of_five(values: Array) -> Array:
     # scipy.ndimage's median filter is slower, and corrupts memory in scipy 1.15.2.
     padded = np.pad(values, 2, mode="reflect")
     a, b, c, d = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
-    one, other = (
-        np.maximum(np.minimum(a, b), np.minimum(c, d)),
-        np.minimum(np.maximum(a, b), np.maximum(c, d)),
-    )
+    one = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    other = np.minimum(np.maximum(a, b), np.maximum(c, d))
     return np.clip(values, np.minimum(one, other), np.maximum(one, other))
 
 
@@ -242,9 +231,8 @@ def on_lines(times: Times, values: Array) -> Mask:
     # A gentle curve also bends too little to show from one value to the next, but it leaves its chord.
     slopes = (values[ends + 1] - values[starts]) / (times[ends + 1] - times[starts]).clip(min=1)
     for rows in ((2 * starts + ends) // 3, (starts + 2 * ends) // 3):
-        lines &= (
-            np.abs(values[starts] + slopes * (times[rows] - times[starts]) - values[rows]) <= 2 * tolerance
-        )
+        chord = values[starts] + slopes * (times[rows] - times[starts])
+        lines &= np.abs(chord - values[rows]) <= 2 * tolerance
     # The two ends of a line are the real measurements.
     return _marked(len(values), starts[lines] + 1, ends[lines] + 1)
 
@@ -279,10 +267,8 @@ def duplicates(X: pd.DataFrame) -> dict[str, str]:
         a, b = X.iloc[:, [first, second]].dropna().to_numpy().T
         a, b = a - a.mean(), b - b.mean()
         # The usual move sets the scale, so that one shared shutdown does not make two tags alike.
-        if (
-            np.abs(b - a * (a @ b) / (a @ a)).max()
-            <= _DUPLICATE_MISFIT * np.median(np.abs(b - np.median(b))) + 1e-9 * b.std()
-        ):
+        allowed = _DUPLICATE_MISFIT * np.median(np.abs(b - np.median(b))) + 1e-9 * b.std()
+        if np.abs(b - a * (a @ b) / (a @ a)).max() <= allowed:
             found[X.columns[second]] = X.columns[first]
     return found
 

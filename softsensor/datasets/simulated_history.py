@@ -165,9 +165,8 @@ def _thermometer(column: BinaryColumn, height: float) -> str:
 def _wander(size: int, minutes: float, random: np.random.Generator) -> Array:
     """Return a smooth random signal that starts at 0, has about unit spread and forgets in ``minutes``."""
     pole = np.exp(-1 / minutes)
-    return _lagged(lfilter([np.sqrt(1 - pole**2)], [1, -pole], random.standard_normal(size)), 10).clip(
-        -2.5, 2.5
-    )
+    rough = lfilter([np.sqrt(1 - pole**2)], [1, -pole], random.standard_normal(size))
+    return _lagged(rough, 10).clip(-2.5, 2.5)
 
 
 def _moves(size: int, minutes: float, random: np.random.Generator) -> Array:

@@ -170,9 +170,8 @@ class BrosilowEstimator(_Inferential):
             rows, Y, *logged = calibration_rows(data, reconstruction, *logged)
             sensors, inputs = rows[:, measured], rows[:, known]
             K = self._from_data(sensors, Y, inputs, logged[0] if logged else None, data.resolution)
-            direct = regress(np.hstack([inputs, *logged]), Y - sensors @ K.T, data.resolution)[
-                :, : len(known)
-            ]
+            unexplained = Y - sensors @ K.T
+            direct = regress(np.hstack([inputs, *logged]), unexplained, data.resolution)[:, : len(known)]
         else:
             names, given = [data.features[i] for i in measured], [data.features[i] for i in known]
             causes = [name for name in self._unknown_causes(plant, disturbances) if name not in given]

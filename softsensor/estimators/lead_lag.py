@@ -144,11 +144,7 @@ class LeadLagEstimator(LinearEstimator):
         if not sampled.any():
             raise InputError("No row has a sample of every target; fit one estimator for each target.")
         X, Y = pd.DataFrame(rows[sampled], columns=data.features), data.Y[sampled]
-        y = (
-            pd.Series(Y[:, 0], name=data.targets[0])
-            if Y.shape[1] == 1
-            else pd.DataFrame(Y, columns=data.targets)
-        )
+        y = pd.DataFrame(Y, columns=data.targets).squeeze(axis="columns")
         fitted = (PLS() if self.estimator is None else clone(self.estimator)).fit(X, y)
         centre, moves = X.to_numpy().mean(axis=0), X.to_numpy().std(axis=0)
         moves = np.where(moves > 1e-9 * np.abs(centre), moves, 1.0)

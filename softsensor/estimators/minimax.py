@@ -135,11 +135,9 @@ class MinimaxEstimator(LinearEstimator):
             (X / noise).astype(np.float32 if data.resolution > 1e-9 else float), Y
         )
         x, y = Moments.of(X), Moments.of(Y)
-        X, Y, scales = (
-            (X - x.mean) * (x.deviation > 0),
-            Y - y.mean,
-            np.where(y.deviation > 0, y.deviation, 1.0),
-        )
+        X = (X - x.mean) * (x.deviation > 0)
+        Y = Y - y.mean
+        scales = np.where(y.deviation > 0, y.deviation, 1.0)
         steady = truncated_svd(X / noise, pcr.n_components_)[2].T
         weights = np.broadcast_to(np.diag(1 / scales), (len(X), len(scales), len(scales)))
         return Responses(

@@ -137,11 +137,9 @@ class Engine(Caching):
     def copy(self) -> "Engine":
         """Copy the running state. What never changes, such as the estimator, is shared."""
         twin = copy(self)
-        twin.screen, twin.runner, twin.laboratory = (
-            copy(self.screen),
-            copy(self.runner),
-            self.laboratory.copy(),
-        )
+        twin.screen = copy(self.screen)
+        twin.runner = copy(self.runner)
+        twin.laboratory = self.laboratory.copy()
         twin.runner.filter, twin.runner.tracker = copy(self.runner.filter), deepcopy(self.runner.tracker)
         twin.fallback = self.fallback and self.fallback.copy()
         return twin

@@ -157,13 +157,10 @@ class Run(Versioned):
         shares = ", ".join(f"{count:,} {status}" for status, count in self.status.value_counts().items())
         lines = [f"Run of {counted(len(self.status), 'row')}" + (f": {shares}" if shares else "")]
         for name, results in self.lab.groupby("target", sort=False):
-            outcomes = ", ".join(
-                f"{count:,} {what}" for what, count in results["outcome"].value_counts().items()
-            )
-            errors = results["error"].dropna()
-            lines.append(
-                f"  {name}: {outcomes}" + (f"; RMSE {(errors**2).mean() ** 0.5:.3g}" if len(errors) else "")
-            )
+            counts, errors = results["outcome"].value_counts(), results["error"].dropna()
+            outcomes = ", ".join(f"{count:,} {what}" for what, count in counts.items())
+            rmse = f"; RMSE {(errors**2).mean() ** 0.5:.3g}" if len(errors) else ""
+            lines.append(f"  {name}: {outcomes}{rmse}")
         return "\n".join(lines + ["  It calls for a refit."] * self.needs_refit)
 
     def plot(self) -> "Figure":
@@ -180,14 +177,8 @@ class Run(Versioned):
             ax.plot(results["sampled"], results["value"], "k.", label="Laboratory")
             for status, colour in ((UNCERTAIN, "gold"), (BAD, "red")):
                 if (rows := self.status == status).any():
-                    style: dict[str, Any] = {
-                        "color": colour,
-                        "alpha": 0.2,
-                        "lw": 0,
-                        "step": "mid",
-                        "label": status,
-                    }
-                    ax.fill_between(index, 0, 1, rows, transform=ax.get_xaxis_transform(), **style)
+                    span: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "step": "mid"}
+                    ax.fill_between(index, 0, 1, rows, color=colour, alpha=0.2, lw=0, label=status, **span)
             ax.set_ylabel(literal(name))
             if timed:
                 date_axis(ax)

@@ -531,9 +531,8 @@ class LinearPlant(Versioned):
             np.pad(given[:, : len(causes)], [(0, 0), (0, len(levels))]),
             positions(free, causes) + levels,
         )
-        tasks = [f"set {listing(held)} independently"] * bool(held) + ["stop the plant drifting"] * bool(
-            levels
-        )
+        tasks = [f"set {listing(held)} independently"] if held else []
+        tasks += ["stop the plant drifting"] if levels else []
         require(
             met,
             cases,

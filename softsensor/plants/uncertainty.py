@@ -98,9 +98,8 @@ def gain_parameters(errors: pd.DataFrame, groups: str | pd.DataFrame | None) -> 
         else:
             label = {None: None, "input": j, "output": i}[groups]
         if not pd.isna(errors.at[i, j]):
-            grouped.setdefault(own_name("gain", (i, j)) if pd.isna(label) else str(label), {})[i, j] = (
-                errors.at[i, j]
-            )
+            name = own_name("gain", (i, j)) if pd.isna(label) else str(label)
+            grouped.setdefault(name, {})[i, j] = errors.at[i, j]
     return [UncertainParameter(name, gains) for name, gains in grouped.items()]
 
 

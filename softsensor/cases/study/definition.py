@@ -220,10 +220,8 @@ class Study:
         if self.plant.is_static:
             able = controllability(self.plant)
             return dict(zip(able.outputs, able.inputs, strict=True))
-        pairs = (
-            self.tuning.get("pairing")
-            or pairings(EstimatorLoop(self.plant, **self.loop_settings).settings)[0]
-        )
+        if not (pairs := self.tuning.get("pairing")):
+            pairs = pairings(EstimatorLoop(self.plant, **self.loop_settings).settings)[0]
         positions(pairs, self.plant.outputs, "output")
         return dict(pairs)
 

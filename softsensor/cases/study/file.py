@@ -142,12 +142,10 @@ def _selection(table: SelectionTable, study: Study) -> dict[str, Any]:
     ):
         if (given := getattr(table, key)) is not None:
             selection[key] = sizes(f"selection.{key}", given, names, role)
-    selection["noise"] = {name: size for name, size in study.noise.items() if name in candidates} | selection[
-        "noise"
-    ]
-    if unsized := [
-        name for name in candidates if name not in selection["noise"] | selection["relative_noise"]
-    ]:
+    usual = {name: size for name, size in study.noise.items() if name in candidates}
+    selection["noise"] = usual | selection["noise"]
+    sized = selection["noise"] | selection["relative_noise"]
+    if unsized := [name for name in candidates if name not in sized]:
         raise InputError(
             f"selection.noise: There is no value for {listing(unsized)}; give one for each candidate."
         )

@@ -163,11 +163,9 @@ def _variables(content: bytes, suffix: str) -> dict[str, Any]:
                 return dict(archive)
         found = {name: value for name, value in loadmat(io.BytesIO(content)).items() if name[:2] != "__"}
     except Exception:  # The readers raise a dozen kinds of error on a damaged or foreign file.
-        how = (
-            "numpy.savez(file, A=A, B=B, C=C, D=D)"
-            if suffix == ".npz"
-            else "save(file, 'A', 'B', 'C', 'D', '-v7')"
-        )
+        how = "save(file, 'A', 'B', 'C', 'D', '-v7')"
+        if suffix == ".npz":
+            how = "numpy.savez(file, A=A, B=B, C=C, D=D)"
         raise InputError(f"It cannot be read as a {suffix} file of numbers. Write it with {how}.") from None
     for name, value in list(found.items()):
         if value.dtype.names and value.size == 1:

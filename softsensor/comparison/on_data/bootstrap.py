@@ -27,12 +27,10 @@ class Improvement:
         return self.low > 0 or self.high < 0
 
     def __str__(self) -> str:
+        if self.value < -9:
+            return "over ten times the error of"
         if self.value < -1:
-            return (
-                "over ten times the error of"
-                if self.value < -9
-                else f"{1 - self.value:.1f} times the error of"
-            )
+            return f"{1 - self.value:.1f} times the error of"
         side, sign = ("below", 1) if self.value >= 0 else ("above", -1)
         low, high = sorted([sign * self.low, sign * self.high])
         interval = f" ({CONFIDENCE:.0%} interval {low:z.0%} to {high:z.0%})" if high - low < 10 else ""

@@ -76,14 +76,8 @@ class Bench:
             weight = loop.settings.control_weight.frequency_response(1e-9 * loop.settings.band[0])[0]
             shares[:] = 1 / np.maximum(np.abs(np.diag(weight)), np.finfo(float).tiny)
         conditions = attempt(Conditions.of, study, loop, seed)
-        bench = cls(
-            study,
-            loop,
-            tuning,
-            ClosedLoop(),
-            (shares * scales)[study.held or list(study.pairing)],
-            conditions,
-        )
+        allowed = (shares * scales)[study.held or list(study.pairing)]
+        bench = cls(study, loop, tuning, ClosedLoop(), allowed, conditions)
         exact = bench.close(None)
         if exact.loop is None:
             return replace(bench, exact=exact)

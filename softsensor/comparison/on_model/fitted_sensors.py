@@ -154,16 +154,13 @@ def _joined(sensors: Sequence[SoftSensor], plant: LinearPlant) -> tuple[LinearSy
     if len({each.sample_time for each in systems}) > 1:
         raise InputError("Its targets were fitted at different row spacings; fit them to the same rows.")
     read = [tag for each in systems for tag in each.inputs]
-    tags, targets = (
-        list(dict.fromkeys(read)),
-        as_names([n for each in systems for n in each.outputs], "target"),
-    )
+    tags = list(dict.fromkeys(read))
+    targets = as_names([n for each in systems for n in each.outputs], "target")
     fan_out = LinearSystem.static(np.array(read)[:, None] == np.array(tags), tags)
     system = in_series(fan_out, LinearSystem(*side_by_side(systems), (), targets))
     weight = pd.concat(weights).fillna(0.0)
-    return replace(system, sample_time=systems[0].sample_time), weight.div(weight.sum(axis=1), axis=0).fillna(
-        0.0
-    )
+    shares = weight.div(weight.sum(axis=1), axis=0).fillna(0.0)
+    return replace(system, sample_time=systems[0].sample_time), shares
 
 
 def _slopes(sensor: SoftSensor, plant: LinearPlant) -> tuple[LinearSystem, pd.DataFrame]:

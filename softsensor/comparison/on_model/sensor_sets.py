@@ -123,15 +123,8 @@ class Selection:
         """Return the result as plain JSON values."""
         parts = {name: value for name, value in vars(self).items() if name != "provenance"}
         parts["H"] = self.H.to_dict("index")
-        return plain(
-            {
-                "job": "select",
-                "verdict": self.verdict,
-                **parts,
-                "equations": self.equations,
-                **vars(self.provenance),
-            }
-        )
+        parts["equations"] = self.equations
+        return plain({"job": "select", "verdict": self.verdict, **parts, **vars(self.provenance)})
 
 
 def select_sensors(

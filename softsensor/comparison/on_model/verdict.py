@@ -89,11 +89,9 @@ def loop_reasons(best: StudyEntry, bench: Bench) -> Iterator[str]:
         allowed = _amounts(bench.allowed.drop(bench.corrected, errors="ignore"), bench)
         yield f"With the loop closed on {best.name}, {settled}" + f" Allowed: {allowed}." * bool(allowed)
     if analysis is not None and analysis.stable:
-        beside = (
-            f", against {number(exact.peaks[CONTROL])} with exact measurements"
-            if exact and exact.stable
-            else ""
-        )
+        beside = ""
+        if exact and exact.stable:
+            beside = f", against {number(exact.peaks[CONTROL])} with exact measurements"
         yield f"Robust control peaks at μ = {number(best.peak(CONTROL))}{beside}. Below 1 passes."
         if np.isfinite(analysis.stability_margin):
             yield (
@@ -163,11 +161,8 @@ def _analysis_cautions(best: StudyEntry, analysis: LoopAnalysis, time_unit: str)
             "" if worst == CONTROL else " The estimate is then off for a while, which matters for monitoring."
         )
         frequency = analysis.peak_frequencies[worst]
-        where = (
-            "steady state"
-            if frequency <= _STEADY * analysis.band[0]
-            else f"{number(frequency, 2)} rad/{time_unit}"
-        )
+        is_steady = frequency <= _STEADY * analysis.band[0]
+        where = "steady state" if is_steady else f"{number(frequency, 2)} rad/{time_unit}"
         yield (
             f"Its {worst.replace('_', ' ')} test peaks at μ = {number(best.peak(worst))}, mostly through "
             f"{analysis.drivers[worst].idxmax()}, at {where}.{consequence}"
@@ -197,10 +192,8 @@ def _shortfalls(entries: Sequence[StudyEntry], bench: Bench) -> Iterator[str]:
         )
     if fragile := [each.name for each in entries if each.is_fragile]:
         yield f"The stated errors may make the loop unstable on {joined(fragile)}: the margin is below 1."
-    for standing, text in [
-        (standings.UNSTABLE, "The loop is unstable on"),
-        (standings.FAILED, "No result for"),
-    ]:
+    endings = {standings.UNSTABLE: "The loop is unstable on", standings.FAILED: "No result for"}
+    for standing, text in endings.items():
         if names := [entry.name for entry in having(standing)]:
             yield f"{text} {joined(names)}."
     errors = {

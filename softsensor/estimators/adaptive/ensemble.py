@@ -167,10 +167,8 @@ class Ensemble:
         for count, size in _UPSETS:
             latest = self.results["surprise"][-count:]
             if len(latest) == count and max(latest.min(), -latest.max()) > size:
-                jump = (
-                    np.median(self.results["errors"][-count:], axis=0).clip(-_LARGEST_JUMP, _LARGEST_JUMP)
-                    ** 2
-                )
+                error = np.median(self.results["errors"][-count:], axis=0)
+                jump = error.clip(-_LARGEST_JUMP, _LARGEST_JUMP) ** 2
                 first, *others = self._take_back(len(self.results["rows"]) - count)
                 self._append(*first, jump)
                 for result in others:
@@ -185,14 +183,8 @@ class Ensemble:
         if count:
             # Each gain enters like one more sample: of its step in the features, through the linear term.
             steps = np.tile(self.signed * kernel.relevance, (2, 1))
-            ages = np.repeat(
-                [
-                    posterior.samples.rows[-1] - posterior.samples.rows,
-                    np.full(len(posterior.samples.rows), np.inf),
-                ],
-                count,
-                0,
-            )
+            rows = posterior.samples.rows
+            ages = np.repeat([rows[-1] - rows, np.full(len(rows), np.inf)], count, 0)
             along = posterior.whiten((steps @ posterior.samples.features.T)[:, None] * kernel.gains(ages))
             products = np.tile(steps @ self.signed.T, 2)
             for member, each in enumerate(along.transpose(1, 0, 2)):
@@ -261,10 +253,8 @@ class Ensemble:
     def slopes(self, features: Array, row: float) -> Array:
         """Return the gradient of each member's estimate in the features: (rows, members, features)."""
         posterior, rows = self.posterior, np.array([row])
-        seen = posterior.slopes(posterior.points(features, rows), self.mean.weights) + self._fixed_slopes(
-            rows
-        )
-        return seen * self.members(features, row)[1][..., None]
+        seen = posterior.slopes(posterior.points(features, rows), self.mean.weights)
+        return (seen + self._fixed_slopes(rows)) * self.members(features, row)[1][..., None]
 
     def _in_units(self, seen: Array, features: Array, rows: Array) -> tuple[Array, Array]:
         if len(self.signed):

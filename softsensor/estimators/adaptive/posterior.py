@@ -97,10 +97,8 @@ class Posterior:
         """Take in one more sample, given what :meth:`project` says of it."""
         count, (covariances, whitened, prior, variances) = len(self.samples.rows), projection
         start, deviation = _packed(count), np.sqrt(variances[0] + doubt)
-        self._matrices[:, start : start + count], self._matrices[:, start + count] = (
-            covariances[0],
-            prior + doubt,
-        )
+        self._matrices[:, start : start + count] = covariances[0]
+        self._matrices[:, start + count] = prior + doubt
         self._factors[:, start : start + count], self._factors[:, start + count] = whitened[0], deviation
         self._white[:, count] = (seen - np.vecdot(whitened[0], self.white)) / deviation
         for store, column in zip(self._store, point, strict=True):

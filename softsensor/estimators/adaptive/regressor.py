@@ -90,10 +90,8 @@ class AdaptiveGP(SelectingRegressor):
         self._step, lab_delay = positive(self.sample_time, "sample_time"), read_delay(lab_delay)
         data = read_training(self, X, y)
         warn_if_shuffled(X)
-        signs, screened = (
-            read_signs(self.signs, data.features, data.targets),
-            screen(data.X, data.Y, lab_delay),
-        )
+        signs = read_signs(self.signs, data.features, data.targets)
+        screened = screen(data.X, data.Y, lab_delay)
         models, centre, inverse_scale = [], np.zeros(len(data.features)), np.zeros(len(data.features))
         candidates = np.flatnonzero(screened.any(axis=0))
         known = Reconstruction.of(data.X[:, candidates])
@@ -104,10 +102,8 @@ class AdaptiveGP(SelectingRegressor):
                 tags, samples = Z[:, mask[candidates]], usable_samples(values, blank)
                 models.append(train(tags, np.flatnonzero(mask), *samples, fixed[mask], lab_delay))
                 bar.advance()
-        columns, lags = (
-            np.unique(np.concatenate([m.columns for m in models])),
-            max(len(m.filters) for m in models),
-        )
+        columns = np.unique(np.concatenate([m.columns for m in models]))
+        lags = max(len(m.filters) for m in models)
         recent = Z[np.maximum(len(Z) - 1 - np.arange(lags), 0)][:, candidates.searchsorted(columns)]
         self._tracker = AdaptiveTracker(
             columns, centre[columns], inverse_scale[columns], models, recent, len(Z) - 1

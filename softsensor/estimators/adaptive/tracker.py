@@ -74,10 +74,8 @@ class AdaptiveTracker(Versioned):
         """Return the mean and the standard deviation of a sample at each record: (rows, targets) each."""
         table = np.atleast_2d(records)
         means, deviations = np.empty((2, len(table), len(self.models)))
-        for target, features in enumerate(self._split(table)):
-            means[:, target], deviations[:, target] = self.models[target].ensemble.estimate(
-                features, table[:, -1]
-            )
+        for target, (model, features) in enumerate(zip(self.models, self._split(table), strict=True)):
+            means[:, target], deviations[:, target] = model.ensemble.estimate(features, table[:, -1])
         return (means[0], deviations[0]) if np.ndim(records) == 1 else (means, deviations)
 
     def update(self, record: Array, y: Array) -> None:

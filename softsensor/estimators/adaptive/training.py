@@ -104,9 +104,8 @@ def train(Z: Array, columns: Array, rows: Array, y: Array, signs: Array, lab_del
         closeness[member][:, reads] = (
             evidences[member].closeness(settings[member]) * design.inputs[:, reads] ** 2
         )
-    gain, gain_drift, gain_time, drift, drift_time, curvature, noise = np.exp(
-        [s[:SCALARS] for s in settings]
-    ).T.copy()
+    scalars = np.exp([each[:SCALARS] for each in settings])
+    gain, gain_drift, gain_time, drift, drift_time, curvature, noise = scalars.T.copy()
     curvature[0] = 0.0
     relevance, closeness = design.linear[kept].ravel() ** 2, closeness[:, kept].reshape(len(MEMBERS), -1)
     kernel = Kernel(gain, gain_drift, gain_time, drift, drift_time, curvature, noise, relevance, closeness)

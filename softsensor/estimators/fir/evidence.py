@@ -168,9 +168,8 @@ class Evidence:
 
     def _design(self, features: Array, settings: Array) -> Array:
         """Return the effect on the samples of weights that are standard normal under the prior."""
-        effects = (features.reshape(-1, len(self.knots)) @ self._root(settings)).reshape(
-            *features.shape[:2], -1
-        )
+        effects = features.reshape(-1, len(self.knots)) @ self._root(settings)
+        effects = effects.reshape(*features.shape[:2], -1)
         effects *= np.exp(settings[_TAGS] / 2)[:, None]
         return effects.reshape(len(features), -1)
 

@@ -72,10 +72,8 @@ class Identification:
         states = self._states_of(recipe.sparse, recipe.emphasis)[: recipe.order]
         subspace, names = self._regressions[recipe.sparse]
         model = subspace.realize(states, names, self.sample_time)
-        noises, point = (
-            list(model.system.inputs[len(self.inputs) :]),
-            dict(zip(names, model.point, strict=True)),
-        )
+        noises = list(model.system.inputs[len(self.inputs) :])
+        point = dict(zip(names, model.point, strict=True))
         plant = LinearPlant(model.system, self.inputs, noises, self.sensors, self.data.targets, point)
         scale = dict(zip(names, subspace.scale.tolist(), strict=True))
         process = dict.fromkeys(noises, 1.0)

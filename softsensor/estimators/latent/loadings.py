@@ -32,20 +32,15 @@ class Interpretation:
         cls, found: Components, moments: Moments, features: Sequence[str], targets: Sequence[str], scale: bool
     ) -> "Interpretation":
         """Interpret the components; ``moments`` are those of the features, then the targets."""
-        scaling, (spread, target_spread) = (
-            found.scaling[:, None],
-            np.split(moments.deviation, [len(features)]),
-        )
+        scaling = found.scaling[:, None]
+        spread, target_spread = np.split(moments.deviation, [len(features)])
         # Each rotation is its own weight vector plus a mix of the earlier ones, which are orthonormal.
         W, mixing = np.linalg.qr(found.rotations / np.where(scaling > 0, scaling, np.inf))
         W, P, Q = W * np.sign(np.diag(mixing)), scaling * found.loadings, found.target_loadings
         target_scaling = 1 / np.where(target_spread > 0, target_spread if scale else 1.0, np.inf)
         of_x = found.variances * (P**2).sum(axis=0) / (np.sum((found.scaling * spread) ** 2) or 1.0)
-        of_y = (
-            found.variances
-            * (target_scaling**2 @ Q**2)
-            / (np.sum((target_scaling * target_spread) ** 2) or 1.0)
-        )
+        target_variance = np.sum((target_scaling * target_spread) ** 2) or 1.0
+        of_y = found.variances * (target_scaling**2 @ Q**2) / target_variance
         vip = np.sqrt(len(features) * W**2 @ of_y / (of_y.sum() or 1.0))
         numbers = pd.RangeIndex(1, len(found.variances) + 1, name="component")
         return cls(

@@ -110,11 +110,9 @@ class SparseLinear(SelectingRegressor):
         self._keep(support, data, X)
         Z = standardized(data.X[:, support], self.reconstruction_)[0]
         shape = len(samples), Z.shape[1]
-        self._gains, self._delays, self._level = (
-            np.zeros(shape),
-            np.zeros(shape, dtype=int),
-            np.zeros(shape[0]),
-        )
+        self._gains = np.zeros(shape)
+        self._delays = np.zeros(shape, dtype=int)
+        self._level = np.zeros(shape[0])
         for target, ((rows, values), (tags, delays, drift)) in enumerate(zip(samples, choices, strict=True)):
             places = np.cumsum(support)[tags] - 1
             design = Z[np.maximum(rows[:, None] - delays, 0), places]

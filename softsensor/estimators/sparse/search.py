@@ -77,9 +77,8 @@ def whitening(drift: Drift, rows: Array) -> tuple[Array, float]:
     matrix = whiten(np.eye(len(rows)))
     constant = matrix.sum(axis=1)
     size = np.linalg.norm(constant)
-    return matrix - np.outer(constant, constant @ matrix) / size**2, np.log(whiten.deviations).sum() + np.log(
-        size
-    )
+    volume = np.log(whiten.deviations).sum() + np.log(size)
+    return matrix - np.outer(constant, constant @ matrix) / size**2, volume
 
 
 def choose_terms(

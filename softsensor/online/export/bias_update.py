@@ -43,12 +43,8 @@ def write(relation: Relation, words: list[str]) -> UpdateLines:
     )
     for target, word in enumerate(words):
         update.inputs.extend(_inputs(relation, target, word))
-        update.outputs.extend(
-            [
-                f"correction_{word} : LREAL; (* what the results have added to the bias *)",
-                f"rejected_{word} : BOOL; (* the latest result was not used *)",
-            ]
-        )
+        update.outputs.append(f"correction_{word} : LREAL; (* what the results have added to the bias *)")
+        update.outputs.append(f"rejected_{word} : BOOL; (* the latest result was not used *)")
         update.variables.extend([f"past_{word} : ARRAY[0..{rows - 1}] OF LREAL;", f"raised_{word} : BOOL;"])
         update.body.extend(_statements(word, rows))
     return update

@@ -127,7 +127,9 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
     history = _warm_up(runner, corrections, training, ticks, first, spec.history)
     recent = known.row >= history.first - first
     history.results[(first + known.row[recent]) % spec.history, known.target[recent]] = known.value[recent]
-    laboratory = Laboratory(corrections, history, _credible(fit.results), _open(spec), history.count)
+    laboratory = Laboratory(
+        corrections, history, _credible(fit.results), _open(len(spec.targets)), history.count
+    )
     laboratory.waiting = schedule.samples(~arrived)
     engine = Engine(
         tags=spec.tags,
@@ -137,7 +139,7 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
         runner=runner,
         laboratory=laboratory,
         lab_checks=lab_checks,
-        bounds=_open(spec),
+        bounds=_open(len(spec.targets)),
         never_negative=np.nanmin(training.Y, axis=0) >= 0,
         fed=int(ticks[training.present][-1]),
         heard=int(ticks[-1]),
@@ -155,8 +157,8 @@ def commission(spec: Specification, rows: Rows, first: int, schedule: Schedule) 
     return Commissioned(engine, notes, estimates, learnt)
 
 
-def _open(spec: Specification) -> Array:
-    return np.repeat([[-np.inf], [np.inf]], len(spec.targets), axis=1)
+def _open(targets: int) -> Array:
+    return np.repeat([[-np.inf], [np.inf]], targets, axis=1)
 
 
 def _credible(results: Array) -> Array:
@@ -279,10 +281,8 @@ def _calibrate(spec: Specification, training: TrainingRows, runner: Runner, fit:
     trials, corrections = tuning.forward_trials(errors_of, training.due), []
     for j, own in enumerate(settings):
         rows = np.flatnonzero(np.isfinite(training.due[:, j]))
-        samples, unseen = (
-            tuning.Samples(rows, training.due[rows, j]),
-            [(t.start, t.errors[:, j]) for t in trials],
-        )
+        samples = tuning.Samples(rows, training.due[rows, j])
+        unseen = [(t.start, t.errors[:, j]) for t in trials]
         corrections.append(
             tuning.start_correction(samples, results[:, j], errors[:, j], unseen, gain=spec.gain, **own)
         )
@@ -326,8 +326,7 @@ def _warm_up(
     if (deviations := runner.estimate(latest)[1]) is not None:
         for correction, usual in zip(corrections, np.median(deviations, axis=0).tolist(), strict=True):
             correction.usual_deviation = usual
-    unbounded = np.repeat([[-np.inf], [np.inf]], len(corrections), axis=1)
-    issued, units, _ = Issuer.of(corrections, unbounded).issue(runner, records, None)
+    issued, units, _ = Issuer.of(corrections, _open(len(corrections))).issue(runner, records, None)
     history = IssuedEstimates.empty(size, records.shape[1], len(corrections), first + kept.start)
     trust = np.where(np.isfinite(records).all(axis=1), Trust.SOUND, Trust.USELESS)
     history.add(ticks[kept], records, None, trust, issued, units)

@@ -235,23 +235,9 @@ class Laboratory(Caching):
         in_gap = sample.tick - last >= (1 if missing else _GAP) * clock.spacing
         trust = int(Trust.USELESS if in_gap else history.trust[place])
         issued = _NOTHING if trust == Trust.USELESS else history.issued[place, :, target].copy()
-        record, variance, unit = (
-            history.records[place].copy(),
-            history.variance[place].copy(),
-            history.units[place],
-        )
-        return Entry(
-            sample,
-            arrived_row,
-            arrived,
-            self.updating,
-            record,
-            variance,
-            trust,
-            issued,
-            float(unit[target]),
-            PENDING,
-        )
+        model = history.records[place].copy(), history.variance[place].copy()
+        unit = float(history.units[place, target])
+        return Entry(sample, arrived_row, arrived, self.updating, *model, trust, issued, unit, PENDING)
 
     def _amend(self, place: int, sample: Sample, runner: Runner, clock: Clock) -> Receipt:
         """Put ``sample`` in the place of an earlier entry for it."""

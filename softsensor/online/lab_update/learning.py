@@ -103,10 +103,8 @@ def learn(entry: Entry, correction: Correction, runner: Runner, credible: Array,
         return correction.refuse()
 
     def present_estimate() -> tuple[float, float]:
-        raw, deviation = runner.estimate(entry.record[None])
-        return float(raw[0, target]) + correction.bias, 1.0 if deviation is None else float(
-            deviation[0, target]
-        )
+        raw, own = runner.estimate(entry.record[None])
+        return float(raw[0, target]) + correction.bias, 1.0 if own is None else float(own[0, target])
 
     (before, deviation), (estimate, lower, upper) = present_estimate(), entry.issued.tolist()
     # A result on a bound agrees with any estimate beyond it.

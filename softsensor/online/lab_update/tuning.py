@@ -113,17 +113,14 @@ def start_correction(
     raw = _unseen_errors(unseen, floor)
     usual = max(float(np.sqrt(np.mean(raw**2))), floor)
     filtered = [_filter(samples, found, start, gains, usual) for start, found in unseen]
-    left, rows = (
-        np.vstack([each.errors for each in filtered]),
-        np.concatenate([each.rows for each in filtered]),
-    )
+    left = np.vstack([each.errors for each in filtered])
+    rows = np.concatenate([each.rows for each in filtered])
     largest = 2 * np.abs(raw).max() + floor
     left = left.clip(-largest, largest)
     best = int(np.argmin((np.maximum(np.abs(left), floor) ** 2).mean(axis=0)))
     left = _trimmed(left[:, best], floor)
-    bias = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual).bias.clip(
-        -max_bias, max_bias
-    )
+    last = _filter(samples, errors, int(samples.rows[-1]), gains[[best]], usual)
+    bias = last.bias.clip(-max_bias, max_bias)
     estimates, sizes, span = results[rows] - left, np.maximum(np.abs(left), floor), _span(left)
     widening = Widening.start(results, estimates, sizes, span)
     interval = Interval.start(sizes / widening.factor(estimates), coverage)

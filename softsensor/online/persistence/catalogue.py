@@ -112,10 +112,8 @@ def inherited(classes: Sequence[type]) -> Saved | None:
 
 def keys_of(instance: Any, saved: Saved) -> dict[str, Any]:
     """Return an object's values by their keys."""
-    keys, omitted = (
-        {attribute: key for key, attribute in saved.attributes.items()},
-        [*saved.omitted.split(), _SET_BY_THE_SENSOR],
-    )
+    keys = {attribute: key for key, attribute in saved.attributes.items()}
+    omitted = [*saved.omitted.split(), _SET_BY_THE_SENSOR]
     values = {
         name: value
         for name, value in vars(instance).items()

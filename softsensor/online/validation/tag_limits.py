@@ -95,11 +95,9 @@ def learn_limits(X: Array) -> TagLimits:
     blocks = []
     for tags in groups:
         known = Reconstruction.of(sample[:, tags])
-        centre[tags], scale[tags], filled[:, tags] = (
-            known.moments.mean,
-            known.scale,
-            known.fill(sample[:, tags]),
-        )
+        centre[tags] = known.moments.mean
+        scale[tags] = known.scale
+        filled[:, tags] = known.fill(sample[:, tags])
         disagreement[:, tags] = _held_out_disagreement(filled[:, tags], known)
         blocks.append(np.ascontiguousarray(known.precision))
     disagreement[np.isnan(sample)] = 0.0

@@ -226,11 +226,8 @@ def _tag_notes(result: TargetComparison) -> list[str]:
     """Name the tags and delays of the estimators that read only a few, and say which had a shortlist."""
     notes = []
     for entry in result.entries:
-        if (
-            entry.name in (SPARSE, SINGLE_TAG)
-            and entry.sensor is not None
-            and (terms := named_terms(entry.sensor))
-        ):
+        is_sparse = entry.name in (SPARSE, SINGLE_TAG)
+        if is_sparse and entry.sensor is not None and (terms := named_terms(entry.sensor)):
             notes.append(f"{entry.name} estimates {result.target} from {joined(terms)}.")
     if narrowed := [entry for entry in result.entries if entry.shortlisted and entry.sensor is not None]:
         notes.append(

@@ -206,22 +206,12 @@ class LoopTables:
 
     def _tunings(self, entries: Sequence[StudyEntry]) -> Table:
         unit = self.bench.study.plant.time_unit
-        header = [
-            "Estimator",
-            "Holds",
-            "Moves",
-            "Gain",
-            f"Integral time ({unit})",
-            f"Derivative time ({unit})",
-        ]
-        rows = [
-            [
-                entry.name,
-                *(pid[key] for key in ("output", "input", "gain", "integral_time", "derivative_time")),
-            ]
-            for entry in entries
-            for pid in _pids(entry) or ()
-        ]
+        titles = {"output": "Holds", "input": "Moves", "gain": "Gain"}
+        titles |= {
+            f"{kind}_time": f"{kind.capitalize()} time ({unit})" for kind in ("integral", "derivative")
+        }
+        header = ["Estimator", *titles.values()]
+        rows = [[each.name, *(pid[key] for key in titles)] for each in entries for pid in _pids(each) or ()]
         return Table(
             header, rows, "The study gives no controller, so one was tuned for each estimator.", self.pens
         )

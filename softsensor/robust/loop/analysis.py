@@ -161,10 +161,8 @@ def analyze(loop: Interconnection, estimator: Linearized) -> LoopAnalysis:
     if peaks["robust_control"] < 1 and margin.guaranteed <= 1:
         _warn_of_instability_outside_band(margin)
         if loop.errors.names or loop.updates or loop.settings.to_steady_state:
-            peaks["robust_control"], where["robust_control"] = (
-                1 / max(margin.guaranteed, 1e-300),
-                margin.frequency,
-            )
+            peaks["robust_control"] = 1 / max(margin.guaranteed, 1e-300)
+            where["robust_control"] = margin.frequency
     grid = loop.grid(_density(loop))
     shown = np.union1d(grid, [[peak.frequencies[0], peak.frequency] for peak in found.values()])
     if not loop.errors.real:

@@ -108,10 +108,8 @@ def sampled_poles(errors: LinearSystem, updates: Mapping[str, BiasUpdate]) -> Ar
         for k in range(int(cycle / period))
         for arrives in (False, True)
     )
-    drift, step = (
-        np.vstack([np.hstack([errors.A, errors.B]), np.zeros((count, n + count))]),
-        errors.sample_time,
-    )
+    drift = np.vstack([np.hstack([errors.A, errors.B]), np.zeros((count, n + count))])
+    step = errors.sample_time
     if step is not None:
         drift[n:, n:] = np.eye(count)
 
@@ -122,11 +120,9 @@ def sampled_poles(errors: LinearSystem, updates: Mapping[str, BiasUpdate]) -> Ar
     def clock(time: Fraction) -> Fraction | int:
         return time if step is None else floor(time / step + 0.5)
 
-    gains, readout, now = (
-        [each.gain for each in updates.values()],
-        np.hstack([errors.C, errors.D]),
-        Fraction(0),
-    )
+    gains = [each.gain for each in updates.values()]
+    readout = np.hstack([errors.C, errors.D])
+    now = Fraction(0)
     for time, arrives, j in events:
         state[: n + count], now = passage(clock(time) - clock(now)) @ state[: n + count], time
         queue = state[starts[j] : starts[j + 1]]

@@ -119,15 +119,8 @@ class Interconnection:
             return late if step is None else late.discretize(step)
 
         shapes = timed(plant.error_shapes) if any(each.gains for each in plant.uncertainty) else None
-        loop = cls(
-            settings,
-            timed(plant.exact),
-            controller,
-            estimator,
-            step,
-            PlantErrors(plant.system.inputs),
-            shapes,
-        )
+        errors = PlantErrors(plant.system.inputs)
+        loop = cls(settings, timed(plant.exact), controller, estimator, step, errors, shapes)
         return loop.with_errors_from([*controller.outputs, *loop.channels["disturbance"]], _MOST_REAL)
 
     def with_errors_from(self, causes: Sequence[str], most_real: int) -> "Interconnection":
@@ -166,11 +159,9 @@ class Interconnection:
         grid = np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low) - 1e-6))
         rates = np.abs([] if poles is None else poles)
         steady = STEADY_BELOW * rates[rates > 1e-6 * low].min(initial=np.inf)
-        return (
-            np.union1d(np.geomspace(steady, low, 2 + int(6 * np.log10(low / steady))), grid)
-            if steady < low
-            else grid
-        )
+        if steady >= low:
+            return grid
+        return np.union1d(np.geomspace(steady, low, 2 + int(6 * np.log10(low / steady))), grid)
 
     def above_band(self, decades: float) -> Array:
         """Return frequencies from the end of the band upwards, short of the Nyquist frequency."""
@@ -220,9 +211,8 @@ class Interconnection:
     def sensors(self) -> list[str]:
         """The measurements that the estimates depend on."""
         system = self.estimator
-        used = dict(
-            zip(system.inputs, np.count_nonzero(np.vstack([system.B, system.D]), axis=0), strict=True)
-        )
+        counts = np.count_nonzero(np.vstack([system.B, system.D]), axis=0)
+        used = dict(zip(system.inputs, counts, strict=True))
         return [name for name in self.settings.plant.measurements if used.get(name)]
 
     @property
@@ -343,9 +333,8 @@ class Interconnection:
         outputs, measurements = np.split(responses, [len(plant.outputs)], axis=1)
         readings = measurements + self._entry("gain of", plant.measurements)
         noisy = positions(self.channels["noise on"], plant.measurements)
-        readings[..., causes.shape[1] - len(noisy) :] += self._response(settings.noise, frequencies)[
-            ..., noisy
-        ]
+        noise = self._response(settings.noise, frequencies)
+        readings[..., causes.shape[1] - len(noisy) :] += noise[..., noisy]
         known = np.broadcast_to(np.vstack([commands, disturbances]), (len(frequencies), *causes.shape))
         seen = np.concatenate([known, outputs, readings], axis=1)
 

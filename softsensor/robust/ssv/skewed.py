@@ -154,10 +154,8 @@ class _Problem:
         doubtful = np.flatnonzero(np.isinf(upper))
         alone = mu(M[doubtful, :m, :n], self.uncertainty.blocks, lower=True)
         singular = np.asarray(alone.lower) >= 1 - 1e-12
-        gains[doubtful[singular]], worst[doubtful[singular]] = (
-            np.inf,
-            np.asarray(alone.perturbation)[singular],
-        )
+        gains[doubtful[singular]] = np.inf
+        worst[doubtful[singular]] = np.asarray(alone.perturbation)[singular]
 
         aim = np.where(np.isinf(upper), 1e3 * np.abs(M).max(axis=(1, 2)), upper)
         for _ in range(_LOWER_ROUNDS):

@@ -243,10 +243,8 @@ def _limits(
         raise InputError("A design needs a LocalProblem for its loss; see LocalProblem.from_plant.")
     if task.plant.is_static:
         raise InputError("The plant has steady gains only, so there is nothing to tune; use exact_local.")
-    loss, given = (
-        LossModel.of(task.problem),
-        exact_local(task.problem) if combination is None else combination,
-    )
+    loss = LossModel.of(task.problem)
+    given = exact_local(task.problem) if combination is None else combination
     centre = combination_matrix(given, task, "combination")
     least = loss(centre)
     if np.isinf(least):

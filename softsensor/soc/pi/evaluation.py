@@ -200,6 +200,7 @@ class Task:
             each.value for each in self._noisy.peaks(H, Ki, counted, noise_alone)
         )
         stable, inputs = bool(np.isfinite(sensitivity)), self.plant.inputs
+        slowest = float(-1 / continuous_poles(closed).real.max(initial=-np.inf)) if stable else np.inf
         notes = list(self.notes)
         if not stable and self.loop.is_stabilized(-H, Ki):
             notes.append("The loop is stable with -H. The law is u = +H y, so H holds the minus sign.")
@@ -211,9 +212,7 @@ class Task:
             loss=np.nan if self.problem is None else LossModel.of(self.problem)(H),
             noise_gain=noise_gain,
             peak_sensitivity=sensitivity,
-            time_constant=float(-1 / continuous_poles(closed).real.max(initial=-np.inf))
-            if stable
-            else np.inf,
+            time_constant=slowest,
             closed_loop=closed,
             controller=self._controller(H, Ki),
             notes=tuple(notes),

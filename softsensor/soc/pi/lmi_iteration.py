@@ -203,15 +203,8 @@ class LMISearch:
             self._visited.append(
                 (norm**2 + settings.loss_weight * loss + settings.sensor_weight * sensors, (H, Ki))
             )
-        self._history.append(
-            {
-                "norm": norm,
-                "peak_sensitivity": sensitivity,
-                "loss": loss,
-                "sensors": sensors,
-                "bound": bound * self._error,
-            }
-        )
+        figures = {"norm": norm, "peak_sensitivity": sensitivity, "loss": loss, "sensors": sensors}
+        self._history.append(figures | {"bound": bound * self._error})
         self.bar.advance(status=f"norm {norm:.3g}, loss {loss:.3g}, {sensors} sensors")
 
     def _scaled(self, loop: PILoop) -> PILoop:

@@ -62,11 +62,9 @@ def describe_data(X: Any, y: Any, disturbances: Any, noise: Any, outputs: Any) -
         )
     centred, spread = _centred(causes), Moments.of(causes).deviation
     gains = np.linalg.lstsq(centred / spread, _centred(np.hstack([X, Y])))[0].T / spread
-    Gy, Gyd, G1 = (
-        gains[: len(names), : len(free)],
-        gains[: len(names), len(free) :],
-        gains[len(names) :, : len(free)],
-    )
+    Gy = gains[: len(names), : len(free)]
+    Gyd = gains[: len(names), len(free) :]
+    G1 = gains[len(names) :, : len(free)]
     given = None if noise is None else per_name(noise, names, "noise")
     variation = unexplained_variation(X, causes, rounding, given)
     # Copies do not average out each other's noise, so it acts on them as a disturbance does.
@@ -171,11 +169,7 @@ def _read(table: Any, what: str, prefix: str) -> tuple[Array, list[str], Array]:
     values = finite(table, what)
     if values.ndim not in (1, 2):
         raise InputError(f"{what} has shape {values.shape}; give a row for each run.")
-    frame = (
-        pd.DataFrame(table)
-        if isinstance(table, pd.DataFrame | pd.Series)
-        else pd.DataFrame(np.asarray(table))
-    )
+    frame = pd.DataFrame(table if isinstance(table, pd.DataFrame | pd.Series) else np.asarray(table))
     values = values.reshape(frame.shape)
     named = all(isinstance(label, str) for label in frame.columns)
     names = as_names(frame.columns, "column") if named else numbered(prefix, values.shape[1])

@@ -119,20 +119,16 @@ class SteadyModel:
             return {name: float(flow) for name, flow in moved.flows(state, values).items()} | signals
 
         u, d = np.split(plant.equilibrium()[1], [len(plant.inputs)])
-        names, known = (
-            as_names(plant.measurements if measurements is None else measurements),
-            list(settle(u, d)),
-        )
+        names = as_names(plant.measurements if measurements is None else measurements)
+        known = list(settle(u, d))
         ratios = [(name, None) if name in known else split_ratio(name, known) for name in names]
 
         def measure(u: Array, d: Array) -> list[float]:
             signals = settle(u, d)
             return [signals[top] / (signals[bottom] if bottom else 1.0) for top, bottom in ratios]
 
-        start, nominal = (
-            dict(zip(plant.inputs, u, strict=True)),
-            dict(zip(plant.disturbances, d, strict=True)),
-        )
+        start = dict(zip(plant.inputs, u, strict=True))
+        nominal = dict(zip(plant.disturbances, d, strict=True))
         return cls(lambda u, d: cost(settle(u, d)), measure, start, nominal, names)
 
     @property
@@ -229,21 +225,15 @@ def held_loss(model: SteadyModel, names: list[str], H: Array, disturbances: Any,
     """Return the loss with ``H (y + errors)`` held at its nominal value, for the named measurements."""
     best, rows = model._minimum, positions(names, model.measurements)
     known = list(model.disturbances)
-    given = (
-        {**model.disturbances, **dict(disturbances.items())}
-        if hasattr(disturbances, "items")
-        else disturbances
-    )
-    d = per_name(given, known, "disturbances")
+    if hasattr(disturbances, "items"):
+        disturbances = {**model.disturbances, **dict(disturbances.items())}
+    d = per_name(disturbances, known, "disturbances")
     offset = H @ per_name(errors, model.measurements, "errors", default=0.0)[rows]
     setpoint = H @ model._derivatives["nominal"][rows]
 
     def residual(u: Array, share: float) -> Array:
-        return (
-            H @ model._measure(u, model._nominal + share * (d - model._nominal))[rows]
-            + share * offset
-            - setpoint
-        )
+        readings = model._measure(u, model._nominal + share * (d - model._nominal))[rows]
+        return H @ readings + share * offset - setpoint
 
     held = model._cost(_follow(residual, best.point, best.steps), d)
     return max(held - model._optimize(d).value, 0.0)

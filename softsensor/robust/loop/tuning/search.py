@@ -212,10 +212,8 @@ class _Round:
     def _matrices(self, x: Array) -> Array:
         loop, controller = self.family.nominal, self.family.response(x, self.grid)
         closed = [each.opened(self.grid).close(controller, loop.held, True) for each in self.plants]
-        M = (
-            np.array([loop.weighted(TEST, each, self.grid) for each in closed])
-            / self._allowed[..., None, None]
-        )
+        M = np.array([loop.weighted(TEST, each, self.grid) for each in closed])
+        M = M / self._allowed[..., None, None]
         # Above the band, robust stability alone is judged.
         M[:, self._outside, loop.n_uncertain :] = 0
         return M

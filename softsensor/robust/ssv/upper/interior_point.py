@@ -247,9 +247,8 @@ class _NewtonSystem:
         right = np.zeros_like(self.units)
         right[:, -2] = -1
         for cone, F, residual, aim in zip(self.cones, self.derivatives, self.residuals, aims, strict=True):
-            right[:, : F.shape[1]] += (F @ flatten(diagonal(cone.point) + aim - residual, 1)[..., None])[
-                ..., 0
-            ]
+            wanted = flatten(diagonal(cone.point) + aim - residual, 1)
+            right[:, : F.shape[1]] += (F @ wanted[..., None])[..., 0]
         change = (np.linalg.solve(self.matrix, (right * self.units)[..., None])[..., 0] * self.units)[:, :-1]
         moves = []
         for F, residual, aim in zip(self.derivatives, self.residuals, aims, strict=True):
