@@ -176,9 +176,9 @@ class LinearPlant(Versioned):
         operating_point, spans, units, time_unit
             As in the class, which has an example.
         """
-        model = read_transfer_table(table, time_unit)
+        system, unit_gains, errors = read_transfer_table(table, time_unit)
         plant = cls.from_statespace(
-            _approximant(model.system),
+            _approximant(system),
             inputs=inputs,
             outputs=outputs,
             disturbances=disturbances,
@@ -189,8 +189,7 @@ class LinearPlant(Versioned):
             time_unit=time_unit,
         )
         signals = plant.system.outputs, plant.system.inputs
-        errors = [each.within(*signals) for each in model.uncertainty]
-        return plant._with_exact(model.system.select(*signals), model.unit_responses, errors)
+        return plant._with_exact(system.select(*signals), unit_gains, [e.within(*signals) for e in errors])
 
     @classmethod
     def from_step_responses(
@@ -352,20 +351,11 @@ class LinearPlant(Versioned):
         if measurements is None:
             measurements = [n for n in getattr(data, "columns", ()) if n not in inputs + outputs + logged]
         measurements = as_names(measurements)
-        found = identify(
-            data,
-            inputs,
-            logged,
-            measurements,
-            outputs,
-            order=order,
-            horizon=horizon,
-            feedthrough=feedthrough,
-            sample_time=positive(sample_time, "sample_time"),
-        )
-        unknown = list(found.system.inputs[len(inputs) :]) if noise_model else logged
-        plant = cls(found.system, inputs, unknown, measurements, outputs, found.point, time_unit=time_unit)
-        return replace(plant, uncertainty=tuple(UncertainParameter(*e) for e in found.gain_errors.items()))
+        roles, step = (inputs, logged, measurements, outputs), positive(sample_time, "sample_time")
+        system, point, errors = identify(data, *roles, order, horizon, feedthrough, step)
+        unknown = list(system.inputs[len(inputs) :]) if noise_model else logged
+        plant = cls(system, inputs, unknown, measurements, outputs, point, time_unit=time_unit)
+        return replace(plant, uncertainty=errors)
 
     def to_statespace(self) -> Any:
         """Return the python-control system from inputs and disturbances to outputs and measurements."""

@@ -71,10 +71,9 @@ class Identification:
         """Identify the plant by ``recipe``, with no more states than the data show, and design its filter."""
         states = self._states_of(recipe.sparse, recipe.emphasis)[: recipe.order]
         subspace, names = self._regressions[recipe.sparse]
-        model = subspace.realize(states, names, self.sample_time)
-        noises = list(model.system.inputs[len(self.inputs) :])
-        point = dict(zip(names, model.point, strict=True))
-        plant = LinearPlant(model.system, self.inputs, noises, self.sensors, self.data.targets, point)
+        system, point = subspace.realize(states, names, self.sample_time)
+        noises = list(system.inputs[len(self.inputs) :])
+        plant = LinearPlant(system, self.inputs, noises, self.sensors, self.data.targets, point)
         scale = dict(zip(names, subspace.scale.tolist(), strict=True))
         process = dict.fromkeys(noises, 1.0)
         floor = {name: NOISE_FLOOR * scale[name] ** 2 or 1.0 for name in self.sensors}

@@ -16,9 +16,10 @@ from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import as_names, listing, positions
 from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.plants.identification.excitation import check_independence, untested_inputs
-from softsensor.plants.identification.subspace import Subspace, default_horizon
+from softsensor.plants.identification.subspace import Point, Subspace, default_horizon
 from softsensor.plants.identification.uncertainty import Refits
 from softsensor.plants.identification.windows import window_ends
+from softsensor.plants.uncertainty import UncertainParameter
 
 Order = int | Literal["auto"]
 _FEWEST_ROWS, _FEWEST_ORDERS = 20, 3
@@ -65,32 +66,18 @@ def check_order(order: Order) -> None:
         raise InputError(f'order must be "auto" or a whole number of states, not {order!r}.')
 
 
-@dataclass(frozen=True, eq=False)
-class Identified:
-    """A model, its operating point and the uncertainty of its steady gains.
-
-    Each of ``gain_errors`` is a pattern, by response and cause, that may be added to the gains with any
-    weight between -1 and 1. Together they span a 95% confidence interval of each gain.
-    """
-
-    system: LinearSystem
-    point: dict[str, float]
-    gain_errors: dict[str, dict[tuple[str, str], float]]
-
-
 def identify(
     data: pd.DataFrame,
     inputs: Sequence[str],
     disturbances: Sequence[str],
     measurements: Sequence[str],
     outputs: Sequence[str],
-    *,
     order: Order,
     horizon: int | None,
     feedthrough: bool,
     sample_time: float,
-) -> Identified:
-    """Return the model that :meth:`LinearPlant.identify` describes."""
+) -> tuple[LinearSystem, Point, list[UncertainParameter]]:
+    """Return the model that :meth:`LinearPlant.identify` describes, its operating point and its errors."""
     check_order(order)
     log = _read(data, [*inputs, *disturbances], [*measurements, *outputs])
     rows = len(log.values)
@@ -112,7 +99,7 @@ def identify(
         raise InputError(
             f"The data show at most {len(states)} states, not {order}; lower the order or raise the horizon."
         )
-    model = subspace.realize(states[:order], names, sample_time)
+    system, point = subspace.realize(states[:order], names, sample_time)
     refits = Refits.of(subspace, order, names)
     untested = untested_inputs(subspace, refits, len(inputs))
     if untested:
@@ -124,16 +111,14 @@ def identify(
             DataWarning,
             stacklevel=3,
         )
-    point = dict(zip(names, model.point, strict=True))
-    return Identified(model.system, point, _gain_errors(subspace, refits, untested))
+    return system, point, _gain_errors(subspace, refits, untested)
 
 
-def _gain_errors(
-    subspace: Subspace, refits: Refits, untested: Collection[int]
-) -> dict[str, dict[tuple[str, str], float]]:
+def _gain_errors(subspace: Subspace, refits: Refits, untested: Collection[int]) -> list[UncertainParameter]:
+    """Return patterns of errors that together span a 95% confidence interval of each steady gain."""
     responses, causes = refits.model.outputs, refits.model.inputs
     if not causes:
-        return {}
+        return []
     scatter = refits.steady_scatter()
     spread = np.where(subspace.scale > 0, subspace.scale, 1.0)
     patterns = scatter.patterns(spread[len(causes) :, None] / spread[: len(causes)], _ERROR_PATTERNS)
@@ -143,11 +128,11 @@ def _gain_errors(
     for i in untested:
         # The scatter does not show the bias that feedback leaves, so not even the sign is known.
         errors[f"untested gains of {causes[i]}"] = 2 * scatter.gains * (np.arange(len(causes)) == i)
-    return {
-        name: {(responses[i], causes[j]): float(error[i, j]) for i, j in np.argwhere(error)}
+    return [
+        UncertainParameter(name, {(responses[i], causes[j]): error[i, j] for i, j in np.argwhere(error)})
         for name, error in errors.items()
         if error.any()
-    }
+    ]
 
 
 def _read(data: pd.DataFrame, causes: Sequence[str], responses: Sequence[str]) -> Log:

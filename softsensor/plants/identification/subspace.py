@@ -7,7 +7,7 @@ A sparse response joins the Hankel matrix through its own regression, but is nev
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -25,23 +25,12 @@ _ORDERS, _ROWS_PER_STATE = (*range(11), 12, 14, 17, 20, 25, 30), 15
 NOISE_FLOOR = 1e-9
 # The rows in which the past is taken to fade. The regressions choose among them.
 DECAY_ROWS = (0.7, 2, 6, 20)
+Point = dict[str, float]
 
 
 def default_horizon(rows: int, signals: int) -> int:
     """Return how many past rows to regress on: as many as the data and a modest cost allow."""
     return min(_LONGEST_HORIZON, max(_LONGEST_PAST // max(signals, 1), 2), rows // _ROWS_PER_LAG)
-
-
-@dataclass(frozen=True, eq=False)
-class Realization:
-    """A model in engineering units, around ``point``: the causes, then the responses.
-
-    ``system`` goes from the causes, then one white noise of unit variance for each response, to the
-    responses.
-    """
-
-    system: LinearSystem
-    point: Array
 
 
 class Subspace:
@@ -96,8 +85,12 @@ class Subspace:
         """Return the orders worth trying."""
         return [n for n in _ORDERS if n <= min(len(states), len(self.ends) // _ROWS_PER_STATE)]
 
-    def realize(self, states: Array, names: Sequence[str], sample_time: float) -> Realization:
-        """Return the model with the given states; ``names`` are those of the dense, then sparse signals."""
+    def realize(self, states: Array, names: Sequence[str], step: float) -> tuple[LinearSystem, Point]:
+        """Return the model with the given states, in engineering units, and its operating point.
+
+        ``names`` are those of the dense, then the sparse signals. The model goes from the causes, then one
+        white noise of unit variance for each response, to the responses.
+        """
         n, m, (predictor, covariance, level) = len(states), self.causes, self._predictor(states)
         # The predictor reads the dense responses; in the plant they are the prediction plus the noise.
         root, fed = symmetric_power(covariance, 0.5), self.width - m
@@ -113,8 +106,8 @@ class Subspace:
         size = self.scale[m:, None]
         inputs = [*names[:m], *(f"noise of {name}" for name in names[m:])]
         B, D = whole[:n, n:] * per_unit, size * whole[n:, n:] * per_unit
-        system = LinearSystem(A, B, size * C, D, inputs, names[m:], sample_time)
-        return Realization(system, self.centre + self.scale * level)
+        system = LinearSystem(A, B, size * C, D, inputs, names[m:], step)
+        return system, dict(zip(names, self.centre + self.scale * level, strict=True))
 
     def criterion(self, states: Array) -> float:
         """Return the Bayesian information criterion of the model's own one-step predictions."""

@@ -65,7 +65,7 @@ class Refits:
         """Identify the models; ``names`` are the signals of ``subspace``."""
 
         def fit(regression: Subspace, states: int) -> LinearSystem:
-            system = regression.realize(regression.states()[:states], names, 1.0).system
+            system = regression.realize(regression.states()[:states], names, 1.0)[0]
             return system.select(inputs=names[: subspace.causes])
 
         stretches = np.array_split(np.arange(len(subspace.ends)), min(STRETCHES, len(subspace.ends)))

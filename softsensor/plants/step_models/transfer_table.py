@@ -1,7 +1,7 @@
 """A table of gains, time constants and dead times, as a system with exact dead times."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
@@ -31,17 +31,10 @@ _NEEDED = ("output", "input", "gain", "time_constant", "dead_time")
 _MISSPELT = 0.8
 
 
-@dataclass(frozen=True)
-class TransferTable:
-    """The model, the same with every gain set to 1, and the errors in it."""
-
-    system: DelayedSystem
-    unit_responses: DelayedSystem
-    uncertainty: list[UncertainParameter]
-
-
-def read_transfer_table(given: cells.TableLike, time_unit: str) -> TransferTable:
-    """See :meth:`LinearPlant.from_transfer_table`."""
+def read_transfer_table(
+    given: cells.TableLike, time_unit: str
+) -> tuple[DelayedSystem, DelayedSystem, list[UncertainParameter]]:
+    """Return the model, the same with every gain set to 1, and the errors in it."""
     table = cells.as_table(given)
     rows = cells.one_row_each(cells.rows_of(table, _columns(table), time_unit))
     responses, causes = (list(dict.fromkeys(names)) for names in zip(*rows, strict=True))
@@ -58,7 +51,7 @@ def read_transfer_table(given: cells.TableLike, time_unit: str) -> TransferTable
         (row, row.error("gain_error", gain), row.error("dead_time_error", delay))
         for row, gain, delay in zip(rows.values(), gains, delays, strict=True)
     ]
-    return TransferTable(system, units, cells.parameters(errors))
+    return system, units, cells.parameters(errors)
 
 
 def is_transfer_table(headings: Iterable[object]) -> bool:
