@@ -19,7 +19,6 @@ from softsensor.estimators.data import (
     TrainingData,
     column_positions,
     on_rows_of,
-    read_disturbances,
     read_training,
 )
 from softsensor.estimators.gains import calibration_rows, regress, resolved_inverse
@@ -166,8 +165,7 @@ class BrosilowEstimator(_Inferential):
         measured, known = self._split_columns(data)
         gain, reconstruction = np.zeros((len(data.targets), len(data.features))), Reconstruction.of(data.X)
         if plant is None:
-            logged = [] if disturbances is None else [read_disturbances(disturbances, len(data.X))]
-            rows, Y, *logged = calibration_rows(data, reconstruction, *logged)
+            rows, Y, *logged = calibration_rows(data, reconstruction, disturbances)
             sensors, inputs = rows[:, measured], rows[:, known]
             K = self._from_data(sensors, Y, inputs, logged[0] if logged else None, data.resolution)
             unexplained = Y - sensors @ K.T
@@ -264,8 +262,7 @@ class ModifiedBrosilowEstimator(_Inferential):
         measured, known = self._split_columns(data)
         gain, reconstruction = np.zeros((len(data.targets), len(data.features))), Reconstruction.of(data.X)
         if plant is None:
-            logged = [] if disturbances is None else [read_disturbances(disturbances, len(data.X))]
-            rows, Y, *logged = calibration_rows(data, reconstruction, *logged)
+            rows, Y, *logged = calibration_rows(data, reconstruction, disturbances)
             unknown = np.hstack([rows[:, known], *logged]) if logged else None
             gain[:, measured] = self._from_data(rows[:, measured], Y, rows[:, :0], unknown, data.resolution)
         else:

@@ -1,5 +1,7 @@
 """Steady-state gains identified from a calibration set."""
 
+from typing import Any
+
 import numpy as np
 
 from softsensor.core.arrays import Array
@@ -7,11 +9,14 @@ from softsensor.core.errors import InputError
 from softsensor.core.linalg import truncated_svd
 from softsensor.core.statistics.moments import Moments
 from softsensor.core.statistics.reconstruction import Reconstruction
-from softsensor.estimators.data import TrainingData
+from softsensor.estimators.data import TrainingData, read_disturbances
 
 
-def calibration_rows(data: TrainingData, reconstruction: Reconstruction, *logged: Array) -> list[Array]:
-    """Return ``X`` with its gaps filled, ``Y`` and each of ``logged``, on the rows where all are known."""
+def calibration_rows(
+    data: TrainingData, reconstruction: Reconstruction, disturbances: Any = None
+) -> list[Array]:
+    """Return ``X`` with its gaps filled, ``Y`` and any ``disturbances``, on the rows where all are known."""
+    logged = [] if disturbances is None else [read_disturbances(disturbances, len(data.X))]
     rows = ~np.isnan(np.hstack([data.Y, *logged])).any(axis=1) & ~np.isnan(data.X).all(axis=1)
     if rows.sum() < 2:
         raise InputError(

@@ -18,7 +18,7 @@ from softsensor.core.pickling import Versioned
 from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import on_rows_of, read_features, read_training
 from softsensor.estimators.gaps import check_estimable
-from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set
+from softsensor.estimators.self_optimizing.settings import best_set, pose
 from softsensor.plants import LinearPlant
 from softsensor.soc.combinations import labelled
 from softsensor.soc.rescaling import Form
@@ -119,9 +119,8 @@ class SOCCombination(Versioned, TransformerMixin, BaseEstimator):
         """
         positions(self.method, get_args(Method), "method")
         data = read_training(self, X, y, plant=self.plant)
-        disturbances = on_rows_of(X, disturbances)
         reconstruction = Reconstruction.of(data.X)
-        problem = ProblemSettings.of(self).pose(data, reconstruction, disturbances)
+        problem = pose(self, data, reconstruction, on_rows_of(X, disturbances))
         H = soc.rescale(problem, self._combine(problem), self.form)
         self.components_ = H.reindex(columns=problem.names, fill_value=0.0).to_numpy()
         self.setpoints_ = self.components_ @ problem.nominal

@@ -16,7 +16,7 @@ from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.base import LinearEstimator
 from softsensor.estimators.data import TrainingData, on_rows_of, read_training
 from softsensor.estimators.gains import calibration_rows
-from softsensor.estimators.self_optimizing.settings import ProblemSettings
+from softsensor.estimators.self_optimizing.settings import pose
 from softsensor.plants import LinearPlant
 from softsensor.soc import LocalProblem
 from softsensor.soc.problem.information import Information, input_rank
@@ -89,12 +89,11 @@ class MinimumLossEstimator(LinearEstimator):
         Without a plant, ``disturbances`` (rows, disturbances) are the logged values of any that are known.
         """
         data = read_training(self, X, y, plant=self.plant)
-        disturbances = on_rows_of(X, disturbances)
         reconstruction = Reconstruction.of(data.X)
         if self.plant is None and not _anything_varies(data, reconstruction):
             gain = np.zeros((len(data.targets), len(data.features)))
         else:
-            problem = ProblemSettings.of(self).pose(data, reconstruction, disturbances)
+            problem = pose(self, data, reconstruction, on_rows_of(X, disturbances))
             gain = self._gain(problem, data)[positions(data.targets, problem.outputs)]
         self.set_system(
             LinearSystem.static(gain, data.features, data.targets), data, self.plant, reconstruction

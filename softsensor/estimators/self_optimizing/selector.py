@@ -14,7 +14,7 @@ from softsensor.core.frames import Table, as_pandas
 from softsensor.core.pickling import Versioned
 from softsensor.core.statistics.reconstruction import Reconstruction
 from softsensor.estimators.data import column_positions, on_rows_of, read_features, read_training
-from softsensor.estimators.self_optimizing.settings import ProblemSettings, best_set
+from softsensor.estimators.self_optimizing.settings import best_set, pose
 from softsensor.plants import LinearPlant
 from softsensor.soc.subsets.best import Criterion
 
@@ -97,12 +97,11 @@ class SensorSelector(Versioned, SelectorMixin, BaseEstimator):
         Without a plant, ``disturbances`` (rows, disturbances) are the logged values of any that are known.
         """
         data = read_training(self, X, y, plant=self.plant)
-        disturbances = on_rows_of(X, disturbances)
         require, exclude = (
             [data.features[i] for i in column_positions(columns, data.features)]
             for columns in (self.require, self.exclude)
         )
-        problem = ProblemSettings.of(self).pose(data, Reconstruction.of(data.X), disturbances)
+        problem = pose(self, data, Reconstruction.of(data.X), on_rows_of(X, disturbances))
         usual = min(max(2 * problem.n_inputs, len(require)), len(data.features) - len(exclude))
         best = best_set(
             problem,

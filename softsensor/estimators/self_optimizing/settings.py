@@ -1,8 +1,7 @@
 """The local problem behind the estimators that come from self-optimizing control."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from softsensor.core.linalg import rank
 from softsensor.core.names import listing
 from softsensor.core.sizes import read_sizes
 from softsensor.core.statistics.reconstruction import Reconstruction
-from softsensor.estimators.data import TrainingData, read_disturbances
+from softsensor.estimators.data import TrainingData
 from softsensor.estimators.gains import calibration_rows
 from softsensor.plants import LinearPlant
 from softsensor.soc import LocalProblem, best_subsets
@@ -26,69 +25,54 @@ from softsensor.soc.problem.from_plant import allowed_deviations, expected_chang
 from softsensor.soc.problem.information import input_rank
 
 
-@dataclass(frozen=True, eq=False)
-class ProblemSettings:
-    """The arguments that the three classes share, as :class:`MinimumLossEstimator` describes them."""
+def pose(estimator: Any, data: TrainingData, reconstruction: Reconstruction, logged: Any) -> LocalProblem:
+    """Return the problem whose candidates are the columns of ``X``, from the plant or from the data.
 
-    plant: LinearPlant | None
-    noise: Any
-    disturbances: Mapping[str, float] | None
-    outputs: Mapping[str, float] | None
-
-    @classmethod
-    def of(cls, estimator: Any) -> "ProblemSettings":
-        """Read them off an estimator."""
-        return cls(estimator.plant, estimator.noise, estimator.disturbances, estimator.outputs)
-
-    def pose(self, data: TrainingData, reconstruction: Reconstruction, logged: Any) -> LocalProblem:
-        """Return the problem whose candidates are the columns of ``X``, from the plant or from the data."""
-        if self.plant is None:
-            return self._from_data(data, reconstruction, logged)
-        if logged is not None:
-            raise InputError(
-                "The gains come from the plant, so fit takes no disturbances; leave one of them out."
-            )
-        return self._from_plant(self.plant, data, reconstruction)
-
-    def _from_data(self, data: TrainingData, reconstruction: Reconstruction, logged: Any) -> LocalProblem:
-        if self.disturbances is not None:
-            raise InputError(
-                "disturbances sizes the signals of a plant, and there is none. Give the plant, or pass the "
-                "logged values as fit(X, y, disturbances=...)."
-            )
-        tables = [] if logged is None else [read_disturbances(logged, len(data.X))]
-        X, Y, *tables = calibration_rows(data, reconstruction, *tables)
-        labels = getattr(as_pandas(logged), "columns", None)
-        return LocalProblem.from_data(
-            # Going back to the precision that X came in tells the identification what is only rounding.
-            pd.DataFrame(X.astype(np.float32 if data.resolution > 1e-9 else float), columns=data.features),
-            pd.DataFrame(Y, columns=data.targets),
-            disturbances=pd.DataFrame(tables[0], columns=labels) if tables else None,
-            noise=self.noise,
-            outputs=self.outputs,
+    ``estimator`` has the arguments that :class:`MinimumLossEstimator` describes.
+    """
+    if estimator.plant is None:
+        return _from_data(estimator, data, reconstruction, logged)
+    if logged is not None:
+        raise InputError(
+            "The gains come from the plant, so fit takes no disturbances; leave one of them out."
         )
+    return _from_plant(estimator, data, reconstruction)
 
-    def _from_plant(
-        self, plant: LinearPlant, data: TrainingData, reconstruction: Reconstruction
-    ) -> LocalProblem:
-        sizes = allowed_deviations(plant) | read_sizes(
-            {} if self.outputs is None else self.outputs, "outputs"
+
+def _from_data(
+    estimator: Any, data: TrainingData, reconstruction: Reconstruction, logged: Any
+) -> LocalProblem:
+    if estimator.disturbances is not None:
+        raise InputError(
+            "disturbances sizes the signals of a plant, and there is none. Give the plant, or pass the "
+            "logged values as fit(X, y, disturbances=...)."
         )
-        changes = read_sizes(
-            expected_changes(plant) if self.disturbances is None else self.disturbances,
-            "disturbances",
-            zero=True,
-        )
-        spare = _spare_inputs(plant, sizes)
-        if spare:
-            inputs = [name for name in plant.inputs if name not in spare]
-            changes = {name: plant.spans.get(name, 1.0) for name in spare} | changes
-            plant = replace(plant, inputs=inputs, disturbances=spare + plant.disturbances)
-        noise = _measured_noise(plant, data, reconstruction) if self.noise is None else self.noise
-        problem = LocalProblem.from_plant(
-            plant, measurements=data.features, noise=noise, disturbances=changes, outputs=sizes
-        )
-        return problem if self.noise is not None else _without_stuck(problem, reconstruction)
+    X, Y, *tables = calibration_rows(data, reconstruction, logged)
+    labels = getattr(as_pandas(logged), "columns", None)
+    return LocalProblem.from_data(
+        # Going back to the precision that X came in tells the identification what is only rounding.
+        pd.DataFrame(X.astype(np.float32 if data.resolution > 1e-9 else float), columns=data.features),
+        pd.DataFrame(Y, columns=data.targets),
+        disturbances=pd.DataFrame(tables[0], columns=labels) if tables else None,
+        noise=estimator.noise,
+        outputs=estimator.outputs,
+    )
+
+
+def _from_plant(estimator: Any, data: TrainingData, reconstruction: Reconstruction) -> LocalProblem:
+    plant, outputs, given = estimator.plant, estimator.outputs, estimator.disturbances
+    sizes = allowed_deviations(plant) | read_sizes({} if outputs is None else outputs, "outputs")
+    changes = read_sizes(expected_changes(plant) if given is None else given, "disturbances", zero=True)
+    spare = _spare_inputs(plant, sizes)
+    if spare:
+        inputs = [name for name in plant.inputs if name not in spare]
+        changes = {name: plant.spans.get(name, 1.0) for name in spare} | changes
+        plant = replace(plant, inputs=inputs, disturbances=spare + plant.disturbances)
+    noise = _measured_noise(plant, data, reconstruction) if estimator.noise is None else estimator.noise
+    problem = LocalProblem.from_plant(
+        plant, measurements=data.features, noise=noise, disturbances=changes, outputs=sizes
+    )
+    return problem if estimator.noise is not None else _without_stuck(problem, reconstruction)
 
 
 def best_set(problem: LocalProblem, n: int, **options: Any) -> pd.Series:
