@@ -23,7 +23,7 @@ _FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, 'DejaVu Sans', sans-serif"
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Drawing:
     """A grid of panels that is being drawn."""
 
     canvas: Canvas
@@ -49,7 +49,7 @@ def _styled() -> Iterator[None]:
 
 
 @contextmanager
-def sheet(count: int = 1, columns: int = 1, height: float = 2.8, **sharing: Any) -> Iterator[Sheet]:
+def sheet(count: int = 1, columns: int = 1, height: float = 2.8, **sharing: Any) -> Iterator[Drawing]:
     """Open ``count`` panels of ``height`` inches across the page. Call ``finish`` inside the block."""
     rows = -(-count // columns)
     with _styled():
@@ -57,11 +57,11 @@ def sheet(count: int = 1, columns: int = 1, height: float = 2.8, **sharing: Any)
         panels = list(canvas.subplots(rows, columns, squeeze=False, **sharing).flat)
         for spare in panels[count:]:
             spare.remove()
-        yield Sheet(canvas, panels[:count])
+        yield Drawing(canvas, panels[:count])
 
 
 @contextmanager
-def multiples(titles: Sequence[str], columns: int, height: float, x: str, y: str) -> Iterator[Sheet]:
+def multiples(titles: Sequence[str], columns: int, height: float, x: str, y: str) -> Iterator[Drawing]:
     """Open a small panel for each title, with numbers on the outer axes only; give all the same limits.
 
     The margins are fixed, since fitting them to dozens of panels takes most of a report's time.
@@ -83,7 +83,7 @@ def multiples(titles: Sequence[str], columns: int, height: float, x: str, y: str
             panels.append(panel)
         canvas.text(0.53, 0.06 / total, short(x), color=MUTED, ha="center")
         canvas.text(0.005, 0.55, y, color=MUTED, va="center", rotation=90)
-        yield Sheet(canvas, panels)
+        yield Drawing(canvas, panels)
 
 
 def short(text: object, most: int = 60) -> str:

@@ -28,7 +28,7 @@ from softsensor.comparison.trials import Outcome, attempt, require_one, run_tria
 from softsensor.core.arrays import Array
 from softsensor.core.sizes import Sizes
 from softsensor.datasets import make_calibration_set
-from softsensor.robust import EstimatorLoop, LoopAnalysis
+from softsensor.robust import EstimatorLoop
 from softsensor.robust.loop.analysis import TESTS
 
 _FRESH_RUNS, _LARGEST_FACTORIAL, _SIMULATED = 200, 64, 3
@@ -62,11 +62,6 @@ class StudyComparison:
     def study(self) -> Study:
         """The plant and its settings."""
         return self.bench.study
-
-    @property
-    def exact(self) -> LoopAnalysis | None:
-        """The analysis with the outputs measured exactly; None without dynamics or a controller."""
-        return self.bench.exact.analysis
 
     @property
     def table(self) -> pd.DataFrame:

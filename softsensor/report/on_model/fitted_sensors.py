@@ -4,25 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
-
 from softsensor.comparison.on_model.fitted_sensors import SensorsInLoop
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.display.text import counted
-from softsensor.report.comparison import Comparison
-from softsensor.report.on_model.loop_tables import LoopTables, summary_text
-from softsensor.report.page import Page, Section, Table, provenance_section
+from softsensor.report.on_model.loop_tables import LoopReport
+from softsensor.report.page import Page, Section, provenance_section
 
 
 @dataclass(eq=False, repr=False)
-class SensorLoopReport(Comparison):
+class SensorLoopReport(LoopReport):
     """A :class:`Comparison` of fitted sensors in a loop. Its sections can also join another report."""
 
     _result: SensorsInLoop
-
-    @property
-    def table(self) -> pd.DataFrame:
-        return self._result.table
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
@@ -38,22 +31,11 @@ class SensorLoopReport(Comparison):
         details = [Section(each.title, each.blocks, minor=True) for each in self._tables.sections()]
         return [Section(title, [*self._rankings(), *self._note_blocks()]), *details]
 
-    @cached_property
-    def _tables(self) -> LoopTables:
-        return LoopTables(self._result.entries, self._result.bench)
-
-    def _rankings(self) -> list[Table]:
-        return [self._tables.ranking()]
-
     def _results(self) -> dict[str, Any]:
-        found = {"job": "compare", "verdicts": self.verdicts, "table": self.table}
-        return found | self._tables.results() | vars(self._result.provenance)
+        return self._loop_results() | vars(self._result.provenance)
 
     def _page(self) -> Page:
         result = self._result
         subtitle = f"{counted(len(result.entries), 'sensor')} fitted to logged data"
         sections = [*self.sections(), provenance_section(result.provenance)]
         return Page(f"{result.bench.study.name}: sensors in the loop", subtitle, self.verdicts, sections)
-
-    def __repr__(self) -> str:
-        return "\n".join([self.verdicts[0].headline, summary_text(self._tables.ranking()), *self._notes()])

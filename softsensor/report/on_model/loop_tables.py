@@ -13,7 +13,7 @@ from softsensor.comparison.on_model.entry import DRAWS, StudyEntry
 from softsensor.comparison.on_model.lasting_error import RUNS
 from softsensor.comparison.on_model.standing import CONTROL, EXACT, MARGINAL_PEAK
 from softsensor.core.display.text import joined, titled, with_unit
-from softsensor.report.comparison import remarks
+from softsensor.report.comparison import Comparison, remarks
 from softsensor.report.on_model import figures
 from softsensor.report.on_model.figures import TEST_TITLES
 from softsensor.report.page import Badge, Block, Bullets, Paragraph, Section, Table
@@ -26,6 +26,29 @@ _LEADERS = 3
 _ROOM_FOR_OUTPUTS, _NUMBER_WIDTH = 35, 8
 _KEPT = ("peak_frequencies", "offset", "control_offset", "noise_gain", "curves")
 _ON_STABILITY = ("stability_margin", "worst_combination", "worst_errors", "caveats")
+
+
+class LoopReport(Comparison):
+    """A :class:`Comparison` whose ``_result`` ranks its ``entries`` in the loop of its ``bench``."""
+
+    _result: Any
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._result.table
+
+    @cached_property
+    def _tables(self) -> "LoopTables":
+        return LoopTables(self._result.entries, self._result.bench)
+
+    def _rankings(self) -> list[Table]:
+        return [self._tables.ranking()]
+
+    def _loop_results(self) -> dict[str, Any]:
+        return {"job": "compare", "verdicts": self.verdicts, "table": self.table, **self._tables.results()}
+
+    def __repr__(self) -> str:
+        return "\n".join([self.verdicts[0].headline, _as_text(self._tables.ranking()), *self._notes()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +256,7 @@ def _driver(analysis: LoopAnalysis) -> str | None:
     return f"{shares.idxmax()} ({shares.max():.0%})" if shares.max() > 0 else None
 
 
-def summary_text(table: Table) -> str:
+def _as_text(table: Table) -> str:
     """Return a table as plain text, with each word of a heading on a line of its own to keep it narrow."""
     words = [title.split() for title in table.header]
     depth = max(map(len, words))

@@ -5,29 +5,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from softsensor.comparison.on_model.comparison import StudyComparison
 from softsensor.comparison.on_model.verdict import study_verdict
 from softsensor.comparison.verdict import Verdict
 from softsensor.core.display.text import counted, joined, titled
 from softsensor.report import charts
-from softsensor.report.comparison import Comparison, calls_table, remarks
+from softsensor.report.comparison import calls_table, remarks
 from softsensor.report.on_model import figures as study_figures
-from softsensor.report.on_model.loop_tables import LoopTables, summary_text
+from softsensor.report.on_model.loop_tables import LoopReport
 from softsensor.report.page import Block, Bullets, Page, Paragraph, Section, Table, provenance_section
-from softsensor.report.style import Pen
 
 
 @dataclass(eq=False, repr=False)
-class StudyReport(Comparison):
+class StudyReport(LoopReport):
     """A :class:`Comparison` on a study."""
 
     _result: StudyComparison
-
-    @property
-    def table(self) -> pd.DataFrame:
-        return self._result.table
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
@@ -37,20 +31,6 @@ class StudyReport(Comparison):
     def best(self) -> dict[str, Any]:
         return dict.fromkeys(self._result.study.plant.outputs, self._result.entries[0].estimator)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.verdicts[0].headline, summary_text(self._tables.ranking()), *self._notes()])
-
-    @cached_property
-    def _tables(self) -> LoopTables:
-        return LoopTables(self._result.entries, self._result.bench)
-
-    @property
-    def _pens(self) -> dict[str, Pen]:
-        return self._tables.pens
-
-    def _rankings(self) -> list[Table]:
-        return [self._tables.ranking()]
-
     def _results(self) -> dict[str, Any]:
         result = self._result
         sampling = [
@@ -58,15 +38,11 @@ class StudyReport(Comparison):
             for name, peaks in result.sampling.iterrows()
             for every, peak in peaks.items()
         ]
-        return {
-            "job": "compare",
-            "verdicts": self.verdicts,
-            "table": self.table,
-            **self._tables.results(),
-            "sampling": sampling,
-            "estimators": result.calls,
-            **vars(result.provenance),
-        }
+        return (
+            self._loop_results()
+            | {"sampling": sampling, "estimators": result.calls}
+            | vars(result.provenance)
+        )
 
     def _page(self) -> Page:
         result, plant = self._result, self._result.study.plant
@@ -79,7 +55,7 @@ class StudyReport(Comparison):
         sections.append(Section("Steady-state accuracy", self._accuracy()))
         if result.influence is not None:
             name = result.entries[0].name
-            bars = charts.influence_bars(result.influence, plant.units, name, self._pens[name])
+            bars = charts.influence_bars(result.influence, plant.units, name, self._tables.pens[name])
             sections.append(Section("Which tags matter", [bars]))
         sections.append(provenance_section(result.provenance, calls_table(result.calls)))
         subtitle = (
@@ -102,7 +78,7 @@ class StudyReport(Comparison):
             )
         header = [f"Every {every:g} {unit}" if np.isfinite(every) else "No update" for every in peaks.columns]
         rows = [[name, *row] for name, row in peaks.iterrows()]
-        return [Paragraph(text), Table(["Estimator", *header], rows, caption, self._pens)]
+        return [Paragraph(text), Table(["Estimator", *header], rows, caption, self._tables.pens)]
 
     def _responses(self) -> list[Block]:
         study, outcomes = self._result.study, self._result.responses
@@ -120,7 +96,7 @@ class StudyReport(Comparison):
             "estimator's constant term; the lasting error counts it, and the μ tests do not."
         )
         blocks: list[Block] = (
-            [study_figures.responses(runs, study.plant, self._pens, caption)] if runs else []
+            [study_figures.responses(runs, study.plant, self._tables.pens, caption)] if runs else []
         )
         notes = remarks(
             (name, note) for name, each in outcomes.items() for note in (each.error, *each.warnings)
@@ -141,9 +117,9 @@ class StudyReport(Comparison):
             charts.parity(
                 result.fresh[output].to_numpy(),
                 {name: table[output].to_numpy() for name, table in estimates.items()},
-                self._pens,
+                self._tables.pens,
                 titled(output, plant.units.get(output)),
             )
             for output in plant.outputs
         ]
-        return [Paragraph(text), Table(header, rows, pens=self._pens), *figures]
+        return [Paragraph(text), Table(header, rows, pens=self._tables.pens), *figures]
