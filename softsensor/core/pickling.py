@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from importlib import import_module
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from softsensor.core.errors import InputError
 
@@ -44,3 +44,17 @@ def set_state(instance: Any, state: Any) -> Any:
     instance.__setstate__(state | {MARK: FORMAT_VERSION} if isinstance(state, dict) else state)
     vars(instance).pop(MARK, None)
     return instance
+
+
+class Caching:
+    """A base for dataclasses whose cached values stay out of pickles, so that they are free to change."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.core.arrays import Array
-from softsensor.online.caching import Caching
+from softsensor.core.pickling import Caching
 from softsensor.online.clock import Clock
 from softsensor.online.lab_update.arrivals import Sample
 from softsensor.online.lab_update.bias import Correction

@@ -9,9 +9,9 @@ import numpy as np
 
 from softsensor.core.arrays import Array
 from softsensor.core.lti.model import LinearModel
+from softsensor.core.pickling import Caching
 from softsensor.core.pipeline import Steps, as_given, linear_model, may_be_linear, memory_of, settling_rows
 from softsensor.core.protocols import LearnsFromResults, Tracker
-from softsensor.online.caching import Caching
 from softsensor.online.fitting.affine import Taps, find_taps
 from softsensor.online.rows import ROWS_AT_ONCE, bridged, each_times
 

@@ -77,8 +77,7 @@ def _compact(plant: LinearPlant) -> LinearPlant:
     small = replace(small, B=small.B / columns, C=small.C / rows)
     if system.is_stable():
         small = replace(small, D=small.D + system.steady_gain() - small.steady_gain())
-    roles = plant.inputs, plant.disturbances, plant.measurements, plant.outputs
-    return LinearPlant(small, *roles, plant.operating_point, plant.spans, plant.units, plant.time_unit)
+    return replace(plant, system=small, uncertainty=(), delayed=None)
 
 
 def _kalman_filters(study: Study) -> dict[str, KalmanEstimator]:

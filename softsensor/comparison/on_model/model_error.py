@@ -58,5 +58,4 @@ def wrong_model(plant: LinearPlant, error: float, seed: tuple[int, int]) -> Line
             B=np.vstack([system.B, lags.B]),
             C=np.hstack([system.C, lags.C]),
         )
-    roles = plant.inputs, plant.disturbances, plant.measurements, plant.outputs
-    return LinearPlant(system, *roles, plant.operating_point, plant.spans, plant.units, plant.time_unit)
+    return replace(plant, system=system, uncertainty=(), delayed=None)

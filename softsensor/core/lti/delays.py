@@ -60,7 +60,7 @@ class DelayedSystem:
         place = np.full(len(self.inputs), -1)
         place[positions(inputs, self.inputs)] = np.arange(len(inputs))
         fed = place[self.sources] >= 0
-        states = _spread(core.A, core.B[:, fed].any(axis=1)) & _spread(core.A.T, core.C.any(axis=0))
+        states = moved_by(core.A, core.B[:, fed].any(axis=1)) & moved_by(core.A.T, core.C.any(axis=0))
         paths = fed & (core.B[states].any(axis=0) | core.D.any(axis=0))
         A, B, C, D = core.A[states][:, states], core.B[states][:, paths], core.C[:, states], core.D[:, paths]
         core = LinearSystem(A, B, C, D, (), core.outputs, core.sample_time)
@@ -71,7 +71,7 @@ class DelayedSystem:
         core, marks = self.core, np.zeros((len(self.outputs), len(self.inputs)), dtype=bool)
         for j in range(len(self.inputs)):
             paths = self.sources == j
-            states = _spread(core.A, core.B[:, paths].any(axis=1))
+            states = moved_by(core.A, core.B[:, paths].any(axis=1))
             marks[:, j] = core.C[:, states].any(axis=1) | core.D[:, paths].any(axis=1)
         return marks
 
@@ -171,7 +171,7 @@ def _stepped(path: LinearSystem, times: Array) -> Array:
     return states @ np.hstack([path.C, path.D]).T
 
 
-def _spread(A: Array, marked: ArrayLike) -> Array:
+def moved_by(A: Array, marked: ArrayLike) -> Array:
     """Mark all the states that the marked ones move, directly or through others."""
     links, states = A != 0, np.asarray(marked)
     while ((more := states | links[:, states].any(axis=1)) != states).any():

@@ -1,12 +1,13 @@
 """One target's model in service: the results that it remembers, and the weighted mean of its members."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Caching
 from softsensor.estimators.adaptive.kernel import MEMBERS, Kernel
 from softsensor.estimators.adaptive.posterior import CAPACITY, ROWS_AT_ONCE, Points, Posterior
 from softsensor.estimators.adaptive.scales import Scales
@@ -50,7 +51,7 @@ class Mean:
 
 
 @dataclass(eq=False)
-class Ensemble:
+class Ensemble(Caching):
     """The three members of one target, and the table of results that they share.
 
     ``signed`` (fixed signs, features) holds the change in the features that must not lower an estimate.
@@ -73,9 +74,6 @@ class Ensemble:
             self.results = {name: np.zeros(0) for name in ("rows", "values", "surprise")}
             self.results |= {name: np.zeros((0, len(MEMBERS))) for name in _PER_MEMBER}
             self.results["features"] = np.zeros((0, len(self.kernel.relevance)), dtype=np.float32)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def copy(self) -> Self:
         """Return an ensemble that goes its own way. Copying the factors is far quicker than forming them."""

@@ -8,8 +8,8 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from softsensor.core.arrays import Array
+from softsensor.core.pickling import Caching
 from softsensor.core.statistics.reconstruction import Imputer
-from softsensor.online.caching import Caching
 from softsensor.online.rows import each_times
 
 # Up to the first number, each tag is compared with all others. Beyond it they are compared within groups

@@ -8,7 +8,7 @@ import numpy as np
 
 from softsensor.checks.shutdown import looks_stopped
 from softsensor.core.arrays import Array
-from softsensor.online.caching import Caching
+from softsensor.core.pickling import Caching
 from softsensor.online.validation.flags import QUALITY_CODES, REPLACED, Flag, RowCondition
 from softsensor.online.validation.harm import GRADED, SHARE_OF_DISAGREEMENT, SHARE_OF_EXTRAPOLATION, harmful
 from softsensor.online.validation.isolation import isolate_faults
@@ -35,10 +35,6 @@ class UserLimits:
     high: Array
     freeze_limit: Array
     checks_off: list[str] = field(default_factory=list)
-
-    @classmethod
-    def none(cls, tags: int) -> "UserLimits":
-        return cls(*np.full((3, tags), np.nan))
 
 
 class Screened(NamedTuple):

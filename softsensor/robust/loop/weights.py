@@ -11,6 +11,7 @@ from scipy import linalg
 from softsensor.core.arrays import Array, finite
 from softsensor.core.errors import InputError
 from softsensor.core.lti.connection import in_series, side_by_side, tustin
+from softsensor.core.lti.delays import moved_by
 from softsensor.core.lti.system import LinearSystem
 from softsensor.core.names import listing, positions, unknown
 from softsensor.plants.modes import moving_rates
@@ -93,9 +94,7 @@ def nonzero_rows(weight: LinearSystem) -> list[str]:
 def sources_of(weight: LinearSystem, signals: Sequence[str]) -> list[str]:
     """Return the weight's inputs that reach ``signals``. In a square weight they need not be their own."""
     rows = positions(signals, weight.outputs)
-    states = weight.C[rows].any(axis=0)
-    while ((more := states | weight.A[states].any(axis=0)) != states).any():
-        states = more
+    states = moved_by(weight.A.T, weight.C[rows].any(axis=0))
     reached = weight.D[rows].any(axis=0) | weight.B[states].any(axis=0)
     return [weight.inputs[k] for k in np.flatnonzero(reached).tolist()]
 
