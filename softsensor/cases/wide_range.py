@@ -60,7 +60,8 @@ def column_a_wide_range(
     if finite(noise, "noise") < 0:
         raise InputError("noise is a standard deviation, so it cannot be negative.")
     column, rng = BinaryColumn(), np.random.default_rng(random_state)
-    top, bottom = np.exp(rng.uniform(*np.log(_IMPURITIES), size=(2, n_runs)))
+    low, high = np.log(_IMPURITIES)
+    top, bottom = np.exp(rng.uniform(low, high, size=(2, n_runs)))
     runs = column.steady_state(yD=1 - top, xB=bottom, zF=rng.uniform(*_FEED_FRACTIONS, size=n_runs))
     runs[column.measurements] += noise * rng.standard_normal((n_runs, len(column.measurements)))
     return runs
