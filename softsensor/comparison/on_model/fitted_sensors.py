@@ -27,7 +27,7 @@ from softsensor.core.names import as_names, listing
 from softsensor.core.sizes import Sizes
 from softsensor.online import SoftSensor
 from softsensor.plants import LinearPlant
-from softsensor.robust.loop.sensors import linearize_sensor
+from softsensor.robust.loop.sensors import linearize_any
 
 # If tags that the model lacks carry more than this share of an estimate's weight, a pass proves little.
 _MOST_WEIGHT_OUTSIDE = 0.1
@@ -175,7 +175,7 @@ def _slopes(sensor: SoftSensor, plant: LinearPlant) -> tuple[LinearSystem, pd.Da
         blank, [], [], tags, targets, dict(zip(tags, ranges.centre, strict=True)), time_unit=plant.time_unit
     )
     moves = pd.DataFrame([spread], columns=tags).reindex(columns=around.signals, fill_value=0.0)
-    system = linearize_sensor(sensor, around, moves, None, None, None).system
+    system = linearize_any(sensor, around, moves).system
     system = system.select([name for name in targets if name in plant.outputs])
     return system, pd.DataFrame(np.abs(system.steady_gain()) * spread, list(system.outputs), tags)
 

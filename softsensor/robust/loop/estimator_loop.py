@@ -18,9 +18,9 @@ from softsensor.plants import LinearPlant, NonlinearPlant
 from softsensor.robust.loop.analysis import LoopAnalysis, analyze, peak_of
 from softsensor.robust.loop.bias_update import BiasUpdate
 from softsensor.robust.loop.interconnection import Interconnection
-from softsensor.robust.loop.linearization import Linearized, linearize
+from softsensor.robust.loop.linearization import Linearized
 from softsensor.robust.loop.pid import PID
-from softsensor.robust.loop.sensors import is_sensor, linearize_sensor, row_spacing
+from softsensor.robust.loop.sensors import linearize_any
 from softsensor.robust.loop.settings import LoopSettings, named_controller
 from softsensor.robust.loop.simulation import simulate, worst_input_gains
 from softsensor.robust.loop.stability import closed_loop_poles, decays
@@ -171,7 +171,7 @@ class EstimatorLoop(Versioned):
         -------
         LoopAnalysis
         """
-        linear = self._linearized(estimator, features, targets, sample_time)
+        linear = self._linearized(estimator, features=features, targets=targets, sample_time=sample_time)
         return analyze(self._joined(linear), linear)
 
     def control_peak(self, estimator: object = None, **reading: Unpack[Feeding]) -> float:
@@ -296,18 +296,8 @@ class EstimatorLoop(Versioned):
         """The settings for every signal, with their defaults filled in."""
         return LoopSettings.of(self)
 
-    def _linearized(
-        self,
-        estimator: object,
-        features: Sequence[str] | None = None,
-        targets: Sequence[str] | None = None,
-        sample_time: float | None = None,
-    ) -> Linearized:
-        moves = self.settings.usual_moves()
-        if not is_sensor(estimator):
-            sample_time = row_spacing(estimator, self.plant) if sample_time is None else sample_time
-            return linearize(estimator, self.plant, moves, features, targets, sample_time)
-        return linearize_sensor(estimator, self.plant, moves, features, targets, sample_time)
+    def _linearized(self, estimator: object, **reading: Unpack[Feeding]) -> Linearized:
+        return linearize_any(estimator, self.plant, self.settings.usual_moves(), **reading)
 
     def _joined(self, estimator: Linearized, plant: LinearPlant | None = None) -> Interconnection:
         if self.controller is None:

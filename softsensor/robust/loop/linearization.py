@@ -206,5 +206,5 @@ def _evident_order(plant: LinearPlant, found: Linearized, moves: pd.DataFrame) -
         return plant.outputs
     names = [plant.outputs[i] for i in best]
     message = f"The unnamed estimates match the outputs in the order {listing(names)}, and are taken so."
-    warnings.warn(f"{message} Give targets=[...] to state their order.", ModelWarning, stacklevel=6)
+    warnings.warn(f"{message} Give targets=[...] to state their order.", ModelWarning, stacklevel=7)
     return names

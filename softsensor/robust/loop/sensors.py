@@ -25,17 +25,19 @@ def row_spacing(estimator: object, plant: LinearPlant) -> float | None:
     return None if spacing is None else spacing.total_seconds() * time_factor("s", plant.time_unit)
 
 
-def linearize_sensor(
-    sensor: Any,
+def linearize_any(
+    given: Any,
     plant: LinearPlant,
     moves: pd.DataFrame,
-    features: Sequence[str] | None,
-    targets: Sequence[str] | None,
-    sample_time: float | None,
+    features: Sequence[str] | None = None,
+    targets: Sequence[str] | None = None,
+    sample_time: float | None = None,
 ) -> Linearized:
-    """As ``linearize``, for the model inside a sensor."""
-    estimator = sensor.estimator_
-    step = row_spacing(sensor, plant) if sample_time is None else sample_time
+    """As ``linearize``, at the estimator's own row spacing by default; for a sensor, the model inside it."""
+    step = row_spacing(given, plant) if sample_time is None else sample_time
+    if not is_sensor(given):
+        return linearize(given, plant, moves, features, targets, step)
+    sensor, estimator = given, given.estimator_
     model = linear_model(Steps.of(estimator, mixed_targets=True).core)
     # A sample time of 1 is the default of models that count in rows.
     if step is None and model and model.has_memory and model.system.sample_time == 1:
