@@ -32,7 +32,7 @@ def init(
         raise InputError(f"The name of a project file ends in .toml, as in --out {out.stem}.toml.")
     project = open_project(data, lab, target, options)
     prepared = project.prepare()
-    project = project.with_options(list(prepared.y))
+    project = project.with_options([] if project.targets else list(prepared.y))
     project.save(out)
     tags = f"{counted(prepared.X.shape[1], 'tag')} on {counted(len(prepared.X), 'row')}"
     targets = f"for {joined(project.targets, 12)}" if project.targets else "and no [target.NAME] yet"

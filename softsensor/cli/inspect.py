@@ -55,7 +55,7 @@ def inspect(
     _show_notes(prepared.notes)
     _show_columns(prepared.description)
     _show_tags(prepared)
-    for name in project.named(target) if target else ():
+    for name in prepared.y.columns.intersection(project.named(target)) if target else ():
         _show_dead_times(prepared, name, max_lag)
     _save(prepared.description, save_description)
 

@@ -92,7 +92,10 @@ def parse_toml(content: bytes, source: str) -> dict[str, Any]:
     try:
         return tomllib.loads(decode(content, source))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{source} is not valid TOML: {error}.") from None
+        hint = " Write a Windows path with /, or in 'single quotes'." * any(
+            word in str(error) for word in ("\\", "hex")
+        )
+        raise InputError(f"{source} is not valid TOML: {error}.{hint}") from None
     except RecursionError:
         raise InputError(f"{source} has lists or tables nested too deeply to be settings.") from None
 

@@ -36,7 +36,7 @@ from softsensor.online.lab_update.arrivals import Sample, Schedule, read_id
 from softsensor.online.lab_update.laboratory import CORRECTABLE, Receipt
 from softsensor.online.outputs import lab_results, lab_table, running_state
 from softsensor.online.persistence import sensor_file
-from softsensor.online.results import REJECTED, Estimate, LabResult, Run, RunningState
+from softsensor.online.results import REJECTED, RETRACTED, Estimate, LabResult, Run, RunningState
 from softsensor.online.settings import Length, Range, Settings, bias_limits, check_parameters, history_size
 from softsensor.preparation.prepared import PreparedData
 from softsensor.preparation.rules import Preparation
@@ -260,7 +260,7 @@ class SoftSensor(Versioned, BaseEstimator):
         self._engine, self._delay, self.left_out_ = fitted.engine, delay, notes + fitted.left_out
         units = tables.units_of(X, y) if data is None else data.units
         self.units_ = {name: unit for name, unit in units.items() if name in tags + targets}
-        self.preparation_, self.feed = preparation_for(fitted.engine, X if data is None else data)
+        self.preparation_, self.feed = preparation_for(fitted.engine, X if data is None else data, y)
         self.record_ = {} if data is None else fit_record(data, fitted, self.left_out_)
         for sentence in self.left_out_:
             warnings.warn(sentence, DataWarning, stacklevel=2)
@@ -376,9 +376,9 @@ class SoftSensor(Versioned, BaseEstimator):
         sample = Sample(column, float(value), None, tick, 0, tick, read_id(sample_id))
         if is_rejected(engine, self.preparation_, sample):
             # An earlier value of the same sample must not stay.
-            gone = _retract(engine, sample.sample_id, [column])
+            gone = engine.receive(replace(sample, value=math.nan)).outcome == RETRACTED
             about = engine.targets[column], clock.label(tick), sample.value
-            return LabResult(*about, math.nan, math.nan, math.nan, REJECTED, sample.sample_id, bool(gone))
+            return LabResult(*about, math.nan, math.nan, math.nan, REJECTED, sample.sample_id, gone)
         return lab_results(engine, [engine.receive(sample)])[0]
 
     def retract_result(self, sample_id: str | int, target: str | None = None) -> list[LabResult]:
@@ -393,7 +393,9 @@ class SoftSensor(Versioned, BaseEstimator):
         """
         engine = self._fitted()
         columns = positions(engine.targets if target is None else target, engine.targets, "target")
-        if not (found := _retract(engine, read_id(sample_id), columns)):
+        name = read_id(sample_id) or ""
+        found, *_ = [each.laboratory.retract(name, columns, each.runner) for each in engine.lineage()]
+        if not found:
             raise InputError(
                 f"The sensor holds no result with the id {sample_id!r}. It keeps the latest {CORRECTABLE} "
                 "for each target, which results_ lists."
@@ -624,8 +626,3 @@ class SoftSensor(Versioned, BaseEstimator):
             if self.units_.get(name, unit) != unit and name in (*self._engine.inputs, *self._engine.targets):
                 message = f"{name} is in {unit}, but was fitted in {self.units_[name]}. Nothing is converted."
                 warnings.warn(message, DataWarning, stacklevel=4)
-
-
-def _retract(engine: Engine, sample_id: str | None, columns: list[int]) -> list[Receipt]:
-    found, *_ = [each.laboratory.retract(sample_id or "", columns, each.runner) for each in engine.lineage()]
-    return found

@@ -15,6 +15,11 @@ from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import Mask, Times, show_time
 from softsensor.preparation.selection import Period, ends_of, find_in, matching_tags
 
+_NO_IDS = (
+    "Give its sampling time. The results have no ids that can be relied on: that needs a column such as "
+    "Sample ID, in which each id has one time and none is a number below 1,000."
+)
+
 
 class Exclusion(Schema):
     """Something that a sensor must not learn from, with the reason. Give ``period`` or ``sample``.
@@ -141,7 +146,7 @@ def _find_sample(
     try:
         start, end = _closed(wanted, process)
     except InputError:
-        advice = unknown(wanted, known, "sample") if known else "The results have no ids; give its time."
+        advice = unknown(wanted, known, "sample") if known else _NO_IDS
         raise InputError(advice) from None
     times = np.unique(np.concatenate([s.times[s.bad | ~np.isnan(s.values)] for s in signals.values()]))
     found = times[(start <= times) & (times <= end)]
@@ -150,6 +155,10 @@ def _find_sample(
         shown = listing([show_time(time, process.zone) if process.timed else time for time in near], 4)
         problem = "Several samples were drawn then" if len(found) else "No sample was drawn then. The nearest"
         raise InputError(f"{problem}: {shown}. Give one of those times, or a period.")
+    if len(ids := [sample_id for sample_id, time in known.items() if time == found[0]]) > 1:
+        raise InputError(
+            f"The samples {listing(ids)} were all drawn then. Give the id of the one that is meant."
+        )
     return int(found[0]), int(found[0]), names, ""
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.historian.options import spell
@@ -23,7 +24,6 @@ from softsensor.historian.timestamps.microseconds import (
     show_time,
     to_index,
 )
-from softsensor.preparation.exclusions import Cut
 from softsensor.preparation.grid import Grid
 from softsensor.preparation.recording import hold_limits
 from softsensor.preparation.rules import NO_SIGNAL, Preparation
@@ -50,12 +50,12 @@ def place(
     preparation: Preparation,
     held: bool | None,
     notes: list[str],
-    omitted: Counter[Cut],
+    omitted: Counter[str],
 ) -> Placed:
     """Put each sample on the last row at or before its time, so that the row's tags precede it.
 
     A target that stands beside the tags in one table goes where the rest of its row goes: to the first row
-    at or after its time. The samples that each cut takes are counted in ``omitted``.
+    at or after its time. The samples that each cut takes are counted in ``omitted``, by its label.
     """
     index, size = process.index(grid.times), len(grid.times)
     values, arrivals, samples, analysers = {}, {}, {}, []
@@ -65,7 +65,7 @@ def place(
         analysers += [name] * (_is_held(signal, grid) if held is None else held)
         signal = _samples(name, signal, name in analysers, notes)
         for cut, taken in preparation.omissions(name, signal.times, signal.ids):
-            omitted[cut] += int(taken.sum())
+            omitted[cut.label] += int((taken & ~signal.bad).sum())
             signal = signal.without(taken, "excluded")
         signal = signal.take(~signal.bad)
         rows, inside = _rows(signal.times, grid, name in preparation.beside_tags)
@@ -87,12 +87,19 @@ def place(
     return Placed(y, pd.DataFrame(arrivals, index=index) if dated else None, table, tuple(analysers))
 
 
+def new_analyses(values: Array, before: float = np.nan) -> Mask:
+    """Mark where a held analyser's value changes, given the one ``before`` these. NaN is no change."""
+    new, present = np.zeros(len(values), dtype=bool), ~np.isnan(values)
+    new[present] = np.diff(values[present], prepend=before) != 0
+    return new
+
+
 def _samples(name: str, signal: Signal, held: bool, notes: list[str]) -> Signal:
     """Return the results in a signal. A held analyser has one wherever its value changes."""
     signal = signal.take(~np.isnan(signal.values))
     if not held:
         return signal
-    new = np.diff(signal.values, prepend=np.nan) != 0
+    new = new_analyses(signal.values)
     notes.append(
         f"{name} is held between analyses: its {counted(len(new), 'value')} count as "
         f"{counted(int(new.sum()), 'sample')}; {spell('held', False)} counts them all."

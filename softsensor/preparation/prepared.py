@@ -11,7 +11,6 @@ from softsensor.core.display.text import counted
 from softsensor.historian.description import Description
 from softsensor.historian.signals import Export, Signal
 from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.preparation.recording import Recording, TagRecording
 from softsensor.preparation.rules import Preparation
 from softsensor.preparation.service.feed import Feed
 
@@ -57,7 +56,7 @@ class PreparedData:
     preparation : Preparation
         The rules that made the rows. A sensor that is fitted to this data keeps them.
     signals : dict
-        The tags as they were recorded.
+        The tags and targets as they were recorded.
 
     See Also
     --------
@@ -106,17 +105,22 @@ class PreparedData:
             samples=self.samples[self.samples["target"].isin(targets)],
         )
 
-    def in_service(self, tags: Sequence[str], step: int | None, last: int | None) -> tuple[Preparation, Feed]:
+    def in_service(self, tags: Sequence[str], last: int | None) -> tuple[Preparation, Feed]:
         """Return the rules for a sensor that reads ``tags``, and their state at its ``last`` row."""
-        recording = Recording.of({tag: self.signals[tag] for tag in tags}, step)
-        rules = replace(self.preparation, tags=tuple(tags))
-        others = {name: TagRecording.of(self.signals[name], step) for name in rules.inputs[len(tags) :]}
-        rules = replace(rules, recording=replace(recording, tags={**recording.tags, **others}))
-        if last is None:
-            return rules.without_times(), Feed()
+        rules = self.preparation.learnt(tags, self.signals, self.preparation.recording.step)
+        until = np.iinfo(np.int64).max if last is None else last
         # A tag that is recorded only when it changes may not be in the first export at all.
-        ends = {name: _end_of(self.signals[name], last) for name in rules.inputs}
-        return rules, Feed(last, readings=rules.readings(Export(ends, timed=True)).since(last))
+        ends = {name: _end_of(self.signals[name], until) for name in (*rules.inputs, *rules.held_targets)}
+        analyses = {
+            name: (int(ends[name].times[0]), float(ends[name].values[0]))
+            for name in rules.held_targets
+            if len(ends[name].times)
+        }
+        if last is None:
+            return rules.without_times(), Feed(analyses=analyses)
+        return rules, Feed(
+            last, readings=rules.readings(Export(ends, timed=True)).since(last), analyses=analyses
+        )
 
 
 def _end_of(signal: Signal, last: int) -> Signal:

@@ -11,7 +11,7 @@ import numpy as np
 
 from softsensor.checks.faults import on_lines
 from softsensor.historian.signals import Signal
-from softsensor.historian.timestamps.microseconds import HOUR, MINUTE, Mask, Times
+from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, Mask, Times
 
 # A value is held for five times the tag's average spacing, and 15 minutes at least; its first, an hour.
 _HOLD_SPACINGS, _LEAST_HOLD, _FIRST_HOLD = 5, 15 * MINUTE, HOUR
@@ -23,6 +23,7 @@ _USUAL_SHARE, _GAP_MARGIN = 0.99, 1.5
 _OFTEN_STRAIGHT = 0.1
 # The rows are the table's own if its spacing is within this share of theirs.
 _JITTER = 0.1
+_SHORTEST_MONTH = 28 * DAY
 _FOR_EVER = 2**62
 
 
@@ -70,9 +71,12 @@ class Recording:
     shared: bool = True
 
     @classmethod
-    def of(cls, signals: Mapping[str, Signal], step: int | None) -> "Recording":
-        """Learn from the signals that a sensor reads."""
-        tags, clocks = {}, []
+    def of(cls, signals: Mapping[str, Signal], others: Mapping[str, Signal], step: int | None) -> "Recording":
+        """Learn from the signals that a sensor's model reads, and the ``others`` that its conditions do."""
+        # Months differ in length, so they keep to no grid.
+        step = None if step is None or step >= _SHORTEST_MONTH else step
+        rows = max((len(signal.times) for signal in signals.values()), default=0)
+        tags, clocks = {name: _of_condition(signal, rows, step) for name, signal in others.items()}, []
         for name, signal in signals.items():
             present = ~np.isnan(signal.values)
             clocks.append(signal.times[present])
@@ -123,6 +127,15 @@ def all_times(clocks: list[Times]) -> Times:
     """Return the times that are in any of ``clocks``, in order."""
     others = [times for times in clocks[1:] if not np.array_equal(times, clocks[0])]
     return np.unique(np.concatenate([np.zeros(0, np.int64), *clocks[:1], *others]))
+
+
+def _of_condition(signal: Signal, rows: int, step: int | None) -> TagRecording:
+    """A state that was recorded on every row is no more held for ever than a number is."""
+    if signal.states and np.count_nonzero(~np.isnan(signal.values)) >= max(
+        _DENSE_SHARE * rows, _FEWEST_ROWS + 1
+    ):
+        return replace(TagRecording.of(replace(signal, states=()), step), dense=False)
+    return TagRecording.of(signal, step)
 
 
 def _on_every_row(step: int) -> TagRecording:

@@ -6,10 +6,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from softsensor.checks.faults import on_lines
 from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
+from softsensor.core.errors import warn_of
+from softsensor.core.names import listing
 from softsensor.core.schema import read_range
 from softsensor.historian.options import several
 from softsensor.historian.signals import Export, Signal
@@ -18,7 +21,7 @@ from softsensor.preparation.conditions import Condition, parse_condition
 from softsensor.preparation.exclusions import Cut
 from softsensor.preparation.readings import BAD, GOOD, UNCERTAIN, Readings
 from softsensor.preparation.recipe import Recipe
-from softsensor.preparation.recording import STATE, Recording, TagRecording, learnt_so_far
+from softsensor.preparation.recording import Recording, TagRecording, learnt_so_far
 from softsensor.preparation.selection import find_in
 
 HELD = "There is no new reading for this row, so the last estimate is held"
@@ -65,9 +68,10 @@ class Preparation:
         A row on which one is false or unknown is emptied, and gets no estimate.
     hold : int or None
         How long a value is carried forward, in microseconds, if the user said.
-    recording, cuts, held_targets, beside_tags, recipe
+    recording, cuts, held_targets, beside_tags, recipe, waived
         How the tags were recorded, the exclusions, the targets that are held analyser values, those that
-        stood in the tags' own table, and how the files were read.
+        stood in the tags' own table, how the files were read, and the conditions that are followed but
+        not applied in this run.
     """
 
     tags: tuple[str, ...] = ()
@@ -79,6 +83,7 @@ class Preparation:
     held_targets: tuple[str, ...] = ()
     beside_tags: tuple[str, ...] = ()
     recipe: Recipe = field(default_factory=Recipe)
+    waived: tuple[Condition, ...] = ()
 
     def __repr__(self) -> str:
         step = self.recording.step
@@ -102,7 +107,12 @@ class Preparation:
     @cached_property
     def inputs(self) -> list[str]:
         """The raw tags that it reads: the ``tags``, and then any others that the conditions need."""
-        return list(dict.fromkeys([*self.tags, *(condition.tag for condition in self.conditions)]))
+        return list(dict.fromkeys(self._sources))
+
+    @property
+    def by_row(self) -> bool:
+        """Whether each row is taken as it comes, with no grid and no holding."""
+        return self.hold == 0 and not self.recording.tags
 
     def with_options(
         self, options: Mapping[str, Any], process: Export, results: Export | None
@@ -119,6 +129,7 @@ class Preparation:
         if texts := several(options.get("where")):
             conditions = [parse_condition(text, process.matches) for text in texts]
             changes["conditions"] = tuple(replace(each, tag=process.find(each.tag)) for each in conditions)
+            changes["waived"] = tuple(each for each in self.conditions if each not in changes["conditions"])
         periods = [Cut.of_period(period, process) for period in several(options.get("exclude_periods"))]
         return replace(self, cuts=(*self.cuts, *periods), **changes)
 
@@ -131,9 +142,16 @@ class Preparation:
             cuts=tuple(replace(cut, names=tuple(names.get(n, n) for n in cut.names)) for cut in self.cuts),
         )
 
+    def learnt(self, tags: Sequence[str], signals: Mapping[str, Signal], step: int | None) -> "Preparation":
+        """Return it for a sensor that reads ``tags`` in rows ``step`` apart, recorded as in ``signals``."""
+        rules = replace(self, tags=tuple(tags))
+        own = {name: signals[name] for name in tags if name in signals}
+        others = {name: signals[name] for name in rules.inputs[len(tags) :] if name in signals}
+        return replace(rules, recording=Recording.of(own, others, step))
+
     def without_times(self) -> "Preparation":
         """Return it for rows without times, along which nothing is held and no period can be found."""
-        return replace(self, hold=0, cuts=())
+        return replace(self, hold=0, cuts=(), recording=Recording())
 
     def as_attrs(self) -> dict[str, Any]:
         """Return the conditions and limits as ``attrs``, so that a sensor fitted to the table finds them."""
@@ -142,16 +160,31 @@ class Preparation:
         return {ATTRS_KEY: {"where": where, "limits": limits}} if where or limits else {}
 
     @classmethod
-    def from_attrs(
-        cls, attrs: Mapping[str, Any], tags: Sequence[str], step: int | None
-    ) -> "Preparation | None":
-        """Undo :meth:`as_attrs`, for rows of ``tags`` that are ``step`` apart."""
-        if (given := attrs.get(ATTRS_KEY)) is None:
+    def of_table(cls, X: pd.DataFrame, y: Any, tags: Sequence[str]) -> "Preparation | None":
+        """Undo :meth:`as_attrs`, for a sensor that reads ``tags`` and is fitted to ``X`` and ``y``.
+
+        A rule that the tables break is dropped with a warning: their values have been converted since.
+        """
+        if (given := getattr(X, "attrs", {}).get(ATTRS_KEY)) is None:
             return None
-        conditions = tuple(Condition(*each) for each in given["where"])
+        columns = dict(X.items()) | dict(pd.DataFrame(y).items())
+        values = {
+            name: pd.to_numeric(each, errors="coerce").to_numpy(float) for name, each in columns.items()
+        }
+        where = [Condition(*each) for each in given["where"]]
+        broken = {each.tag for each in where if (each.met(values.get(each.tag, np.zeros(0))) == 0).any()}
         limits = {name: (low, high) for name, (low, high) in given["limits"].items()}
-        states = {each.tag: STATE for each in conditions if each.level is None}
-        return cls(tuple(tags), limits, conditions, recording=Recording(step, states))
+        for name, (low, high) in limits.items():
+            broken |= (
+                {name} if name in values and ((values[name] < low) | (values[name] > high)).any() else set()
+            )
+        if broken:
+            message = (
+                f"The values of {listing(sorted(broken))} have changed since prepare, so the sensor does"
+            )
+            warn_of([f"{message} not keep their limits or conditions. Convert the data before prepare."], 4)
+        kept = {name: ends for name, ends in limits.items() if name not in broken}
+        return cls(tuple(tags), kept, tuple(each for each in where if each.tag not in broken), hold=0)
 
     def rejections(self, name: str, times: Times, values: Array) -> Iterator[tuple[Cut | None, Mask]]:
         """Yield the values of a tag or target that its limits reject, with None, and then each cut's."""
@@ -163,15 +196,16 @@ class Preparation:
                 yield cut, cut.covers(times) & ~np.isnan(values)
 
     def omissions(self, target: str, times: Times, ids: np.ndarray | None) -> Iterator[tuple[Cut, Mask]]:
-        """Yield each cut of a single sample, with the samples of ``target`` that it takes."""
+        """Yield each cut that concerns ``target``, with the samples that it takes."""
         for cut in self.cuts:
-            if cut.sample_id is not None and target in (cut.names or [target]):
+            if target in (cut.names or [target]):
                 yield cut, cut.covers(times, ids)
 
     def cleaned(self, name: str, signal: Signal) -> Signal:
         """Return a signal without the values that are outside its limits or excluded."""
         for cut, rejected in self.rejections(name, signal.times, signal.values):
-            signal = signal.without(rejected, "excluded" if cut else "outside limits")
+            if cut or not signal.states:
+                signal = signal.without(rejected, "excluded" if cut else "outside limits")
         return signal
 
     def readings(
@@ -184,7 +218,7 @@ class Preparation:
         """
         parts = []
         for place, name in enumerate(self._sources):
-            condition = self.conditions[place - len(self.tags)] if place >= len(self.tags) else None
+            condition = self._followed[place - len(self.tags)] if place >= len(self.tags) else None
             found = export.matches(name) if condition else [name]
             signal = self.cleaned(
                 name, export.signals.get(found[0], NO_SIGNAL) if len(found) == 1 else NO_SIGNAL
@@ -201,7 +235,10 @@ class Preparation:
         return Readings.of(self._names, parts)
 
     def reading(self, time: int, values: Array, texts: Mapping[str, str], quality: Array | None) -> Readings:
-        """Do as :meth:`readings` for the ``values`` of the ``inputs`` at one time. ``texts`` has states."""
+        """Do as :meth:`readings` for the ``values`` of the ``inputs`` at one time.
+
+        ``texts`` has the cells that hold something other than a number: states, or error text.
+        """
         times, places = np.full(len(self._names), time), self._habits.places
         codes = np.zeros(len(places), np.int8) if quality is None else quality[places]
         values, lost = values[places], codes == BAD
@@ -209,11 +246,16 @@ class Preparation:
         for place, name in self._habits.ruled:
             for _, rejected in self.rejections(name, times[:1], values[place : place + 1]):
                 lost[place] |= rejected[0]
-        for place, condition in enumerate(self.conditions, len(self.tags)):
+        for place, condition in enumerate(self._followed, len(self.tags)):
             values[place] = condition.met_by(texts.get(condition.tag, values[place]))
         given |= np.array([name in texts for name in self._sources]) if texts else False
         values[lost] = np.nan
         return Readings(self._names, np.arange(len(times)), times, values, codes, self._habits.hold)[given]
+
+    @cached_property
+    def holds_values(self) -> bool:
+        """Whether some tag is read so seldom that rows depend on its earlier readings."""
+        return not (self._habits.dense.all() and self.recording.shared)
 
     def with_lines_doubted(self, readings: Readings) -> Readings:
         """Return the readings, as Uncertain where they lie on a straight line and that is unusual."""
@@ -248,12 +290,16 @@ class Preparation:
 
     @cached_property
     def _names(self) -> tuple[str, ...]:
-        return (*self.tags, *map(str, self.conditions))
+        return (*self.tags, *map(str, self._followed))
+
+    @property
+    def _followed(self) -> tuple[Condition, ...]:
+        return (*self.conditions, *self.waived)
 
     @cached_property
     def _sources(self) -> list[str]:
         """The raw tag behind each of ``_names``."""
-        return [*self.tags, *(condition.tag for condition in self.conditions)]
+        return [*self.tags, *(condition.tag for condition in self._followed)]
 
     @cached_property
     def _habits(self) -> "_Habits":

@@ -100,7 +100,7 @@ def _moment(value: Moment | None, export: Export, *, end: bool = False) -> int |
         return int(str(value))
     text = str(value).strip()
     try:
-        if not re.match(r"\d{4}-\d\d?-\d\d?(?!\d)", text):
+        if not re.match(r"\d{4}-\d\d?-\d\d?($|[ T])", text):
             raise InputError(text)
         stamp = pd.Timestamp(text)
     except ValueError:

@@ -1,7 +1,7 @@
 """The whole path from files to tables that an estimator can take."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -220,11 +220,10 @@ def prepare(
     rules = Preparation(cuts=tuple(cuts)).with_options(options, process, results)
     for condition in rules.conditions:
         condition.check(process.signals[condition.tag])
-    taken = Counter[Cut]()
-    process, results = (
-        _cleaned(process, rules, notes, taken),
-        results and _cleaned(results, rules, notes, taken),
-    )
+    # A target's exclusions take whole samples, which a held analyser's values are not yet.
+    taken, analysed = Counter[str](), {find_in(target, process, results)[1] for target in wanted}
+    process = _cleaned(process, rules, analysed, notes, taken)
+    results = results and _cleaned(results, rules, results.signals, notes, taken)
     origins = {target: find_in(target, process, results) for target in wanted}
     inputs = choose_tags(process, wanted, tags, several(exclude_tags), notes)
     outputs = {target: source.signals[name] for target, (source, name) in origins.items()}
@@ -243,9 +242,7 @@ def prepare(
     signals = {names.get(each.tag, each.tag): process.signals[each.tag] for each in rules.conditions}
     one_table = process.shared_times() is not None
     beside = [target for target, (source, _) in origins.items() if one_table and source is process]
-    counts = [taken[cut] for cut in rules.cuts]
     rules = replace(rules.renamed(names), beside_tags=tuple(beside))
-    taken = Counter(dict(zip(rules.cuts, counts, strict=True)))
 
     grid = choose_grid(process if one_table else inputs, step)
     X = tags_on(inputs, grid, rules.hold)
@@ -298,7 +295,7 @@ def prepare(
         ],
         exclusions=left_out,
         preparation=replace(rules, recording=Recording(grid.step)),
-        signals=signals | inputs.signals,
+        signals=signals | inputs.signals | outputs,
     )
 
 
@@ -346,45 +343,49 @@ def _listed(exclusions: Any) -> list[Any]:
     return [exclusions] if isinstance(exclusions, Exclusion | Mapping) else several(exclusions)
 
 
-def _cleaned(export: Export, rules: Preparation, notes: list[str], taken: Counter[Cut]) -> Export:
-    """Return an export without the values that are outside limits or excluded, and count those."""
+def _cleaned(
+    export: Export, rules: Preparation, analyses: Collection[str], notes: list[str], taken: Counter[str]
+) -> Export:
+    """Return an export without the values that are outside limits or cut from a tag, and count those."""
+    signals = {}
     for name, signal in export.signals.items():
-        for cut, rejected in rules.rejections(name, signal.times, signal.values):
+        own = replace(rules, cuts=()) if name in analyses else rules
+        for cut, rejected in own.rejections(name, signal.times, signal.values):
             if cut is None:
                 low, high = rules.limits[name]
                 notes.append(
                     f"{name}: left out {counted(int(rejected.sum()), 'value')} outside {low:g} to {high:g}."
                 )
             else:
-                taken[cut] += int(rejected.sum())
-    return replace(export, signals={name: rules.cleaned(name, each) for name, each in export.signals.items()})
+                taken[cut.label] += int(rejected.sum())
+        signals[name] = own.cleaned(name, signal)
+    return replace(export, signals=signals)
 
 
 def _account(
-    rules: Preparation, reasons: Array, y: pd.DataFrame, taken: Counter[Cut], notes: list[str]
+    rules: Preparation, reasons: Array, y: pd.DataFrame, taken: Counter[str], notes: list[str]
 ) -> tuple[dict[str, str], ...]:
     """Note what each cut and condition left out, given each row's reason, and return that for the cuts."""
     remaining = np.ones(len(reasons), dtype=bool)
 
-    def rows_lost(rule: str, *sentences: str) -> str:
+    def rows_lost(rule: str, samples: int, *sentences: str) -> str:
         lost = remaining & np.logical_or.reduce([reasons == sentence for sentence in sentences])
         remaining[lost] = False
         if not remaining.any():
             raise InputError(f"{rule} leaves no rows. Loosen the conditions or the excluded periods.")
-        return counted(int(lost.sum()), "row") + f" and {counted(_samples(y, lost), 'sample')}" * bool(
-            y.shape[1]
-        )
+        results = f" and {counted(samples + _samples(y, lost), 'sample')}" if y.shape[1] else ""
+        return counted(int(lost.sum()), "row") + results
 
     entries = []
     for cut in rules.cuts:
         rule = f"Excluding {cut.label}"
-        lost = counted(taken[cut], "value" if cut.sample_id is None else "result")
-        lost = rows_lost(rule, cut.sentence) if cut.of_rows else lost
+        lost = counted(taken[cut.label], "value" if cut.sample_id is None else "result")
+        lost = rows_lost(rule, taken[cut.label], cut.sentence) if cut.of_rows else lost
         notes.append(f"{rule}{f' ({cut.reason})' * bool(cut.reason)} left out {lost}.")
         entries.append({"what": cut.label, "reason": cut.reason, "left_out": lost})
     for condition in rules.conditions:
         rule = f"Keeping only {condition}"
-        notes.append(f"{rule} left out {rows_lost(rule, condition.unmet, condition.unknown)}.")
+        notes.append(f"{rule} left out {rows_lost(rule, 0, condition.unmet, condition.unknown)}.")
     return tuple(entries)
 
 

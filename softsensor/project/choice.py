@@ -15,7 +15,6 @@ from softsensor.comparison.on_data.logged import Logged
 from softsensor.core.files import PathLike, set_aside, write_atomic
 from softsensor.job import compare_logged
 from softsensor.preparation.prepared import PreparedData
-from softsensor.project.file import ONLY_FOR
 from softsensor.project.fitting import sensor_files, settings_of
 from softsensor.report.on_data.sections import HistoryReport
 
@@ -62,9 +61,7 @@ def compare_project(
     report = compare_logged(None, Logged.of(data.narrowed(list(data.X), targets), None), settings, **how)
     for each in report._result.targets:
         kind = next(flag for flag, name in BY_FLAG.items() if name == each.chosen.name)
-        needless = {name: None for name, able in ONLY_FOR.items() if kind not in able}
-        shortlist = each.chosen.shortlisted or None
-        project = project.with_options(each.target, estimator=kind, shortlist=shortlist, **needless)
+        project = project.with_options(each.target, estimator=kind, shortlist=each.chosen.shortlisted or None)
     return ProjectComparison(report._result, report._loop, project=project)
 
 

@@ -1,5 +1,6 @@
 """The tables of a project file, and writing them so that a person's comments and layout stay."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -123,7 +124,7 @@ def as_toml(new: ProjectFile, old: ProjectFile | None = None, text: str = "") ->
         return tomlkit.dumps(document) + _HINTS * (not new.exclude)
     document = tomlkit.parse(text)
     _update(document, old.values(), new.values())
-    return tomlkit.dumps(document)
+    return re.sub(r"\r?\n", "\r\n" if "\r\n" in text else "\n", tomlkit.dumps(document))
 
 
 def _update(table: Any, old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ...] = ()) -> None:

@@ -82,6 +82,9 @@ def _cautions(sensor: SoftSensor, data: PreparedData, settings: SensorSettings) 
             yield leaks.copy_warning(str(name), copies)
         elif analyses := leaks.other_results(results, data.X[used]):
             yield leaks.other_results_warning(str(name), analyses)
+    for exclusion in data.exclusions:
+        if not re.search("[1-9]", exclusion["left_out"]):
+            yield f"Excluding {exclusion['what']} left nothing out. Check its time."
     if len(used) > MOST_TAGS:
         yield (
             f"It uses {len(used):,} tags, and unrelated ones raise its error. Try --estimator adaptive or "

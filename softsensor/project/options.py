@@ -33,7 +33,7 @@ def _rows_or_duration(given: int | str, info: ValidationInfo) -> int | str:
 
 
 def _checked_moment(given: str) -> str:
-    if not re.match(r"\s*(\d+\s*$|\d{4}-\d\d?-\d\d?(?!\d))", given):
+    if not re.match(r"\s*(\d+\s*$|\d{4}-\d\d?-\d\d?($|[ T]))", given):
         raise InputError(f"{given!r} is not a time; write it as 2024-03-01 or '2024-03-01 08:00'.")
     return given
 
@@ -53,12 +53,19 @@ def _sign(given: Any) -> int:
     return _SIGNS[str(given).strip()]
 
 
+def _no_dots(given: Any) -> Any:
+    if isinstance(given, dict):
+        raise InputError('Put a name with a dot in quotes, as { "TI101.PV" = "20..180" }.')
+    return given
+
+
 def _as_lists(given: Any) -> Any:
     """Take Python's ``(low, high)`` as a file would have it."""
     return "..".join("" if end is None else str(end) for end in given) if isinstance(given, tuple) else given
 
 
 Range: TypeAlias = Annotated[str | list[float], BeforeValidator(_as_lists), AfterValidator(_checked_range)]
+NamedRanges: TypeAlias = dict[str, Annotated[Range, BeforeValidator(_no_dots)]]
 Duration: TypeAlias = Annotated[str, AfterValidator(_checked_duration)]
 Length: TypeAlias = Annotated[int | str, AfterValidator(_rows_or_duration)]
 Moment: TypeAlias = Annotated[Text, AfterValidator(_checked_moment)]
@@ -81,7 +88,7 @@ class PreparingOptions(Schema):
         "FROM..TO", "Leave out a period.", "exclude-period", repeatable=True
     )
     where: Names | None = option("RULE", "Keep rows where 'Feed > 10' or 'Pump == ON'.", repeatable=True)
-    limits: dict[str, Range] | None = option(
+    limits: NamedRanges | None = option(
         "TAG=LOW..HIGH", "Reject values outside these.", "limit", repeatable=True
     )
     held: bool | None = option("", "Whether the target is a held analyser value.", "held", "not-held")
@@ -107,7 +114,7 @@ class CheckOptions(Schema):
     bounds: Range | dict[str, Range] | None = option(
         "TARGET=LOW..HIGH", "Keep the estimate and its interval within these.", repeatable=True
     )
-    tag_limits: dict[str, Range] | None = option(
+    tag_limits: NamedRanges | None = option(
         "TAG=LOW..HIGH", "Outside these, the status is not Good.", repeatable=True
     )
     freeze_limit: Length | dict[str, Length] | None = option(

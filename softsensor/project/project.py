@@ -1,5 +1,6 @@
 """All that an engineer has decided about one unit's sensors."""
 
+import glob
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from softsensor.historian.signals import fold
 from softsensor.preparation.exclusions import Exclusion
 from softsensor.preparation.prepared import PreparedData
 from softsensor.preparation.training import prepare
-from softsensor.project.file import DATA_KEYS, FORMAT, ProjectFile, as_toml
+from softsensor.project.file import DATA_KEYS, FORMAT, ONLY_FOR, ProjectFile, as_toml
 from softsensor.project.options import FitOptions
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ class Project:
         return list(self.tables.target)
 
     def with_options(self, targets: Targets = (), **options: Any) -> Self:
-        """Return the project with other values for some keys. None removes a key.
+        """Return the project with other values for some keys. None removes a key, and a mapping adds to one.
 
         Parameters
         ----------
@@ -112,9 +113,7 @@ class Project:
         data = {name: value for name, value in options.items() if name in DATA_KEYS}
         for name in [name for name in _PATHS if data.get(name) is not None]:
             data[name] = _moved(data[name], name, Path.cwd(), self.folder)
-        if isinstance(data.get("lab_reading"), Mapping):
-            data["lab_reading"] = {**values["data"].get("lab_reading", {}), **data["lab_reading"]}
-        values["data"] |= data
+        values["data"] = _merged(values["data"], data)
         settings = {name: value for name, value in options.items() if name not in data}
         tables, names = values.setdefault("target", {}), self.named(targets)
         if not names:
@@ -125,7 +124,10 @@ class Project:
         by_target = settings.pop("bounds") if isinstance(settings.get("bounds"), Mapping) else {}
         positions(by_target, [*names, *tables], "target")
         for name in names:
-            tables[name] = tables.get(name, {}) | settings
+            # The size of one kind of model says nothing about another.
+            kind = str(settings.get("estimator", "")).lower()
+            stale = {key: None for key in ("components", "max_tags") if kind and kind not in ONLY_FOR[key]}
+            tables[name] = _merged(tables.get(name, {}), stale | settings)
         for name, ends in by_target.items():
             tables[name] = tables[name] | {"bounds": ends}
         return replace(self, tables=validated(ProjectFile, values), _unnamed={})
@@ -222,7 +224,11 @@ class Project:
     def _found(self, path: str) -> Path:
         """Return a path of the file's, as short as it can be written from the working folder."""
         whole = self.folder / Path(path).expanduser()
-        return whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else whole
+        folder = (
+            self.folder.relative_to(Path.cwd()) if self.folder.is_relative_to(Path.cwd()) else self.folder
+        )
+        # Only the file's own part of a glob is a pattern.
+        return (folder if whole.exists() else Path(glob.escape(str(folder)))) / Path(path).expanduser()
 
     def named(self, targets: Targets) -> list[str]:
         """Return the project's own spelling of the targets, or all of them if none is named."""
@@ -236,7 +242,23 @@ class Project:
         data = project.prepare()
         if not project.targets:
             project = project.with_options(_only_analysis(data))
+        if project.targets == ["*"]:
+            every = dict.fromkeys(list(data.y) or [_only_analysis(data)], project.tables.target["*"])
+            return replace(project, tables=project.tables.replace(target=every)), data, list(every)
         return project, data, project.named(targets)
+
+
+def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table with some keys changed. A limit for one tag leaves those for the others."""
+    merged = dict(table)
+    for key, value in changes.items():
+        both = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = (
+            {name: each for name, each in {**merged[key], **value}.items() if each is not None}
+            if both
+            else value
+        )
+    return merged
 
 
 def _only_analysis(data: PreparedData) -> str:

@@ -18,10 +18,9 @@ from softsensor.historian.timestamps.microseconds import duration, from_index
 from softsensor.online import SoftSensor
 from softsensor.online.intake.raw_tables import ExportRun
 from softsensor.preparation.lab_samples import results_table
-from softsensor.preparation.recording import Recording
 from softsensor.preparation.rules import NO_SIGNAL, Preparation
 from softsensor.preparation.selection import between, period_of
-from softsensor.preparation.service.feed import RawTable
+from softsensor.preparation.service.feed import times_in
 from softsensor.scheduled.estimates_file import write_estimates
 
 _READING = ("reading", "lab_reading", "description")
@@ -93,20 +92,20 @@ def _run(
                 f"{listing(export.signals, 4)}. Check that it is the right file."
             )
         export = between(export, *period_of(export, options.get("start"), options.get("end")))
-    preparation = _as_asked(
-        sensor.preparation_ or _from_export(sensor, export, step), options, export, results, sensor
-    )
+    preparation = _as_asked(_for_exports(sensor, export, step), options, export, results, sensor)
     listed = _results(export, results, targets, sensor.targets_)
     if options.get("steady_only") and export.timed:
         listed = listed[_while_steady(preparation, export, listed)]
     return sensor.run_export(preparation, export, listed, keep=update)
 
 
-def _from_export(sensor: SoftSensor, export: Export, step: int | None) -> Preparation:
-    """Give a sensor that was fitted to plain tables a preparation, by how its first export is recorded."""
-    signals = {name: signal for name, signal in export.signals.items() if name in sensor.used_tags_}
-    preparation = Preparation(tuple(sensor.used_tags_), recording=Recording.of(signals, step))
-    if len(RawTable.of(preparation, export, None).reported) > 1 and export.timed:
+def _for_exports(sensor: SoftSensor, export: Export, step: int | None) -> Preparation:
+    """Return the sensor's preparation. One that has no grid learns it from its first export."""
+    kept = sensor.preparation_
+    if kept is not None and not (kept.by_row and export.timed and sensor.state_.time is not None):
+        return kept
+    preparation = replace(kept or Preparation(), hold=None).learnt(sensor.used_tags_, export.signals, step)
+    if export.timed and len(times_in(preparation, export)[1]) > 1:
         sensor.preparation_ = preparation
     return preparation
 
@@ -144,7 +143,9 @@ def _results(
 
 def _while_steady(preparation: Preparation, export: Export, results: pd.DataFrame) -> np.ndarray:
     """Mark the results that were not drawn on an unsteady row of the export."""
-    table = RawTable.of(preparation, export, None)
-    steady = find_faults(pd.DataFrame(preparation.rows(table.readings, table.listed).X)).steady.to_numpy()
-    rows = np.searchsorted(table.listed, from_index(pd.DatetimeIndex(results["sampled"])), side="right")
+    times = times_in(preparation, export)[0]
+    steady = find_faults(
+        pd.DataFrame(preparation.rows(preparation.readings(export), times).X)
+    ).steady.to_numpy()
+    rows = np.searchsorted(times, from_index(pd.DatetimeIndex(results["sampled"])), side="right")
     return np.append(True, steady)[rows]

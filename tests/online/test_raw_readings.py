@@ -145,11 +145,14 @@ def test_a_result_outside_its_limits_is_rejected_by_every_way_in():
     listed = pd.DataFrame({"sampled": wrong.dropna().index, "value": wrong.dropna().to_numpy()})
     for run in (sensor.replay(new, wrong), sensor.replay(new, results=listed)):
         assert run.to_frame().equals(without.to_frame())
+        assert run.lab.query("outcome == 'rejected'")["value"].tolist() == [-0.1]
     sensor.catch_up(new[:20])
     before = sensor.state_.bias
-    assert sensor.add_result(10.2, new.index[5], sample_id="A").outcome != "rejected"
-    assert sensor.add_result(25.0, new.index[5], sample_id="A").outcome == "rejected"
-    assert sensor.state_.bias == before and sensor.results_.query("sample_id == 'A'").empty
+    for name in ("A", None):
+        assert sensor.add_result(10.2, new.index[5], sample_id=name).outcome != "rejected"
+        answer = sensor.add_result(25.0, new.index[5], sample_id=name)
+        assert (answer.outcome, answer.corrected, sensor.state_.bias) == ("rejected", True, before)
+        assert 10.2 not in sensor.results_["value"].tolist()
 
 
 def test_rows_without_times_keep_their_conditions_and_limits():
@@ -197,3 +200,117 @@ def test_prepared_data_without_a_target_is_explained():
 def test_an_export_names_the_rules_that_it_does_not_apply(form):
     text = fitted(*plant())[0].export(form)
     assert "only while Pump == ON" in text and "T1 is rejected outside 40 to 60" in text
+
+
+def by_steps(sensor, rows):
+    return as_table([sensor.step(row) for _, row in rows.iterrows()], rows.index)
+
+
+@pytest.mark.parametrize("fault", ["I/O Timeout", np.inf])
+@pytest.mark.parametrize("hold", [None, "1h"])
+def test_error_text_ends_the_holding_of_a_value_and_an_empty_cell_does_not(fault, hold):
+    X, y = plant()
+    sensor, _ = fitted(X.assign(T2=X["T2"].where(np.arange(ROWS) % 4 == 0)), y, hold=hold)
+    new = X[TRAINED + 1 : TRAINED + 9].astype({"T2": object})
+    new["T2"] = [new["T2"].iloc[0], None, "", fault, None, None, None, new["T2"].iloc[-1]]
+    expected = [False] * 3 + [True] * 4 + [False]
+    assert sensor.replay(new).reason.str.contains("T2 is missing").tolist() == expected
+    assert by_steps(sensor, new)[2].str.contains("T2 is missing").tolist() == expected
+
+
+def test_limits_hold_for_the_tag_of_a_condition_whatever_else_its_column_holds():
+    X, y = plant()
+    sensor, _ = fitted(X, y, tags=["T1", "T2"], limits={"F": (20, 70)})
+    new = X[TRAINED + 1 : TRAINED + 5].assign(F=[50.0, "Bad", 9999.0, "50.5"])
+    assert sensor.replay(new).status.tolist() == ["Good", "Bad", "Bad", "Good"]
+    assert sensor.peek([*new.iloc[0][sensor.raw_tags_]]).status == "Good"
+    assert by_steps(sensor, new.rename(columns={"Pump": "PUMP"}))[1].tolist() == [
+        "Good",
+        "Bad",
+        "Bad",
+        "Good",
+    ]
+
+
+def with_pump_on_change(X):
+    return X.assign(Pump=X["Pump"].where(X["Pump"] != X["Pump"].shift()))
+
+
+def test_a_state_is_held_for_ever_only_if_it_was_recorded_on_change():
+    X, y = plant()
+    new = X[TRAINED + 1 : TRAINED + 40].assign(Pump=None)
+    assert fitted(X, y)[0].replay(new).status.iloc[-1] == "Bad"
+    sensor, _ = fitted(with_pump_on_change(X), y)
+    assert set(sensor.replay(new).status) == {"Good"}
+    with pytest.warns(match="start before"):
+        assert set(sensor.replay(X[TRAINED : TRAINED + 9].assign(Pump=None)).status) == {"Good"}
+    sensor.step(new.iloc[0].to_dict() | {"Pump": "OFF"}, END + pd.Timedelta("30D"))
+    sensor.step(new.iloc[0].to_dict() | {"Pump": "ON"}, END + pd.Timedelta("31D"))
+    assert set(by_steps(sensor, new)[1]) == {"Good"}
+
+
+def test_a_whole_row_must_have_the_tag_of_a_condition_even_where_tags_come_one_at_a_time():
+    X, y = plant()
+    long = with_pump_on_change(X).stack().dropna().rename_axis(["Time", "Tag"]).rename("Value").reset_index()
+    sensor, _ = fitted(long[(long["Tag"] != "T2") | (long.index % 2 == 0)], y, where="Pump == ON")
+    with pytest.raises(InputError, match="so give 'Pump'"):
+        sensor.step(X.iloc[TRAINED + 1].drop("Pump"))
+    assert sensor.peek({"Another tag": 1.0}, END + pd.Timedelta("1s")).status != "Bad"
+
+
+@pytest.mark.parametrize("shift", ["-2s", "-20s", "20s"])
+def test_a_sample_belongs_to_its_own_row_when_the_rows_come_off_the_grid(shift):
+    X, y = plant()
+    sensor, _ = fitted(X, y, BayesianFIR(3))
+    new, results = X[TRAINED + 1 :], y[TRAINED + 1 :].dropna()
+
+    def errors(by):
+        listed = pd.DataFrame({"sampled": results.index + by, "value": results.to_numpy()})
+        return sensor.replay(new.shift(freq=by), results=listed).lab["error"]
+
+    assert_allclose(errors(pd.Timedelta(shift)), errors(pd.Timedelta(0)))
+    whole = sensor.replay(new.shift(freq=shift))
+    assert_allclose(by_steps(sensor, new.shift(freq=shift))[0], whole.estimate["y"])
+
+
+def test_monthly_rows_each_get_an_estimate():
+    X, _ = plant()
+    table = (
+        X[["T1", "T2"]][:200].assign(y=X["T2"][:200]).set_axis(pd.date_range("2001", periods=200, freq="MS"))
+    )
+    sensor = SoftSensor(PLS(2)).fit(prepare(table[:100], targets="y"))
+    assert sensor.replay(table[100:]).estimate.dropna().index.equals(table.index[100:])
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_a_held_analyser_counts_only_when_it_changes(timed):
+    X, y = plant()
+    table = X.assign(y=y.ffill()) if timed else X.assign(y=y.ffill()).reset_index(drop=True)
+    sensor = SoftSensor(PLS(3), 0).fit(prepare(table[:TRAINED], targets="y", **RULES))
+    runs = [sensor.catch_up(part, part[["y"]]) for part in (table[TRAINED:][:20], table[TRAINED:][20:40])]
+    assert pd.concat([run.lab for run in runs])["value"].tolist() == y[TRAINED:][:40].dropna().tolist()
+
+
+def test_the_rules_of_a_table_that_was_converted_since_are_dropped_aloud():
+    X, y = plant()
+    data = prepare(
+        X, y.dropna().to_frame(), targets="y", where="F > 40", limits={"y": (2, 20), "T1": (40, 60)}
+    )
+    X, y = data.X.assign(F=data.X["F"] / 3.6), data.y / 100
+    with pytest.warns(match="values of 'F', 'y' have changed since prepare"):
+        sensor = SoftSensor(PLS(3)).fit(X[:TRAINED], y[:TRAINED])
+    assert sensor.preparation_.rules() == ["T1 is rejected outside 40 to 60."]
+
+
+def test_the_rules_of_a_table_leave_its_rows_as_they_are():
+    X, y = plant()
+    data = prepare(X, y.dropna().to_frame(), targets="y", **RULES)
+    sensor = SoftSensor(PLS(3)).fit(data.X[:TRAINED], data.y[:TRAINED])
+    thinned = data.X[TRAINED::6], data.y[TRAINED::6]
+    with_rules = sensor.replay(*thinned)
+    sensor.preparation_ = None
+    assert (
+        with_rules.to_frame()
+        .drop(columns="reason")
+        .equals(sensor.replay(*thinned).to_frame().drop(columns="reason"))
+    )

@@ -38,6 +38,8 @@ reason = "Trial"
         ('end = "01/02/2025"', r"data\.end: .*not a time"),
         ('limits = { T1 = "5-9" }', r"data\.limits\.T1: .*LOW\.\.HIGH"),
         ('limits = { T1 = "9..5" }', r"data\.limits\.T1: .*low, then high"),
+        ('limits = { T1.PV = "5..9" }', "name with a dot in quotes"),
+        ('start = "2025-01-03/05"', r"data\.start: .*not a time"),
         ('timezone = "Oslo"', r"data\.timezone: "),
         ('lab_reading = { shet = "Lab" }', r"data\.lab_reading\.shet: .*'sheet'"),
         ('[[exclude]]\nreason = "x"', r"exclude\[1\]: Give either"),
@@ -128,6 +130,8 @@ def test_any_layout_of_toml_can_be_changed(tmp_path, layout):
     )
     project = project.with_options(lab_reading={"sheet": "Lab"}).excluding(sample="S9", reason="Spilt")
     project.save(tmp_path / "p.toml")
+    saved = (tmp_path / "p.toml").read_bytes()
+    assert saved.count(b"\r\n") == (saved.count(b"\n") if "\r" in layout else 0)
     assert Project.load(tmp_path / "p.toml").tables.values() == project.tables.values()
 
 

@@ -11,6 +11,7 @@ import pytest
 
 from softsensor import Project, SoftSensor
 from softsensor.comparison import candidates
+from softsensor.historian import prepare
 
 from .conftest import GAINS
 
@@ -147,3 +148,45 @@ def test_an_edited_choice_is_not_overwritten(site, quick):
 def test_the_best_sensor_of_a_comparison_keeps_the_conditions(site, quick):
     best = Project.load(site.project('where = "Pump == ON"\n[target.Top]')).compare().best["Top"]
     assert best.step(site.X.iloc[-1].to_dict() | {"Pump": "OFF"}).status == "Bad"
+
+
+def test_a_period_takes_the_samples_that_were_drawn_in_it_and_makes_no_new_ones(site):
+    held = site.truth["Top"].round(3).where(np.arange(720) % 6 == 0).ffill()
+    table, day = site.X.assign(Top=held), "2025-02-02"
+    cut = {"period": f"{day} 03:00..{day} 03:20", "tags": ["Top"]}
+    whole, without = (prepare(table, targets="Top", exclusions=each).y["Top"].dropna() for each in ([], cut))
+    assert without.index.equals(whole.index.drop(f"{day} 03:00"))
+    lab = pd.DataFrame({"Top": [10.0, 10.1]}, pd.to_datetime([f"{day} 03:06", f"{day} 05:00"]))
+    data = prepare(site.X, lab, targets="Top", exclusions={"period": f"{day} 03:05..{day} 03:30"})
+    assert (data.y["Top"].dropna().tolist(), data.exclusions[0]["left_out"]) == (
+        [10.1],
+        "3 rows and 1 sample",
+    )
+
+
+def test_an_exclusion_that_takes_nothing_is_pointed_out(site):
+    project = site.project(f'[target.Top]\n{PLS}[[exclude]]\nperiod = "2052-02-02"')
+    assert "Excluding 2052-02-02 left nothing out" in site.run("fit", project)
+
+
+def test_a_flag_changes_only_what_it_names(site):
+    project = site.project(f'limits = {{ T2 = "90..110" }}\n[target.Top]\n{PLS}')
+    site.run("fit", project, "--estimator", "sparse", "--limit", "T1=80..120")
+    assert SoftSensor.load("sensor.json").preparation_.limits == {"T2": (90, 110), "T1": (80, 120)}
+
+
+def test_a_star_means_every_analysis(site):
+    files = "data/tags.csv", "--lab", "data/lab.csv", "--target", "*"
+    site.run("fit", *files, "--estimator", "pls")
+    assert SoftSensor.load("sensor.json").targets_ == list(GAINS)
+    site.run("inspect", *files)
+
+
+def test_a_glob_is_the_files_own_and_what_it_finds_is_never_overwritten(site, tmp_path):
+    (tmp_path / "unit [2]").mkdir()
+    Path("data").rename("unit [2]/data")
+    Path("unit [2]/p.toml").write_text('format = 1\n[data]\nfiles = "data/t*.csv"\nlab = "data/lab.csv"')
+    assert "overwrite an input" in site.run(
+        "fit", "unit [2]/p.toml", "--out", "unit [2]/data/tags.csv", status=1
+    )
+    assert len(Project.load("unit [2]/p.toml").prepare().X) == 720

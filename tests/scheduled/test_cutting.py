@@ -138,3 +138,13 @@ def test_a_state_that_was_recorded_in_an_earlier_export_still_holds(plant):
     assert list(np.flatnonzero(found["Purity"].isna())) == list(range(100, 160))
     assert set(found["reason"][100:160]) == {"The condition Pump == ON is not met"}
     assert (found["status"][:100] == "Good").mean() > 0.9
+
+
+def test_a_condition_is_followed_through_a_run_that_has_another(plant):
+    changes = {plant.X.index[k]: state for k, state in [(0, "ON"), (100, "OFF"), (110, "ON"), (620, "OFF")]}
+    table = plant.X.assign(Pump=pd.Series(changes))
+    plant.fit("--where", "Pump == ON", X=table[:600])
+    assert plant.update(table[600:650], plant.y, "--where", "F > 0")["Purity"].notna().all()
+    assert set(plant.update(table[650:660], plant.y)["reason"][50:]) == {
+        "The condition Pump == ON is not met"
+    }

@@ -1,5 +1,6 @@
 """What the commands that write files share."""
 
+import glob
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -34,7 +35,13 @@ def check_output(out: Path, inputs: Iterable[Path | None]) -> None:
     """Refuse, before the work, an output file that cannot be written or that is one of the inputs."""
     if out.is_dir():
         raise InputError(f"{out} is a folder; --out needs the name of a file.")
-    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+    given = [str(path) for path in inputs if path]
+    found = (
+        [*given, *(each for pattern in given for each in glob.iglob(pattern, recursive=True))]
+        if out.exists()
+        else []
+    )
+    if any(os.path.exists(path) and out.samefile(path) for path in found):
         raise InputError(f"--out {out} would overwrite an input; choose another name.")
     check_folder(out.absolute().parent)
 

@@ -312,8 +312,7 @@ def _trial(
     learns = isinstance(Steps.of(sensor.estimator_).core, LearnsFromResults)
     frozen = sensor.replay(X.iloc[start:]).estimate if learns else run.estimate - run.bias
     # These rows were prepared already, but whoever takes the sensor will give it raw ones.
-    step = None if sensor.every_ is None else sensor.every_.value // 1000
-    sensor.preparation_ = Preparation.from_attrs(data.X.attrs, sensor.used_tags_, step)
+    sensor.preparation_ = Preparation.of_table(data.X, y, sensor.used_tags_)
     low, high = (limit.to_numpy()[rows - start, 0] for limit in (run.lower, run.upper))
     return HistoryEntry(
         name,

@@ -14,7 +14,7 @@ from softsensor.core.frames import as_pandas
 from softsensor.online import tables
 from softsensor.online.engine import Engine
 from softsensor.online.intake.prepared_rows import follows
-from softsensor.online.intake.rules import amended, for_names, raw_columns
+from softsensor.online.intake.rules import amended, cells_by_name, for_names, names_for, raw_columns
 from softsensor.online.outputs import as_estimate, empty_estimate
 from softsensor.online.results import BAD, UNCERTAIN, Estimate
 from softsensor.online.rows import Rows
@@ -110,14 +110,12 @@ def read_moment(
         rows = Rows(values, np.array([tick]), codes, _running(1, running))
         return Moment(engine, feed, rows, tick, stamped, in_order)
     preparation, reading = _raw_reading(engine, preparation, row, tick, quality)
-    # A reading just before a row of the grid belongs to that row, which may have been taken already.
-    in_order = in_order or bool(len(feed.readings.times) and tick > feed.readings.times.max())
     feed, batch, complete = feed.take(
         preparation, reading, tick, engine.history.last_tick if stamped else None
     )
     X, codes = batch.rows.X, batch.rows.quality
     X[batch.rows.stale] = np.nan
-    rows = Rows(X, batch.slots, codes if codes.any() else None, _running(len(X), running))
+    rows = Rows(X, batch.ticks, codes if codes.any() else None, _running(len(X), running))
     return Moment(engine, feed, rows, tick, stamped, in_order, complete, batch.rows)
 
 
@@ -125,36 +123,36 @@ def _raw_reading(
     engine: Engine, preparation: Preparation, row: Any, tick: int, quality: Any
 ) -> tuple[Preparation, Readings]:
     """Return the preparation that suits a raw row, and the row's readings."""
-    texts, columns = {}, engine.columns
-    if len(preparation.inputs) > len(preparation.tags) or not preparation.recording.shared:
-        cells = _cells(row, engine)
-        if not preparation.recording.shared and not cells.keys().isdisjoint(preparation.inputs):
+    columns, shared = engine.columns, preparation.recording.shared
+    if len(preparation.inputs) > len(preparation.tags) or not shared:
+        cells = _cells(row, engine, preparation)
+        if not shared and not cells.keys() >= set(preparation.tags):
             # Tags that are recorded at their own times also come one at a time.
             cells = dict.fromkeys(preparation.inputs) | cells
         preparation = for_names(preparation, cells, row)
         row, columns = cells, raw_columns(engine, preparation)
-        texts = {
-            name: cells[name]
-            for name in columns.names[len(preparation.tags) :]
-            if isinstance(cells[name], str)
-        }
     values, codes = tables.read_row(row, columns)[0], tables.read_row_quality(quality, columns)
+    texts = {}
+    if unread := [columns.names[place] for place in np.flatnonzero(np.isnan(values))]:
+        cells = _cells(row, engine, preparation)
+        others = {name: cells.get(name) for name in unread}
+        texts = {
+            name: str(cell).strip()
+            for name, cell in others.items()
+            if not pd.isna(cell) and str(cell).strip()
+        }
     return preparation, preparation.reading(tick, values, texts, None if codes is None else codes[0])
 
 
-def _cells(row: Any, engine: Engine) -> dict[str, Any]:
+def _cells(row: Any, engine: Engine, preparation: Preparation) -> dict[str, Any]:
     """Return a row of any kind by name."""
     if isinstance(row, pd.DataFrame) and len(row) == 1:
         row = row.iloc[0]
-    if isinstance(row, Mapping | pd.Series):
-        return {str(name): value for name, value in row.items()}
-    if names := getattr(row, "_fields", None) or (isinstance(row, np.void) and row.dtype.names):
-        return dict(zip(names, row, strict=True))
-    every = np.size(row) == len(engine.tags)
-    columns = (
-        tables.Columns(engine.tags, np.arange(len(engine.tags)), engine.tags) if every else engine.columns
-    )
-    return dict(zip(columns.names, tables.read_row(row, columns)[0], strict=True))
+    if not isinstance(row, Mapping | pd.Series):
+        names = getattr(row, "_fields", None) or (isinstance(row, np.void) and row.dtype.names)
+        cells = list(row) if names else np.ravel(np.array(row, dtype=object)).tolist()
+        row = dict(zip(names or names_for(len(cells), engine, preparation), cells, strict=True))
+    return cells_by_name(row, preparation)
 
 
 def _running(rows: int, running: bool) -> Array | None:

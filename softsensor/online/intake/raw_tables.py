@@ -17,13 +17,20 @@ from softsensor.online import tables
 from softsensor.online.clock import Span
 from softsensor.online.engine import Engine
 from softsensor.online.intake.prepared_rows import Given, checked, run_rows
-from softsensor.online.intake.rules import amended, for_names, is_rejected, raw_columns
+from softsensor.online.intake.rules import (
+    amended,
+    cells_by_name,
+    for_names,
+    is_rejected,
+    names_for,
+    raw_columns,
+)
 from softsensor.online.lab_update.arrivals import Sample
 from softsensor.online.replay import CheckedTable
-from softsensor.online.results import BAD, STOPPED_REASON, UNCERTAIN, Run
+from softsensor.online.results import BAD, REJECTED, STOPPED_REASON, UNCERTAIN, Run
 from softsensor.preparation.rules import HELD, Preparation
-from softsensor.preparation.service.feed import Batch, Feed, RawTable
-from softsensor.preparation.service.results import prepared_results, rejected
+from softsensor.preparation.service.feed import Batch, Feed, RawTable, times_in
+from softsensor.preparation.service.results import new_results, prepared_results, rejected
 
 _NUMBERS = ("estimate", "lower", "upper", "bias")
 
@@ -53,9 +60,13 @@ class RawRun:
 
     def over_table(self, given: Given) -> Run:
         """Run over the arguments of ``SoftSensor.replay``."""
+        if not isinstance(given.X, pd.DataFrame) and np.ndim(given.X) == 2:
+            names = names_for(np.shape(given.X)[1], self.engine, self.preparation)
+            given = given._replace(X=pd.DataFrame(given.X, columns=names))
         table = checked(self.engine, self.delay, given._replace(quality=None))
-        export, quality = self._as_export(given, table)
-        if not table.stamped:
+        by_row = self.preparation.by_row or not table.stamped
+        export, quality = self._as_export(given, table, by_row)
+        if by_row:
             return self._by_row_number(export, quality, given, table)
         running = table.rows.running
         stops = None if running is None else pd.Series(running, table.rows.ticks)
@@ -65,12 +76,10 @@ class RawRun:
         """Run over an export, and ``results`` as :func:`prepared_results` takes them."""
         if self.engine.clock.timed and export.timed:
             return self._by_time(export, None, results, None)
-        index = export.index(RawTable.of(self.preparation, export, None).listed)
+        index = export.index(times_in(self.preparation, export)[0])
         y = pd.DataFrame(np.nan, index, self.engine.targets)
         for target, own in results.dropna(subset="value").groupby("target"):
-            sampled = own.set_index("sampled")["value"]
-            sampled = sampled[sampled.diff() != 0] if target in self.preparation.held_targets else sampled
-            y[target] = sampled.groupby(level=0).mean()
+            y[target] = own.groupby("sampled")["value"].mean()
         given = Given(pd.DataFrame(np.nan, index, self.engine.inputs), y)
         run = self._by_row_number(export, None, given, checked(self.engine, self.delay, given))
         notes = ("The rows have no times, so all were taken as new. Give each row only once.",)
@@ -89,10 +98,13 @@ class RawRun:
         trained_until = to_index(np.array([grid.origin]), zone)[0]
         if not self.keep:
             self.feed, batch = self.feed.replay(preparation, table, seen)
-            self.feed, due = prepared_results(preparation, self.feed, grid, results)
-            return ExportRun(self._run(batch, zone, running, due), trained_until=trained_until)
+            self.feed, due, refused = prepared_results(preparation, self.feed, grid, results)
+            run = _with_rejected(
+                self._run(batch, zone, running, due), refused[refused["sampled"] > trained_until]
+            )
+            return ExportRun(run, trained_until=trained_until)
         update = self.feed.update(preparation, table, seen)
-        self.feed, due = prepared_results(preparation, update.feed, grid, results)
+        self.feed, due, refused = prepared_results(preparation, update.feed, grid, results)
         runs = []
         if len(update.late.slots):
             with warnings.catch_warnings():
@@ -105,13 +117,14 @@ class RawRun:
         joined = {
             name: pd.concat([getattr(run, name) for run in parts]) for name in (*_NUMBERS, "status", "reason")
         }
+        main = _with_rejected(main, refused[refused["sampled"] > to_index(np.array([seen]), zone)[0]])
         return ExportRun(replace(main, **joined), withdrawn, update.notes, trained_until)
 
     def _run(
         self, batch: Batch, zone: Any, running: pd.Series | None, results: pd.DataFrame | None = None
     ) -> Run:
         """Run the engine over a batch. It is not given the stale rows, which are empty in training too."""
-        rows, index = batch.rows, to_index(batch.slots, zone)
+        rows, index = batch.rows, to_index(batch.ticks, zone)
         X = pd.DataFrame(np.where(rows.stale[:, None], np.nan, rows.X), index, self.engine.inputs)
         ran = None
         if running is not None:
@@ -125,19 +138,30 @@ class RawRun:
     def _by_row_number(
         self, export: Export, quality: dict[str, Array] | None, given: Given, table: CheckedTable
     ) -> Run:
-        """Take every row as the next one, where the sensor or the table has no times."""
+        """Take each row as it comes, where the sensor keeps no grid or the table has no times."""
         rules = self.preparation if export.timed else self.preparation.without_times()
-        times = RawTable.of(rules, export, None).listed
+        times, targets = times_in(rules, export)[0], self.engine.targets
         rows, Y = rules.rows(rules.readings(export, quality), times), table.Y.copy()
-        for column, target in zip(Y.T, self.engine.targets, strict=True):
-            column[rejected(rules, target, times, column, None)] = np.nan
-        X = pd.DataFrame(rows.X, table.labels, self.engine.inputs)
-        results = self._listed(
-            [replace(s, value=np.nan) if is_rejected(self.engine, rules, s) else s for s in table.samples]
+        wrong, analyses = np.zeros(Y.shape, dtype=bool), dict(self.feed.analyses)
+        for column, target in enumerate(targets):
+            if target in rules.held_targets:
+                Y[~new_results(rules, target, None, Y[:, column], analyses), column] = np.nan
+            wrong[:, column] = rejected(rules, target, times, Y[:, column], None) & ~np.isnan(Y[:, column])
+        refused = [
+            Sample(int(j), Y[i, j], None, int(table.rows.ticks[i]), 0, NO_TIME) for i, j in np.argwhere(wrong)
+        ]
+        refused += [sample for sample in table.samples if is_rejected(self.engine, rules, sample)]
+        listed = self._listed(
+            [replace(each, value=np.nan) if each in refused else each for each in table.samples]
         )
-        given = given._replace(X=X, y=Y, results=results, quality=_words(rows.quality, X))
+        X = pd.DataFrame(rows.X, table.labels, self.engine.inputs)
+        given = given._replace(
+            X=X, y=np.where(wrong, np.nan, Y), results=listed, quality=_words(rows.quality, X)
+        )
         self.engine, run = run_rows(self.engine, self.delay, given, self.keep)
-        return self._amended(run, Batch(rows._replace(stale=rows.stale & False), times, times), table.labels)
+        self.feed, new = replace(self.feed, analyses=analyses), slice(len(X) - len(run.status), None)
+        batch = Batch(rows._replace(stale=rows.stale & False), times, times).part(new)
+        return _with_rejected(self._amended(run, batch, table.labels[new]), self._listed(refused))
 
     def _amended(self, run: Run, batch: Batch, index: pd.Index) -> Run:
         """Give a run the times of its readings, and what only the preparation can tell about its rows."""
@@ -160,31 +184,20 @@ class RawRun:
         words = pd.Series(status, index, object, "status"), pd.Series(reason, index, object, "reason")
         return replace(run, **numbers, status=words[0], reason=words[1])
 
-    def _as_export(self, given: Given, table: CheckedTable) -> tuple[Export, dict[str, Array] | None]:
+    def _as_export(
+        self, given: Given, table: CheckedTable, by_row: bool
+    ) -> tuple[Export, dict[str, Array] | None]:
         """Return a user's table as signals, and their quality codes."""
-        X, engine = given.X, self.engine
-        if not isinstance(X, pd.DataFrame):
-            X = (
-                pd.DataFrame(X, columns=engine.tags)
-                if np.shape(X)[1:] == (len(engine.tags),)
-                else pd.DataFrame()
-            )
-        cells = {str(name): column for name, column in X.items()}
+        X, engine = given.X if isinstance(given.X, pd.DataFrame) else pd.DataFrame(given.X), self.engine
+        cells = cells_by_name(X, self.preparation)
         self.preparation = preparation = for_names(self.preparation, cells, X)
-        times = table.rows.ticks if table.stamped else np.arange(len(table.labels))
-        signals, sound = {}, np.zeros(len(times), dtype=bool)
-        for name, values in zip(engine.inputs, table.rows.X.T, strict=True):
-            signals[name] = Signal(times, values, sound)
-        for name in preparation.inputs[len(signals) :]:
-            if pd.api.types.is_numeric_dtype(cells[name]):
-                signals[name] = Signal(times, cells[name].to_numpy(dtype=float, na_value=np.nan), sound)
-            else:
-                places, states = pd.factorize(cells[name])
-                signals[name] = Signal(
-                    times, np.where(places < 0, np.nan, places), sound, tuple(map(str, states))
-                )
-        export = Export(signals, table.stamped, getattr(table.labels, "tz", None))
-        export = restore(export, X.attrs | {"own_times": False})
+        times = np.arange(len(X)) if by_row else table.rows.ticks
+        numbers = dict(zip(engine.inputs, table.rows.X.T, strict=True))
+        signals = {name: _signal(times, cells.get(name), numbers.get(name)) for name in preparation.inputs}
+        export = Export(signals, not by_row, getattr(table.labels, "tz", None))
+        if not by_row:
+            # A table from read_historian says which of its empty cells were faults.
+            export = restore(export, {"bad_times": X.attrs["bad_times"]} if "bad_times" in X.attrs else {})
         codes = tables.read_quality(given.quality, given.X, raw_columns(engine, preparation))
         if not preparation.recording.shared:
             # In one table of tags with their own times, an empty cell is only another tag's row.
@@ -232,3 +245,34 @@ def _words(codes: Array, X: pd.DataFrame) -> pd.DataFrame | None:
     words = np.array(["Good", UNCERTAIN, BAD], dtype=object)
     marked = np.flatnonzero(codes.any(axis=0))
     return pd.DataFrame(words[codes[:, marked]], X.index, X.columns[marked]) if len(marked) else None
+
+
+def _signal(times: Array, cells: Any, values: Array | None) -> Signal:
+    """Return a column as a signal of the ``values`` that were read from it, or else of its numbers or states.
+
+    A cell that holds something other than a number is a fault, which ends the holding of a value.
+    """
+    if values is None:
+        values = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        if np.isnan(values).all():
+            places, states = pd.factorize(cells)
+            values = np.where(places < 0, np.nan, places)
+            return Signal(times, values, np.zeros(len(times), dtype=bool), tuple(map(str, states)))
+    bad = np.isnan(values)
+    if cells is None or not bad.any():
+        return Signal(times, values, np.zeros(len(times), dtype=bool))
+    bad &= cells.notna().to_numpy()
+    bad[bad] = [bool(str(cell).strip()) for cell in cells[bad]]
+    return Signal(times, values, bad)
+
+
+def _with_rejected(run: Run, results: pd.DataFrame | None) -> Run:
+    """List the results that the preparation rejected beside those that reached the engine."""
+    if results is None or results.empty:
+        return run
+    ids = results["sample_id"].astype(object).where(results["sample_id"] != "", None)
+    own = results[["target", "sampled", "value"]].assign(outcome=REJECTED, sample_id=ids)
+    lab = (
+        pd.concat([run.lab, own], ignore_index=True) if len(run.lab) else own.reindex(columns=run.lab.columns)
+    )
+    return replace(run, lab=lab.reset_index(drop=True))

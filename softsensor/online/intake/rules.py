@@ -1,12 +1,14 @@
 """A sensor's preparation, as both single rows and tables meet it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from softsensor.core.errors import InputError
+from softsensor.core.names import listing
+from softsensor.historian.signals import fold
 from softsensor.online.engine import Engine
 from softsensor.online.lab_update.arrivals import Sample
 from softsensor.online.results import GOOD, UNCERTAIN
@@ -17,14 +19,30 @@ from softsensor.preparation.service.feed import Feed
 from softsensor.preparation.service.results import rejected
 
 
-def preparation_for(engine: Engine, training: Any) -> tuple[Preparation | None, Feed]:
-    """Return the preparation behind an engine's training table, if it names one, and its state."""
-    clock = engine.clock
-    step, last = clock.spacing if clock.timed and clock.regular else None, engine.history.last_tick
-    if isinstance(training, PreparedData):
-        return training.in_service(engine.inputs, step, last if clock.timed else None)
-    found = Preparation.from_attrs(getattr(training, "attrs", {}), engine.inputs, step)
-    return found if found is None or clock.timed else found.without_times(), Feed()
+def preparation_for(engine: Engine, X: Any, y: Any) -> tuple[Preparation | None, Feed]:
+    """Return the preparation behind an engine's training data, if that names one, and its state."""
+    if isinstance(X, PreparedData):
+        return X.in_service(engine.inputs, engine.history.last_tick if engine.clock.timed else None)
+    return Preparation.of_table(X, y, engine.inputs), Feed()
+
+
+def cells_by_name(cells: Mapping[Any, Any], preparation: Preparation) -> dict[str, Any]:
+    """Return a row's cells or a table's columns by name. That of a condition's tag may be in another case."""
+    named = {str(name): each for name, each in cells.items()}
+    for tag in preparation.inputs[len(preparation.tags) :]:
+        if tag not in named and (alike := [name for name in named if fold(name) == fold(tag)]):
+            named[tag] = named[alike[0]]
+    return named
+
+
+def names_for(count: int, engine: Engine, preparation: Preparation) -> list[str]:
+    """Return the names of so many values that were given in order."""
+    for names in (engine.tags, preparation.inputs, engine.inputs):
+        if len(names) == count:
+            return names
+    raise InputError(
+        f"There are {count} values in a row; give one for each of {listing(preparation.inputs)}."
+    )
 
 
 def for_names(preparation: Preparation, names: Collection[str], given: Any) -> Preparation:

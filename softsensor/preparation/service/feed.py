@@ -20,6 +20,8 @@ STRAY = "This row's time is far after the others, and may be wrong"
 LATE = "These readings came after later ones, so the estimate was made afterwards"
 
 _MOST_GAPS = 200
+# The moments whose readings are kept, since the sensor can undo the last three.
+_UNDONE = 4
 _NO_TIMES = np.zeros(0, dtype=np.int64)
 _NEVER = np.iinfo(np.int64).max
 
@@ -33,6 +35,11 @@ class Batch(NamedTuple):
 
     def part(self, rows: slice | Array) -> "Batch":
         return Batch(self.rows.part(rows), self.slots[rows], self.shown[rows])
+
+    @property
+    def ticks(self) -> Times:
+        """The times that the sensor is given; see :meth:`SensorGrid.tick_of`."""
+        return np.minimum(self.slots, self.shown)
 
 
 class Update(NamedTuple):
@@ -97,24 +104,40 @@ class Feed:
         """
         slots, complete = [time], True
         if seen is not None and preparation.recording.step:
-            slots, complete = SensorGrid(preparation.recording, seen).completed(self.last_reading(time), time)
+            # The live service may keep to other times than training did.
+            origin = (
+                int(self.grid(preparation, seen).slot_of(np.array(seen)))
+                if preparation.recording.own_rows
+                else seen
+            )
+            slots, complete = SensorGrid(preparation.recording, origin).completed(
+                self.last_reading(time), time
+            )
         readings, shown = reading.after(self.readings, time + 1), np.array([*slots[:-1], time])
-        batch = Batch(preparation.rows(readings, shown), np.array(slots), shown)
-        # The usual case needs no search: every tag has just been read.
-        left = reading if len(reading.times) == len(reading.names) else readings.since(time)
-        return replace(self, readings=left), batch, complete
+        rows = preparation.rows(readings, shown)
+        left = (
+            readings.since(np.unique(readings.times)[-_UNDONE:].min(initial=time))
+            if preparation.holds_values
+            else reading
+        )
+        return (
+            replace(self, readings=left),
+            Batch(rows, np.array(slots), shown if complete else np.array(slots)),
+            complete,
+        )
 
     def replay(self, preparation: Preparation, table: "RawTable", seen: int) -> tuple["Feed", Batch]:
         """Return all the rows of a table, and the state from which they start."""
         follows = len(table.listed) and table.listed[0] > max(seen, self.settled_until or seen)
-        start = self if follows else Feed(self.trained_until)
-        readings = table.readings.after(self.readings, _first(table.measured)) if follows else table.readings
+        start = self if follows else replace(self, last_output=None)
+        readings = table.readings.after(self.readings, _first(table.measured))
         times = self.grid(preparation, seen).rows(table.measured, table.listed, None)
         return start, _batch(preparation, readings, times)
 
     def update(self, preparation: Preparation, table: "RawTable", seen: int) -> Update:
         """Return the rows of a table that are new to a sensor whose last row was at the time ``seen``."""
-        grid, start = self.grid(preparation, seen), max(seen, self.settled_until or seen)
+        grid = self.grid(preparation, seen)
+        start = max(int(grid.slot_of(np.array(seen))), self.settled_until or seen)
         fresh = table.measured[grid.slot_of(table.measured) > start]
         # A left-over reading that is later than the fresh ones was misdated.
         readings = table.readings.after(self.readings, _first(fresh))
@@ -175,17 +198,19 @@ class RawTable(NamedTuple):
 
     @classmethod
     def of(cls, preparation: Preparation, export: Export, quality: dict[str, Array] | None) -> "RawTable":
-        # If every tag that the sensor reads is silent, the others date the rows.
-        signals = [export.signals[tag] for tag in preparation.tags if tag in export.signals]
-        signals = signals or list(export.signals.values())
         readings = preparation.with_lines_doubted(preparation.readings(export, quality))
         return cls(
-            readings,
-            all_times([signal.times for signal in signals]),
-            all_times([signal.times[signal.bad | ~np.isnan(signal.values)] for signal in signals]),
-            readings.measured(len(preparation.tags)),
-            export.zone,
+            readings, *times_in(preparation, export), readings.measured(len(preparation.tags)), export.zone
         )
+
+
+def times_in(preparation: Preparation, export: Export) -> tuple[Times, Times]:
+    """Return the times of an export's rows, and of those with a value or an error."""
+    # If every tag that the sensor reads is silent, the others date the rows.
+    signals = [export.signals[tag] for tag in preparation.tags if tag in export.signals]
+    signals = signals or list(export.signals.values())
+    reported = [signal.times[signal.bad | ~np.isnan(signal.values)] for signal in signals]
+    return all_times([signal.times for signal in signals]), all_times(reported)
 
 
 def _first(times: Times) -> int:

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from softsensor.historian.timestamps.microseconds import Mask, Times, from_index, to_index
+from softsensor.core.arrays import Array
+from softsensor.historian.timestamps.microseconds import NO_TIME, Mask, Times, from_index, to_index
+from softsensor.preparation.lab_samples import new_analyses
 from softsensor.preparation.rules import Preparation
 from softsensor.preparation.service.feed import Feed
 from softsensor.preparation.service.row_times import SensorGrid
@@ -21,46 +23,60 @@ def rejected(
 
 def prepared_results(
     preparation: Preparation, feed: Feed, grid: SensorGrid, results: pd.DataFrame
-) -> tuple[Feed, pd.DataFrame | None]:
-    """Return the results to give the sensor, and the state that knows each held analyser's last value.
+) -> tuple[Feed, pd.DataFrame | None, pd.DataFrame]:
+    """Return the new state, the results to give the sensor, and those that were rejected.
 
     ``results`` has the columns target, sampled, value, arrived and sample_id. Its column on_row marks those
-    that stood in a row of the tags' own table, and so go where the rest of that row goes.
+    that stood in a row of the tags' own table, and so go where the rest of that row goes. A rejected result
+    is given as NaN, which retracts any earlier value of it.
     """
-    tables, analyses = [], dict(feed.analyses)
+    tables, refused, analyses = [], [results[:0]], dict(feed.analyses)
     for target, own in results.groupby("target", sort=False):
         name = str(target)
         if name in preparation.held_targets:
-            for _, wrong in preparation.rejections(name, _times(own), own["value"].to_numpy()):
-                own = own.assign(value=own["value"].mask(wrong))
-            own = _new_values(own.dropna(subset="value").sort_values("sampled"), name, analyses)
+            own = own.sort_values("sampled")
+            own = own[new_results(preparation, name, _times(own), own["value"].to_numpy(), analyses)]
         wrong = rejected(preparation, name, _times(own), own["value"].to_numpy(), own["sample_id"].to_numpy())
+        refused.append(own[wrong & own["value"].notna()])
         own = own.assign(value=own["value"].mask(wrong))
         if own["on_row"].any():
-            slots = np.where(own["on_row"], grid.slot_of(_times(own)), _times(own))
-            own = own.assign(sampled=to_index(slots, own["sampled"].dt.tz))
-            own = own[~(own["on_row"] & own.duplicated("sampled", keep="last"))]
+            ticks = np.where(own["on_row"], grid.tick_of(_times(own)), _times(own))
+            own = own.assign(sampled=to_index(ticks, own["sampled"].dt.tz))
+            own = own[~(own["on_row"] & pd.Index(grid.slot_of(ticks)).duplicated(keep="last"))]
         tables.append(_as_in_training(own.drop(columns="on_row"), grid))
     tables = [table for table in tables if len(table)]
-    return replace(feed, analyses=analyses), pd.concat(tables, ignore_index=True) if tables else None
+    given = pd.concat(tables, ignore_index=True) if tables else None
+    return (
+        replace(feed, analyses=analyses),
+        given,
+        pd.concat([each for each in refused if len(each)] or refused[:1]),
+    )
+
+
+def new_results(
+    preparation: Preparation,
+    target: str,
+    times: Times | None,
+    values: Array,
+    analyses: dict[str, tuple[int, float]],
+) -> Mask:
+    """Mark the values on which a held analyser changes, and note its last in ``analyses``.
+
+    Values without ``times`` all come after those that were seen before.
+    """
+    low, high = preparation.limits.get(target, (-np.inf, np.inf))
+    values = np.where((values < low) | (values > high), np.nan, values)
+    if not len(rows := np.flatnonzero(~np.isnan(values))):
+        return np.zeros(len(values), dtype=bool)
+    time, before = analyses.get(target, (NO_TIME, np.nan))
+    if times is None or time <= times[rows[-1]]:
+        analyses[target] = 0 if times is None else int(times[rows[-1]]), float(values[rows[-1]])
+    # In an overlap, the first value was counted by the export in which it changed.
+    return new_analyses(values, before if times is None or time < times[rows[0]] else values[rows[0]])
 
 
 def _times(results: pd.DataFrame) -> Times:
     return from_index(pd.DatetimeIndex(results["sampled"]))
-
-
-def _new_values(results: pd.DataFrame, target: str, analyses: dict[str, tuple[int, float]]) -> pd.DataFrame:
-    """Keep the rows on which a held analyser value changes."""
-    if results.empty:
-        return results
-    times, values = _times(results), results["value"].to_numpy()
-    last, before = analyses.get(target), np.nan
-    if last is not None:
-        # In an overlap, the first value was counted by the export in which it changed.
-        before = last[1] if last[0] < times[0] else values[0]
-    if last is None or last[0] <= times[-1]:
-        analyses[target] = int(times[-1]), float(values[-1])
-    return results[np.diff(values, prepend=before) != 0]
 
 
 def _as_in_training(results: pd.DataFrame, grid: SensorGrid) -> pd.DataFrame:

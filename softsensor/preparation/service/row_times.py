@@ -49,6 +49,14 @@ class SensorGrid:
         early = step // 2 if self.recording.own_rows else 0
         return self.origin - (self.origin + early - times) // step * step
 
+    def tick_of(self, times: Times) -> Times:
+        """Return the time under which the sensor knows the row of each reading.
+
+        A table's row that comes early keeps its own, so that a sample drawn after it is matched with it.
+        """
+        slots = self.slot_of(times)
+        return np.minimum(slots, times) if self.recording.own_rows else slots
+
     def row_of_sample(self, times: Times) -> Times:
         """Return the last row at or before each time."""
         step = self.recording.step

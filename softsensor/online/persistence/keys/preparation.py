@@ -22,7 +22,7 @@ SAVED = [
         "Preparation",
         Preparation,
         "How raw readings become rows",
-        "tags limits conditions hold recording cuts held_targets beside_tags recipe",
+        "tags limits conditions hold recording cuts held_targets beside_tags recipe waived",
     ),
     Saved("Condition", Condition, "What must hold for a row to have an estimate", "tag comparison value"),
     Saved("Cut", Cut, "An excluded period or sample", "label reason start end names sample_id"),
