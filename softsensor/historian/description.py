@@ -25,6 +25,7 @@ from softsensor.historian.options import (
     spell,
 )
 from softsensor.historian.timestamps.zone_names import as_zone, zone_name
+from softsensor.historian.vocabulary import key
 
 FORMAT = 1
 _PREAMBLE = """\
@@ -56,6 +57,8 @@ class Role(StrEnum):
     UNIT = "unit"
     DESCRIPTION = "description"
     SAMPLE_ID = "sample id"
+    # It only counts rows or time. It is no tag, but can be asked for by name.
+    COUNTER = "counter"
     # A label is left out like an ignored column, unless it turns out to tell tags apart.
     LABEL = "label"
     IGNORED = "ignored"
@@ -149,6 +152,11 @@ class ColumnBlock:
     def values(self) -> list[int]:
         """The columns of numbers and of states."""
         return self.having(Role.VALUE, Role.STATE)
+
+    @property
+    def recorded(self) -> list[int]:
+        """The columns that become signals: the values, and the counters of a wide table."""
+        return self.values if self.keys else self.having(Role.VALUE, Role.STATE, Role.COUNTER)
 
     @property
     def keys(self) -> list[int]:
@@ -257,7 +265,13 @@ class TableDescription(Schema):
         given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
         given |= {name: options.texts(name) for name in ("missing", "states") if options.texts(name)}
         changes: dict[int, dict[str, Any]] = {}
+        kept = {name.strip().casefold() for name in options.texts("keep_columns")}
         for i, column in enumerate(self.columns):
+            if column.role is Role.COUNTER and kept & {
+                (column.name or f"x{i + 1}").casefold(),
+                key(column.name),
+            } - {""}:
+                changes[i] = {"role": Role.VALUE}
             if options.decimal and column.decimal:
                 changes[i] = {"decimal": ""}
             if options.time_format not in (None, column.format) and column.role in (

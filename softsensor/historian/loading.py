@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -19,12 +20,13 @@ from softsensor.historian.files.documents import Document
 from softsensor.historian.files.sources import Source, expand, in_natural_order, series_names, with_partitions
 from softsensor.historian.files.workbook import Workbook
 from softsensor.historian.frames import from_frame, restore
-from softsensor.historian.layout.sheets import SheetSummary, choose_sheet
 from softsensor.historian.options import Ambiguous, ReadOptions, read_options, several, spell
 from softsensor.historian.ordering import merge
+from softsensor.historian.parsing.judging import without_measurements
 from softsensor.historian.parsing.rules import apart_by_file, with_every_cell
 from softsensor.historian.parsing.tag_names import shortened
-from softsensor.historian.sheet_reading import Known, ParsedTable, has_headings, read_sheet, settled_by
+from softsensor.historian.sheet_reading import Known, ParsedTable, has_headings, read_sheet, settle_doubts
+from softsensor.historian.sheets import read_sheets
 from softsensor.historian.signals import Export, Signal, fold
 from softsensor.historian.timestamps.microseconds import Zone
 from softsensor.historian.values.readings import CENSORED
@@ -125,8 +127,11 @@ def load(
     skipped = {f"{label}: {error}".removeprefix(": "): error for label, error in empty.items()}
     # A period without results is nothing unusual.
     warnings = [note for note, error in skipped.items() if error.failed or not options.lab]
-    for name in options.texts("states") if tables else ():
+    for name in options.texts("states") + options.texts("keep_columns") if tables else ():
         export.find(name)
+    if not (export.followed or options.states):
+        warnings += (lacking := without_measurements(list(export.signals.values())))
+        notes += lacking
     return replace(export, notes=(*notes, *skipped, *export.notes), warnings=(*warnings, *export.warnings))
 
 
@@ -240,11 +245,7 @@ def _read_all(
     described = {label: _descriptions(each) for label, each in outcomes.items()}
     others = [each for own in described.values() for each in own]
     for label, item in doubtful.items() if len(outcomes) > 1 else ():
-        own, outcome = options, outcomes[label]
-        while isinstance(outcome, Ambiguous) and outcome.option and getattr(own, outcome.option) is None:
-            if (hint := settled_by(others, outcome.option)) is None:
-                break
-            outcome = read(item, own := own.replace(**{outcome.option: hint}))
+        outcome, _ = settle_doubts(outcomes[label], partial(read, item), options, others)
         headings = [each.headings for each in described[label]]
         unlike = [each for each in distinct(others) if each.headings not in headings][:3]
         if not isinstance(outcome, NoRows) and any(_is_empty(item, each, options) for each in unlike):
@@ -294,38 +295,15 @@ def _read_workbook(
     wanted: Sequence[str],
 ) -> dict[str, ParsedTable]:
     described = {fold(each.sheet) for each in known.tables}
-    sheets = [book.find(sheet) for sheet in several(options.sheet)] or [
-        n for n in book.names if fold(n) in described
-    ]
+    if len(described) > 1 and not (known.edited or "sheet" in known.options):
+        # These were joined unasked, so a sheet for a new month or tag belongs with them.
+        described = set()
+    sheets = [book.find(n) for n in several(options.sheet)] or [n for n in book.names if fold(n) in described]
     if len(sheets) == 1:
         return {"": read_sheet(document, sheets[0], options, known, lone_name)}
     if sheets:
         return {name: read_sheet(document, name, options, known, name) for name in sheets}
-    summaries: dict[str, SheetSummary] = {}
-    found: dict[str, ParsedTable | InputError] = {}
-    for name in book.visible or book.names:
-        summaries[name] = SheetSummary.of(book.sheet(name))
-        try:
-            if summaries[name].size:
-                found[name] = read_sheet(document, name, options, known, lone_name)
-        except InputError as error:
-            found[name] = error
-    if not found:
-        raise NoRows(f"No sheet has numbers or times; the sheets are {listing(book.names)}.")
-    exports = {name: each.export if isinstance(each, ParsedTable) else each for name, each in found.items()}
-    followed = {name: each for name, each in exports.items() if isinstance(each, Export) and each.followed}
-    name = choose_sheet(followed or exports, summaries, options, wanted)
-    if isinstance(table := found[name], InputError):
-        table.args = (f"In the sheet {name!r}: {table}",)
-        raise table
-    others = [
-        f"Sheets not read: {listing(each for each in found if each != name)}; see {options.spell('sheet')}."
-    ]
-    return {
-        "": replace(
-            table, export=replace(table.export, notes=(*table.export.notes, *others * (len(found) > 1)))
-        )
-    }
+    return read_sheets(document, book, lone_name, options, known, wanted)
 
 
 def _joined(tables: dict[str, ParsedTable], options: ReadOptions, known: Known) -> Export:
@@ -353,6 +331,9 @@ def _joined(tables: dict[str, ParsedTable], options: ReadOptions, known: Known) 
     parts = {label: replace(part, notes=(), warnings=()) for label, part in parts.items()}
     export = next(iter(parts.values()))
     if len(parts) > 1:
+        if not export.timed and len({tuple(part.without_counters().signals) for part in parts.values()}) > 1:
+            # Files of different columns are joined side by side, and each may number its rows under one name.
+            parts = {label: part.without_counters() for label, part in parts.items()}
         repeats = descriptions[0].repeats if descriptions else None
         parts, apart = (parts, []) if repeats else apart_by_file(parts, lab=options.lab)
         export = merge(parts, repeats, options.spell, laboratory=options.lab)
@@ -433,7 +414,7 @@ def _no_data(known: Known, options: ReadOptions) -> Export:
         for block in description.blocks():
             if clock := block.clock():
                 timed, zone = True, zone or description.timezone or block.columns[clock.column].zone or None
-            for i in () if block.keys else block.values:
+            for i in () if block.keys else block.recorded:
                 column = block.columns[i]
                 name = description.names.get(column.name, column.name or f"x{i + 1}")
                 signals[name] = Signal(

@@ -31,6 +31,8 @@ RowNumber: TypeAlias = Annotated[int, Field(ge=0)]
 Choice: TypeAlias = str | int
 Choices: TypeAlias = Choice | list[Choice]
 Spelling: TypeAlias = Callable[..., str]
+# These flags are given once for each value.
+_SINGULAR = {"states": "state", "keep_columns": "keep-column"}
 
 
 class Ambiguous(InputError):
@@ -96,6 +98,9 @@ class ReadOptions(Schema):
     states: Choices | None = option("NAME", "A tag that holds states.", "state", repeatable=True)
     repeats: RepeatRule | None = option("RULE", "For several values at one time: first, last or mean.")
     censored: CensorRule | None = option("RULE", "For results such as <0.01: drop, limit or half.")
+    keep_columns: Choices | None = option(
+        "NAME", "A column that is a tag, though it only counts rows or time.", "keep-column", repeatable=True
+    )
 
     # Whether these are the options of the laboratory's file.
     lab: ClassVar[bool] = False
@@ -137,7 +142,7 @@ class ReadOptions(Schema):
     @classmethod
     def spell(cls, name: str, value: object = ...) -> str:
         """Write an option as both Python and the command line take it."""
-        return spell(name, value, prefix="lab-" * cls.lab, flag="state" * (name == "states"))
+        return spell(name, value, prefix="lab-" * cls.lab)
 
     @classmethod
     def spell_key(cls, key: str) -> str:
@@ -170,7 +175,7 @@ def as_encoding(name: str) -> str:
 
 def spell(name: str, value: object = ..., *, prefix: str = "", flag: str = "") -> str:
     """Write an option for a message: ``decimal=',' (--decimal ',')``."""
-    flag = f"--{prefix}{flag or name.replace('_', '-')}"
+    flag = f"--{prefix}{flag or _SINGULAR.get(name) or name.replace('_', '-')}"
     if value is ...:
         return f"{name}= ({flag})"
     if isinstance(value, bool):

@@ -39,6 +39,8 @@ def in_order(export: Export, given_rule: str | None, spell: Spelling, *, laborat
         signals[name], differing = _settle(signal.take(order), times, starts, rule)
         present = signal.times[~np.isnan(signal.values)]
         merged += len(present) - len(np.unique(present))
+        if signal.counter:
+            continue
         conflicts[name] = int(differing.sum())
         if given_rule is None and not laboratory:
             _refuse_many(name, signal.values, times, differing, export.zone, spell)
@@ -217,4 +219,6 @@ def concatenated(name: str, pieces: dict[str, Signal], times: Times | None = Non
         Rejections.joined(part.rejections for part in parts),
         joined([part.arrivals for part in parts], NO_TIME, np.int64),
         joined([part.ids for part in parts], "", object),
+        # A short file may not show that a column only counts.
+        sum(len(part.times) for part in parts if part.counter) > len(times) / 2,
     )

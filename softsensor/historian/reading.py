@@ -132,4 +132,5 @@ def _read(source: Source, description: DescriptionLike | None, given: dict[str, 
     tables = (described.lab or described.data) if lab else (described.data or described.lab)
     export = load(source, options, Known(tables, edited=True))
     warn_of(export.warnings, stacklevel=4)
+    export = export.without_counters()
     return replace(export, notes=tuple(dict.fromkeys([*export.notes, *rejection_notes(export, lab=lab)])))

@@ -1,9 +1,8 @@
 """One table, from its file to its signals: detect a description or take a known one, then parse by it."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
@@ -12,21 +11,25 @@ from softsensor.historian.description import Role, TableDescription
 from softsensor.historian.files.cells import CellTable, NoRows
 from softsensor.historian.files.documents import Document, Sheet, headings_of
 from softsensor.historian.files.text import TextSheet
-from softsensor.historian.layout.conventions import with_conventions, with_fill_down
-from softsensor.historian.layout.lists import with_roles, with_tag
-from softsensor.historian.layout.shape import declared_columns, find_shape
+from softsensor.historian.layout.roles import with_roles
+from softsensor.historian.layout.shape import find_shape
+from softsensor.historian.notation.conventions import with_conventions, with_fill_down
 from softsensor.historian.options import ROLE_OPTIONS, SHAPE_OPTIONS, Ambiguous, ReadOptions, read_options
 from softsensor.historian.ordering import in_order
+from softsensor.historian.parsing import judging
 from softsensor.historian.parsing.assembly import assemble, layout_notes, read_blocks
 from softsensor.historian.parsing.rules import apart_by_column, count_cells, telling_column
 from softsensor.historian.parsing.special_rows import standing_alone
-from softsensor.historian.parsing.tag_names import TagName
+from softsensor.historian.parsing.tag_names import TagName, with_tag
 from softsensor.historian.signals import Export, fold
 from softsensor.historian.values.kinds import Kind, kind_of
+from softsensor.historian.vendors import declared_columns
 
 # What the user said of the plant rather than of the file, and so holds whatever the layout.
 _LASTING = ("timezone", "dst", "missing", "states", "repeats", "censored")
 _SEPARATORS = {",": "commas", ";": "semicolons", "tab": "tabs", "whitespace": "whitespace"}
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -92,15 +95,22 @@ def parse(
     """Complete a description and parse by it. Unless it is ``followed``, its columns have no roles yet."""
     description = description.replace(file=document.name).with_options(options)
     whole = document.cells(sheet, description)
-    keys, whole.bookkeeping = declared_columns(sheet, description)
+    above = [] if isinstance(sheet, CellTable) else sheet.top.rows[: sheet.top.position(description.data_row)]
+    keys, whole.bookkeeping = declared_columns(above, whole.names)
     whole.keys = (*whole.keys, *keys)
     if not followed:
         description = with_roles(whole, description, options).with_options(options)
+        judging.check_columns(whole, description, options)
     description = with_fill_down(whole, description)
     table = standing_alone(whole, description)
     description = with_conventions(table, description, options, followed=followed)
 
     blocks = read_blocks(table, description)
+    if (
+        not followed
+        and (judged := judging.with_only_tags(table, description, blocks, options)) != description
+    ):
+        description, blocks = judged, read_blocks(table, judged)
     while not description.fixed_names and (found := telling_column(table, description, blocks)):
         if followed:
             table.warnings.append(
@@ -112,7 +122,12 @@ def parse(
     pieces, zone = assemble(table, description, blocks, lone_name)
     pieces = apart_by_column(pieces, table)
 
-    above = _cells_above(sheet, description)
+    if not followed:
+        judging.check_tags(pieces, table, description)
+    if not options.data_row:
+        table.warnings += judging.unread_warnings(table, description, blocks, above)
+
+    cells["above the data"] = sum(bool(cell) for row in above for cell in row)
     notes = [*_shape_notes(sheet, description, table), *table.notes[:1] * isinstance(sheet, CellTable)]
     notes += [*layout_notes(table, description), *table.notes, *table.warnings]
     export = Export(
@@ -121,8 +136,8 @@ def parse(
         zone,
         tuple(dict.fromkeys(notes)),
         tuple(table.warnings),
-        Counter({"above the data": above}) + cells + table.left_out,
-        size + above,
+        cells + table.left_out,
+        size + cells["above the data"],
         followed=followed,
     )
     export = in_order(export, description.repeats, description.spell, laboratory=description.laboratory)
@@ -249,12 +264,26 @@ def _with_hints(
         alike = [
             each for each in known.tables if (each.kind, each.separator) == (found.kind, found.separator)
         ]
-        if (hint := settled_by(alike, doubt.option)) is None:
+        if (hint := _settled_by(alike, doubt.option)) is None:
             raise
         return _with_hints(document, sheet, options.replace(**{doubt.option: hint}), known, lone_name)
 
 
-def settled_by(descriptions: list[TableDescription], option: str) -> Any:
+def settle_doubts(
+    outcome: Outcome | InputError,
+    read: Callable[[ReadOptions], Outcome | InputError],
+    options: ReadOptions,
+    others: list[TableDescription],
+) -> tuple[Outcome | InputError, ReadOptions]:
+    """Read a source again for each question that ``others`` answer, and return the options that did."""
+    while isinstance(outcome, Ambiguous) and outcome.option and getattr(options, outcome.option) is None:
+        if (hint := _settled_by(others, outcome.option)) is None:
+            break
+        outcome = read(options := options.replace(**{outcome.option: hint}))
+    return outcome, options
+
+
+def _settled_by(descriptions: list[TableDescription], option: str) -> Any:
     """Return the one value that other files have settled for an option, or None."""
     if option == "good_quality":
         values: set[Any] = {c.good for each in descriptions for c in each.columns if c.role is Role.QUALITY}
@@ -276,14 +305,6 @@ def _difference(old: TableDescription, new: TableDescription) -> str:
     changes = {"new": [c for c in after if c not in before], "missing": [c for c in before if c not in after]}
     found = [f"{what} headings {listing(cells, 5)}" for what, cells in changes.items() if cells]
     return "; ".join(found) or "the columns have moved"
-
-
-def _cells_above(sheet: Sheet, description: TableDescription) -> int:
-    if isinstance(sheet, CellTable):
-        return 0
-    return sum(
-        bool(cell) for row in sheet.top.rows[: sheet.top.position(description.data_row)] for cell in row
-    )
 
 
 def _shape_notes(sheet: Sheet, description: TableDescription, table: CellTable) -> Iterator[str]:

@@ -66,7 +66,8 @@ class Signal:
 
     ``values`` is NaN where a cell was empty or rejected, and ``bad`` marks the rejected ones, which end
     the holding of the value before. A tag of equipment states holds positions in ``states``. ``arrivals``
-    says when each result became known, and ``ids`` which sample it is of.
+    says when each result became known, and ``ids`` which sample it is of. A ``counter`` only counts rows or
+    time, and is used only where it is asked for by name.
     """
 
     times: Times
@@ -78,6 +79,7 @@ class Signal:
     rejections: Rejections = field(default_factory=Rejections)
     arrivals: Times | None = None
     ids: np.ndarray | None = None
+    counter: bool = False
 
     @property
     def rejected(self) -> Counter[str]:
@@ -159,6 +161,15 @@ class Export:
             signals[new] = replace(signal, description="") if signal.description == new else signal
         return replace(self, signals=signals)
 
+    def without_counters(self) -> "Export":
+        """Return the export with only its tags."""
+        counters = [each for each in self.signals.values() if each.counter]
+        lost = sum(
+            int(np.count_nonzero(~np.isnan(each.values))) + len(each.rejections.times) for each in counters
+        )
+        signals = {name: each for name, each in self.signals.items() if not each.counter}
+        return replace(self, signals=signals, size=self.size - lost)
+
     def has_rows(self) -> bool:
         """Say whether any signal has a row."""
         return any(len(signal.times) for signal in self.signals.values())
@@ -200,8 +211,8 @@ class Export:
         return found[0]
 
     def numeric(self) -> list[str]:
-        """Return the names of the signals that hold numbers rather than states."""
-        return [name for name, signal in self.signals.items() if not signal.states]
+        """Return the names of the signals that hold numbers, but for counters."""
+        return [name for name, signal in self.signals.items() if not (signal.states or signal.counter)]
 
 
 def fold(name: str) -> str:

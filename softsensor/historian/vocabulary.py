@@ -108,7 +108,12 @@ CHANNEL = _words("ch chno channel channelno channelnumber chan kanal")
 STATISTICS = _words(
     "min max avg average mean smp sample tot total sum std stdev wvc tmx tmn smm inst minimum maximum"
 )
-BOOKKEEPING = _words("millitm milliseconds percentgood pctgood substituted annotated")
+TIME_SPANS = _words("seconds sec minutes hours")
+# The headings of a log of alarms or events.
+EVENT = _words(
+    "message messagetext msg event eventtype eventtext eventtime eventid eventclass alarm alarmtext "
+    "alarmtype alarmstate severity priority acknowledged meldetext meldung"
+)
 
 _TIME = (
     "date|time|stamp|ts|epoch|unix|ticks|filetime|datum|zeit|uhrzeit|stempel|fecha|hora|heure|horodatage|"
@@ -183,7 +188,7 @@ _STATISTIC = (
 )
 _SUMMARY = re.compile(rf"(?i)\W*(?:(?:dai|week|month|hour)ly |day |shift )?(?:{_STATISTIC})(?: values?)?\W*")
 # The same, to be searched for by Arrow within a cell such as "14/05/2024 Total".
-SUMMARY_WORD = rf"(?i)(^|[^a-z])({_STATISTIC})([^a-z]|$)"
+SUMMARY_WORD = rf"(?i)(^|[^a-z])(({_STATISTIC})s?|statistics)([^a-z]|$)"
 LABORATORY = re.compile(
     r"(?i)(?<![a-z])(labs?|labor[a-z]*|lims|analyses|samples)(?![a-z])|(?-i:Lab(?=[A-Z]))"
 )

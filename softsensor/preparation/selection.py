@@ -55,6 +55,7 @@ def choose_tags(
     if tags is None:
         chosen = {name: name for name in process.signals if name not in taken}
         reasons["as states, which serve in conditions"] = [n for n in chosen if process.signals[n].states]
+        reasons["as mere counts of the rows or the time"] = [n for n in chosen if process.signals[n].counter]
         if not keep_empty:
             reasons["for want of any value"] = [
                 n for n in chosen if np.isnan(process.signals[n].values).all()

@@ -45,7 +45,7 @@ PATTERNS = [
     *("%d-%m-%Y %H.%M.%S", "%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S %Y", "%m/%d/%y %H:%M", "%d%b%Y:%H:%M:%S"),
 ]
 TITLES = [["Plant 3 export"], ["Interval", "15m"], ["Start", "2024-03-01 00:00"], [], ["Report, all tags"]]
-LAYOUTS = ["wide", "long", "pairs", "lists", "judged"]
+LAYOUTS = ["wide", "long", "pairs", "lists", "judged", "cluttered"]
 
 
 def seeds(quick, total):
@@ -85,6 +85,26 @@ def time_columns(random, index):
     return {
         pick(random, ["Time", "DateTime", "t_stamp", "TIMESTAMP"]): index.strftime(pick(random, PATTERNS))
     }
+
+
+def cluttered(random, table, times, cells):
+    """Return a wide table among columns that are no tags, under names that no list of words has."""
+    size, hours = len(table), ((table.index - table.index[0]) / pd.Timedelta("1h")).to_numpy()
+    later = (table.index + pd.Timedelta("30D")).strftime("%Y-%m-%d")
+    clutter = {
+        "Juokseva": [str(i + 500) for i in range(size)],
+        "Kesto": (hours * pick(random, [1 / 24, 1, 60, 3600])).round(4),
+        "Osoite": [pick(random, ["192.168.100.120", "10.0.0.7"])] * size,
+        "Huollettu": [day if i == 5 else "" for i, day in enumerate(later)],
+    }
+    others = list(cells.items())
+    for name in random.permutation(list(clutter))[: random.integers(1, 5)]:
+        others.insert(random.integers(len(others) + 1), (str(name), clutter[name]))
+    index = {pick(random, ["", "Nro"]): list(map(str, random.integers(1, 9, size).cumsum()))}
+    columns = dict([*index.items()][: random.integers(2)]) | times | dict(others)
+    rows = [list(row) for row in zip(*columns.values(), strict=True)][:: pick(random, [1, -1])]
+    summaries = [[], ["Tagi", "Alin", "Ylin", *"abcdefghij"], [table.columns[0], *"123", *[""] * 8, "7"]]
+    return [list(columns)], rows + summaries * int(random.integers(2))
 
 
 def lay_out(random, table, layout):
@@ -130,6 +150,9 @@ def lay_out(random, table, layout):
             [cell for name in table for cell in (*stamp, cells[name][i], "")]
             for i, stamp in enumerate(stamps)
         ]
+    elif layout == "cluttered":
+        header, rows = cluttered(random, table, times, cells)
+        return header, rows, {}, errors
     else:
         header = [[*times, *table]] + [[*[""] * len(times), *units.values()]] * bool(units)
         rows = [[*stamp, *(cells[name][i] for name in table)] for i, stamp in enumerate(stamps)]
@@ -238,6 +261,20 @@ def test_workbooks_read_back(workbook, layout, seed):
     left, top = [None] * int(random.integers(3)), [[None]] * int(random.integers(3))
     sheets = {"About": [["Exported by the historian"]], "Data": top + [left + row for row in header + rows]}
     check(read_historian(workbook(sheets)), table, units, errors)
+
+
+@pytest.mark.parametrize("seed", seeds(4, 12))
+def test_a_sheet_for_each_tag_reads_back(workbook, seed):
+    random = np.random.default_rng(seed)
+    table = random_table(random)
+    # Compression leaves some tags far fewer values than others.
+    table = table.mask(random.random(table.shape) < random.choice([0, 0.9], table.shape[1]))
+    table = table.dropna(how="all").dropna(axis=1, how="all")
+    sheets = {
+        f"Sheet{i}": [["Tag", "Time", "Value"], *([name, *each] for each in table[name].dropna().items())]
+        for i, name in enumerate(table)
+    }
+    check(read_historian(workbook(sheets)), table, {}, Counter())
 
 
 @pytest.mark.parametrize("seed", range(6))

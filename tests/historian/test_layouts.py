@@ -56,6 +56,8 @@ def test_layouts_of_one_table(write, text):
         ("Run 7\nGain,3\n\nA,B\n1.5,10\n2.5,20", "A B"),
         ("  1.5e0   1.0e1\n  2.5e0   2.0e1\n", "x1 x2"),
         ("Column data (u1,y)\n(y is late by 8 samples)\n\n 1.5 10\n 2.5 20", "u1 y"),
+        ("```\nA,B\n1.5,10\n2.5,20\n```", "A B"),
+        ("A,B\n-,-\n1.5,10\n2.5,20", "A B"),
         ("# A B\n1.5 10\n2.5 20", "A B"),
         ("L\tV\nkg/h\tkg/h\n1.5\t10\n2.5\t20", "L V"),
         (",A,B\n0,1.5,10\n1,2.5,20", "A B"),

@@ -57,9 +57,9 @@ def test_a_bad_value_ends_the_hold_and_another_tags_row_does_not(write):
 
 def test_gaps_in_a_sampled_table_stay_gaps_while_slow_tags_are_held():
     minutes = [m for m in range(20) if m not in (12, 13)]
-    fast = [NAN if m == 7 else m for m in minutes]
+    fast = [NAN if m == 7 else m**2 for m in minutes]
     X = prepare(at(minutes, fast=fast, slow=[m if m % 5 == 0 else NAN for m in minutes])).X
-    assert_array_equal(X["fast"], [NAN if m in (7, 12, 13) else m for m in range(20)])
+    assert_array_equal(X["fast"], [NAN if m in (7, 12, 13) else m**2 for m in range(20)])
     assert_array_equal(X["slow"], np.arange(20) // 5 * 5)
 
 
@@ -78,7 +78,7 @@ def test_samples_go_to_the_row_at_or_before_their_time():
 
 
 def test_a_held_analyser_counts_once_and_equal_results_count_each():
-    tags = at(range(12), T=np.arange(12.0), xB=np.repeat([1.0, 2.0, 1.0], 4))
+    tags = at(range(12), T=np.arange(12.0) ** 2, xB=np.repeat([1.0, 2.0, 1.0], 4))
     assert prepare(tags, targets="xB").y["xB"].dropna().to_dict() == at([0, 4, 8], x=[1, 2, 1])["x"].to_dict()
     assert align(tags[["T"]], tags[["xB"]])[1]["xB"].count() == 3
     assert prepare(tags, targets="xB", held=False).y["xB"].count() == 12

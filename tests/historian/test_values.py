@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from softsensor.core.errors import DataWarning
 from softsensor.historian import read_historian, read_lab
 
 NAN = np.nan
@@ -78,7 +79,8 @@ def test_a_mostly_failed_measurement_is_still_a_measurement(column):
 
 
 def test_states_are_categories(column):
-    table = column("RUNNING", "Comm Fail", "running", "STOPPED", "Shutdown")
+    with pytest.warns(DataWarning, match="no measured values"):
+        table = column("RUNNING", "Comm Fail", "running", "STOPPED", "Shutdown")
     assert list(table["FI1"].astype(object).fillna("-")) == ["RUNNING", "-", "RUNNING", "STOPPED", "Shutdown"]
     assert list(column("1", "20", states="fi1")["FI1"]) == ["1", "20"]
 

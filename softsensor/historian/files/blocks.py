@@ -12,17 +12,14 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from softsensor.core.display.text import counted
-from softsensor.core.errors import InputError
 from softsensor.historian.files.cells import Cells, CellTable, as_mask
 from softsensor.historian.files.dialect import WHITESPACE, split
-from softsensor.historian.options import Spelling
 from softsensor.historian.timestamps.microseconds import iso_times
 from softsensor.historian.values.kinds import Kind, kind_of
 from softsensor.historian.vocabulary import is_summary
 
-# Rows whose fields are astray are slips, and left out, if they are one in five at most, and a single row
-# or one in a hundred. More than that is a wrong separator or an unquoted decimal comma.
-_FEWEST_ROWS_PER_SLIP, _ROWS_PER_SLIP = 5, 100
+# With this many rows astray, and most of those so far, the table has ended or will be refused.
+_MOST_ASTRAY = 10_000
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?!-)")
 # Codes such as 0042 are names and would lose their zeros, as .NET ticks would lose digits.
 _CODE = re.compile(r"[-+]?0\d+|\d{16,}")
@@ -44,9 +41,8 @@ class BlockReader:
         sample: list[list[str]],
         decimal: str | None,
         iso: bool,
-        spell: Spelling,
     ) -> None:
-        self._separator, self._width, self._decimal, self._spell = separator, width, decimal, spell
+        self._separator, self._width, self._decimal = separator, width, decimal
         columns = [[row[i] for row in sample if i < len(row) and row[i]] for i in range(width)]
         self._numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells)]
         self._iso = [
@@ -56,12 +52,12 @@ class BlockReader:
         length = Counter(map(len, sample)).most_common(1)[0][0]
         self._usual = next(row for row in sample if len(row) == length)
         self._row = self._short = self._first_short = 0
-        self._astray: list[tuple[int, list[str]]] = []
+        self._astray: dict[int, list[str]] = {}
+        self._remarks: dict[int, list[str]] = {}
         self._cut = False
 
     def read(self, blocks: Iterable[str], names: list[str], first_row: int) -> CellTable:
         """Return the table in ``blocks``, which hold whole rows."""
-        self._row = first_row
         parts: list[list[Cells]] = [[] for _ in names]
         for block in blocks:
             columns = self._columns(block)
@@ -71,6 +67,8 @@ class BlockReader:
             for i, texts in enumerate(columns):
                 parts[i].append(numbers.get(i) or (_stamps if i in self._iso else Cells.of_text)(texts))
             self._row += len(columns[0])
+            if len(self._astray) > max(_MOST_ASTRAY, self._row / 2):
+                break
         # Each column's parts are let go as soon as they are joined.
         return self._with_account(CellTable([Cells.joined(parts.pop(0)) for _ in names], names, first_row))
 
@@ -149,7 +147,7 @@ class BlockReader:
         if len(table) + len(odd) != lines or any(c.null_count < len(c) for c in columns[self._width :]):
             return None
         if len(columns) < self._width:
-            self._short, self._first_short = self._short + len(table), self._first_short or self._row
+            self._count_short(self._row, len(table))
         columns += [pa.nulls(len(table), pa.string())] * (self._width - len(columns))
         return columns[: self._width], {i: split([line], self._separator)[0][0] for i, line in odd.items()}
 
@@ -177,7 +175,7 @@ class BlockReader:
         rows, ends = split(lines, self._separator)
         while (runaway := self._runaway(rows, ends)) is not None:
             line = ends[runaway - 1] if runaway else 0
-            self._leave_out(self._row + runaway, lines[line].rstrip("\n").split(self._separator))
+            self._astray[self._row + runaway] = lines[line].rstrip("\n").split(self._separator)
             lines[line] = "\n"
             rows, ends = split(lines, self._separator)
         return [], dict(enumerate(rows))
@@ -192,11 +190,8 @@ class BlockReader:
                 return i
         return None
 
-    def _leave_out(self, number: int, row: list[str]) -> None:
-        # Without times, leaving a row out would move all the later ones.
-        if not self._timed:
-            raise self._refusal(number, row)
-        self._astray.append((number, row))
+    def _count_short(self, first: int, count: int) -> None:
+        self._first_short, self._short = self._first_short if self._short else first, self._short + count
 
     def _mend(self, row: list[str], number: int, *, unfinished: bool) -> list[str]:
         """Pad a short row, make a remark of a line of text, and leave out a row whose fields are astray."""
@@ -208,15 +203,16 @@ class BlockReader:
         is_remark = Kind.NUMBER not in kinds and Kind.TIME not in kinds[:2]
         if self._separator == WHITESPACE or surplus:
             if is_remark or self._is_footer(row, kinds):
+                self._remarks[number] = row
                 return [" ".join(row), *blank[1:]]
             if surplus or not unfinished:
-                self._leave_out(number, row)
+                self._astray[number] = row
                 return blank
         if len(row) < self._width and not is_remark:
             if unfinished and not self._short:
                 self._cut, row = True, row[:-1]
             elif kinds[0] is not Kind.TEXT or len(row) > 2:
-                self._short, self._first_short = self._short + 1, self._first_short or number
+                self._count_short(number, 1)
         return [*row, *blank][: self._width]
 
     def _is_footer(self, row: list[str], kinds: list[Kind]) -> bool:
@@ -226,40 +222,19 @@ class BlockReader:
         wordy = self._timed or kinds.count(Kind.TEXT) > len(row) / 2
         return kinds[0] is Kind.TEXT and wordy and Kind.TIME not in kinds
 
-    def _refusal(self, number: int, row: list[str]) -> InputError:
-        if "".join(row).count('"') % 2:
-            return InputError(f"A quote opens in row {number} and is not closed there. Mend that row.")
-        cause = "If a cell of that row is empty or holds a space, mend it."
-        if len(row) > self._width and self._separator != WHITESPACE:
-            cause = f"A cell that holds {self._separator!r} must be quoted"
-            cause += ", as must a decimal comma." if self._separator == "," else "."
-        return InputError(
-            f"Row {number} has {counted(len(row), 'field')} where the table has {self._width}: "
-            f"{self._separator.join(row)[:80]!r}. {cause} If the names are in another row than was found, "
-            f"give {self._spell('header_row')}."
-        )
-
     def _with_account(self, table: CellTable) -> CellTable:
         """Say which rows were mended or left out."""
         if self._short:
             table.notes.append(
-                f"Fields are missing from {counted(self._short, 'row')}, first row {self._first_short}; "
-                "they were taken to be the last ones."
+                f"Fields are missing from {counted(self._short, 'row')}, first row "
+                f"{table.first_row + self._first_short}; they were taken to be the last ones."
             )
         if self._cut:
             table.warnings.append(
                 "The file stops in the middle of its last row, whose last field was left out."
             )
             table.left_out["cut off"] += 1
-        if self._astray:
-            if table.size < _FEWEST_ROWS_PER_SLIP or len(self._astray) > max(table.size / _ROWS_PER_SLIP, 1):
-                raise self._refusal(*self._astray[0])
-            number, row = self._astray[0]
-            table.warnings.append(
-                f"Left out {counted(len(self._astray), 'row')} whose fields are astray, first row "
-                f"{number}: {self._separator.join(row)[:80]!r}."
-            )
-            table.left_out["fields astray"] += sum(bool(cell) for _, row in self._astray for cell in row)
+        table.astray, table.remarks = self._astray, self._remarks
         return table
 
 

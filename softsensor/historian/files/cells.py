@@ -115,6 +115,11 @@ class Cells:
         filled = np.zeros(self.size, dtype=bool) if self.numbers is None else ~np.isnan(self.numbers)
         return filled if self.codes is None else filled | (self.codes >= 0)
 
+    def numeric(self) -> Mask:
+        """Mark the cells that look like a number or a time, at a glance."""
+        texts = self.matching(r"^[^\pL\d\[]?[ .,]?\d|\d:\d\d|[ -]\d{4}$")
+        return self.filled() & (texts | (True if self.codes is None else self.codes < 0))
+
     def encoded(self) -> tuple[Codes, pa.Array]:
         """Return each cell's place among the distinct cells, or -1, and those as text."""
         if self.stamps is not None:
@@ -173,7 +178,8 @@ class CellTable:
     ``titles`` are the rows above those, each as one text.
     ``keys`` are the columns that the source itself declares to name a series, and ``bookkeeping`` those that
     it declares to be no data. ``left_out`` counts cells by the reason for leaving them out. ``warnings``
-    name what failed or was cut off.
+    name what failed or was cut off. ``astray`` and ``remarks`` hold, by their places from 0, the rows of a
+    text file whose fields do not fit the columns.
     """
 
     columns: list[Cells]
@@ -187,6 +193,8 @@ class CellTable:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     left_out: Counter[str] = field(default_factory=Counter)
+    astray: dict[int, list[str]] = field(default_factory=dict)
+    remarks: dict[int, list[str]] = field(default_factory=dict)
     # Detection and parsing both need a column's numbers or dates, which are worked out once.
     cache: dict[object, Any] = field(default_factory=dict)
 
@@ -220,16 +228,29 @@ class CellTable:
             filled |= self.columns[column].filled()
         return filled
 
-    def part(self, columns: Sequence[int], rows: Mask) -> "CellTable":
-        """Return some columns and rows as a table of their own, for detection."""
-        kept = None if rows.all() else np.flatnonzero(rows)
+    def row(self, row: int) -> list[str]:
+        """Return the fields of one row."""
+        return self.astray.get(row) or self.remarks.get(row) or [cells.cell(row) for cells in self.columns]
+
+    def combined(self, columns: Iterable[int]) -> np.ndarray:
+        """Number the rows so that those with the same cells in ``columns`` get the same number."""
+        rows = np.zeros(self.size, np.int64)
+        for cells in (self.columns[i] for i in columns):
+            codes = cells.encoded()[0] if cells.stamps is None else cells.stamps.factorize()[0]
+            rows = pd.factorize(rows * (int(codes.max()) + 2) + codes)[0]
+        return rows
+
+    def rows(self, rows: Mask) -> "CellTable":
+        """Return some rows as a table of their own."""
+        if rows.all():
+            return self
+        return replace(self, columns=[cells.take(np.flatnonzero(rows)) for cells in self.columns], cache={})
+
+    def emptied(self, rows: Mask) -> "CellTable":
+        """Return the table without some rows. Any before the last are left empty, to keep the numbering."""
+        places = np.where(rows, self.size, np.arange(self.size))[: np.flatnonzero(~rows)[-1] + 1]
         return replace(
-            self,
-            columns=[self.columns[i] if kept is None else self.columns[i].take(kept) for i in columns],
-            names=[self.names[i] for i in columns],
-            keys=tuple(columns.index(i) for i in self.keys if i in columns),
-            bookkeeping=tuple(columns.index(i) for i in self.bookkeeping if i in columns),
-            cache={},
+            self, columns=[Cells.joined([each, Cells(1)]).take(places) for each in self.columns], cache={}
         )
 
 

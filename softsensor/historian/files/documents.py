@@ -13,6 +13,7 @@ from softsensor.historian.files.archives import File
 from softsensor.historian.files.cells import Cells, CellTable, NoRows
 from softsensor.historian.files.dialect import as_separator
 from softsensor.historian.files.json_streams import json_table, looks_like_json
+from softsensor.historian.files.other_tables import account_for_astray, first_table
 from softsensor.historian.files.sources import partition_folders
 from softsensor.historian.files.structured import frame_table, read_parquet
 from softsensor.historian.files.text import TextFile, TextSheet
@@ -77,6 +78,8 @@ class Document:
             table = sheet.table(description.data_row, names[:own], description.decimal, iso_times=iso)
             table.headings = sheet.top.row(description.header_row)
             table.titles = list(map(" ".join, sheet.top.rows[: sheet.top.position(description.header_row)]))
+            table = first_table(table, self._options)
+            account_for_astray(table, getattr(sheet, "separator", ""), self._options)
         folders = partition_folders(self.file.path) if self.file else {}
         for name in description.partitions:
             if name not in folders:

@@ -15,9 +15,9 @@ from softsensor.historian.files.archives import File
 from softsensor.historian.files.cells import NoRows, as_text
 from softsensor.historian.files.dialect import split
 from softsensor.historian.files.documents import Document
-from softsensor.historian.layout.conventions import with_decimal_marks
 from softsensor.historian.layout.separator import find_separator
 from softsensor.historian.layout.shape import find_shape
+from softsensor.historian.notation.conventions import with_decimal_marks
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.values.numbers import parse_numbers
 

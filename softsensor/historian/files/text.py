@@ -79,14 +79,14 @@ class TextFile:
 
     def split_at(self, separator: str) -> "TextSheet":
         """Return the file as rows of fields."""
-        return TextSheet(self, separator, self._numbers, self._spell)
+        return TextSheet(self, separator, self._numbers)
 
 
 class TextSheet:
     """A text file with a known separator."""
 
-    def __init__(self, text: TextFile, separator: str, lines: list[int], spell: Spelling) -> None:
-        self.text, self.separator, self._spell = text, separator, spell
+    def __init__(self, text: TextFile, separator: str, lines: list[int]) -> None:
+        self.text, self.separator = text, separator
         self._rows, ends = split(text.lines, separator)
         starts = [0, *ends[:-1]][: len(ends)]
         self._lines = [lines[start] for start in starts]
@@ -111,7 +111,7 @@ class TextSheet:
         # Between commas, a dot is a decimal point unless something says otherwise.
         if decimal is None and self.separator == "," and not any("," in "".join(row) for row in sample):
             decimal = "."
-        reader = BlockReader(self.separator, len(names), sample, decimal, iso_times, self._spell)
+        reader = BlockReader(self.separator, len(names), sample, decimal, iso_times)
         size = min(max(_BLOCK, _BLOCK_PER_COLUMN * len(names)), _LONGEST_BLOCK)
         blocks = self.text.blocks(size, skip=self._lines[start] - 1)
         return reader.read(blocks, names, self._numbers[start])

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from softsensor.historian.values.kinds import Kind, kind_of
 from softsensor.historian.vocabulary import is_unit, names_time
@@ -16,6 +17,8 @@ _SERIAL = re.compile(r"[345]\d{4}(?:[.,]\d+)?")
 _TOP_ROWS, _SPREAD_ROWS = 40, 20
 # Query settings, and the header below them, each fill less than a screen.
 _SETTINGS_ROWS, _HEADER_ROWS = 30, 40
+# Tables above the data hold no more times than this, and the data has this many times their numbers.
+_SETTING_TIMES, _DWARFS = 3, 2
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,8 @@ class Body:
         """Return a row's filled cells in those columns."""
         return [row[i] for i in self.values if row[i]]
 
-    def share(self, row: Row, test: Callable[[str], bool]) -> float:
-        """Return the share of those cells that pass ``test``."""
+    def share(self, row: Row, test: Callable[[str], float]) -> float:
+        """Return the share of those cells that pass ``test``, or their mean score."""
         cells = self.over_values(row)
         return sum(map(test, cells)) / max(len(cells), 1)
 
@@ -81,6 +84,7 @@ def find_body(rows: Sequence[Row]) -> Body:
             (times if kind is Kind.TIME else numbers).append(i)
         if kinds:
             used.append(i)
+    times = [i for i in times if not _is_occasional(i, typed)]
     body = Body(times, numbers, used)
     # A date among the settings above a table does not give it a column of times.
     has_times = any(map(body.has_time, typed[len(typed) // 2 :])) or any(
@@ -95,6 +99,44 @@ def find_body(rows: Sequence[Row]) -> Body:
     return Body(times, [i for i in numbers if i <= last], [i for i in used if i <= last])
 
 
+def _is_occasional(column: int, rows: Sequence[Row]) -> bool:
+    """Say whether a column has a date on few rows, and rows as full as those do without one before it."""
+    dated = [i for i, row in enumerate(rows) if row[column]]
+    blanks = rows[dated[0]].count("") + 1
+    return len(dated) < len(rows) / 4 and sum(row.count("") <= blanks for row in rows[: dated[0]]) > 1
+
+
+def _headings_after_gaps(rows: Sequence[Row]) -> list[int]:
+    """Return the rows of text that follow an empty row or a title, as a new table's headings do."""
+    sizes = [len(row) - row.count("") for row in rows]
+    after_gaps = (i for i in range(1, len(rows)) if sizes[i - 1] < 2 <= sizes[i])
+    return [i for i in after_gaps if all(kind_of(cell) is Kind.TEXT for cell in rows[i] if cell)]
+
+
+def _figures(rows: Sequence[Row]) -> int:
+    return sum(cell.lstrip("-")[:1].isdigit() for row in rows for cell in row)
+
+
+def past_preamble(rows: Sequence[Row]) -> int:
+    """Return where the data's headings begin, if smaller tables of settings or of channels come first."""
+    start, headings = 0, _headings_after_gaps(rows)[:_HEADER_ROWS]
+    for i, end in pairwise([*headings, len(rows)]):
+        times = {cell for row in rows[:i] for cell in row[:2] if kind_of(cell) is Kind.TIME}
+        if len(times) > _SETTING_TIMES or rows[i] in rows[:i]:
+            break
+        if _figures(rows[i:end]) >= _DWARFS * _figures(rows[:i]) > 0:
+            start = i
+    return start
+
+
+def end_of_table(rows: Sequence[Row], start: int) -> int:
+    """Return where the next table's headings stand, so that its columns are not taken for this one's."""
+    later = (i for i in _headings_after_gaps(rows) if i > start)
+    return next(
+        (i for i in later if sum(bool(_figures([row])) for row in rows[start:i]) > _SETTINGS_ROWS), len(rows)
+    )
+
+
 def is_ruler(row: Row) -> bool:
     """Say whether a row is empty or only draws a line."""
     return all(re.fullmatch(r"[-=_+* |:]{2,}|", cell) for cell in row)
@@ -107,6 +149,9 @@ def first_data_row(rows: Sequence[Row], body: Body) -> int:
     start = _past_settings(rows, body, next(timed, 0) if start is None else start)
     while start > 1 and any(map(any, rows[: start - 1])) and _is_failed_data(rows, start - 1, body):
         start -= 1
+    # A row of dashes says that there are no units, unless dashes stand for missing values further down.
+    dashes = [i for i, row in enumerate(rows) if set(row) - {""} == {"-"}]
+    start += dashes == [start] and len(body.used) > 1
     return 1 if start == 0 and _is_numbered_heading(rows[0], body) else start
 
 
@@ -126,9 +171,10 @@ def _is_failed_data(rows: Sequence[Row], position: int, body: Body) -> bool:
 
 def _is_numbered_heading(row: Row, body: Body) -> bool:
     """Say whether a first row heads its columns with numbers: 0, 1, 2, or wavelengths beside a name."""
-    counting = [str(i) for i in range(len(row))]
-    if len(row) > 2 and list(row) in (counting, ["", *counting[:-1]]):
-        return True
+    cells = list(row[1:] if kind_of(row[0]) in (Kind.TEXT, Kind.BLANK) else row)
+    if len(row) > 2 and cells[0].isdecimal() and cells == [str(int(cells[0]) + i) for i in range(len(cells))]:
+        # Under a heading for the rows' names, days and years may start anywhere.
+        return cells[0] == "0" or (len(cells) > 2 and len(cells) < len(row) and not body.times)
     return not body.times and any(kind_of(row[i]) is Kind.TEXT for i in body.numbers)
 
 

@@ -9,14 +9,19 @@ from softsensor.core.errors import InputError
 from softsensor.historian import vocabulary as words
 from softsensor.historian.files.cells import NoRows
 from softsensor.historian.files.top import Top
-from softsensor.historian.layout.body import Body, Row, find_body, first_data_row, is_ruler
+from softsensor.historian.layout.body import (
+    Body,
+    Row,
+    end_of_table,
+    find_body,
+    first_data_row,
+    is_ruler,
+    past_preamble,
+)
 from softsensor.historian.options import ReadOptions, several
 from softsensor.historian.values.kinds import Kind, kind_of
+from softsensor.historian.vendors import header_row_holds
 from softsensor.historian.vocabulary import bare_unit, is_generic, is_unit, key, names_time
-
-# The labels of rows that PI DataLink, Ignition and InfluxDB put among the headings.
-_COUNTS_AND_TYPES = ("numberofvalues", "rows", "types", "datatype")
-_ANNOTATIONS = ("#group", "#default")
 
 # The numbers below are round ones, set so that the public exports and the tests' imitations read rightly.
 # A header row has cells over at least this share of the values; a sparser one is a title or a setting.
@@ -37,7 +42,8 @@ _NAME_WEIGHTS = {
     "a setting over the times": -2,
     "prose": -1.5,
     "server paths": -2,
-    "units in brackets": -2,
+    "units": -5,
+    "statistics": -6,
     "numbers or times": -3,
     "repeated generic headings": -5,
 }
@@ -68,6 +74,12 @@ def find_header(top: Top, options: ReadOptions) -> Header:
         for name in ("header_row", "unit_row", "description_row", "data_row")
     }
     body, start = _find_data(rows, given, options)
+    lengths = list(map(len, top.rows))
+    count, span = len(body.used), body.used[-1] + 1
+    for i, row in enumerate(rows[:start]):
+        if count <= lengths[i] < span and row[count - 1] and not any(row[count:]):
+            # Some instruments write fields that are always empty, and give those no heading.
+            rows[i], lengths[i] = _placed(row[:count], body, width), span
     block = _heading_rows(rows[:start], body)
     found = _roles(block, body, given)
     names, units, descriptions = (
@@ -83,7 +95,7 @@ def find_header(top: Top, options: ReadOptions) -> Header:
     elif listed := _listed_names(rows[:start], body, names, options):
         names, others = _placed(listed[1], body), [listed[0]]
     elif "header_row" in found:
-        fields = len(top.rows[found["header_row"]])
+        fields = lengths[found["header_row"]]
         names, others = _by_channel(names, block, found["header_row"], body)
         names, groups = _under_groups(names, rows, found, start, body)
         names = _completed(names, [row for i, row in block.items() if i != found.get("unit_row")], body)
@@ -115,9 +127,9 @@ def _position(top: Top, option: str, options: ReadOptions) -> int | None:
     return position + 1
 
 
-def _placed(names: list[str], body: Body) -> list[str]:
+def _placed(names: list[str], body: Body, width: int = 0) -> list[str]:
     placed = dict(zip(body.used, names, strict=True))
-    return [placed.get(i, "") for i in range(body.used[-1] + 1)]
+    return [placed.get(i, "") for i in range(width or body.used[-1] + 1)]
 
 
 def given_names(options: ReadOptions, count: int) -> list[str]:
@@ -132,7 +144,8 @@ def given_names(options: ReadOptions, count: int) -> list[str]:
 
 def _find_data(rows: Sequence[Row], given: dict[str, int | None], options: ReadOptions) -> tuple[Body, int]:
     least = given["data_row"] - 1 if given["data_row"] else max(row or 0 for row in given.values())
-    body = find_body(rows[least:])
+    least = past_preamble(rows) if all(row is None for row in given.values()) else least
+    body = find_body(rows[least : end_of_table(rows, least)])
     if not body.used:
         filled = [row for row in rows[least:] if any(row)]
         if len(filled) <= _LONGEST_HEADER and not any(
@@ -152,21 +165,28 @@ def _find_data(rows: Sequence[Row], given: dict[str, int | None], options: ReadO
 def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
     """Return the unbroken run of rows over the data that have cells over its columns, by position."""
     block: dict[int, Row] = {}
+    holds = [header_row_holds(row[0], above[i - 1][0] if i else "") for i, row in enumerate(above)]
     for i in reversed(range(len(above))):
-        aside = key(above[i][0]) in _COUNTS_AND_TYPES or (i > 0 and above[i - 1][0] == "#TYPES")
-        aside = aside or above[i][0] in _ANNOTATIONS or _is_summary(above[i], body)
-        if aside or (is_ruler(above[i]) and (not block or any(above[i]))):
+        if (
+            holds[i] in ("counts", "other")
+            or _is_summary(above[i], body)
+            or (is_ruler(above[i]) and (not block or any(above[i])))
+        ):
             continue
-        row = _over_values(
-            above[i], body, alone=any(key(each[0]) == "numberofvalues" for each in above[i:][:2])
-        )
+        row = _over_values(above[i], body, alone="counts" in holds[i : i + 2])
+        row = ["Unit", *row[1:]] if holds[i] == "units" else row
         cells = body.over_values(row)
         labelled = key(row[0]) in words.UNIT + words.DESCRIPTION or (key(row[0]) in words.TAG and not cells)
+        # Names are still to be found above a row of units, however few or far.
+        wanted = all(
+            body.share(each, _like_unit) > _MOST or _is_statistics(each, body) for each in block.values()
+        )
         spans = len(cells) >= _SPANNING_SHARE * len(body.values) or labelled or all(map(is_unit, cells))
+        spans = spans or (wanted and bool(block) and len(cells) > 1)
         is_title = sum(map(bool, row)) == 1 and row[0] and len(body.values) > 1
         if cells and spans and not is_title:
             block[i] = row
-        elif not labelled and any(each[0] or not _may_be_units(each, body) for each in block.values()):
+        elif not (labelled or wanted):
             break
     return dict(sorted(block.items()))
 
@@ -178,13 +198,9 @@ def _is_summary(row: Row, body: Body) -> bool:
     )
 
 
-def _is_statistics(position: int, block: dict[int, Row], body: Body) -> bool:
+def _is_statistics(row: Row, body: Body) -> bool:
     """Say whether a row says Min, Avg and so on for names in another row."""
-    row, others = block[position], [other for i, other in block.items() if i != position]
-    if not others or names_time(row[0]) or body.share(row, lambda cell: key(cell) in words.STATISTICS) < 1:
-        return False
-    # "min" may be minutes, unless another row has the units.
-    return body.share(row, is_unit) < 1 or any(body.share(other, is_unit) > _MOST for other in others)
+    return not names_time(row[0]) and body.share(row, lambda cell: key(cell) in words.STATISTICS) == 1
 
 
 def _over_values(row: Row, body: Body, *, alone: bool) -> Row:
@@ -203,20 +219,16 @@ def _over_values(row: Row, body: Body, *, alone: bool) -> Row:
 def _roles(block: dict[int, Row], body: Body, given: dict[str, int | None]) -> dict[str, int]:
     """Return the position of the names, units and descriptions, for those that there are."""
     found = {role: row - 1 for role, row in given.items() if row and role != "data_row"}
-    block = {i: row for i, row in block.items() if not _is_statistics(i, block, body)} or block
-
-    def choose(role: str, candidates: list[int]) -> None:
-        unclaimed = [i for i in candidates if i not in found.values()]
-        if given[role] is None and role not in found and unclaimed:
-            found[role] = unclaimed[0]
-
-    choose("unit_row", [i for i in reversed(block) if _is_unit_row(i, block, body)])
-    choose("header_row", sorted(block, key=lambda i: (_name_score(block[i], body), i), reverse=True))
-    if "header_row" in found:
-        choose("unit_row", [i for i in reversed(block) if _may_be_units(block[i], body)])
-        settings_beside = found["header_row"] in block and _is_foreign(block[found["header_row"]], body)
-        choose("description_row", [i for i in block if key(block[i][0]) in words.DESCRIPTION])
-        choose("description_row", [i for i in block if _may_describe(block[i], body, settings_beside)])
+    for role, score in (
+        ("header_row", _name_score),
+        ("unit_row", _unit_score),
+        ("description_row", _prose_score),
+    ):
+        scores = {i: score(row, body) for i, row in block.items() if i not in found.values()}
+        best = max(scores, key=lambda i: (scores[i], i), default=None)
+        # Some row holds the names, but the others have to look their part.
+        if given[role] is None and best is not None and (role == "header_row" or scores[best] > 0):
+            found[role] = best
     return found
 
 
@@ -229,40 +241,39 @@ def _is_no_unit(cell: str) -> bool:
     return cell == "-" or kind_of(cell) is Kind.TIME or key(cell) in words.UNIT
 
 
-def _is_unit_row(position: int, block: dict[int, Row], body: Body) -> bool:
-    row = block[position]
-    # Tags may well be called L, V and F, so a row is of units only if another can hold the names.
-    others = [
-        other
-        for i, other in block.items()
-        if i != position
-        and len(body.over_values(other)) >= len(body.over_values(row))
-        and (body.share(other, _is_label) > _MOST or key(other[0]) in words.CHANNEL)
-    ]
-    if names_time(row[0]):
-        others = [
-            other for other in others if not other[0] or names_time(other[0]) or key(other[0]) in words.TAG
-        ]
-    # Campbell's loggers give the timestamp and the record number the units TS and RN.
-    labelled = key(row[0]) in words.UNIT or (
-        row[0] == "TS" and any(other[0] == "TIMESTAMP" for other in others)
-    )
-    return bool(others) and (labelled or body.share(row, is_unit) > _MOST)
+def _label(row: Row, body: Body) -> str:
+    """Return the word before a row's headings, which may say what they are."""
+    return key(next(filter(None, row[: body.values[0]]), ""))
 
 
-def _may_be_units(row: Row, body: Body) -> bool:
-    """Say whether a row beside the names is of units, though some are new to us."""
-    short = body.share(row, lambda cell: len(cell) <= _LONGEST_UNIT and _is_label(cell))
-    known = body.share(row, is_unit)
-    return known >= _MOST or (short >= _NEARLY_ALL and known > 0)
+def _like_unit(cell: str) -> float:
+    """Score a cell as a unit, up to 1. Tags may be called L, V and F, and many units are new to us."""
+    if len(cell) > _LONGEST_UNIT + 2 or not _is_label(cell):
+        return is_unit(cell)
+    if bare_unit(cell) != cell or re.search(r"^[°%]|[²³µμ‰]|^[a-z]\w*/\w+$", cell):
+        return 1
+    return is_unit(cell) * (0.25 if len(cell) == 1 and cell.isupper() else 1)
 
 
-def _may_describe(row: Row, body: Body, settings_beside: bool) -> bool:
-    full = len(body.over_values(row)) > len(body.values) / 2
+def _unit_score(row: Row, body: Body) -> float:
+    known = body.share(row, _like_unit)
+    is_short = body.share(row, lambda cell: len(cell) <= _LONGEST_UNIT and _is_label(cell)) >= _NEARLY_ALL
+    if _is_statistics(row, body):
+        # "min" may be minutes, unless another row has the units.
+        return 0.01 * (known == 1)
+    return 2 * (_label(row, body) in words.UNIT) + known * (is_short or known >= _MOST)
+
+
+def _prose_score(row: Row, body: Body) -> float:
+    cells = body.over_values(row)
     # Over a narrow table, a line of settings such as "Interval,15m" is as full as any heading.
-    heading = len(body.values) > 2 or settings_beside or not _is_foreign(row, body)
-    is_one_word = len(body.values) > 2 and len(set(body.over_values(row))) == 1
-    return full and heading and body.share(row, _is_label) > _NEARLY_ALL and not is_one_word
+    is_setting = len(body.values) <= 2 and _is_foreign(row, body) and not all(" " in cell for cell in cells)
+    is_one_word = len(body.values) > 2 and len(set(cells)) == 1
+    is_full = len(cells) > len(body.values) / 2 and body.share(row, _is_label) > _NEARLY_ALL
+    fits = is_full and not (is_setting or is_one_word or _is_statistics(row, body))
+    return 3 * (_label(row, body) in words.DESCRIPTION) + fits * (
+        1 + body.share(row, lambda cell: " " in cell)
+    )
 
 
 def _is_foreign(row: Row, body: Body) -> bool:
@@ -276,7 +287,7 @@ def _is_foreign(row: Row, body: Body) -> bool:
 def _name_score(row: Row, body: Body) -> float:
     """Score a row as the one of names, which are many, distinct, and more like codes than like prose."""
     cells = body.over_values(row)
-    distinct, label = len(set(cells)) / len(cells), key(row[0])
+    distinct, label = len(set(cells)) / len(cells), _label(row, body)
     shares = {
         "filled": len(cells) / len(body.values),
         "distinct": distinct,
@@ -287,7 +298,8 @@ def _name_score(row: Row, body: Body) -> float:
         "a setting over the times": _is_foreign(row, body),
         "prose": body.share(row, lambda cell: " " in cell),
         "server paths": body.share(row, lambda cell: cell.startswith("\\\\")),
-        "units in brackets": body.share(row, lambda cell: is_unit(cell) and bare_unit(cell) != cell),
+        "units": body.share(row, _like_unit),
+        "statistics": _is_statistics(row, body),
         "numbers or times": body.share(row, lambda cell: kind_of(cell) is not Kind.TEXT),
         "repeated generic headings": (distinct < 1) * body.share(row, is_generic),
     }
@@ -306,7 +318,7 @@ def _by_channel(
         for i, name in enumerate(names)
     ]
     own = [names[i] for i in body.values if names[i]]
-    statistics = [i for i in block if i != position and _is_statistics(i, block, body)][:1]
+    statistics = [i for i in block if i != position and _is_statistics(block[i], body)][:1]
     if not statistics or len(set(own)) == len(own):
         return names, used
     kinds = block[statistics[0]]

@@ -80,25 +80,18 @@ def _fit_width(
     usual = Counter(map(len, sample)).most_common(1)[0][0]
     if header.fields is None or options.names is not None:
         return header, usual if separator == WHITESPACE else max(usual, len(header.names))
-    first = sample[0]
-    unheaded = usual == header.fields + 1 and first[-1] and not names_time(header.names[0])
-    # R and pandas can leave out the heading of the index. So can a stray decimal comma seem to.
-    if unheaded and kind_of(first[0]) is Kind.TIME and (separator != "," or "." in "".join(first[1:])):
-        names, units, descriptions = (["", *row] for row in (header.names, header.units, header.descriptions))
-        return replace(header, names=names, units=units, descriptions=descriptions), usual
-    return header, header.fields
-
-
-def declared_columns(sheet: Sheet, description: TableDescription) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Return the columns that name an InfluxDB series, by its ``#group`` row if any, and its bookkeeping."""
-    above = [] if isinstance(sheet, CellTable) else sheet.top.rows[: sheet.top.position(description.data_row)]
-    names = [column.name for column in description.columns]
-    if (group := next((row for row in above if row[:1] == ["#group"]), None)) is None:
-        if not {"table", "_time", "_value", "_field"} <= set(names):
-            return (), ()
-        # Unless the query regroups them, a series is named by everything but its time and value.
-        group = ["false" if name in ("", "_time", "_value") else "true" for name in names]
-    # A table's number changes from one export to the next.
-    bookkeeping = tuple(i for i, name in enumerate(names) if name in ("result", "table", "_start", "_stop"))
-    keys = [i for i, flag in enumerate(group[: len(names)]) if flag == "true" and i not in bookkeeping]
-    return tuple(sorted(keys, key=lambda i: {"_measurement": -1, "_field": 1}.get(names[i], 0))), bookkeeping
+    first, kinds = sample[0], list(map(kind_of, sample[0][:2]))
+    # A stray decimal comma also makes a field too many.
+    if usual != header.fields + 1 or not first[-1] or (separator == "," and "." not in "".join(first[1:])):
+        return header, header.fields
+    is_index = len(sample) > 2 and len({row[0] for row in sample if row[0].isdecimal()}) == len(sample)
+    if kinds == [Kind.TIME, Kind.CLOCK] and not any(map(names_time, header.names[1:2])):
+        place = 1
+    elif (kinds[0] is Kind.TIME and not names_time(header.names[0])) or is_index:
+        # R and pandas can leave out the heading of the index.
+        place = 0
+    else:
+        return header, header.fields
+    rows = (header.names, header.units, header.descriptions)
+    names, units, descriptions = ([*row[:place], "", *row[place:]] for row in rows)
+    return replace(header, names=names, units=units, descriptions=descriptions), usual

@@ -1,7 +1,7 @@
-"""Finding the columns that hold the time of a row, the time of a result, or a mere count."""
+"""Finding the columns that hold the time of a row or of a result."""
 
 import re
-from datetime import datetime
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +10,7 @@ from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.files.cells import CellTable
 from softsensor.historian.options import Ambiguous, ReadOptions, is_none, several
+from softsensor.historian.timestamps.dates import month_pattern
 from softsensor.historian.timestamps.parsing import counting_unit, numbers_in
 from softsensor.historian.timestamps.periods import are_periods
 from softsensor.historian.timestamps.zone_names import place_in
@@ -18,41 +19,27 @@ from softsensor.historian.values.kinds import Kind
 from softsensor.historian.vocabulary import key, names_time, ranked
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-# WinCC's Time_ms counts millionths of a day.
-WINCC_SCALE = 1e6
 _BOUND = re.compile("start|begin|^from$|(?P<end>end|stop|^to$)")
-_MONTH_PATTERNS = (
-    "%Y-%m",
-    "%Y/%m",
-    "%m/%Y",
-    "%m-%Y",
-    "%m.%Y",
-    "%YM%m",
-    "%b %Y",
-    "%B %Y",
-    "%b-%Y",
-    "%Y-%b",
-    "%b-%y",
-    "%Y%m",
-)
 
 # The numbers below are round ones, set so that the public exports and the tests' imitations read rightly.
 # Numbers tick like a clock if, of this many steps or more, this share lie this close to the usual step.
 _FEWEST_STEPS, _ON_BEAT_SHARE, _BEAT_TOLERANCE = 4, 0.8, 0.02
-# A count or an elapsed time rises on this share of the rows; it starts again when a logger restarts.
-_RISING_SHARE = 0.95
+# A second date that is filled on under this share of the rows of another cannot be the time of the rows.
+_SELDOM = 0.5
 # "Result time" may have this many more letters, as in "Result entry time", but not a whole other meaning.
 _EXTRA_LETTERS = 8
 
 
-def half_days(table: CellTable) -> dict[int, int]:
+def half_days(table: CellTable, columns: Sequence[int]) -> dict[int, int]:
     """Return the column of AM and PM beside each column of twelve-hour times that has one."""
     return {
-        i: i + 1
-        for i, (times, halves) in enumerate(pairwise(table.columns))
-        if halves.codes is not None
-        and all(text.upper() in ("AM", "PM") for text in halves.sample)
-        and all(re.search(r"(^| )(0?[1-9]|1[0-2]):\d\d(:[\d.]+)?$", text) for text in times.sample or [""])
+        i: half
+        for i, half in pairwise(columns)
+        if table.columns[half].codes is not None
+        and all(text.upper() in ("AM", "PM") for text in table.columns[half].sample)
+        and all(
+            re.search(r"(^| )(0?[1-9]|1[0-2]):\d\d(:[\d.]+)?$", x) for x in table.columns[i].sample or [""]
+        )
     }
 
 
@@ -74,21 +61,8 @@ def holds_offsets(table: CellTable, column: int) -> bool:
     )
 
 
-def month_pattern(sample: list[str]) -> str:
-    """Return the pattern of a column of months, such as 2024-03 or Mar 2024, or nothing."""
-
-    def fits(text: str, pattern: str) -> bool:
-        try:
-            return 1900 < datetime.strptime(text, pattern).year < 2200 and len(text) >= len("202403")
-        except ValueError:
-            return False
-
-    dated = [text for text in sample if re.search(r"\d\d", text)]
-    return next((each for each in _MONTH_PATTERNS if dated and all(fits(text, each) for text in dated)), "")
-
-
 def time_columns(
-    table: CellTable, kinds: list[Kind], free: list[int], options: ReadOptions
+    table: CellTable, kinds: Mapping[int, Kind], free: list[int], options: ReadOptions
 ) -> list[tuple[int, ...]]:
     """Return each time that a row has, as the columns that make it up."""
     if is_none(options.time_column):
@@ -101,7 +75,9 @@ def time_columns(
     counting = [i for i in free if kinds[i] is Kind.NUMBER and _counts_time(table, i, first=i == free[0])]
     if options.time_format and not dated:
         dated = [i for i in named if kinds[i] is not Kind.CLOCK] or named or free[:1]
-    dated = dated or counting
+    sizes = {i: table.columns[i].numeric().sum() for i in dated + counting} if dated and counting else {}
+    if not dated or (counting and max(map(sizes.__getitem__, dated)) < _SELDOM * sizes[counting[0]]):
+        dated = counting
     if dated:
         clocks: list[tuple[int, ...]] = []
         for i in dated:
@@ -191,7 +167,7 @@ def _has_hours(table: CellTable, column: int) -> bool:
     return any(map(hours.search, table.columns[column].sample))
 
 
-def _is_clock_of(table: CellTable, date: int, other: int, kinds: list[Kind]) -> bool:
+def _is_clock_of(table: CellTable, date: int, other: int, kinds: Mapping[int, Kind]) -> bool:
     """Say whether the column ``other`` holds the time of day for a column of bare dates."""
     if _has_hours(table, date):
         return False
@@ -209,37 +185,6 @@ def _is_clock_of(table: CellTable, date: int, other: int, kinds: list[Kind]) -> 
     )
 
 
-def repeats_time(table: CellTable, column: int) -> bool:
-    """Say whether a column gives the time once more, as a number."""
-    if not names_time(table.names[column]):
-        return False
-    numbers = numbers_in(table, column)
-    return bool(counting_unit(numbers) or counting_unit(numbers / WINCC_SCALE))
-
-
-def counts_rows(table: CellTable, column: int, kind: Kind) -> bool:
-    """Say whether a column only numbers the rows, or counts the time since the start."""
-    name = table.names[column]
-    leads = column == 0 and (
-        re.fullmatch(r"t(\W+\w+\W*)?", name) or key(name) in ("seconds", "sec", "minutes", "hours")
-    )
-    elapsed = names_time(name) or key(name) in words.ELAPSED or leads
-    is_counter = key(name) in words.COUNTER or name == "#" or (column == 0 and not name)
-    if kind is not Kind.NUMBER or not (elapsed or is_counter):
-        return False
-    if names_time(name) and re.search(r"(?i)[(\[](ms|us|µs|fract).*[)\]]", name) and column > 0:
-        # The fraction of a second, beside the time.
-        return True
-    numbers = numbers_in(table, column)
-    steps = np.diff(numbers[~np.isnan(numbers)])
-    if elapsed:
-        return bool(len(steps) and np.mean(steps >= 0) > _RISING_SHARE) and not repeats_time(table, column)
-    if len(steps) < 2:
-        return list(numbers[~np.isnan(numbers)]) in ([0, 1], [1, 2])
-    rises = np.all((steps >= 0) & (steps % 1 == 0)) or np.mean(steps == 1) > _RISING_SHARE
-    return bool(np.all(np.abs(steps) == 1) or (name and rises))
-
-
 def is_result_time(table: CellTable, clock: tuple[int, ...]) -> bool:
     """Say whether a time is headed as that of a result's analysis, approval or report."""
     name = key(table.names[clock[0]])
@@ -250,7 +195,7 @@ def is_result_time(table: CellTable, clock: tuple[int, ...]) -> bool:
 
 
 def result_time(
-    table: CellTable, clocks: list[tuple[int, ...]], kinds: list[Kind], options: ReadOptions
+    table: CellTable, clocks: list[tuple[int, ...]], kinds: Mapping[int, Kind], options: ReadOptions
 ) -> tuple[int, ...]:
     """Return the columns of the time at which a result became known, if there are any."""
     if is_none(options.result_time_column):
@@ -260,7 +205,7 @@ def result_time(
         return next((clock for clock in clocks if column in clock), (column,))
     if options.time_column is not None:
         clocks = clocks + [
-            (i,) for i, kind in enumerate(kinds) if kind is Kind.TIME and not any(i in c for c in clocks)
+            (i,) for i, kind in kinds.items() if kind is Kind.TIME and not any(i in c for c in clocks)
         ]
     found = [clock for clock in clocks if is_result_time(table, clock)]
     if options.time_column is not None:
@@ -269,10 +214,10 @@ def result_time(
     return found[-1] if found and len(found) < len(clocks) else ()
 
 
-def by_preference(
+def main_time(
     table: CellTable, clocks: list[tuple[int, ...]], options: ReadOptions
-) -> list[tuple[int, ...]]:
-    """Put first the time that is headed as that of sampling, or else as the plain time of the row."""
+) -> tuple[tuple[int, ...], Ambiguous | None]:
+    """Return the time that is headed as that of sampling or of the row, and any question about it."""
 
     def rank(clock: tuple[int, ...]) -> tuple[bool, bool, bool, bool, int]:
         name = table.names[clock[0]]
@@ -283,10 +228,11 @@ def by_preference(
         days_only = len(clock) == 1 and not _has_hours(table, clock[0])
         return is_result_time(table, clock), not words.SAMPLED.search(key(name)), unknown, days_only, side
 
-    ordered = sorted(clocks, key=rank)
+    counts = {clock: table.columns[clock[-1]].numeric().sum() if clocks[1:] else 0 for clock in clocks}
+    ordered = sorted((c for c in clocks if counts[c] >= _SELDOM * max(counts.values())), key=rank) or [()]
     if len(ordered) > 1 and rank(ordered[0])[:3] == rank(ordered[1])[:3] == (False, True, True):
-        raise Ambiguous(
+        return ordered[0], Ambiguous(
             f"The times could be those in {listing(table.name(clock[0]) for clock in ordered)}. Name the "
             f"column of measuring or sampling times with {options.spell('time_column')}."
         )
-    return ordered
+    return ordered[0], None

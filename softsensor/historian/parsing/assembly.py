@@ -54,7 +54,7 @@ def read_blocks(table: CellTable, description: TableDescription) -> list[BlockCe
             block,
             read_times(table, clock, description) if (clock := block.clock()) else None,
             row_tags(table, block) if block.keys else None,
-            {i: _values(table, description, block, i) for i in block.values},
+            {i: _values(table, description, block, i) for i in block.recorded},
         )
         for block in description.blocks()
     ]
@@ -85,13 +85,16 @@ def assemble(
         )
     if not zones:
         raise NoRows(f"No row has both a time and a name. Check {description.spell('tag_column')}.")
+    tags = [piece for piece in pieces if not piece.signal.counter]
     if (
         lone_name
-        and len(pieces) == 1
-        and not pieces[0].name.keys
-        and key(table.names[pieces[0].column]) in ("", *VALUE)
+        and len(tags) == 1
+        and not tags[0].name.keys
+        and key(table.names[tags[0].column]) in ("", *VALUE)
     ):
-        pieces = [replace(pieces[0], name=TagName(heading=lone_name))]
+        pieces = [
+            replace(each, name=TagName(heading=lone_name)) if each is tags[0] else each for each in pieces
+        ]
     _note_censored(table, description, blocks)
     return pieces, zones[0]
 
@@ -117,6 +120,11 @@ def layout_notes(table: CellTable, description: TableDescription) -> Iterator[st
         yield f"Wide layout: {counted(table.size, 'row')} and {count} of values{untimed}."
     if unused := [table.name(i) for i in unused_columns(description) if table.columns[i].sample]:
         yield f"Columns not used: {listing(unused)}."
+    if counters := [table.name(i) for block in wide for i in block.having(Role.COUNTER)]:
+        yield (
+            f"Set aside {listing(counters)}, which only count{'s' * (len(counters) == 1)} the rows or the "
+            f"time. To read one as a tag, give {description.spell('keep_columns', counters[0])}."
+        )
     marks = "".join(description.marks(i) for block in blocks for i in block.values)
     if "," in marks:
         yield f"Numbers have decimal commas{' and decimal points' * ('.' in marks)}."
@@ -129,11 +137,12 @@ def layout_notes(table: CellTable, description: TableDescription) -> Iterator[st
 
 def unused_columns(description: TableDescription) -> list[int]:
     """Return the columns that are left out."""
+    recorded = {i for block in description.blocks() for i in block.recorded}
     used = {
         i
         for block in description.blocks()
         for i, c in block.columns.items()
-        if c.role not in (Role.IGNORED, Role.LABEL, Role.EMPTY)
+        if c.role not in (Role.IGNORED, Role.LABEL, Role.EMPTY, Role.COUNTER) or i in recorded
     }
     return [i for i in range(len(description.columns)) if i not in used]
 
@@ -166,7 +175,7 @@ def _leave_out(table: CellTable, block: ColumnBlock, rows: Mask, reason: str) ->
     """Count the values on some rows under a reason."""
     if rows.any():
         table.left_out += Counter(
-            {reason: sum(int((table.columns[i].filled() & rows).sum()) for i in block.values)}
+            {reason: sum(int((table.columns[i].filled() & rows).sum()) for i in block.recorded)}
         )
 
 
@@ -304,6 +313,7 @@ def _pieces(
                 description=column.description if by_heading else text,
                 arrivals=None if arrivals is None else arrivals[rows],
                 ids=None if ids is None else ids[rows],
+                counter=column.role is Role.COUNTER,
             )
             yield Piece(name, signal, i)
 

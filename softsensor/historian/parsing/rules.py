@@ -47,7 +47,7 @@ def count_cells(
     ``mended`` is the table with the gaps in its values filled from other columns.
     """
     counts = [int(np.count_nonzero(cells.filled())) for cells in table.columns]
-    values = {i for block in description.blocks() for i in block.values}
+    values = {i for block in description.blocks() for i in block.recorded}
     in_values = sum(
         counts[i] if mended.columns[i] is table.columns[i] else int(mended.columns[i].filled().sum())
         for i in values
@@ -61,10 +61,9 @@ def count_cells(
 
 def with_every_cell(export: Export) -> Export:
     """Rule 1. Count the export's values and rejected cells too, and warn if any cell is missing."""
-    cells = Counter(
-        values=sum(int(np.count_nonzero(~np.isnan(each.values))) for each in export.signals.values()),
-        rejected=sum(len(each.rejections.times) for each in export.signals.values()),
-    )
+    cells = Counter(values=0, rejected=sum(len(each.rejections.times) for each in export.signals.values()))
+    for each in export.signals.values():
+        cells["in counters" if each.counter else "values"] += int(np.count_nonzero(~np.isnan(each.values)))
     cells.update(+export.cells)
     if not (missing := export.size - cells.total()):
         return replace(export, cells=cells)
@@ -84,7 +83,7 @@ def telling_column(
             continue
         tags = np.zeros(table.size, np.int8) if cells.tags is None else cells.tags.codes
         for column in candidates:
-            values = [each.numbers for i, each in cells.values.items() if i not in candidates]
+            values = [cells.values[i].numbers for i in cells.block.values if i not in candidates]
             if values and tells_apart(
                 table, column, tags, cells.stamps.times, values, laboratory=description.laboratory
             ):
@@ -149,7 +148,7 @@ def apart_by_file(parts: Mapping[str, Export], *, lab: bool) -> tuple[dict[str, 
     owners: dict[str, dict[str, Signal]] = defaultdict(dict)
     for label, part in parts.items():
         for name, signal in part.signals.items():
-            if part.timed and len(signal.times):
+            if part.timed and len(signal.times) and not signal.counter:
                 owners[fold(name)][label] = signal
     verdicts: dict[tuple[str, ...], dict[str, bool]] = defaultdict(dict)
     for name, signals in owners.items():

@@ -121,7 +121,10 @@ def account_for_timeless(
     lost = np.flatnonzero(timeless & (cells.filled() | has_values))
     end = _end_of_data(table, column, timeless, has_values)
     refuse_other_headings(table, block, column, lost[lost < end])
-    data = lost[(lost < end) & has_values[lost] & ~summary_rows(table)[lost]]
+    has_numbers = np.logical_or.reduce(
+        [table.columns[i].numeric()[lost] for i in block.having(Role.VALUE) or block.values]
+    )
+    data = lost[(lost < end) & has_numbers & ~summary_rows(table)[lost]]
     data = data[~cells.matching(rf"^(\D+|{NO_DATE})$")[data]]
     timed = np.count_nonzero(~timeless)
     if (
@@ -174,7 +177,7 @@ def row_numbers(table: CellTable, block: ColumnBlock, description: TableDescript
         end = table.size - int(np.argmax(has_numbers[::-1]))
         refuse_other_headings(table, block, 0, np.flatnonzero(worded[:end]))
         aside = per_row([is_summary(text) or text == table.names[0] for text in texts], first.codes, False)
-        kept &= ~aside & ~((worded | first.matching("^# ")) & (filled == 1))
+        kept &= ~aside & ~((worded | first.matching("^(# |```)")) & (filled == 1))
     if lost := int((~kept[: np.flatnonzero(filled)[-1] + 1]).sum()):
         table.notes.append(f"Left out {counted(lost, 'row')} of blanks, headings, remarks or totals.")
     return np.where(kept, np.cumsum(kept) - 1, NO_TIME)

@@ -4,16 +4,18 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from softsensor.core.names import listing
-from softsensor.historian.description import ColumnBlock, Role
+from softsensor.historian import vocabulary as words
+from softsensor.historian.description import ColumnBlock, Role, TableDescription
 from softsensor.historian.files.cells import CellTable, Codes, code_type, per_row
 from softsensor.historian.signals import fold
 from softsensor.historian.timestamps.microseconds import Mask
-from softsensor.historian.vocabulary import same_unit
+from softsensor.historian.vocabulary import key, same_unit
 
 _Labels = tuple[str, ...]
 
@@ -179,3 +181,47 @@ def _labels(table: CellTable, column: int, *, any_case: bool) -> tuple[Codes, li
     ]
     places, distinct = pd.factorize(np.array([*names, ""], dtype=object))
     return per_row(places[:-1].astype(code_type(len(distinct))), codes, places[-1]), list(distinct)
+
+
+def with_tag(
+    table: CellTable, description: TableDescription, block: ColumnBlock, column: int
+) -> TableDescription:
+    """Return the description with one more column among those that name a block's tags."""
+    keys = block.keys
+    names_part = key(table.names[column]) in words.COMPONENT + words.TAG
+    is_last = names_part and (column > max(keys, default=0) or description.lab)
+    keys.insert(len(keys) if is_last else 0, column)
+    changes: dict[int, dict[str, Any]] = {}
+    if description.lab and len(keys) == 1:
+        # In a table of samples, the other texts are labels too.
+        changes = {i: {"role": Role.LABEL} for i in block.having(Role.STATE)}
+    changes |= {i: {"role": Role.IGNORED} for i in block.having(Role.COUNTER)}
+    changes |= {i: {"role": Role.TAG, "order": order} for order, i in enumerate(keys, start=1)}
+    return with_naming(description.changed(changes), table, shorten=True)
+
+
+def with_naming(description: TableDescription, table: CellTable, *, shorten: bool) -> TableDescription:
+    """Say which columns make up a tag's name, and which of them it can do without if it stays distinct."""
+    changes: dict[int, dict[str, Any]] = {}
+    for block in description.blocks():
+        if not (keys := block.keys):
+            continue
+        headings = [key(table.names[i]) for i in keys]
+        has_heading = key(table.names[block.values[0]]) not in ("", *words.VALUE)
+        # A sample point or a partition says where, so the heading of the values has to say what.
+        says_where = headings[-1] in words.SAMPLE_POINT + words.PRODUCT + words.ASSET + words.EQUIPMENT
+        says_where |= keys[-1] in table.keys and headings[-1] not in words.TAG + words.ANALYSIS
+        changes |= {
+            i: {"in_name": len(block.values) > 1 or (says_where and has_heading)} for i in block.values
+        }
+        is_component = (
+            len(keys) > 1 and headings[-1] in words.COMPONENT + words.TAG and headings[-2] in words.ANALYSIS
+        )
+        is_point = headings[0] in words.SAMPLE_POINT or (
+            description.laboratory and headings[0] in words.PRODUCT + words.TAG
+        )
+        optional = {i for i in keys[:-1] if i in table.keys or (is_point and i == keys[0])}
+        optional |= {keys[-1]} if is_component else set()
+        for order, i in enumerate(keys, start=1):
+            changes[i] = {"optional": shorten and i in optional, "order": order * (len(keys) > 1)}
+    return description.changed(changes)

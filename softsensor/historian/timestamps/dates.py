@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, NO_TIME, SECOND
@@ -48,7 +48,7 @@ _CLOCKS = [
         (rf"(?<![\d:]){_CLOCK}", ""),
         (r"(?<=\d[ t_])(?P<h>\d{1,2})[.-](?P<m>\d\d)(?:[.-](?P<s>\d\d)(?:[.,](?P<f>\d+))?)?", "$"),
         (
-            r"(?:(?<=^\d{8})[t _-]?|(?<=[-/.]\d\d[ t])|(?<=[-/.]\d{4} ))"
+            r"(?:(?<=^\d{8})[t _:-]?|(?<=[-/.]\d\d[ t])|(?<=[-/.]\d{4} ))"
             r"(?P<h>\d\d)(?P<m>\d\d)(?:(?P<s>\d\d)[.,]?(?P<f>\d+)?)?",
             "$",
         ),
@@ -57,6 +57,7 @@ _CLOCKS = [
     )
 ]
 _CLOCK_ALONE = re.compile(f"{_CLOCK}{_MERIDIEM}{_ZONE}")
+_MONTH_PATTERNS = "%Y-%m,%Y/%m,%m/%Y,%m-%Y,%m.%Y,%YM%m,%b %Y,%B %Y,%b-%Y,%Y-%b,%b-%y,%Y%m"
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -109,6 +110,36 @@ def read_date(text: str) -> WrittenDate | None:
             return _with_clock(day, found.groupdict())
     day = _day(text)
     return day and WrittenDate(*day)
+
+
+def month_pattern(sample: list[str]) -> str:
+    """Return the pattern of a column of months, such as 2024-03 or Mar 2024, or nothing."""
+
+    def fits(text: str, pattern: str) -> bool:
+        try:
+            return 1900 < datetime.strptime(text, pattern).year < 2200 and len(text) >= len("202403")
+        except ValueError:
+            return False
+
+    dated = [text for text in sample if re.search(r"\d\d", text)]
+    return next(
+        (each for each in _MONTH_PATTERNS.split(",") if dated and all(fits(text, each) for text in dated)), ""
+    )
+
+
+def is_partial_date(text: str, *, sure: bool) -> bool:
+    """Say whether a text is a day without its year, or a month. Unless ``sure``, so is "1/6" or "Week 3"."""
+    text = _plain(text)
+    if re.fullmatch(r"(\d+ ?[年月日号时時년월일] ?)+", unicodedata.normalize("NFC", text)) or month_pattern(
+        [text]
+    ):
+        return not (sure and text.isdecimal())
+    named = re.fullmatch(r"(\d{1,4}(?:st|nd|rd|th)?)?[ ./-]*([a-z]+)[ ./'-]*(\d{1,4})?", text)
+    if named and named[2] in _MONTHS:
+        return not sure or bool(named[1] or named[3])
+    loose = r"[0-3]?\d[/-][0-3]?\d|[0-3]?\d\.[01]?\d\.|(day|week|wk|kw|month) ?\d+"
+    loose += r"|(mon|tue|wed|thu|fri|sat|sun)(\w*day)?\b.*"
+    return not sure and re.fullmatch(loose, text) is not None
 
 
 def _plain(text: str) -> str:

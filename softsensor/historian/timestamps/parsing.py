@@ -308,9 +308,20 @@ def _clock_text(cells: Cells) -> pa.Array:
 
 def _by_pattern(texts: tuple[Codes, pa.Array], pattern: str, description: TableDescription) -> Stamps:
     (rows, words), zoned = texts, "%z" in pattern.lower()
+    if "%I" in pattern and "%p" not in pattern:
+        raise InputError(
+            f"{description.spell('time_format', pattern)} has hours from 1 to 12, but not the AM or PM that "
+            "tells them apart. Add %p, or write %H."
+        )
+
+    def parsed(form: str) -> pd.Series:
+        return pd.to_datetime(words.to_pandas(), format=form, errors="coerce", utc=zoned)
+
     try:
+        # Beside %H, strptime would pass over PM. Only hours that are not from 1 to 12 need no help from it.
+        twelve = pattern.replace("%H", "%I") if "%p" in pattern else pattern
         times = pd.DatetimeIndex(
-            pd.to_datetime(words.to_pandas(), format=pattern, errors="coerce", utc=zoned)
+            parsed(pattern) if twelve == pattern else parsed(twelve).fillna(parsed(pattern))
         )
     except (ValueError, re.error) as error:
         raise InputError(f"{description.spell('time_format', pattern)} cannot be used: {error}") from None

@@ -9,7 +9,7 @@ from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECO
 _CLOCK = r"\d\d?[:.h]\d\d(?::\d\d)?(?: ?[ap]m)?"
 _TO = r" ?(?:[-–—~]|to|bis) ?"
 _OF_CLOCKS = re.compile(rf"(?P<date>(?:.*\d[ T])?)(?P<start>{_CLOCK}){_TO}(?P<end>{_CLOCK})", re.IGNORECASE)
-_OF_DATES = re.compile(r"(?P<start>.{6,}) (?:[-–—~]|to|bis) (?P<end>.{6,})")
+_OF_DATES = re.compile(r"(?P<start>.{6,})(?: (?:[-–—~]|to|bis) |/(?=\d{4}-))(?P<end>.{6,})")
 _OF_HOURS = re.compile(rf"(?P<start>\d\d?)(?P<past>\d\d)?{_TO}(?P<end>\d\d?)(?P<more>\d\d)?(?: ?h| Uhr)?")
 _WHOLE_HOUR = re.compile(r"(?<![\d:.h])(\d\d?)( ?[ap]m)\b", re.IGNORECASE)
 # No zone lies further west, and a zone's offset changes by no more than an hour.

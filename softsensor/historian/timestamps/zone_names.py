@@ -68,6 +68,8 @@ _OFFSET = (
     r"(?P<sign>[-+−]) ?(?P<hours>\d\d?)(?:[.,](?P<part>50?|75)|[:.]?(?P<minutes>[0-5]\d))?(?::00)?(?!\d)"
 )
 _MOST_HOURS = 14
+# These end the names of zones, but "Central America" does not keep the clock of US/Central.
+_NO_TOWNS = ("central", "eastern", "mountain", "pacific", "atlantic", "north", "south", "east", "west")
 _WINDOWS = {name.casefold(): zone for name, zone in win_tz.items() if not name.startswith("UTC")}
 
 
@@ -103,7 +105,8 @@ def as_zone(given: str | tzinfo) -> str | tzinfo:
         return "UTC"
     if (hours := offset_hours(text)) is not None:
         return offset_name(hours)
-    if zone := _iana().get(text.removeprefix("dateutil/").casefold()) or _WINDOWS.get(text.casefold()):
+    named = _iana().get(text.removeprefix("dateutil/").casefold()) or _WINDOWS.get(text.casefold())
+    if zone := named or (text.startswith("(") and place_in(text)):
         return zone
     raise InputError(
         f"{given!r} is not a time zone. Give a name or an offset, such as 'Europe/Oslo' or '+01:00'."
@@ -148,13 +151,22 @@ def place_in(text: str) -> str | None:
         return _WINDOWS[max(names, key=len)]
     # Windows shows a zone as its winter offset and its towns: "(UTC+01:00) Amsterdam, Berlin".
     if shown := re.search(rf"\((?:utc|gmt)(?:{_OFFSET})?\) *(?P<towns>[a-z].*)", folded):
-        towns = {town.strip(" )]").replace(" ", "_") for town in shown["towns"].split(",")}
         hours = offset_hours(shown[0][: shown[0].index(")")])
-        for name, zone in _WINDOWS.items():
-            region = name.removesuffix(" standard time")
-            named = zone.casefold().rpartition("/")[2] in towns or shown["towns"].startswith(f"{region} time")
-            if named and offsets_of(zone)[0] == hours:
-                return zone
+        # Only the first part of a label may be in a heading, and any of its towns may stand for the zone.
+        label = f" {' '.join(re.findall('[a-z]+', shown['towns']))} "
+        regions = {f"{name.removesuffix(' standard time')} time": zone for name, zone in _WINDOWS.items()}
+        towns = {
+            name.rpartition("/")[2].replace("_", " "): zone
+            for name, zone in sorted(_iana().items())
+            if "/" in name and not name.startswith("etc/")
+        }
+        named = [zone for name, zone in regions.items() if label.startswith(f" {name} ")]
+        named += [
+            towns[name]
+            for name in sorted(towns, key=lambda name: label.find(f" {name} "))
+            if f" {name} " in label and name not in _NO_TOWNS
+        ]
+        return next((zone for zone in named if offsets_of(zone)[0] == hours), None)
     return None
 
 

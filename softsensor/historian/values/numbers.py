@@ -23,6 +23,8 @@ _NUMERAL = re.compile(
     r"(?:[eEdD](?P<power>[-+−]?\d{1,4}))?(?P<minus>-?)\"?\s*(?P<unit>[^\d.,:/-].*)?",
     re.ASCII | re.DOTALL,
 )
+# An IP address looks like thousands that are grouped by dots.
+_ADDRESS = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}")
 # A negative number, as accountants write it.
 _BRACKETED = re.compile(r"\((\d[\d.,]*\d)\)")
 
@@ -60,6 +62,7 @@ def mark_proofs(words: pa.Array | None, *, others_proven: bool = False) -> Count
     def count(pattern: str) -> int:
         return pc.sum(pc.match_substring_regex(words, pattern)).as_py() or 0
 
+    words = words.filter(pc.invert(pc.match_substring_regex(words, r"^(\d{1,3}\.){3}\d{1,3}$")))
     grouped = {
         mark: rf"{_BEFORE}\d{{1,3}}(?:{re.escape(OTHER_MARK[mark])}\d{{3}}){{2,}}{_AFTER}" for mark in ".,"
     }
@@ -83,7 +86,7 @@ def numeral(text: str, mark: str) -> Numeral | None:
     if bracketed := _BRACKETED.fullmatch(text):
         text = f"-{bracketed[1]}"
     parts = _NUMERAL.fullmatch(text if text.isascii() else text.translate(_NARROW))
-    if parts is None or (parts["unit"] and not is_unit(parts["unit"].strip())):
+    if parts is None or _ADDRESS.fullmatch(text) or (parts["unit"] and not is_unit(parts["unit"].strip())):
         return None
     whole, _, fraction = parts["digits"].partition(mark)
     grouped = re.fullmatch(rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}{_SPACES}]\d{{2,3}})*.\d{{3}}|\d*", whole)

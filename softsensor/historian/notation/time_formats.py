@@ -9,9 +9,9 @@ from softsensor.core.errors import InputError
 from softsensor.historian import vocabulary as words
 from softsensor.historian.description import ClockColumns, ColumnBlock, Role, TableDescription
 from softsensor.historian.files.cells import CellTable
-from softsensor.historian.layout.day_order import day_order
-from softsensor.historian.layout.time_columns import WINCC_SCALE, month_pattern
-from softsensor.historian.timestamps.dates import read_date
+from softsensor.historian.notation.day_order import day_order
+from softsensor.historian.options import Ambiguous
+from softsensor.historian.timestamps.dates import month_pattern, read_date
 from softsensor.historian.timestamps.microseconds import HOUR, NO_TIME, Times
 from softsensor.historian.timestamps.parsing import (
     COUNTS,
@@ -36,6 +36,7 @@ from softsensor.historian.timestamps.zone_names import (
 )
 from softsensor.historian.timestamps.zones import cell_offset, start_of
 from softsensor.historian.values.numbers import is_numeral
+from softsensor.historian.vendors import WINCC_SCALE
 from softsensor.historian.vocabulary import key
 
 _STATED_ORDERS = {
@@ -122,7 +123,7 @@ def _format(
 def _witnesses(table: CellTable, block: ColumnBlock) -> dict[str, Times]:
     """Return the columns that give the time once more as a number, which can settle day against month."""
     found: dict[str, Times] = {}
-    for i in block.having(Role.IGNORED):
+    for i in block.having(Role.IGNORED, Role.COUNTER):
         if words.names_time(table.names[i]) and any(map(is_numeral, table.columns[i].sample)):
             for numbers in (numbers_in(table, i), numbers_in(table, i) / WINCC_SCALE):
                 if unit := counting_unit(numbers):
@@ -178,6 +179,15 @@ def _zone_in_heading(
         # A user who gives that zone's winter offset knows that this clock never changes.
         return "" if given and offsets_of(given) == offsets_of(place)[:1] else place
     if (hours := offset_in(heading)) is not None:
+        if label := re.search(r"\((?:UTC|GMT)[-+−][\d:]+\) *(?!Time|Date)[A-Z][a-z]{2}.*", heading):
+            # Windows labels a zone by its winter offset all the year, so that alone does not place a time.
+            if not given or offsets_of(given)[0] != hours:
+                raise Ambiguous(
+                    f"The times are in {label[0].strip()!r}, which does not say whether the clock "
+                    "changes for summer time. Give a zone with that offset in winter, or "
+                    f"{description.spell('timezone', offset_name(hours))} if it never changes."
+                )
+            return ""
         return offset_name(hours) if hours else "UTC"
     letters = [word.lower() for word in re.findall(r"(?<![A-Za-z])[A-Z]{3,4}(?![A-Za-z])", heading)]
     names = [name for name in letters if name in ABBREVIATIONS or name in OTHER_MEANINGS]

@@ -14,7 +14,7 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian.description import ColumnBlock, Role, TableDescription
 from softsensor.historian.files.cells import CellTable, per_row
-from softsensor.historian.layout.time_formats import with_time_formats
+from softsensor.historian.notation.time_formats import with_time_formats
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.parsing.special_rows import row_numbers
 from softsensor.historian.timestamps.microseconds import NO_TIME
@@ -36,6 +36,7 @@ from softsensor.historian.values.quality_codes import (
     verdict,
 )
 from softsensor.historian.values.readings import holds_states
+from softsensor.historian.vendors import GOOD_BY_HEADING
 from softsensor.historian.vocabulary import QUALITY_FLAGS, REMARK, is_error, key, quality_heading
 
 # The shares below are round numbers, set so that the public exports and the tests' imitations read rightly.
@@ -49,15 +50,6 @@ _FEWEST_ROWS_FOR_A_SLIP = 5
 
 # An empty cell in such a column means that there is nothing to say.
 _NEVER_FILLED = (Role.VALUE, Role.STATE, Role.VALUE_AGAIN, Role.QUALITY, Role.QUALIFIER, Role.RESULT_TIME)
-_BY_HEADING = {
-    "opcquality": ("opc-da",),
-    "qualitydetail": ("wonderware-detail",),
-    **dict.fromkeys(["iptrendqstatus", "qstatus"], ("ip21",)),
-    **dict.fromkeys(["validity", "valid", "good", "isgood"], ("if-true",)),
-    **dict.fromkeys(["confidence", "conf"], ("100",)),
-    "dataintegrity": (str(OPC_DA_GOOD),),
-    "questionable": ("if-false",),
-}
 # The top two bits of OPC UA's 32 mark uncertain and bad values.
 _OPC_UA_UNCERTAIN = 2**30
 _OPC_DA_OVERRIDE, _OPC_DA_CAUSES = 216, set(range(4, 92, 4))
@@ -219,7 +211,7 @@ def _quality(
             good = (
                 ("wonderware",)
                 if beside_detail
-                else _BY_HEADING.get(word) or _by_codes(table.name(i), in_use, description)
+                else GOOD_BY_HEADING.get(word) or _by_codes(table.name(i), in_use, description)
             )
         changes[i] = {"good": good}
     return changes

@@ -1,0 +1,1 @@
+"""How a table writes its numbers, times and quality: settled from the cells, or checked against them."""
