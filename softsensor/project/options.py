@@ -105,6 +105,8 @@ class DataOptions(PreparingOptions, ReadOptions):
         """Return those that are set, as the arguments of ``prepare``."""
         names = (*PreparingOptions.model_fields, "lab_reading", "description")
         own = {name: value for name in names if (value := getattr(self, name)) is not None}
+        if self.limits is not None:
+            own["limits"] = {name: _ends(each) for name, each in self.limits.items()}
         return own | {"reading": self.given()}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from softsensor import SoftSensor
+from softsensor import Project, SoftSensor
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +88,7 @@ def test_signs_are_kept_and_the_adaptive_model_is_shown(run, tmp_path):
     )
     assert status == 0
     assert "PLS" not in out
-    assert "--sign 'TI 2=+'" in out
+    assert Project.load("softsensor-compare/chosen.toml").tables.target["Twin"].signs["TI 2"] == 1
     tags, members = json.loads((tmp_path / "softsensor-compare/results.json").read_text())["models"]["Twin"][
         "Adaptive"
     ]
@@ -108,7 +108,8 @@ def test_the_work_can_be_sent_to_a_dask_scheduler(run, tmp_path):
         assert run("compare", "data.csv", "--target", "T1", "--scheduler", address, "--out", "far")[0] == 0
         assert cluster.scheduler.n_tasks > 0
     run("compare", "data.csv", "--target", "T1", "--out", "near")
-    assert (tmp_path / "far/results.json").read_text() == (tmp_path / "near/results.json").read_text()
+    far, near = ((tmp_path / name / "results.json").read_text() for name in ("far", "near"))
+    assert far.replace("far/chosen.toml", "near/chosen.toml") == near
 
 
 @pytest.mark.slow
