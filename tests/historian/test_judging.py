@@ -68,6 +68,8 @@ def test_a_column_that_tracks_the_clock_or_counts_is_no_tag(write, times, number
         ("FQ1", 2.5 * ROWS),
         ("Cans", np.random.default_rng(0).poisson(1, len(ROWS)).cumsum()),
         ("Running (h)", ((ROWS % 10 < 6) / 12).cumsum().round(3)),
+        ("Cans total", ROWS + 1),
+        ("Batch No", ROWS // 13 + 7),
         ("Fed (ml)", ROWS),
         ("Furnace [°C]", 20 + 5 * ROWS),
         ("Residence time (h)", (3 + NOISE[2] / 5).round(2)),
@@ -86,7 +88,8 @@ def test_totalisers_and_ramps_stay_tags(write, name, numbers):
         ({"Aika [min]": since(UNEVEN, "min").round(1)}, False),
         ({"Year": 2024, "Vrk": 70 + ROWS // 6}, False),
         ({"Valve": ROWS // 7 % 2}, True),
-        ({"Reflux": 2.5 + ROWS / 100}, True),
+        ({"Reflux": 2.5 + ROWS % 20 / 100}, True),
+        ({"Paiva": (739324.33333 + ROWS / 144).round(5)}, False),
         ({"FQ1": (5 + NOISE[2]).cumsum().round(1)}, True),
     ],
 )
@@ -100,6 +103,12 @@ def test_the_first_columns_of_a_table_without_times(write, first, is_tag):
 )
 def test_an_index_with_gaps_is_no_tag(write, index):
     assert list(read_historian(write(csv(table().set_axis(index), index=True)))) == ["A", "B"]
+
+
+def test_an_identifier_with_gaps_is_no_tag_but_a_meter_before_the_time_is(write):
+    frame = table(record_id=ROWS**2 + 3)
+    frame.insert(0, "kWh_total", ROWS**2 + 7)
+    assert list(read_historian(write(csv(frame)))) == ["kWh_total", "A", "B"]
 
 
 def test_a_counter_beside_a_long_table_does_not_join_its_names(write):
@@ -148,6 +157,7 @@ def test_an_address_or_a_version_is_no_tag(write, address, dialect):
         ["Jan", "Feb", "Mar", "Apr"],
         ["2024-01", "2024-02", "2024-03"],
         ["2019", "2020", "2021"],
+        ["45000", "45001", "45002"],
         [f"{hour}:00" for hour in range(8)],
         [str(day) for day in range(1, 32)],
     ],
@@ -186,6 +196,7 @@ MESSAGES = np.resize(
             "Severity": 100 * (ROWS % 4),
             "Message": [f"Alarm {i} came" for i in ROWS],
         },
+        {"Tag": np.resize(["P1", "V2"], 40), "Message": MESSAGES, "Priority": ROWS % 3, "Value": A},
         {"Source": np.resize(["P1", "V2"], 40), "Text": MESSAGES},
         {"Text": [f"Alarm {i} came" for i in ROWS]},
     ],
@@ -281,6 +292,7 @@ def test_a_second_date_that_is_seldom_filled_is_not_the_time(write, heading, pla
     ("heading", "row"),
     [
         ("Time;A;B", "{0};{1};;{2}"),
+        ("Time;A;Note;B", "{0};{1};;;{2}"),
         ("Time,A,B", "{0},,,{1},{2},"),
         ("Time;A;B;", "{0};;{1};;{2}"),
         ("Stamp,A,B", "{0:%Y-%m-%d},{0:%H:%M},{1},{2}"),
@@ -307,6 +319,7 @@ def test_headings_that_are_too_few_are_named_as_the_cause(write):
     "below",
     [
         "\nTag,Lowest,Highest,Typical,Spread,Samples\nA,1,2,3,4,40\nB,1,2,3,4,40\n",
+        "\nR2,0.99\nRMSE,0.1\n",
         "\nYhteenveto\nNimi,Arvo\nA,1.5\nB,2.5\n",
         "\nDaily averages\nTime,A,B\n2024-03-13 00:00,50.1,49.9\n",
         "\nDate,Mean A,Max A,Mean B,Max B\n2024-03-13,1,2,3,4\n",
@@ -361,6 +374,12 @@ def test_a_long_list_of_channels_above_the_data(write):
     )
 
 
+def test_a_row_of_settings_under_its_own_headings_is_not_the_data(write):
+    settings = "Source,Latitude,Longitude,Height,Zone,Version\nMast,40.5,-108.5,2168,-7,3\n"
+    frame = pd.DataFrame({"C": NOISE[2].round(2), "A": A, "B": B})
+    assert list(read_historian(write(settings + csv(frame)))) == ["C", "A", "B"]
+
+
 def test_most_of_the_numbers_unread_is_a_warning(write):
     long = table(Tag=np.resize(["P1", "P2"], 40), Value=NOISE[2].round(2))
     with pytest.warns(DataWarning, match="Most of the numbers were not read.*'A', 'B'"):
@@ -374,6 +393,7 @@ def test_most_of_the_numbers_unread_is_a_warning(write):
         ("Date,Brix,Cond,OD\n\ns,[oBx],[mS],[AU]", "Brix Cond OD"),
         (",Brix,Cond,OD\nTime,%,kg/hl,Nm3/hr", "Brix Cond OD"),
         ("Time,%,mS/cm,ppm\n,Brix,Cond,OD", "Brix Cond OD"),
+        ("Time,Brix,Cond,OD\ndd/mm/yyyy hh:mm,Grad,Siemens,Einheiten", "Brix Cond OD"),
         ("Time,L,V,F\n,kg/h,kg/h,t/h", "L V F"),
         ("Time,Flow,Flow,OD\n,m3/h,kg/h,ppm", "Flow Flow OD"),
     ],
@@ -382,6 +402,11 @@ def test_a_row_of_units_is_not_the_names(write, header, names):
     found = read_historian(write(f"{header}\n{csv(table(C=A), header=False)}"))
     assert [name.split()[0] for name in found] == names.split()
     assert len(found.attrs["units"]) == 3
+
+
+def test_names_are_told_from_unknown_units_by_the_heading_of_the_times(write):
+    found = read_historian(write(f"时间,温度,流量\n,摄氏度,吨每小时\n{csv(table(), header=False)}"))
+    assert list(found) == ["温度", "流量"]
 
 
 def sheet(heading, start, rows, tag=None):

@@ -31,14 +31,11 @@ _STYLE_OF_VAST = re.compile(
     rb' s="\d+"(?=[^<>]*>(?:<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[\w:]+>))?' + _VAST + b")"
 )
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]{1,3})(\d{1,7})"[^>]*(?<!/)>')
-_ERROR_CELL = re.compile(
-    rb'<(?:\w+:)?c\b([^>]*\bt="e"[^>]*)>(?:<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[\w:]+>))?<(?:\w+:)?v>([^<]*)'
-)
 
 
 @dataclass(frozen=True)
 class Worksheet:
-    """A sheet's cells, with errors such as ``#N/A`` as text."""
+    """A sheet's cells, among which an error prints as its text, such as ``#N/A``."""
 
     name: str
     rows: list[list[Any]]
@@ -119,14 +116,9 @@ class Workbook:
         if self._last is not None and self._last.name == name:
             return self._last
         with _refusing(f"The sheet {name!r} is damaged (CAUSE). Save the workbook again."):
-            errors, has_vast = self._scan(name)
-            book = self._without_vast_dates(name) if has_vast else self._book
-            rows: list[list[Any]] = book.get_sheet_by_name(name, load_merged_cells=False).to_python(
-                skip_empty_area=False
-            )
-        for row, column, text in errors:
-            if row < len(rows) and column < len(rows[row]):
-                rows[row][column] = text
+            book = self._without_vast_dates(name) if self._scan(name) else self._book
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+            rows: list[list[Any]] = sheet.to_python(skip_empty_area=False, preserve_errors=True)
         self._last = Worksheet(name, rows, self._date1904)
         return self._last
 
@@ -162,15 +154,15 @@ class Workbook:
             members = {sheet.get("name", ""): targets.get(sheet.get("id"), "") for sheet in sheets}
             return {name: member for name, member in members.items() if member in archive.namelist()}
 
-    def _scan(self, sheet: str) -> tuple[list[tuple[int, int, str]], bool]:
-        """Return the error cells, which calamine reads as empty, and whether any number is vast.
+    def _scan(self, sheet: str) -> bool:
+        """Say whether any number of a sheet is vast.
 
         Calamine fills the whole rectangle round the cells, so one stray cell far away can exhaust memory.
         Such a sheet is refused.
         """
         if sheet not in self._members:
-            return [], False
-        errors, height, width, has_vast = [], 0, 0, False
+            return False
+        height, width, has_vast = 0, 0, False
         with (
             self._file.open() as raw,
             zipfile.ZipFile(raw) as archive,
@@ -187,12 +179,7 @@ class Workbook:
                         f"limit is {MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the data, or "
                         "export it as CSV."
                     )
-                for attributes, text in _ERROR_CELL.findall(xml) if b't="e"' in xml else ():
-                    if place := re.search(rb'\br="([A-Z]+)(\d+)"', attributes):
-                        errors.append(
-                            (int(place[2]) - 1, _column_number(place[1]) - 1, text.decode(errors="replace"))
-                        )
-        return errors, has_vast
+        return has_vast
 
 
 def _elements(xml: bytes, name: str) -> list[dict[str, str]]:

@@ -106,11 +106,13 @@ def _is_occasional(column: int, rows: Sequence[Row]) -> bool:
     return len(dated) < len(rows) / 4 and sum(row.count("") <= blanks for row in rows[: dated[0]]) > 1
 
 
-def _headings_after_gaps(rows: Sequence[Row]) -> list[int]:
-    """Return the rows of text that follow an empty row or a title, as a new table's headings do."""
+def _new_headings(rows: Sequence[Row]) -> list[int]:
+    """Return the rows of text that follow an empty row, a title or a wider row of settings."""
     sizes = [len(row) - row.count("") for row in rows]
-    after_gaps = (i for i in range(1, len(rows)) if sizes[i - 1] < 2 <= sizes[i])
-    return [i for i in after_gaps if all(kind_of(cell) is Kind.TEXT for cell in rows[i] if cell)]
+    breaks = [i for i in range(1, len(rows)) if sizes[i - 1] < 2 <= sizes[i]]
+    near = range(1, min(len(rows) - 1, _SETTINGS_ROWS))
+    breaks += [i for i in near if 2 < sizes[i + 1] <= sizes[i] < sizes[i - 1] and _figures(rows[i - 1 : i])]
+    return [i for i in sorted(breaks) if all(kind_of(cell) is Kind.TEXT for cell in rows[i] if cell)]
 
 
 def _figures(rows: Sequence[Row]) -> int:
@@ -119,7 +121,7 @@ def _figures(rows: Sequence[Row]) -> int:
 
 def past_preamble(rows: Sequence[Row]) -> int:
     """Return where the data's headings begin, if smaller tables of settings or of channels come first."""
-    start, headings = 0, _headings_after_gaps(rows)[:_HEADER_ROWS]
+    start, headings = 0, _new_headings(rows)[:_HEADER_ROWS]
     for i, end in pairwise([*headings, len(rows)]):
         times = {cell for row in rows[:i] for cell in row[:2] if kind_of(cell) is Kind.TIME}
         if len(times) > _SETTING_TIMES or rows[i] in rows[:i]:
@@ -131,7 +133,7 @@ def past_preamble(rows: Sequence[Row]) -> int:
 
 def end_of_table(rows: Sequence[Row], start: int) -> int:
     """Return where the next table's headings stand, so that its columns are not taken for this one's."""
-    later = (i for i in _headings_after_gaps(rows) if i > start)
+    later = (i for i in _new_headings(rows) if i > start)
     return next(
         (i for i in later if sum(bool(_figures([row])) for row in rows[start:i]) > _SETTINGS_ROWS), len(rows)
     )

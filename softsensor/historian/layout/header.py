@@ -39,6 +39,7 @@ _NAME_WEIGHTS = {
     "labelled as channels": 4,
     "labelled as units or descriptions": -9,
     "heads the times": 1,
+    "a word over the times": 0.5,
     "a setting over the times": -2,
     "prose": -1.5,
     "server paths": -2,
@@ -181,6 +182,9 @@ def _heading_rows(above: Sequence[Row], body: Body) -> dict[int, Row]:
         wanted = all(
             body.share(each, _like_unit) > _MOST or _is_statistics(each, body) for each in block.values()
         )
+        if not wanted and any(row[body.used[-1] + 1 :]) and list(map(kind_of, row)).count(Kind.NUMBER) > 1:
+            # This row of settings belongs to a wider table above.
+            break
         spans = len(cells) >= _SPANNING_SHARE * len(body.values) or labelled or all(map(is_unit, cells))
         spans = spans or (wanted and bool(block) and len(cells) > 1)
         is_title = sum(map(bool, row)) == 1 and row[0] and len(body.values) > 1
@@ -261,7 +265,10 @@ def _unit_score(row: Row, body: Body) -> float:
     if _is_statistics(row, body):
         # "min" may be minutes, unless another row has the units.
         return 0.01 * (known == 1)
-    return 2 * (_label(row, body) in words.UNIT) + known * (is_short or known >= _MOST)
+    is_labelled = _label(row, body) in words.UNIT or re.match(
+        r"(ddmm|mmdd|yyyymm|hhmm)[dmyhs]*$", _label(row, body)
+    )
+    return 2 * bool(is_labelled) + known * (is_short or known >= _MOST)
 
 
 def _prose_score(row: Row, body: Body) -> float:
@@ -288,6 +295,8 @@ def _name_score(row: Row, body: Body) -> float:
     """Score a row as the one of names, which are many, distinct, and more like codes than like prose."""
     cells = body.over_values(row)
     distinct, label = len(set(cells)) / len(cells), _label(row, body)
+    # The heading of the times may be in any language, and units or descriptions seldom have one.
+    is_word = bool(body.times) and row[body.times[0]].isalpha() and len(cells) == len(body.values) > 1
     shares = {
         "filled": len(cells) / len(body.values),
         "distinct": distinct,
@@ -295,7 +304,8 @@ def _name_score(row: Row, body: Body) -> float:
         "labelled as channels": label in words.CHANNEL and label not in words.TAG,
         "labelled as units or descriptions": label in words.DESCRIPTION + words.UNIT,
         "heads the times": any(names_time(row[i]) for i in body.times or [0]),
-        "a setting over the times": _is_foreign(row, body),
+        "a setting over the times": _is_foreign(row, body) and not is_word,
+        "a word over the times": is_word and not any(map(names_time, row[: body.values[0]])),
         "prose": body.share(row, lambda cell: " " in cell),
         "server paths": body.share(row, lambda cell: cell.startswith("\\\\")),
         "units": body.share(row, _like_unit),

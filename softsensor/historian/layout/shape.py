@@ -85,7 +85,10 @@ def _fit_width(
     if usual != header.fields + 1 or not first[-1] or (separator == "," and "." not in "".join(first[1:])):
         return header, header.fields
     is_index = len(sample) > 2 and len({row[0] for row in sample if row[0].isdecimal()}) == len(sample)
-    if kinds == [Kind.TIME, Kind.CLOCK] and not any(map(names_time, header.names[1:2])):
+    empty = [i for i in range(usual) if not any(any(row[i : i + 1]) for row in sample)]
+    if empty and empty == list(range(empty[0], empty[-1] + 1)) and len(sample) > 1:
+        place = empty[-1]
+    elif kinds == [Kind.TIME, Kind.CLOCK] and not any(map(names_time, header.names[1:2])):
         place = 1
     elif (kinds[0] is Kind.TIME and not names_time(header.names[0])) or is_index:
         # R and pandas can leave out the heading of the index.

@@ -24,14 +24,16 @@ _FEWEST, _MOST, _CALENDAR_ROWS = 6, 5000, 200
 # A count keeps step on this share of the rows; it starts again with each batch, and skips lost rows.
 _IN_STEP = 0.85
 # The units in which clocks count, in microseconds.
-_TICKS = (1e-3, 0.1, 1, 1000, DAY / WINCC_SCALE, SECOND, MINUTE, HOUR, DAY, 7 * DAY, 365.25 * DAY)
+_TICKS = (1e-3, 0.1, 1, 1e3, 1e4, 1e5, DAY / WINCC_SCALE, SECOND, MINUTE, HOUR, DAY, 7 * DAY, 365.25 * DAY)
 # Two clocks agree within this share of the time that passes, and a logger keeps its interval within this.
 _DRIFT, _JITTER = 0.001, 0.02
 # A column that is rounded shows that it follows the clock over this many times its rounding.
 _ROUNDINGS = 10
 # Evenly spaced values that do not start from zero may be an experiment's settings, unless they are this many.
-_LONGEST_SWEEP = 50
+_LONGEST_SWEEP = 30
 _TIME_UNIT = re.compile(r"(?i)[mµμun]?s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?")
+_ROW_NUMBER = re.compile(r"(?i:[\W_](id|idx|index|no|nr|seq))\.?$|[a-z](Id|ID|No|Nr|Index)$")
+_TOTAL = re.compile(r"(?i)tot|sum|cumul|^acc|wh(?![a-z])|m[3³]|^fq")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second", "day_of_week", "day_of_year", "quarter")
 
 
@@ -41,7 +43,7 @@ def is_headed_as_counter(table: CellTable, column: int) -> bool:
     leads = column == 0 and (re.fullmatch(r"t(\W+\w+\W*)?", name) or key(name) in words.TIME_SPANS)
     elapsed = names_time(name) or key(name) in words.ELAPSED or leads
     is_index = column == 0 and not name
-    if not (elapsed or is_index or key(name) in words.COUNTER or name == "#"):
+    if not (elapsed or is_index or key(name) in words.COUNTER or name == "#" or _ROW_NUMBER.search(name)):
         return False
     if column_kind(table.columns[column]) is not Kind.NUMBER:
         return False
@@ -53,6 +55,9 @@ def is_headed_as_counter(table: CellTable, column: int) -> bool:
         return bool(is_fraction or is_date or (len(steps) and np.mean(steps >= 0) > _IN_STEP))
     if len(steps) < 2 or (numbers % 1).any():
         return list(numbers) in ([0, 1], [1, 2])
+    if key(name) not in words.COUNTER and _ROW_NUMBER.search(name):
+        # The number of a batch or of a tank stays for many rows.
+        return _is_index(numbers)
     if not name:
         # A data frame's index has no heading, and keeps its numbers when rows are dropped or shuffled.
         return bool(
@@ -76,19 +81,21 @@ def counters_in(block: ColumnBlock, values: Mapping[int, Array], times: Times | 
 
     def only_counts(column: Column, numbers: Array, leads: bool) -> bool:
         rows = timed[:_MOST][np.isfinite(numbers[timed[:_MOST]])]
-        is_time = _TIME_UNIT.fullmatch(column.unit) is not None
+        # "m" is taken for minutes only where there is a clock to check it against.
+        is_time = _TIME_UNIT.fullmatch(column.unit) is not None or (column.unit == "m" and times is not None)
         if len(rows) < _FEWEST or (
             words.is_unit(column.unit) and not is_time and column.unit not in ("-", "1")
         ):
             return False
-        own = numbers[rows]
+        own, is_total = numbers[rows], _TOTAL.search(column.name) and not is_time
         if times is None:
             is_part = key(column.name) in _CALENDAR and not (own % 1).any()
-            return is_part or _counts_in_stairs(own) or (leads and _is_only_clock(own, is_time))
+            return is_part or _counts_in_stairs(own) or (not is_total and _is_only_clock(own, is_time, leads))
         # A part of the date that hardly varies might be a setting of the same value.
         telling = key(column.name) in _CALENDAR or own[0] > 1900 or len(np.unique(numbers[spread])) > 2
         is_part = telling and any(np.array_equal(numbers[spread], part) for part in calendar)
-        return is_part or _counts(own) or (leads and _is_index(own)) or _tracks_clock(own, times[rows])
+        is_count = not is_total and (_counts(own) or (leads and _is_index(own)))
+        return is_part or is_count or _tracks_clock(own, times[rows])
 
     # An index stands before the time and before every tag.
     leads = True
@@ -124,14 +131,15 @@ def _is_index(numbers: Array) -> bool:
     return bool(not (numbers % 1).any() and ((steps > 0).all() or (steps < 0).all()))
 
 
-def _is_only_clock(numbers: Array, is_time: bool) -> bool:
-    """Say whether the first column of a table without dates rises in a unit of time, or in even steps."""
+def _is_only_clock(numbers: Array, is_time: bool, leads: bool) -> bool:
+    """Say whether a column of a table without dates rises in a unit of time, or in even steps."""
     steps = np.diff(numbers)
     if is_time or (step := np.median(steps)) <= 0:
         return is_time and bool(np.mean(steps > 0) >= _IN_STEP)
     # Rounding excuses an uneven step only if it is small beside the step.
     allowed = _JITTER * step + (rounding if step > 3 * (rounding := _rounding(numbers)) else 0)
-    is_no_sweep = 0 <= numbers[0] <= 1.5 * step or (len(numbers) >= _LONGEST_SWEEP and (steps > 0).all())
+    is_long = len(numbers) >= _LONGEST_SWEEP and (steps > 0).all()
+    is_no_sweep = is_long or (leads and 0 <= numbers[0] <= 1.5 * step)
     return bool(is_no_sweep and np.mean(np.abs(steps - step) <= allowed) >= _IN_STEP)
 
 

@@ -22,7 +22,7 @@ from softsensor.historian.parsing.tag_names import with_naming
 from softsensor.historian.signals import Signal, fold
 from softsensor.historian.timestamps.dates import is_partial_date
 from softsensor.historian.timestamps.microseconds import NO_TIME
-from softsensor.historian.timestamps.parsing import numbers_in
+from softsensor.historian.timestamps.parsing import counting_unit, numbers_in
 from softsensor.historian.values.kinds import Kind, column_kind, kind_of, summary_rows
 from softsensor.historian.values.readings import BAD_QUALITY, CENSORED
 from softsensor.historian.vocabulary import key
@@ -61,8 +61,8 @@ def check_columns(table: CellTable, description: TableDescription, options: Read
     if not is_stated and (column := _messages(table, blocks)) is not None:
         raise NoRows(
             f"This is a log of events, with no process values: {table.name(column)!r} holds "
-            f"{listing(dict.fromkeys(table.columns[column].sample), 2)}, and the numbers beside it are only "
-            "codes. Export the trends instead. If a column does hold values, give "
+            f"{listing(dict.fromkeys(table.columns[column].sample), 2)}, and the numbers beside it only "
+            "describe those. Export the trends instead. If a column does hold values, give "
             f"{options.spell('value_column')}.",
             failed=True,
         )
@@ -70,8 +70,8 @@ def check_columns(table: CellTable, description: TableDescription, options: Read
 
 def _count_days_or_years(numbers: list[int]) -> bool:
     in_step = numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-    are_years = 1950 < numbers[0] < numbers[-1] < 2100
-    return in_step and (are_years or (numbers[0] < 2 and len(numbers) in (12, 24, 28, 29, 30, 31)))
+    are_dates = 1950 < numbers[0] < numbers[-1] < 2100 or counting_unit(np.array(numbers, float)) is not None
+    return in_step and (are_dates or (numbers[0] < 2 and len(numbers) in (12, 24, 28, 29, 30, 31)))
 
 
 def _messages(table: CellTable, blocks: Sequence[ColumnBlock]) -> int | None:
@@ -79,13 +79,15 @@ def _messages(table: CellTable, blocks: Sequence[ColumnBlock]) -> int | None:
     if table.size < _FEWEST_EVENTS or blocks[0].clock() is None:
         return None
     headed = [i for i, name in enumerate(table.names) if key(name) in words.EVENT]
-    for i, column in ((i, block.columns[i]) for block in blocks for i in block.values):
+    values = [(i, block.columns[i]) for block in blocks for i in block.values]
+    # Under several headings of a log, a lone value or duration is that of the event.
+    for i, column in values if len(headed) < 2 or len(values) > len(headed) + 2 else ():
         if key(column.name) in words.VALUE or column.unit:
             return None
         if column_kind(table.columns[i]) is Kind.NUMBER:
             numbers = (numbers := numbers_in(table, i))[np.isfinite(numbers)]
             is_code = len(np.unique(numbers)) <= max(len(numbers) / 4, 3) or (np.diff(numbers) > 0).all()
-            if (numbers % 1).any() or not (is_code or len(headed) > 1):
+            if (numbers % 1).any() or not is_code:
                 return None
     keys = {i for block in blocks for i in block.keys if key(table.names[i]) in words.TAG + words.ANALYSIS}
     for i in [*headed, *(i for i in range(len(table.columns)) if i not in keys)]:

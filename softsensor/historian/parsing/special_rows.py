@@ -178,6 +178,10 @@ def row_numbers(table: CellTable, block: ColumnBlock, description: TableDescript
         refuse_other_headings(table, block, 0, np.flatnonzero(worded[:end]))
         aside = per_row([is_summary(text) or text == table.names[0] for text in texts], first.codes, False)
         kept &= ~aside & ~((worded | first.matching("^(# |```)")) & (filled == 1))
+        # Labelled figures below a gap at the end, such as "R2, 0.99", are no rows of a column of numbers.
+        gap = table.size - int(np.argmax((filled == 0)[::-1] & (np.cumsum(filled[::-1]) > 0)))
+        if (worded | (filled == 0))[gap:].all() and first.numeric()[:gap].mean() > 0.5:
+            kept[gap:] = False
     if lost := int((~kept[: np.flatnonzero(filled)[-1] + 1]).sum()):
         table.notes.append(f"Left out {counted(lost, 'row')} of blanks, headings, remarks or totals.")
     return np.where(kept, np.cumsum(kept) - 1, NO_TIME)
