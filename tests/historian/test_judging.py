@@ -167,8 +167,9 @@ def test_times_across_the_columns_are_no_tags(write, names):
     frame = pd.DataFrame(
         NOISE[:3, : len(names)].round(2), pd.Index(["COD", "TSS", "Flow"], name="Item"), names
     )
-    with pytest.raises(InputError, match="across the columns"):
-        read_historian(write(csv(frame, index=True)))
+    for each in (frame, frame.assign(Unit="mg/l").set_index("Unit", append=True)):
+        with pytest.raises(InputError, match="across the columns"):
+            read_historian(write(csv(each, index=True)))
 
 
 @pytest.mark.parametrize("names", [["1-1", "1-2", "1-3"], ["SEP", "DEC", "MAR"], ["2019", "2020", "2021"]])

@@ -77,10 +77,14 @@ class BlockReader:
         if not columns:
             return []
         texts = pc.ascii_trim_whitespace(pa.concat_arrays(columns))
-        if self._decimal != ".":
-            valid, offsets, characters = texts.buffers()
-            marked = pa.py_buffer(characters.to_pybytes().translate(_FOR_ARROW[self._decimal]))
-            texts = pa.Array.from_buffers(pa.string(), len(texts), [valid, offsets, marked])
+        filled, (_, offsets, buffer) = as_mask(texts.is_valid()), texts.buffers()
+        characters = buffer.to_pybytes().translate(_FOR_ARROW.get(self._decimal)) + b" "
+        # Most error text gives itself away by its first character, and is hidden from the cast as null.
+        first = np.frombuffer(characters, np.uint8)[np.frombuffer(offsets, np.int32, len(texts))]
+        shown = np.packbits(filled & (first >= ord("+")) & (first <= ord("9")), bitorder="little")
+        texts = pa.Array.from_buffers(
+            pa.string(), len(texts), [pa.py_buffer(shown), offsets, pa.py_buffer(characters)]
+        )
         try:
             # A cast that fails on many cells is slow, so try a few first.
             pc.cast(texts[:1000], pa.float64())
@@ -90,8 +94,8 @@ class BlockReader:
                 pc.if_else(pc.match_substring_regex(texts, _PLAIN_NUMBER), texts, None), pa.float64()
             )
         numbers = converted.to_numpy(zero_copy_only=False).reshape(len(columns), -1)
-        # Arrow reads "NaN" and "inf" as numbers, but they are to be counted as error text.
-        is_text = as_mask(texts.is_valid()).reshape(numbers.shape) & ~np.isfinite(numbers)
+        # Arrow reads "-inf" as a number, but it is to be counted as error text.
+        is_text = filled.reshape(numbers.shape) & ~np.isfinite(numbers)
         return [
             Cells.of_text(pc.if_else(odd, cells, None), np.where(odd, np.nan, own))
             if odd.any()

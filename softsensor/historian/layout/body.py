@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 from softsensor.historian.values.kinds import Kind, kind_of
 from softsensor.historian.vocabulary import is_unit, names_time
@@ -173,10 +173,11 @@ def _is_failed_data(rows: Sequence[Row], position: int, body: Body) -> bool:
 
 def _is_numbered_heading(row: Row, body: Body) -> bool:
     """Say whether a first row heads its columns with numbers: 0, 1, 2, or wavelengths beside a name."""
-    cells = list(row[1:] if kind_of(row[0]) in (Kind.TEXT, Kind.BLANK) else row)
-    if len(row) > 2 and cells[0].isdecimal() and cells == [str(int(cells[0]) + i) for i in range(len(cells))]:
+    cells = list(dropwhile(lambda cell: kind_of(cell) in (Kind.TEXT, Kind.BLANK), row))
+    first = int(cells[0]) if cells and cells[0].isdecimal() else -1
+    if len(row) > 2 and len(cells) > 1 and cells == [str(first + i) for i in range(len(cells))]:
         # Under a heading for the rows' names, days and years may start anywhere.
-        return cells[0] == "0" or (len(cells) > 2 and len(cells) < len(row) and not body.times)
+        return (first == 0 and not any(row[: -len(cells)])) or (2 < len(cells) < len(row) and not body.times)
     return not body.times and any(kind_of(row[i]) is Kind.TEXT for i in body.numbers)
 
 
