@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
@@ -93,7 +94,12 @@ def _settle(signal: Signal, times: Times, starts: np.ndarray, rule: str) -> tupl
             known = np.maximum.reduceat(np.where(present, signal.arrivals, signal.arrivals.min()), starts)
             settled = replace(settled, arrivals=np.where(differing, known, settled.arrivals))
     bad = np.logical_or.reduceat(signal.bad, starts) & np.isnan(values)
-    return replace(settled, values=values, bad=bad), differing
+    merged = {}
+    if signal.ids is not None:
+        results = pd.DataFrame({"time": signal.times, "id": signal.ids, "value": signal.values})[present]
+        shared = results[results.groupby("time")["id"].transform("nunique") > 1]
+        merged = shared.groupby(["time", "id"], sort=False)["value"].mean().to_dict()
+    return replace(settled, values=values, bad=bad, merged={**merged, **signal.merged}), differing
 
 
 def _refuse_many(
@@ -221,4 +227,5 @@ def concatenated(name: str, pieces: dict[str, Signal], times: Times | None = Non
         joined([part.ids for part in parts], "", object),
         # A short file may not show that a column only counts.
         sum(len(part.times) for part in parts if part.counter) > len(times) / 2,
+        {key: value for part in parts for key, value in part.merged.items()},
     )

@@ -67,7 +67,8 @@ class Signal:
     ``values`` is NaN where a cell was empty or rejected, and ``bad`` marks the rejected ones, which end
     the holding of the value before. A tag of equipment states holds positions in ``states``. ``arrivals``
     says when each result became known, and ``ids`` which sample it is of. A ``counter`` only counts rows or
-    time, and is used only where it is asked for by name.
+    time, and is used only where it is asked for by name. Where several samples were drawn at one time,
+    ``merged`` has the value of each, by that time and its id.
     """
 
     times: Times
@@ -80,6 +81,7 @@ class Signal:
     arrivals: Times | None = None
     ids: np.ndarray | None = None
     counter: bool = False
+    merged: Mapping[tuple[int, str], float] = field(default_factory=dict)
 
     @property
     def rejected(self) -> Counter[str]:
@@ -94,6 +96,18 @@ class Signal:
         return replace(
             self, values=np.where(new, np.nan, self.values), bad=self.bad | new, rejections=rejections
         )
+
+    def without_merged(self, sample_id: str) -> "Signal":
+        """Return the signal as if a sample that shares its time with others had not been drawn."""
+        merged = {key: value for key, value in self.merged.items() if fold(key[1]) != fold(sample_id)}
+        if len(merged) == len(self.merged) or self.ids is None:
+            return self
+        values, ids = self.values.copy(), self.ids.copy()
+        for time, _ in self.merged.keys() - merged.keys():
+            if others := {name: value for (at, name), value in merged.items() if at == time}:
+                rows = self.times == time
+                values[rows], ids[rows] = np.mean(list(others.values())), list(others)[-1]
+        return replace(self, values=values, ids=ids, merged=merged)
 
     def take(self, rows: Any, times: Times | None = None) -> "Signal":
         """Return some rows. Signals of one table pass the same ``times``, and so go on sharing it."""

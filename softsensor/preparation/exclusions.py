@@ -1,8 +1,8 @@
 """What an engineer leaves out, and why: periods of whole rows or of some tags, and single samples."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from pydantic import model_validator
@@ -163,10 +163,8 @@ def _find_sample(
 
 
 def _times_by_id(signals: Mapping[str, Signal]) -> dict[str, int]:
-    pairs: Sequence[tuple[Any, int]] = [
-        pair
-        for signal in signals.values()
-        if signal.ids is not None
-        for pair in zip(signal.ids, signal.times.tolist(), strict=True)
-    ]
-    return {str(sample_id): time for sample_id, time in pairs if sample_id}
+    found = {sample_id: time for signal in signals.values() for time, sample_id in signal.merged}
+    for signal in signals.values():
+        if signal.ids is not None:
+            found |= zip(map(str, signal.ids), signal.times.tolist(), strict=True)
+    return {sample_id: time for sample_id, time in found.items() if sample_id}

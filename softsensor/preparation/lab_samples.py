@@ -64,8 +64,9 @@ def place(
             raise InputError(f"{name!r} holds text such as {signal.states[0]!r}; a target must be a number.")
         analysers += [name] * (_is_held(signal, grid) if held is None else held)
         signal = _samples(name, signal, name in analysers, notes)
+        merged, signal = {sample_id for _, sample_id in signal.merged}, preparation.unmerged(name, signal)
         for cut, taken in preparation.omissions(name, signal.times, signal.ids):
-            omitted[cut.label] += int((taken & ~signal.bad).sum())
+            omitted[cut.label] += int((taken & ~signal.bad).sum()) or cut.sample_id in merged
             signal = signal.without(taken, "excluded")
         signal = signal.take(~signal.bad)
         rows, inside = _rows(signal.times, grid, name in preparation.beside_tags)

@@ -201,6 +201,13 @@ class Preparation:
             if target in (cut.names or [target]):
                 yield cut, cut.covers(times, ids)
 
+    def unmerged(self, target: str, signal: Signal) -> Signal:
+        """Return a target's results without any excluded sample that was averaged with another."""
+        for cut in self.cuts:
+            if cut.sample_id and target in (cut.names or [target]):
+                signal = signal.without_merged(cut.sample_id)
+        return signal
+
     def cleaned(self, name: str, signal: Signal) -> Signal:
         """Return a signal without the values that are outside its limits or excluded."""
         for cut, rejected in self.rejections(name, signal.times, signal.values):

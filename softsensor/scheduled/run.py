@@ -93,7 +93,7 @@ def _run(
             )
         export = between(export, *period_of(export, options.get("start"), options.get("end")))
     preparation = _as_asked(_for_exports(sensor, export, step), options, export, results, sensor)
-    listed = _results(export, results, targets, sensor.targets_)
+    listed = _results(preparation, export, results, targets, sensor.targets_)
     if options.get("steady_only") and export.timed:
         listed = listed[_while_steady(preparation, export, listed)]
     return sensor.run_export(preparation, export, listed, keep=update)
@@ -129,10 +129,16 @@ def _as_asked(
 
 
 def _results(
-    export: Export, results: Export | None, named: Sequence[str], targets: Sequence[str]
+    preparation: Preparation,
+    export: Export,
+    results: Export | None,
+    named: Sequence[str],
+    targets: Sequence[str],
 ) -> pd.DataFrame:
     """Return the results in the laboratory's files, and other ``named`` ones in the export's columns."""
-    signals = results.signals if results else {}
+    signals = (
+        {name: preparation.unmerged(name, each) for name, each in results.signals.items()} if results else {}
+    )
     listed = results_table({name: signals[name] for name in named or targets if name in signals}, export)
     beside = [name for name in named if name in export.signals and name not in set(listed["target"])]
     if not beside:

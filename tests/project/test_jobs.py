@@ -190,3 +190,20 @@ def test_a_glob_is_the_files_own_and_what_it_finds_is_never_overwritten(site, tm
         "fit", "unit [2]/p.toml", "--out", "unit [2]/data/tags.csv", status=1
     )
     assert len(Project.load("unit [2]/p.toml").prepare().X) == 720
+
+
+@pytest.mark.parametrize("wrong", ["S40", "S40b"])
+def test_one_of_two_samples_that_were_drawn_together_can_be_left_out(site, wrong):
+    first = site.lab.query("`Sample ID` == 'S40' and Analysis == 'Top'")
+    site.lab = pd.concat([site.lab, first.assign(**{"Sample ID": "S40b"})], ignore_index=True)
+    spoil(site, wrong, "Top", 0.1)
+    project = Project.load(site.project(f'[target.Top]\n{PLS}[[exclude]]\nsample = "{wrong}"'))
+    data = project.prepare()
+    assert (data.y["Top"]["2025-02-02 16:30"], data.exclusions[0]["left_out"]) == (
+        first["Result"].item(),
+        "1 result",
+    )
+    project.with_options(end="2025-02-02 12:00").fit(out="sensor.json")
+    site.run("predict", "sensor.json", "data/tags.csv", "--lab", "data/lab.csv", "--update")
+    taken = SoftSensor.load("sensor.json").results_.query("sampled == '2025-02-02 16:30'")
+    assert taken["value"].tolist() == first["Result"].tolist()
