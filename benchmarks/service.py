@@ -16,6 +16,7 @@ from sklearn.linear_model import Ridge
 
 from softsensor import PCR, PLS, AdaptiveGP, BayesianFIR, MinimumLossEstimator, SoftSensor, cases
 from softsensor.datasets import make_calibration_set
+from softsensor.historian import prepare
 from softsensor.plants import BinaryColumn
 
 
@@ -35,11 +36,16 @@ def step_speed():
     dead, stuck = X[2000:].copy(), X[2000:].copy()
     dead[:, 7], stuck[:, 7] = np.nan, X[1999, 7]
     offset = X[2000:] + 5 * (np.arange(50) == 7)
+    logged = pd.DataFrame(X[:2000], pd.date_range("2025", periods=2000, freq="min"), sensor.tags_).assign(
+        y=y[:2000]
+    )
+    on_raw = SoftSensor(PLS(5)).fit(prepare(logged, targets="y", where="x0 > -99", limits={"x1": (-99, 99)}))
     tasks = {
         "peer": lambda: [peer.predict(row[None]) for row in X[2000:]],
         "an array": lambda: [sensor.step(row) for row in X[2000:]],
         "a Series": lambda: [sensor.step(row) for row in series],
         "a dict": lambda: [sensor.step(row) for row in mappings],
+        "raw readings": lambda: [on_raw.step(row) for row in mappings],
         "peek": lambda: [sensor.peek(row) for row in X[2000:]],
         "a dead tag": lambda: [sensor.step(row) for row in dead],
         "a frozen tag": lambda: [sensor.step(row) for row in stuck],

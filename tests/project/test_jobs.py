@@ -205,5 +205,5 @@ def test_one_of_two_samples_that_were_drawn_together_can_be_left_out(site, wrong
     )
     project.with_options(end="2025-02-02 12:00").fit(out="sensor.json")
     site.run("predict", "sensor.json", "data/tags.csv", "--lab", "data/lab.csv", "--update")
-    taken = SoftSensor.load("sensor.json").results_.query("sampled == '2025-02-02 16:30'")
-    assert taken["value"].tolist() == first["Result"].tolist()
+    taken = SoftSensor.load("sensor.json").results_.set_index("sampled")["value"]
+    assert taken["2025-02-02 16:30"] == first["Result"].item()
