@@ -97,7 +97,7 @@ class TestClock(SystemClock):
 class MemoryPlant:
     """A source and sink. Its tags change at each full minute; ``overrides`` replaces readings by address."""
 
-    remark = ""
+    remark, standby = "", None
 
     def __init__(self, clock):
         self.clock, self.error, self.up, self.recorded = clock, 0, True, lambda moment: True

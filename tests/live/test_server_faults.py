@@ -204,15 +204,17 @@ def test_a_state_can_have_its_name_from_its_type(connection):
     ("code", "quality", "fault"),
     [
         (0x00960000, "Uncertain", "GoodLocalOverride"),
-        (0x00000500, "Uncertain", "at its low limit"),
-        (0x00000600, "Uncertain", "at its high limit"),
+        (0x00000500, "Good", "at its low limit"),
+        (0x00000600, "Good", "at its high limit"),
         (0x00000700, "Good", "constant"),
         (0x00000480, "Good", ""),
         (0x40940600, "Uncertain", "UncertainEngineeringUnitsExceeded, at its high limit"),
         (0x808C0500, "Bad", "BadSensorFailure"),
     ],
 )
-def test_a_forced_or_saturated_input_is_not_good(server, connection, code, quality, fault):
+def test_a_forced_input_is_uncertain_and_one_at_a_limit_keeps_its_quality(
+    server, connection, code, quality, fault
+):
     server.add("A")
     server.kept_numbers["A"] = data_value(1.0, T0, code)
     [reading] = once(connection(), lambda link: link.read(["s=A"]))

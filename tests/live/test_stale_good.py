@@ -1,6 +1,7 @@
 """The whole service on real servers: whatever fails, the plant's status node must not keep its Good."""
 
 import asyncio
+import time
 from contextlib import asynccontextmanager
 
 import pytest
@@ -218,3 +219,137 @@ def test_a_fault_of_both_servers_causes_no_hopping_between_them(server, other, r
 
     asyncio.run(scenario())
     assert caplog.text.count("Changed over") == 1
+
+
+async def cycles_pass(service, count):
+    start = service.cycles
+    await until(lambda: service.cycles >= start + count)
+
+
+@asynccontextmanager
+async def beating(*servers):
+    async def beat():
+        while True:
+            for each in servers:
+                each.set("Beat", time.monotonic())
+            await asyncio.sleep(0.05)
+
+    task = asyncio.create_task(beat())
+    try:
+        yield
+    finally:
+        task.cancel()
+
+
+def test_an_input_at_its_limit_is_named_and_stays_good(server, running):
+    async def scenario():
+        async with running() as service:
+            await says(server, GOOD)
+            since = len(codes(server))
+            server.set("A", 50.0, 0x0600)
+            await until(lambda: "s=A (at its high limit)" in " ".join(service.status.notes))
+            await cycles_pass(service, 2)
+            assert set(codes(server)[since:]) == {GOOD}
+
+    asyncio.run(scenario())
+
+
+def test_a_standby_that_has_long_been_frozen_never_gets_good(server, other, running):
+    furnish(other)
+
+    async def scenario():
+        async with beating(server), running(standby_url=other.url, heartbeat="s=Beat") as service:
+            await says(server, GOOD)
+            server.say(level=1)
+            await says(other, BAD)
+            await cycles_pass(service, 3)
+
+    asyncio.run(scenario())
+    assert set(codes(other)) == {BAD}
+
+
+@pytest.mark.parametrize("fault", ["refused writes", "no source"])
+def test_a_server_that_answers_to_no_purpose_is_left_even_for_a_degraded_one(server, other, running, fault):
+    furnish(other)
+    other.say(level=100)
+
+    async def scenario():
+        async with running(standby_url=other.url) as service:
+            await says(server, GOOD)
+            if fault == "refused writes":
+                server.answers["s.PV"] = ua.StatusCode(ua.StatusCodes.BadCommunicationError)
+            for tag in "ABF" if fault == "no source" else "":
+                server.set(tag, 1.0, "BadNoCommunication")
+            await says(other, GOOD)
+            await cycles_pass(service, 3)
+            assert (codes(server)[-1], codes(other)[-1]) == (BAD, GOOD)
+            server.answers = {}
+            for tag, value in {"A": 50.0, "B": 80.0, "F": 1.0}.items():
+                server.set(tag, value)
+            other.say(level=0)
+            await says(server, GOOD)
+            assert codes(other)[-1] == BAD
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize("watchdog", ["s=W", "none"])
+def test_a_good_that_was_left_on_the_standby_is_withdrawn(server, other, running, watchdog):
+    furnish(other)
+    other.set("s.Q", GOOD, kind=TYPES.Byte)
+
+    async def scenario():
+        async with running(standby_url=other.url, timeout="0.5s", watchdog=watchdog):
+            await says(other, BAD)
+            await says(server, GOOD)
+
+    asyncio.run(scenario())
+    assert [name for name, _ in other.writes] == ["s.Q"]
+
+
+@pytest.mark.parametrize("watchdog", ["s=W", "none"])
+def test_a_standby_that_shows_the_same_nodes_is_not_told_bad(server, running, watchdog):
+    async def scenario():
+        async with running(standby_url=f"{server.url}/twin", timeout="0.5s", watchdog=watchdog) as service:
+            await says(server, GOOD)
+            since = len(codes(server))
+            await cycles_pass(service, 20)
+            assert service.plant.standby and set(codes(server)[since:]) == {GOOD}
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize("place", ["in use", "standing by"])
+def test_a_server_that_reloads_its_namespaces_gets_no_write_to_anothers_node(server, other, running, place):
+    furnish(other)
+    reloading = server if place == "in use" else other
+
+    async def scenario():
+        async with running(standby_url=other.url) as service:
+            await says(server, GOOD)
+            await until(lambda: service.plant.standby)
+            reloading.say(state=ua.ServerState.NoConfiguration.value)
+            await until(lambda: service.status.notes)
+            if reloading is server:
+                other.say(level=0)
+            reloading.renumber()
+            furnish(reloading)
+            await until(lambda: len(reloading.users.logins) == 2)
+            reloading.say(state=0)
+            if reloading is other:
+                server.say(level=0)
+            await until(lambda: reloading.get("s.Q") == GOOD)
+
+    asyncio.run(scenario())
+
+
+def test_a_stop_during_a_reconnection_still_writes_bad(server, running):
+    async def scenario():
+        async with running() as service:
+            await says(server, GOOD)
+            server.go_down()
+            await until(lambda: service.status.problems)
+            server.come_back()
+
+    asyncio.run(scenario())
+    assert server.get("s.Q") == BAD

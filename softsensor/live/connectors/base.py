@@ -17,6 +17,7 @@ Answer = TypeVar("Answer")
 
 # The answer to a write that the plant took only up to its own limit, and the fault of a value set by hand.
 CLAMPED, OVERRIDDEN = "GoodClamped", "GoodLocalOverride"
+AT_LOW_LIMIT, AT_HIGH_LIMIT = "at its low limit", "at its high limit"
 USUAL_LOOK_BACK = 30 * DAY
 
 
@@ -57,6 +58,11 @@ class PlantReading(NamedTuple):
         """The value, if it is a finite number that is not Bad."""
         value = self.value
         return value if isinstance(value, float) and self.quality != BAD and math.isfinite(value) else None
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether the plant says that the value can go no further."""
+        return any(words in self.fault for words in (AT_LOW_LIMIT, AT_HIGH_LIMIT, CLAMPED))
 
 
 NO_READING = PlantReading(None, BAD)
@@ -103,6 +109,10 @@ class Sink(Protocol):
 
 class Plant(Source, Sink, Protocol):
     """A source that is also the sink."""
+
+    @property
+    def standby(self) -> "Plant | None":
+        """The server that is not in use, if there is one and it is ready."""
 
 
 def in_background(work: Callable[..., Answer], *arguments: object) -> Future[Answer]:

@@ -22,7 +22,7 @@ from softsensor.live.service.laboratory import ResultQuery
 from softsensor.live.service.signals import SEVERITY, Output, Scan
 from softsensor.live.service.status import NOT_RUNNING, SensorStatus, Status
 from softsensor.live.service.timing import Heartbeat, Timekeeper
-from softsensor.live.service.writing import Writer
+from softsensor.live.service.writing import StandbyWatch, Writer
 from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.state.lock import SecondCopyError
 from softsensor.live.state.records import Change
@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 _PATIENCE, _LAG = 0.2, 0.01
 # Until the link is back and the heartbeat has moved, cycles come at least this often.
 _RETRY_SECONDS = 1
+# A service that stops without a link goes on trying to write Bad for as long as a reconnection takes.
+_LAST_SECONDS, _LAST_PAUSE_SECONDS = 3, 0.2
 _NO_BEAT_YET = "Waiting for the plant's heartbeat to move."
 _HELD_UP = "The cycle was held up, and its readings are old."
 
@@ -51,6 +53,8 @@ class Service:
         self.cycle_seconds = 0.0
         self._status = Status(self.time.now(), 0, write)
         self._writer = Writer(settings, plant if write else None)
+        self._standby_watch = StandbyWatch(settings, plant)
+        self._looking: Job[None] = Job()
         self._heartbeat = Heartbeat(settings.plant.stale_after)
         self._backfill = Backfill(plant, settings)
         self._filling: Job[None] = Job()
@@ -103,11 +107,11 @@ class Service:
             # The outputs are the other copy's now.
             raise
         except Exception:
-            with suppress(LinkError):
-                await self._writer.withdraw()
+            await self._withdraw_for_good()
             raise
         finally:
-            tasks = [task for task in (link, stopping, self.laboratory.job.task, self._filling.task) if task]
+            jobs = self.laboratory.job, self._filling, self._looking
+            tasks = [link, stopping, *(job.task for job in jobs if job.task)]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
@@ -116,10 +120,9 @@ class Service:
         began = self.clock.elapsed()
         if not self._watching:
             # A Good from before a crash or a lost link must not wait for a read, which may never answer.
-            with suppress(LinkError):
-                await self._writer.withdraw_unless_done()
+            await self._writer.withdraw()
         scan, self._watching = await self._read()
-        failed = scan.problem not in ("", _HELD_UP, _NO_BEAT_YET)
+        failed = scan.problem not in ("", _HELD_UP, _NO_BEAT_YET) or self._is_blind(scan)
         await self.laboratory.poll([block.ledger for block in self.blocks.values()], self._patience)
         outputs = await self._estimate(scan) if self._watching else self._all_bad(scan.problem)
         if self._watching and self._age(scan) > self.settings.plant.stale_after:
@@ -130,14 +133,13 @@ class Service:
             outputs, refusal = await self._writer.send(outputs, interval)
         except LinkError as error:
             outputs, refusal, self._watching = self._all_bad(str(error)), str(error), False
-            with suppress(LinkError):
-                await self._writer.withdraw()
-            failed = True
+            await self._writer.withdraw()
         # This comes after the writes, so that the server that is left has been told Bad.
-        if failed and self.plant.fail_over():
-            self._heartbeat.interrupt()
-            self._writer.forget()
-            self._watching = False
+        if failed or (refusal and all(output.status == BAD for output in outputs.values())):
+            self._fail_over()
+        await self._looking.answer(0)
+        if self._status.writing and not self._looking.task and (standby := self.plant.standby):
+            self._looking.start(self._standby_watch.look(standby, began, self._lapse))
         self._last_cycle = began
         self._report(outputs, [scan.problem, refusal, self._keeper.problem(self._lapse)])
         # A clock that is wrong by a year must not empty the database.
@@ -149,10 +151,29 @@ class Service:
     async def finish(self) -> None:
         if self._filling.task:
             self._filling.task.cancel()
-        with suppress(LinkError):
-            await self._writer.withdraw()
+        await self._withdraw_for_good()
         self._status = self._status.without_service(NOT_RUNNING)
         await self._keeper.finish(self._status)
+
+    async def _withdraw_for_good(self) -> None:
+        now = asyncio.get_running_loop().time
+        deadline = now() + _LAST_SECONDS
+        while not await self._writer.withdraw():
+            if now() > deadline:
+                log.warning("Bad could not be written, so the plant's status nodes keep what they hold.")
+                return
+            await asyncio.sleep(_LAST_PAUSE_SECONDS)
+
+    def _is_blind(self, scan: Scan) -> bool:
+        """Say whether the server answers, but has lost the source of every input."""
+        inputs = (address for block in self.blocks.values() for address in block.addresses())
+        return bool(scan.readings) and all(scan.readings.get(a, NO_READING).quality == BAD for a in inputs)
+
+    def _fail_over(self) -> None:
+        if self.plant.fail_over():
+            # That one server's heartbeat has moved says nothing of the other's.
+            self._heartbeat, self._watching = Heartbeat(self.settings.plant.stale_after), False
+            self._writer.forget()
 
     async def _wait_for_scan(self) -> None:
         scan = self.settings.scan
@@ -190,9 +211,12 @@ class Service:
         if self.clock.elapsed() - asked > self.settings.plant.stale_after:
             return Scan(self.time.now(), {}, _HELD_UP), False
         self.time.compare(self.plant.plant_time)
-        doubted = [a for a in inputs if readings[a].fault and readings[a].quality == UNCERTAIN]
-        remarked = [f"{address} ({readings[address].fault})" for address in dict.fromkeys(doubted)]
-        self._remarks = f"The plant casts doubt on {joined(remarked, 5)}." if remarked else ""
+        flagged = {
+            f"{address} ({reading.fault})": None
+            for address in inputs
+            if (reading := readings[address]).at_limit or (reading.fault and reading.quality == UNCERTAIN)
+        }
+        self._remarks = f"The plant flags {joined(list(flagged), 5)}." if flagged else ""
         self._carry_own_statuses(readings)
         problem = self._heartbeat.watch(readings[heartbeat], self.clock.elapsed()) if heartbeat else ""
         if problem is None:

@@ -89,7 +89,9 @@ class ResultNodes:
         for target, settings in self._settings.targets.items():
             reading = scan.readings.get(settings.result_node or "", NO_READING)
             # A field that operators fill in is rightly marked as set by hand.
-            if (reading.quality != GOOD and reading.fault != OVERRIDDEN) or (value := reading.number) is None:
+            is_sound = reading.quality == GOOD or OVERRIDDEN in reading.fault
+            # An analyser at the end of its range has only found a bound.
+            if not is_sound or reading.at_limit or (value := reading.number) is None:
                 continue
             stamp = scan.readings.get(settings.sampled_node or "", NO_READING).value
             # A value and its time are not written at once, so the pair has to last until the next scan.

@@ -1,9 +1,10 @@
 """From a sensor's output to the plant's nodes: the clamp, the rate limit, the status and the watchdog."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 from softsensor.core.display.text import joined, number
-from softsensor.live.connectors.base import CLAMPED, Sink
+from softsensor.live.connectors.base import CLAMPED, LinkError, Plant, Sink
 from softsensor.live.service.signals import Output, Value
 from softsensor.live.settings.schema import LiveSettings, SensorSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
@@ -43,8 +44,8 @@ class Writer:
         self.last: dict[str, dict[str, float]] = {name: {} for name in settings.sensors}
         self.count = 0
         self.clamped: list[str] = []
-        # The code that each status node is known to hold. A node that is not listed may hold any.
-        self._codes: dict[str, int] = {}
+        self._status_nodes = _status_nodes(settings) if sink else []
+        self.forget()
 
     async def send(self, outputs: Mapping[str, Output], interval: int) -> tuple[dict[str, Output], str]:
         """Write the outputs. Return them as they went out, and what was refused if anything was.
@@ -56,13 +57,8 @@ class Writer:
             name: limited(each, self._sensors[name], self.last[name], interval)
             for name, each in outputs.items()
         }
-        falling = {
-            a: code
-            for a, code in self._statuses(sent).items()
-            if code < self._codes.get(a, STATUS_CODES[GOOD])
-        }
-        self._codes = {}
-        refused = await self._write(falling)
+        falling = {a: code for a, code in self._statuses(sent).items() if code < self._best[a]}
+        refused = await self._mark(falling)
         self._spoil(sent, refused)
         values = {name: self._values(name, output) for name, output in sent.items()}
         answers = await self._write({a: value for some in values.values() for a, value in some.items()})
@@ -79,29 +75,29 @@ class Writer:
             ]:
                 sent[name] = Output.bad(f"The plant refused the write to {joined(faults)}.")
         codes = self._statuses(sent)
-        refused |= await self._write({a: code for a, code in codes.items() if falling.get(a) != code})
-        self._codes = {address: code for address, code in codes.items() if address not in refused}
+        refused |= await self._mark({a: code for a, code in codes.items() if falling.get(a) != code})
         self._spoil(sent, refused)
         if not refused:
             refused = await self._advance_watchdog()
         faults = [f"{address} ({reason})" for address, reason in refused.items()]
         return sent, f"The plant refused the write to {joined(faults, 3)}." if faults else ""
 
-    async def withdraw(self) -> None:
-        """Tell the plant that no value is kept up any more."""
-        codes, self._codes = self._statuses(dict.fromkeys(self._sensors, Output.bad(""))), {}
-        refused = await self._write(codes)
-        self._codes = {address: code for address, code in codes.items() if address not in refused}
-
-    async def withdraw_unless_done(self) -> None:
-        """Withdraw, unless every status node is known to say Bad."""
-        nodes = (sensor.status_node for sensor in self._sensors.values())
-        if any(self._codes.get(node) != STATUS_CODES[BAD] for node in nodes if node):
-            await self.withdraw()
+    async def withdraw(self) -> bool:
+        """Tell the plant that no value is kept up, unless it knows. Say whether it knows now."""
+        with suppress(LinkError):
+            await self._mark({address: 0 for address, code in self._best.items() if code})
+        return not any(self._best.values())
 
     def forget(self) -> None:
-        """Note that nothing is known of the status nodes, because they are another server's."""
-        self._codes = {}
+        """Note that nothing is known of the status nodes, as at the start or on another server."""
+        # The best code that each may hold. A write without an answer may or may not have been made.
+        self._best = dict.fromkeys(self._status_nodes, STATUS_CODES[GOOD])
+
+    async def _mark(self, codes: Mapping[str, int]) -> dict[str, str]:
+        self._best |= {address: max(code, self._best[address]) for address, code in codes.items()}
+        refused = await self._write(codes)
+        self._best |= {address: code for address, code in codes.items() if address not in refused}
+        return refused
 
     def _spoil(self, sent: dict[str, Output], refused: Mapping[str, str]) -> None:
         """Make each sensor Bad whose status node was refused."""
@@ -119,7 +115,7 @@ class Writer:
 
     def _statuses(self, outputs: Mapping[str, Output]) -> dict[str, int]:
         nodes = ((self._sensors[name].status_node, output) for name, output in outputs.items())
-        return {address: STATUS_CODES[output.status] for address, output in nodes if address}
+        return {a: STATUS_CODES[output.status] for a, output in nodes if a and a in self._best}
 
     async def _write(self, values: Mapping[str, float]) -> dict[str, str]:
         return await self._sink.write(values) if self._sink and values else {}
@@ -131,3 +127,36 @@ class Writer:
         if not (refused := await self._write({self._watchdog: following})):
             self.count = following
         return refused
+
+
+class StandbyWatch:
+    """Withdraws a status that a crash or a lost link has left on the server that is not in use.
+
+    Both servers may show the same nodes, and a Bad would then hit a healthy sensor. So it is written only
+    once the standby's nodes have stood still for a while, and differ from those in use.
+    """
+
+    def __init__(self, settings: LiveSettings, plant: Plant) -> None:
+        written = [address for sensor in settings.sensors.values() for address in sensor.written()]
+        watchdog, self._plant, self._statuses = settings.plant.watchdog, plant, _status_nodes(settings)
+        self._nodes = [*self._statuses, *([watchdog] if watchdog else written)]
+        self._seen: list[float | None] = []
+        self._since = 0
+
+    async def look(self, standby: Plant, elapsed: int, patience: int) -> None:
+        with suppress(LinkError):
+            left = [a for a, code in zip(self._statuses, self._seen, strict=False) if code]
+            # The server in use is read first, so that a change between the two reads is no difference.
+            ours = await self._read(self._plant) if left and elapsed - self._since > patience else None
+            if (theirs := await self._read(standby)) != self._seen:
+                self._seen, self._since = theirs, elapsed
+            elif ours not in (None, theirs):
+                self._since = elapsed
+                await standby.write(dict.fromkeys(left, 0))
+
+    async def _read(self, server: Plant) -> list[float | None]:
+        return [reading.number for reading in await server.read(self._nodes)]
+
+
+def _status_nodes(settings: LiveSettings) -> list[str]:
+    return [sensor.status_node for sensor in settings.sensors.values() if sensor.status_node]

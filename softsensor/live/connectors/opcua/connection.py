@@ -16,7 +16,7 @@ from softsensor.live.connectors.opcua.connecting import (
     explained,
     open_session,
 )
-from softsensor.live.connectors.opcua.session import USUAL_LIMITS, Session
+from softsensor.live.connectors.opcua.session import NAMESPACES, USUAL_LIMITS, Session
 from softsensor.live.connectors.opcua.values import to_reading
 from softsensor.live.settings.schema import OpcUaSettings
 
@@ -26,7 +26,8 @@ log = logging.getLogger(__name__)
 _FIRST_WAIT, _LONGEST_WAIT = 0.25, 2.0
 # Service levels (OPC UA Part 4, 6.6.2.4): 0 is maintenance, 1 no data, and below 200 a server is degraded.
 LOWEST_USABLE, LOWEST_HEALTHY = 2, 200
-HEALTH_NODES = ua.NodeId(ua.ObjectIds.Server_ServerStatus_State), ua.NodeId(ua.ObjectIds.Server_ServiceLevel)
+_IDS = ua.ObjectIds
+HEALTH_NODES = NAMESPACES, ua.NodeId(_IDS.Server_ServerStatus_State), ua.NodeId(_IDS.Server_ServiceLevel)
 
 
 class Connection:
@@ -102,14 +103,18 @@ class Connection:
         """Ask the server how it is, and raise the reason if its values cannot be used."""
         try:
             async with self.using() as session:
-                self.judge(*await session.attributes(HEALTH_NODES))
+                self.judge(session, *await session.attributes(HEALTH_NODES))
         except LinkError:
             self.level = 0
             raise
 
-    def judge(self, state: ua.DataValue, level: ua.DataValue) -> None:
+    def judge(self, session: Session, names: ua.DataValue, state: ua.DataValue, level: ua.DataValue) -> None:
         """Take in the values of ``HEALTH_NODES``, and raise the reason if the server is of no use."""
         url, stated, self.level = self.settings.url, to_reading(level).number, 0
+        # Some servers reload their configuration within a session, and even a Bad would go to another's node.
+        if names.Value.Value and names.Value.Value != session.namespaces:
+            self.drop(session, problem := "The server has changed its namespaces.")
+            raise LinkError(problem)
         if number := state.Value.Value:
             name = next((each.name for each in ua.ServerState if each == number), number)
             raise LinkError(f"{url} is not running: its state is {name}.")

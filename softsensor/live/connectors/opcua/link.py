@@ -1,6 +1,7 @@
 """An OPC UA server as a source and a sink. It is polled, as subscriptions cost more and can fall silent."""
 
 import asyncio
+import copy
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
@@ -19,7 +20,7 @@ from softsensor.live.connectors.opcua.connection import (
     LOWEST_USABLE,
     Connection,
 )
-from softsensor.live.connectors.opcua.session import NAMESPACES, Session
+from softsensor.live.connectors.opcua.session import Session
 from softsensor.live.connectors.opcua.values import (
     FRACTIONAL,
     RANGES,
@@ -37,6 +38,8 @@ _TIME = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
 _LARGEST_COUNT = 2**15 - 1
 # A fault that both servers share must not make the service hop between them at every cycle.
 _LEAST_SECONDS_ON_A_SERVER = 30
+# A server that failed while it called itself healthy is not taken at its word again for this long.
+_SECONDS_OF_DISTRUST = 600
 
 
 class NodeDescription(NamedTuple):
@@ -59,7 +62,7 @@ class OpcUaLink:
         self.plant_time: int | None = None
         self._active, *others = map(Connection, settings.servers)
         self._standby = others[0] if others else None
-        self._next_change = 0.0
+        self._next_change = self._next_return = 0.0
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[Session]:
@@ -82,15 +85,22 @@ class OpcUaLink:
             for connection in filter(None, (self._active, self._standby)):
                 tasks.create_task(connection.keep_open(changed))
 
+    @property
+    def standby(self) -> "OpcUaLink | None":
+        if self._standby is None or self._standby.level < LOWEST_USABLE:
+            return None
+        link = copy.copy(self)
+        link._active, link._standby = self._standby, None
+        return link
+
     def fail_over(self) -> bool:
         if self._standby is None or self._standby.level < LOWEST_USABLE or not self._active.attempted:
             return False
-        if (
-            self._active.level >= min(self._standby.level, LOWEST_HEALTHY)
-            and time.monotonic() < self._next_change
-        ):
+        now, level = time.monotonic(), self._active.level
+        if level >= min(self._standby.level, LOWEST_HEALTHY) and now < self._next_change:
             return False
-        self._next_change = time.monotonic() + _LEAST_SECONDS_ON_A_SERVER
+        self._next_change = now + _LEAST_SECONDS_ON_A_SERVER
+        self._next_return = now + _SECONDS_OF_DISTRUST * (level >= LOWEST_HEALTHY)
         self._active, self._standby = self._standby, self._active
         log.warning("Changed over to %s.", self._active.settings.url)
         return True
@@ -110,16 +120,13 @@ class OpcUaLink:
     async def read(self, addresses: Sequence[str]) -> list[PlantReading]:
         active = self._active
         async with active.using() as session:
-            nodes = [*map(session.node, addresses), NAMESPACES, _TIME, *HEALTH_NODES]
-            *values, names, clock, state, level = await session.attributes(
+            nodes = [*map(session.node, addresses), _TIME, *HEALTH_NODES]
+            *values, clock, names, state, level = await session.attributes(
                 nodes, max_age=self.settings.cache_age / 1000
             )
-            active.judge(state, level)
-            # Some servers reload their configuration without ending the session.
-            if names.Value.Value != session.namespaces:
-                active.drop(session, problem := "The server has changed its namespaces.")
-                raise LinkError(problem)
-            if self._standby and active.level < LOWEST_HEALTHY <= self._standby.level:
+            active.judge(session, names, state, level)
+            outdone = self._standby and active.level < LOWEST_HEALTHY <= self._standby.level
+            if outdone and time.monotonic() >= self._next_return:
                 raise LinkError(f"{active.settings.url} is degraded: its service level is {active.level}.")
             readings = await _readings(session, addresses, values)
         now = to_reading(clock).value

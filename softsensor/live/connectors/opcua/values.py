@@ -9,7 +9,7 @@ from typing import Any
 from asyncua import ua
 
 from softsensor.live.clock import to_moment
-from softsensor.live.connectors.base import OVERRIDDEN, PlantReading
+from softsensor.live.connectors.base import AT_HIGH_LIMIT, AT_LOW_LIMIT, OVERRIDDEN, PlantReading
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 
 _TYPES = ua.VariantType
@@ -33,8 +33,8 @@ _BY_NUMBER = {kind.value: kind for kind in _TYPES if 0 < kind.value <= _TYPES.Lo
 # The top two bits of a status code.
 _SEVERITY = (GOOD, UNCERTAIN, BAD, BAD)
 # Bits 10 and 11 of a status code say that bits 8 and 9 tell of a limit.
-_LIMIT_BITS, _CONSTANT = 0x0F00, "constant"
-_LIMITS = {0x0500: "at its low limit", 0x0600: "at its high limit", 0x0700: _CONSTANT}
+_LIMIT_BITS = 0x0F00
+_LIMITS = {0x0500: AT_LOW_LIMIT, 0x0600: AT_HIGH_LIMIT, 0x0700: "constant"}
 
 
 def code_name(code: ua.StatusCode) -> str:
@@ -43,20 +43,17 @@ def code_name(code: ua.StatusCode) -> str:
 
 
 def _quality(code: ua.StatusCode | None) -> tuple[str, str]:
-    """Return the quality, and what else the code says. A saturated or forced value is no measurement."""
+    """Return the quality, and what else the code says.
+
+    A forced value is no measurement. One at a limit is, as a valve that stands wide open shows.
+    """
     if code is None or not code.value:
         return GOOD, ""
-    quality, name, limit = (
-        _SEVERITY[code.value >> 30],
-        code_name(code),
-        _LIMITS.get(code.value & _LIMIT_BITS, ""),
-    )
+    quality, name = _SEVERITY[code.value >> 30], code_name(code)
     if quality == BAD:
         return BAD, name
-    doubted = name in (OVERRIDDEN, "GoodClamped") or limit not in ("", _CONSTANT)
-    return UNCERTAIN if doubted else quality, ", ".join(
-        each for each in (name, limit) if each not in ("", GOOD)
-    )
+    remarks = (each for each in (name, _LIMITS.get(code.value & _LIMIT_BITS)) if each and each != GOOD)
+    return UNCERTAIN if name == OVERRIDDEN else quality, ", ".join(remarks)
 
 
 def is_whole(data: ua.DataValue) -> bool:
