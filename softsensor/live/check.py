@@ -76,7 +76,7 @@ def _uses(settings: LiveSettings) -> Iterator[Use]:
         model = SoftSensor.load(sensor.model)
         for tag, address in zip(model.used_tags_, sensor.inputs.of(model.used_tags_), strict=True):
             yield Use(f"{name}: {tag}", address, "number", model.units_.get(tag, ""))
-        for condition in (*own_conditions(model), *(each.condition for each in sensor.run_when)):
+        for condition in (*own_conditions(model), *sensor.run_when):
             yield Use(
                 f"{name}: {condition}", sensor.inputs.of([condition.tag])[0], "state", condition=condition
             )

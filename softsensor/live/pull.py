@@ -24,7 +24,7 @@ from softsensor.live.clock import possible_moments
 from softsensor.live.connectors.base import USUAL_LOOK_BACK, AccessDeniedError, LinkError, PlantReading
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.connectors.sql import MARGIN, LabSource, SqlSource, to_number
-from softsensor.live.settings.schema import LiveSettings, Query, SensorSettings
+from softsensor.live.settings.schema import BlockSettings, LiveSettings, Query
 from softsensor.live.settings.sensors import own_conditions
 from softsensor.online import SoftSensor
 from softsensor.online.results import BAD, GOOD
@@ -35,7 +35,7 @@ _SERVER_LOOK_BACK = 3650 * DAY
 _TIME = pa.timestamp("us", "UTC")
 
 
-class History:
+class Pulled:
     """The values that were fetched, in pages of tag, time, value and quality.
 
     ``carried`` names the tags that start with a value from before the period, and ``refusals`` says by tag
@@ -81,14 +81,14 @@ class History:
         return pa.concat_tables([page.cast(textual[0]) for page in self._pages] if textual else self._pages)
 
 
-def pull(settings: LiveSettings, start: int, end: int, tags: Sequence[str] = ()) -> History:
+def pull(settings: LiveSettings, start: int, end: int, tags: Sequence[str] = ()) -> Pulled:
     """Fetch every value from ``start`` to ``end`` inclusive, of the given tags or else of the file's.
 
     A tag that is recorded only when it changes starts with the value that it had at ``start``.
     """
     if start >= end:
         raise InputError("--start must come before --end.")
-    wanted, history = list(tags or settings.history.tags), History()
+    wanted, history = list(tags or settings.history.tags), Pulled()
     if settings.history.query:
         _from_sql(history, settings, settings.history.query, wanted, start, end)
     else:
@@ -155,8 +155,8 @@ def _inert(column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
-def _tags_of(sensor: SensorSettings) -> list[str]:
-    return [*SoftSensor.load(sensor.model).raw_tags_, *(each.condition.tag for each in sensor.run_when)]
+def _tags_of(sensor: BlockSettings) -> list[str]:
+    return [*SoftSensor.load(sensor.model).raw_tags_, *(each.tag for each in sensor.run_when)]
 
 
 def _addresses(settings: LiveSettings, tags: Sequence[str]) -> dict[str, str]:
@@ -180,16 +180,13 @@ def _addresses(settings: LiveSettings, tags: Sequence[str]) -> dict[str, str]:
 
 
 async def _from_server(
-    history: History, settings: LiveSettings, addresses: dict[str, str], start: int, end: int
+    history: Pulled, settings: LiveSettings, addresses: dict[str, str], start: int, end: int
 ) -> None:
     link = OpcUaLink(settings.plant)
     by_name = {
         condition.tag
         for sensor in settings.sensors.values()
-        for condition in (
-            *own_conditions(SoftSensor.load(sensor.model)),
-            *(each.condition for each in sensor.run_when),
-        )
+        for condition in (*own_conditions(SoftSensor.load(sensor.model)), *sensor.run_when)
         if condition.level is None
     }
 
@@ -228,7 +225,7 @@ async def _in_force(link: OpcUaLink, address: str, start: int) -> PlantReading |
 
 
 def _from_sql(
-    history: History, settings: LiveSettings, query: Query, tags: list[str], start: int, end: int
+    history: Pulled, settings: LiveSettings, query: Query, tags: list[str], start: int, end: int
 ) -> None:
     """Each page asks for more than its period and keeps just that, whatever the query does at the edges."""
     page, firsts = settings.history.page, range(start, end + 1, settings.history.page)

@@ -1,13 +1,16 @@
 import asyncio
 import sys
+from contextlib import asynccontextmanager
 
 import pytest
 
 from softsensor.cli import main
+from softsensor.live.connectors.opcua.link import OpcUaLink
+from softsensor.live.service.cycle import Service
 from softsensor.live.settings.file import read_settings
 
 from .rig import Rig, write_file
-from .server import PlantServer
+from .server import PlantServer, furnish
 
 
 @pytest.fixture(scope="session")
@@ -73,3 +76,26 @@ def command(tmp_path, monkeypatch, capsys):
         return stop.value.code, "".join(capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def running(server, tmp_path):
+    """Run a service that writes to the server, with the given keys."""
+    furnish(server)
+
+    @asynccontextmanager
+    async def run(sensor=None, **keys):
+        opcua = {"url": server.url, "namespace": server.namespace, "watchdog": "s=W"} | keys
+        settings = read_settings(write_file(tmp_path, {"s": sensor or {}}, opcua, scan="0.1s", backfill="0s"))
+        service, stop = Service(settings, OpcUaLink(settings.plant), write=True), asyncio.Event()
+        service.open()
+        task = asyncio.create_task(service.run(stop))
+        try:
+            yield service
+        finally:
+            server.slow = {}
+            stop.set()
+            await task
+            service.close()
+
+    return run

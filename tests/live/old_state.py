@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from softsensor.historian.timestamps.microseconds import MINUTE
 from softsensor.live.settings.file import read_settings
-from softsensor.live.state.history import History, Period
+from softsensor.live.state.history import History, Window
 from softsensor.live.state.store import Store, state_engine
 
 from .rig import START, write_file
@@ -47,7 +47,7 @@ def carries_on_from_release_0_2(rig, **settings):
     assert [row.time for row in rig.rows()] == [START + i * MINUTE for i in range(1, 18)]
     assert rig.rows()[-1].bias == pytest.approx(rig.rows()[13].bias, rel=1e-12)
 
-    history, period = History(rig.service.store), Period(START, rig.clock.true + 1)
+    history, period = History(rig.service.store), Window(START, rig.clock.true + 1)
     stretches = history.stretches("s", "y", period, MINUTE, rig.clock.true)
     assert [((each.start - START) // MINUTE, each.status, each.written) for each in stretches] == [
         (1, "Good", None),

@@ -16,6 +16,9 @@ from softsensor.live.connectors.opcua import certificates
 from softsensor.live.connectors.opcua.link import OpcUaLink
 from softsensor.live.demo.server import mark_historizing
 
+from .rig import until
+
+GOOD, UNCERTAIN, BAD = 192, 64, 0
 USER, PASSWORD = "softsensor", "correct-horse-4711"
 TYPES = ua.VariantType
 
@@ -204,3 +207,18 @@ async def kept(settings):
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)
+
+
+def furnish(server):
+    for tag, value in {"A": 50.0, "B": 80.0, "F": 1.0, "Beat": 0.0}.items():
+        server.add(tag, value)
+    for name, kind in {"s.PV": TYPES.Float, "s.Q": TYPES.Byte, "W": TYPES.Int16}.items():
+        server.add(name, 0, kind, writable=True)
+
+
+def codes(server):
+    return [data.Value.Value for name, data in server.writes if name == "s.Q"]
+
+
+async def says(server, code):
+    await until(lambda: codes(server)[-1:] == [code])

@@ -88,7 +88,7 @@ def test_init_names_the_conditions_that_the_model_keeps(tmp_path, command):
     )
     assert fitted[0] == 0 and command("live", "init", "y.json")[0] == 0
     assert 'it runs only while "F > 0.5"' in (tmp_path / "live.toml").read_text()
-    assert read_settings("live.toml").sensors["y"].run_when == []
+    assert read_settings("live.toml").sensors["y"].run_when == {}
 
 
 def test_the_page_can_be_encrypted_and_says_when_its_port_is_taken(rig):

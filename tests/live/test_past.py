@@ -275,3 +275,21 @@ def test_a_result_outside_the_sensors_own_limits_is_pointed_out_and_never_held(v
     assert table(page, "results0")[1][4] == "rejected The sensor's own limits or exclusions leave it out."
     [row] = table(browser.get("/"), "sensors")
     assert row[6] == "–" and "1 laboratory result refused" in row[-1]
+
+
+def test_lengths_of_time_are_plain_and_a_value_by_hand_claims_no_interval_or_bias(visit, rig):
+    browser = visit(minutes=1)
+    rig.cycle(1, 11)
+    rig.minutes(4)
+    assert "prediction interval" in browser.get("/sensor?name=s").text
+    browser.change("mode", mode="Manual", value0="7.5")
+    rig.minutes(61)
+    page = browser.get("/sensor?name=s")
+    assert [row[3] for row in table(page, "statuses")] == ["1 h 1 min", "4 min 11 s"]
+    assert "prediction interval" not in page.text
+    assert table(browser.get("/"), "sensors")[0][2:5] == ["y = 7.5", "", ""]
+
+
+def test_a_refusal_quotes_the_value_with_the_digits_that_decide(visit, rig):
+    visit({"lab": {"limits": [5, 15]}})
+    assert rig.ask("result", value=15.001, sampled=START).outcome.startswith("15.001 is outside")

@@ -133,17 +133,3 @@ def test_one_history_gives_the_same_by_every_route(rig, command, monkeypatch, se
     assert (whole["y"] - Y[whole.index]).abs().max() < 2
     assert (status == "Good").mean() > 0.4
     assert 15.2 not in sensor.results_["value"].tolist()
-
-
-def test_a_journal_from_before_the_models_conditions_is_followed_as_it_was_written(
-    rig, monkeypatch, tmp_path
-):
-    monkeypatch.chdir(rig.folder)
-    fitted(PLS(3))
-    rig.plant.overrides["s=Pump"] = PlantReading("ON", "Good")
-    rig.start().minutes(5)
-    block = rig.service.blocks["s"]
-    model = block.models[0]
-    row = [model.next_row, X.iloc[TRAINING + 5].to_dict(), {}, "", ""]
-    assert block._apply("row", model.fingerprint, *row).status == "Good"
-    assert model.sensor.preparation_.conditions

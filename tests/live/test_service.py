@@ -185,6 +185,14 @@ def test_a_result_that_an_operator_forces_into_its_node_is_taken(rig):
     assert [result.value for result in rig.results().values()] == [10.1] and not rig.service.status.notes
 
 
+def test_an_analyser_at_the_end_of_its_range_gives_no_result(rig):
+    rig.start({"s": {"lab": {"node": "s=Lab"}}})
+    for value, fault in [(10.0, ""), (12.0, "at its high limit"), (10.1, "")]:
+        rig.plant.overrides["s=Lab"] = PlantReading(value, "Good", fault=fault)
+        rig.minutes(3)
+    assert [result.value for result in rig.results().values()] == [10.1]
+
+
 def test_a_slow_historian_holds_up_no_cycle_and_loses_no_row(rig):
     history, answering = rig.plant.history, asyncio.Event()
 

@@ -23,7 +23,7 @@ def test_the_manuals_file_is_read_as_it_says(tmp_path):
     assert (settings.scan, settings.state) == (5 * SECOND, str(tmp_path / "plant.db"))
     assert (settings.plant.security, settings.web.host) == ("Basic256Sha256", "127.0.0.1")
     sensor = settings.sensors["bottoms"]
-    assert sensor.inputs.of(["A"]) == ["s=A.PV"] and sensor.run_when[0].address == "s=F.PV"
+    assert sensor.inputs.of(["A"]) == ["s=A.PV"] and [*sensor.run_when.values()] == ["s=F.PV"]
     assert sensor.targets["y"].max_rate * MINUTE == pytest.approx(0.001)
 
 

@@ -7,52 +7,8 @@ from contextlib import asynccontextmanager
 import pytest
 from asyncua import ua
 
-from softsensor.live.connectors.opcua.link import OpcUaLink
-from softsensor.live.service.cycle import Service
-from softsensor.live.settings.file import read_settings
-
-from .rig import until, write_file
-from .server import TYPES
-
-GOOD, UNCERTAIN, BAD = 192, 64, 0
-
-
-def furnish(server):
-    for tag, value in {"A": 50.0, "B": 80.0, "F": 1.0, "Beat": 0.0}.items():
-        server.add(tag, value)
-    for name, kind in {"s.PV": TYPES.Float, "s.Q": TYPES.Byte, "W": TYPES.Int16}.items():
-        server.add(name, 0, kind, writable=True)
-
-
-def codes(server):
-    return [data.Value.Value for name, data in server.writes if name == "s.Q"]
-
-
-async def says(server, code):
-    await until(lambda: codes(server)[-1:] == [code])
-
-
-@pytest.fixture
-def running(server, tmp_path):
-    """Run a service that writes to the server, with the given keys."""
-    furnish(server)
-
-    @asynccontextmanager
-    async def run(sensor=None, **keys):
-        opcua = {"url": server.url, "namespace": server.namespace, "watchdog": "s=W"} | keys
-        settings = read_settings(write_file(tmp_path, {"s": sensor or {}}, opcua, scan="0.1s", backfill="0s"))
-        service, stop = Service(settings, OpcUaLink(settings.plant), write=True), asyncio.Event()
-        service.open()
-        task = asyncio.create_task(service.run(stop))
-        try:
-            yield service
-        finally:
-            server.slow = {}
-            stop.set()
-            await task
-            service.close()
-
-    return run
+from .rig import until
+from .server import BAD, GOOD, TYPES, UNCERTAIN, codes, furnish, says
 
 
 # At two seconds, the session is lost as well.

@@ -102,9 +102,8 @@ class Backfill:
         inputs = {address: await self._read(address, start, end) for address in model.addresses.values()}
         if not any(inputs.values()):
             return []
-        for condition in block.settings.run_when:
-            if condition.address not in inputs:
-                inputs[condition.address] = await self._read(condition.address, start, end)
+        for address in block.settings.run_when.values() - inputs.keys():
+            inputs[address] = await self._read(address, start, end)
         records = {
             address: await self._from_start(address, found, start) for address, found in inputs.items()
         }

@@ -15,7 +15,8 @@ from softsensor.live.service.ledger import Ledger
 from softsensor.live.service.model import Model
 from softsensor.live.service.signals import SEVERITY, Output, Row, Scan, Value, make_row
 from softsensor.live.settings.schema import LiveSettings
-from softsensor.live.state.records import FROM_NODE, Batch, Result
+from softsensor.live.state.records import FROM_NODE, CycleRecords, Result
+from softsensor.live.state.schema import FORMAT
 from softsensor.online.results import BAD, DUPLICATE, UNCERTAIN
 
 log = logging.getLogger(__name__)
@@ -88,9 +89,15 @@ class Block:
         models = [Model.restore(each, service.sensors[name]) for each in saved["models"]]
         block = cls(name, service, models, Controls(**saved["controls"]), results)
         block.nodes.held = saved["held"]
+        # Release 0.2 ran its models without their own conditions and limits, and so its journal is followed.
+        is_old, preparations = "format" not in saved, [model.sensor.preparation_ for model in models]
+        for model in models if is_old else ():
+            model.sensor.preparation_ = None
         for event in events:
             block._apply(*event)
-        block.journal_length, block.needs_snapshot = len(events), False
+        for model, preparation in zip(models, preparations, strict=True):
+            model.sensor.preparation_ = preparation
+        block.journal_length, block.needs_snapshot = len(events), is_old
         return block
 
     def set_models(self, models: list[Model]) -> None:
@@ -106,7 +113,7 @@ class Block:
     def addresses(self) -> list[str]:
         """Return what a row is made from."""
         inputs = [address for model in self.models for address in model.addresses.values()]
-        return inputs + [condition.address for condition in self.settings.run_when]
+        return [*inputs, *self.settings.run_when.values()]
 
     def advance(self, scan: Scan) -> Output:
         """Take the row that is due, if one is, and the results; and return the output for this moment."""
@@ -171,7 +178,7 @@ class Block:
             self._revise_outcomes(model)
         return bool(due)
 
-    def collect(self, batch: Batch, *, snapshot: bool) -> None:
+    def collect(self, batch: CycleRecords, *, snapshot: bool) -> None:
         """Move what has changed into a batch."""
         events, estimates, changed = self._events, self._estimates, self.ledger.changed
         self._events, self._estimates, self.ledger.changed = [], [], {}
@@ -182,7 +189,7 @@ class Block:
         if snapshot or self.needs_snapshot:
             models = [model.snapshot() for model in self.models]
             content = {"controls": asdict(self.controls), "held": self.nodes.held, "models": models}
-            batch.snapshots[self.name] = json.dumps(content)
+            batch.snapshots[self.name] = json.dumps({"format": FORMAT, **content})
             self.journal_length, self.needs_snapshot = 0, False
             return
         for number, event in enumerate(events, self.journal_length):

@@ -16,7 +16,7 @@ from softsensor.live.service.status import Status
 from softsensor.live.settings.schema import LiveSettings
 from softsensor.live.settings.sensors import check_model
 from softsensor.live.state.recorder import Recorder
-from softsensor.live.state.records import Batch, Change, Result
+from softsensor.live.state.records import Change, CycleRecords, Result
 from softsensor.live.state.store import StateError, Store
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Keeper:
         self._job: Job[list[_Asked]] = Job()
         self._recorder = Recorder(settings.scan)
         self._answered: list[Change] = []
-        self._unstored: Batch | None = None
+        self._unstored: CycleRecords | None = None
         self._failure = ""
         self._started = self._next_pruning = clock.elapsed()
 
@@ -121,8 +121,8 @@ class Keeper:
             self._failure = str(error)
             return []
 
-    def _collect(self, status: Status) -> Batch:
-        batch, self._answered = Batch(changes=self._answered, status=status.dumps()), []
+    def _collect(self, status: Status) -> CycleRecords:
+        batch, self._answered = CycleRecords(changes=self._answered, status=status.dumps()), []
         self._recorder.collect(batch)
         # Snapshots are slow, so each cycle takes only as many as will keep up.
         due = [block for block in self.blocks.values() if block.journal_length >= JOURNAL_LENGTH]
@@ -148,7 +148,7 @@ def _open_block(name: str, settings: LiveSettings, store: Store, now: int) -> Bl
     own = settings.sensors[name]
     text = own.model.read_text(encoding="utf-8-sig")
     saved, results = store.saved(name), store.results(name, now - memory(own))
-    batch, file = Batch(), fingerprint(text)
+    batch, file = CycleRecords(), fingerprint(text)
 
     def from_file() -> Model:
         return Model.start(text, own.model.name, own, settings.zone, now)

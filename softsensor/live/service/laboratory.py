@@ -13,7 +13,7 @@ from softsensor.live.service.jobs import Job, in_thread
 from softsensor.live.service.ledger import Ledger
 from softsensor.live.service.signals import Scan
 from softsensor.live.service.timing import Timekeeper
-from softsensor.live.settings.schema import LiveSettings, SensorSettings
+from softsensor.live.settings.schema import BlockSettings, LiveSettings
 from softsensor.online.results import GOOD
 
 # How long the query may take before a gap is filled without it, and the page says so.
@@ -79,7 +79,7 @@ class ResultNodes:
     ``held`` is the value that each target's node last showed.
     """
 
-    def __init__(self, settings: SensorSettings, zone: tzinfo | None, scan: int) -> None:
+    def __init__(self, settings: BlockSettings, zone: tzinfo | None, scan: int) -> None:
         self._settings, self._zone, self._steady_for = settings, zone, scan // 2
         self._candidates: dict[str, tuple[object, int]] = {}
         self.held: dict[str, float] = {}

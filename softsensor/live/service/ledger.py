@@ -2,18 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from softsensor.core.display.text import number
 from softsensor.core.errors import InputError
 from softsensor.historian.timestamps.microseconds import MINUTE, show_duration
 from softsensor.live.connectors.sql import MARGIN, LabRow
-from softsensor.live.settings.schema import SensorSettings
+from softsensor.live.settings.schema import BlockSettings
 from softsensor.live.state.records import BY_HAND, FROM_QUERY, REFUSED, RETRACTED, WAITING, Result
 
 # A laboratory's clock may run this far ahead of ours. More is taken for a wrong date or zone.
 _CLOCK_SKEW = 10 * MINUTE
 
 
-def memory(settings: SensorSettings) -> int:
+def memory(settings: BlockSettings) -> int:
     """Return how long a result is remembered: until no query can bring it again."""
     return settings.max_age + 2 * MARGIN
 
@@ -26,7 +25,7 @@ def show_value(value: float | None) -> str:
 class Ledger:
     """``unsettled`` holds each result that some model has yet to hear of, and ``changed`` those to store."""
 
-    def __init__(self, settings: SensorSettings, results: Iterable[Result]) -> None:
+    def __init__(self, settings: BlockSettings, results: Iterable[Result]) -> None:
         self.settings = settings
         self.results = {result.key: result for result in results}
         self.unsettled = {key: result for key, result in self.results.items() if result.pending}
@@ -138,7 +137,7 @@ class Ledger:
     def _outside_limits(self, target: str, sampled: int, value: float | None, now: int) -> str:
         limits, max_age = self.settings.targets[target].limits, self.settings.max_age
         if limits and value is not None and not limits[0] <= value <= limits[1]:
-            return f"{number(value)} is outside the limits for {target}, {limits[0]:g} to {limits[1]:g}."
+            return f"{show_value(value)} is outside the limits for {target}, {limits[0]:g} to {limits[1]:g}."
         if sampled > now + _CLOCK_SKEW:
             return (
                 f"It was sampled {show_duration(sampled - now)} in the future. Check the time and its zone."

@@ -13,7 +13,7 @@ from softsensor.core.pipeline import Steps
 from softsensor.core.protocols import LearnsFromResults
 from softsensor.live.clock import to_datetime, to_moment
 from softsensor.live.service.signals import Output, Row, Value
-from softsensor.live.settings.schema import SensorSettings
+from softsensor.live.settings.schema import BlockSettings
 from softsensor.live.settings.sensors import last_time, own_conditions, spacing_of
 from softsensor.online import Estimate, SoftSensor
 from softsensor.online.results import BAD, NO_ESTIMATE
@@ -48,7 +48,7 @@ class Position:
 class Model:
     """``queue`` holds the rows that were polled while an earlier gap was still being filled."""
 
-    def __init__(self, sensor: SoftSensor, position: Position, settings: SensorSettings) -> None:
+    def __init__(self, sensor: SoftSensor, position: Position, settings: BlockSettings) -> None:
         self.sensor, self.position = sensor, position
         self.every = spacing_of(sensor, settings)
         self.addresses = dict(zip(sensor.raw_tags_, settings.inputs.of(sensor.raw_tags_), strict=True))
@@ -61,7 +61,7 @@ class Model:
         self._timed, self._zoned = last is not None, last is not None and last.tzinfo is not None
 
     @classmethod
-    def start(cls, text: str, label: str, settings: SensorSettings, zone: tzinfo | None, now: int) -> Self:
+    def start(cls, text: str, label: str, settings: BlockSettings, zone: tzinfo | None, now: int) -> Self:
         """Return the sensor saved as ``text``, ready for the first row of the grid after its last one."""
         sensor = SoftSensor.loads(text)
         every, last, offset = spacing_of(sensor, settings), last_time(sensor), 0
@@ -82,7 +82,7 @@ class Model:
         return {"sensor": self.sensor.dumps(), "position": asdict(self.position)}
 
     @classmethod
-    def restore(cls, snapshot: dict[str, Any], settings: SensorSettings) -> Self:
+    def restore(cls, snapshot: dict[str, Any], settings: BlockSettings) -> Self:
         return cls(SoftSensor.loads(snapshot["sensor"]), Position(**snapshot["position"]), settings)
 
     @property
@@ -117,12 +117,7 @@ class Model:
             return Output.bad(row.stopped)
         position = self.position
         position.last_row = row.time
-        preparation = self.sensor.preparation_
-        if not self.states.keys() <= row.values.keys():
-            # The journal of a version 1 database has rows that were taken without the model's conditions.
-            self.sensor.preparation_ = None
         estimate = self.sensor.step(row.values, self._own_time(row.time), quality=row.quality or None)
-        self.sensor.preparation_ = preparation
         # A row without any usable reading does not move the sensor's clock.
         if not self._timed or estimate.stopped or any(map(math.isfinite, estimate.estimate.values())):
             position.last_step = row.time

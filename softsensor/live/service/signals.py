@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 from softsensor.live.connectors.base import NO_READING, PlantReading
-from softsensor.live.settings.schema import SensorSettings
+from softsensor.live.settings.schema import BlockSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 from softsensor.online.sensor import Quality
 
@@ -58,7 +58,7 @@ class Row(NamedTuple):
 
 
 def make_row(
-    scan: Scan, addresses: Mapping[str, str], states: Mapping[str, bool], settings: SensorSettings
+    scan: Scan, addresses: Mapping[str, str], states: Mapping[str, bool], settings: BlockSettings
 ) -> Row:
     """Return the raw row of the tags at ``addresses``, with the verdict of the file's run conditions.
 
@@ -72,12 +72,12 @@ def make_row(
         if value is None or reading.quality != GOOD:
             quality[tag] = cast(Quality, BAD if value is None else reading.quality)
     stopped, doubt = scan.problem, ""
-    for each in settings.run_when:
-        reading = scan.readings.get(each.address, NO_READING)
-        if (met := each.condition.met_by(_state(reading, each.condition.level is None))) != 1:
-            stopped = stopped or f"{each.condition.unmet if met == 0 else each.condition.unknown}."
+    for condition, address in settings.run_when.items():
+        reading = scan.readings.get(address, NO_READING)
+        if (met := condition.met_by(_state(reading, condition.level is None))) != 1:
+            stopped = stopped or f"{condition.unmet if met == 0 else condition.unknown}."
         elif reading.quality != GOOD:
-            doubt = f"{each.condition.in_doubt}."
+            doubt = f"{condition.in_doubt}."
     return Row(scan.time, values, quality, stopped, doubt)
 
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 from softsensor.core.display.text import joined, number
 from softsensor.live.connectors.base import CLAMPED, LinkError, Plant, Sink
 from softsensor.live.service.signals import Output, Value
-from softsensor.live.settings.schema import LiveSettings, SensorSettings
+from softsensor.live.settings.schema import BlockSettings, LiveSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
 
 # The quality codes of OPC Classic, which control systems know.
 STATUS_CODES = {GOOD: 192, UNCERTAIN: 64, BAD: 0}
 
 
-def limited(output: Output, settings: SensorSettings, last: Mapping[str, float], interval: int) -> Output:
+def limited(output: Output, settings: BlockSettings, last: Mapping[str, float], interval: int) -> Output:
     """Return an output within its clamp, and within its rate limit over ``interval`` from ``last``."""
     values = dict(output.values)
     for target, (estimate, lower, upper, bias) in output.values.items():

@@ -240,15 +240,6 @@ class WebSettings(Schema):
 
 
 @dataclass(frozen=True)
-class RunCondition:
-    """One comparison that must hold for a sensor to run."""
-
-    text: str
-    address: str
-    condition: Condition
-
-
-@dataclass(frozen=True)
 class TargetSettings:
     """What is set for one estimated quantity. ``max_rate`` is in its unit per microsecond."""
 
@@ -262,12 +253,14 @@ class TargetSettings:
 
 
 @dataclass(frozen=True)
-class SensorSettings:
+class BlockSettings:
+    """What is set for one sensor. ``run_when`` has the node of each of the file's conditions."""
+
     name: str
     model: Path
     every: int | None
     inputs: Addresses
-    run_when: list[RunCondition]
+    run_when: dict[Condition, str]
     status_node: str | None
     targets: dict[str, TargetSettings]
     max_age: int
@@ -296,7 +289,7 @@ class LiveSettings(Schema):
     web: WebSettings | None = None
     history: HistorySettings = Field(default_factory=HistorySettings)
     # The sensors are read afterwards, with their models, and only by the commands that need them.
-    sensors: Annotated[dict[str, SensorSettings], PlainValidator(lambda _: {})] = Field(
+    sensors: Annotated[dict[str, BlockSettings], PlainValidator(lambda _: {})] = Field(
         default={}, alias="sensor"
     )
 

@@ -13,7 +13,7 @@ from softsensor.core.names import listing, unknown
 from softsensor.core.schema import Schema
 from softsensor.historian import Condition, parse_condition
 from softsensor.historian.timestamps.microseconds import show_duration
-from softsensor.live.settings.schema import LiveSettings, RunCondition, SensorSettings, TargetSettings
+from softsensor.live.settings.schema import BlockSettings, LiveSettings, TargetSettings
 from softsensor.live.settings.values import (
     Addresses,
     File,
@@ -67,7 +67,7 @@ class SensorTables(Schema):
     sensor: dict[str, SensorTable]
 
 
-def read_sensor(name: str, table: SensorTable, service: LiveSettings) -> SensorSettings:
+def read_sensor(name: str, table: SensorTable, service: LiveSettings) -> BlockSettings:
     key = f"sensor.{name}"
     if not name.strip(". "):
         raise InputError(f"{key}: Give the sensor a name.")
@@ -76,12 +76,12 @@ def read_sensor(name: str, table: SensorTable, service: LiveSettings) -> SensorS
     except (InputError, OSError) as error:
         raise InputError(f"{key}.model: {error}") from None
     inputs = Addresses.from_table(f"{key}.inputs", table.inputs)
-    settings = SensorSettings(
+    settings = BlockSettings(
         name=name,
         model=table.model,
         every=table.every,
         inputs=inputs,
-        run_when=[_condition(key, text, inputs) for text in table.run_when],
+        run_when=dict(_condition(key, text, inputs) for text in table.run_when),
         status_node=table.write.status,
         targets=_targets(key, table, model.targets_),
         max_age=table.lab.max_age or service.laboratory.max_age,
@@ -91,7 +91,7 @@ def read_sensor(name: str, table: SensorTable, service: LiveSettings) -> SensorS
     return settings
 
 
-def check_model(model: SoftSensor, settings: SensorSettings, zone: tzinfo | None, scan: int) -> None:
+def check_model(model: SoftSensor, settings: BlockSettings, zone: tzinfo | None, scan: int) -> None:
     """Refuse a model that cannot run as this sensor."""
     key = f"sensor.{settings.name}"
     if set(model.targets_) != set(settings.targets):
@@ -126,7 +126,7 @@ def last_time(model: SoftSensor) -> datetime | None:
     return last if isinstance(last, datetime) else None
 
 
-def spacing_of(model: SoftSensor, settings: SensorSettings) -> int:
+def spacing_of(model: SoftSensor, settings: BlockSettings) -> int:
     """Return the time between a model's rows: that of its training rows, if they had one."""
     if model.every_ is not None:
         return int(model.every_.value // 1000)
@@ -138,12 +138,12 @@ def spacing_of(model: SoftSensor, settings: SensorSettings) -> int:
     return settings.every
 
 
-def _condition(key: str, text: str, inputs: Addresses) -> RunCondition:
+def _condition(key: str, text: str, inputs: Addresses) -> tuple[Condition, str]:
     with about(f"{key}.run_when"):
         condition = parse_condition(text)
         if any(sign in condition.tag for sign in "<>="):
             raise InputError('Give each comparison by itself, as ["F > 0.3", "P < 120"].')
-    return RunCondition(text, inputs.of([condition.tag])[0], condition)
+    return condition, inputs.of([condition.tag])[0]
 
 
 def _targets(key: str, table: SensorTable, names: list[str]) -> dict[str, TargetSettings]:

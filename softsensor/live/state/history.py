@@ -16,7 +16,7 @@ from softsensor.online.results import GOOD, IMPLAUSIBLE, REJECTED
 DOUBTED = REFUSED, REJECTED, IMPLAUSIBLE
 
 
-class Period(NamedTuple):
+class Window(NamedTuple):
     start: int
     end: int
 
@@ -36,7 +36,7 @@ class Stretch(NamedTuple):
     by_hand: dict[str, float]
 
 
-class Span(NamedTuple):
+class Bucket(NamedTuple):
     """The values from ``first`` to ``last``, which share a column of a trend."""
 
     first: int
@@ -55,22 +55,22 @@ class History:
         query = sa.select(sa.func.min(estimates.c.time)).where(*_of(estimates, sensor, target))
         return self._rows(query)[0][0]
 
-    def estimates(self, sensor: str, target: str, period: Period, width: int, standby: bool) -> list[Span]:
+    def estimates(self, sensor: str, target: str, period: Window, width: int, standby: bool) -> list[Bucket]:
         """Return the mean estimate and the widest limits in each ``width`` of time."""
         column = estimates.c
         parts = sa.func.avg(column.estimate), sa.func.min(column.lower), sa.func.max(column.upper)
         query = _spans(estimates, parts, period, width).where(*_of(estimates, sensor, target))
-        return [Span._make(row) for row in self._rows(query.where(column.standby == standby))]
+        return [Bucket._make(row) for row in self._rows(query.where(column.standby == standby))]
 
-    def outputs(self, sensor: str, target: str, period: Period, width: int) -> list[Span]:
+    def outputs(self, sensor: str, target: str, period: Window, width: int) -> list[Bucket]:
         """Return the values that went out. Those that were not Good keep their extremes, however brief."""
         value = outputs.c.value
         doubted = sa.case((outputs.c.status != GOOD, value))
         ends = (sa.func.coalesce(end(doubted), sa.func.avg(value)) for end in (sa.func.min, sa.func.max))
         query = _spans(outputs, (sa.func.avg(value), *ends), period, width)
-        return [Span._make(row) for row in self._rows(query.where(*_of(outputs, sensor, target)))]
+        return [Bucket._make(row) for row in self._rows(query.where(*_of(outputs, sensor, target)))]
 
-    def stretches(self, sensor: str, target: str, period: Period, every: int, now: int) -> list[Stretch]:
+    def stretches(self, sensor: str, target: str, period: Window, every: int, now: int) -> list[Stretch]:
         """Return the stretches that touch a period, oldest first, each with its own start and end."""
         time, own = statuses.c.time, statuses.c.sensor == sensor
         before = sa.select(sa.func.max(time)).where(own, time <= period.start).correlate(None)
@@ -86,7 +86,7 @@ class History:
             for row, end in zip(rows, ends, strict=False)
             if row.time <= period.end
         ]
-        unrecorded = Period(period.start, min(rows[0].time if rows else now, period.end))
+        unrecorded = Window(period.start, min(rows[0].time if rows else now, period.end))
         return [*self._model_stretches(sensor, target, unrecorded, every), *recorded]
 
     def results(
@@ -94,7 +94,7 @@ class History:
         sensor: str,
         target: str,
         *,
-        period: Period | None = None,
+        period: Window | None = None,
         skip: int = 0,
         most: int | None = None,
     ) -> list[Result]:
@@ -133,7 +133,7 @@ class History:
         )
         return [Change(**row._asdict()) for row in self._rows(query.order_by(column.id.desc()).limit(most))]
 
-    def _model_stretches(self, sensor: str, target: str, period: Period, every: int) -> list[Stretch]:
+    def _model_stretches(self, sensor: str, target: str, period: Window, every: int) -> list[Stretch]:
         column = estimates.c
         inside = (
             *_of(estimates, sensor, target),
@@ -163,7 +163,7 @@ def _of(table: sa.Table, sensor: str, target: str) -> tuple[Any, Any]:
     return table.c.sensor == sensor, table.c.target == target
 
 
-def _spans(table: sa.Table, parts: Sequence[Any], period: Period, width: int) -> sa.Select[Any]:
+def _spans(table: sa.Table, parts: Sequence[Any], period: Window, width: int) -> sa.Select[Any]:
     time = table.c.time
     query = sa.select(sa.func.min(time), sa.func.max(time), *parts).where(time.between(*period))
     return query.group_by(time // sa.literal(width, sa.BigInteger)).order_by(sa.func.min(time))

@@ -6,7 +6,7 @@ from typing import Any
 from softsensor.historian.timestamps.microseconds import MINUTE
 from softsensor.live.service.block import MANUAL
 from softsensor.live.service.status import NOT_RUNNING, SensorStatus, Status
-from softsensor.live.state.records import Batch
+from softsensor.live.state.records import CycleRecords
 from softsensor.online.results import BAD
 
 _ENDED = "The service ended without warning, and wrote nothing until its next start."
@@ -38,7 +38,7 @@ class Recorder:
         if self._last is not None and status.time > self._stands_until:
             self._interrupt(self._last, status.time, _STALLED)
         for name, sensor in status.sensors.items():
-            changed, step = self._change(name, sensor, status.time, status.writing), output_step(every[name])
+            changed, step = self._change(name, sensor, status.time, status.writing), min(every[name], MINUTE)
             if changed or self._last is None or status.time // step != self._last.time // step:
                 row = {"sensor": name, "time": status.time, "status": sensor.status}
                 self._outputs += (row | {"target": t, "value": v[0]} for t, v in sensor.values.items())
@@ -46,7 +46,7 @@ class Recorder:
         for rows in (self._statuses, self._outputs):
             del rows[: -_MOST_UNSTORED * len(every)]
 
-    def collect(self, batch: Batch) -> None:
+    def collect(self, batch: CycleRecords) -> None:
         batch.statuses, batch.outputs, self._statuses, self._outputs = self._statuses, self._outputs, [], []
 
     def _interrupt(self, last: Status, now: int, reason: str) -> None:
@@ -64,8 +64,3 @@ class Recorder:
         row = {"sensor": name, "time": time, "status": sensor.status, "reason": sensor.reason}
         self._statuses.append(row | {"written": writing, "by_hand": by_hand})
         return True
-
-
-def output_step(every: int) -> int:
-    """Return how often the value of a model whose rows lie ``every`` apart is kept."""
-    return min(every, MINUTE)

@@ -56,7 +56,7 @@ class Change:
 
 
 @dataclass
-class Batch:
+class CycleRecords:
     """All that one cycle changed. It is stored whole or not at all."""
 
     events: list[dict[str, Any]] = field(default_factory=list)

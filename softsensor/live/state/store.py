@@ -15,7 +15,7 @@ from softsensor.core.errors import InputError
 from softsensor.live.connectors.sql import describe_failure, make_engine, parse_url
 from softsensor.live.settings.values import Secret
 from softsensor.live.state.lock import AdvisoryLock, FileLock, SecondCopyError
-from softsensor.live.state.records import RETRACTED, Batch, Change, Result
+from softsensor.live.state.records import RETRACTED, Change, CycleRecords, Result
 from softsensor.live.state.schema import (
     FORMAT,
     audit,
@@ -89,7 +89,7 @@ class Store:
         self._lock.release()
         self._engine.dispose()
 
-    def commit(self, batch: Batch) -> None:
+    def commit(self, batch: CycleRecords) -> None:
         """Store a batch in one transaction. After a StateError, call this again with the same batch."""
         self._attempted = self._attempted or uuid.uuid4().hex
         with self._guarded(), self._lock.transaction() as connection:
@@ -221,7 +221,7 @@ def _without_id(change: Change) -> dict[str, Any]:
     return {key: value for key, value in asdict(change).items() if key != "id"}
 
 
-def _write(connection: sa.Connection, batch: Batch) -> None:
+def _write(connection: sa.Connection, batch: CycleRecords) -> None:
     if batch.events:
         connection.execute(journal.insert(), batch.events)
     for sensor, content in batch.snapshots.items():

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from datetime import UTC
+from itertools import dropwhile
 from typing import NamedTuple
 from urllib.parse import parse_qsl, urlencode
 
@@ -15,7 +16,7 @@ from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Re
 
 from softsensor.core.display.text import counted, number, printable
 from softsensor.core.errors import InputError
-from softsensor.historian.timestamps.microseconds import SECOND, show_duration
+from softsensor.historian.timestamps.microseconds import SECOND
 from softsensor.live.clock import show_moment, to_datetime
 from softsensor.live.connectors.sql import as_id
 from softsensor.live.service.block import MODES, Block
@@ -291,7 +292,11 @@ def _kept_period(form: Mapping[str, str]) -> dict[str, str]:
 
 
 def _duration(length: int) -> str:
-    return show_duration(round(max(length, 0), -6))
+    """Write a length of time in its two largest units, as 4 min 11 s."""
+    minutes, seconds = divmod(round(max(length, 0) / SECOND), 60)
+    parts = {"d": minutes // 1440, "h": minutes // 60 % 24, "min": minutes % 60, "s": seconds}
+    largest = list(dropwhile(lambda unit: not parts[unit], parts))[:2]
+    return " ".join(f"{parts[unit]} {unit}" for unit in largest if parts[unit]) or "0 s"
 
 
 def _whole(text: str | None) -> int | None:

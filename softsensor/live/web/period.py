@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from softsensor.core.errors import InputError
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECOND
 from softsensor.live.clock import possible_moments, to_datetime
-from softsensor.live.state.history import Period
+from softsensor.live.state.history import Window
 
 # The periods that follow the present. "all" reaches back to the oldest estimate.
 LATEST = {"1h": HOUR, "8h": 8 * HOUR, "24h": DAY, "7d": 7 * DAY, "30d": 30 * DAY, "all": None}
@@ -20,7 +20,7 @@ _SHORTEST, _LONGEST = MINUTE, 3660 * DAY
 class View(NamedTuple):
     """A period, with its ``name`` if it follows the present."""
 
-    period: Period
+    period: Window
     name: str
     now: int
     zone: tzinfo
@@ -30,7 +30,7 @@ class View(NamedTuple):
         if not (query.get("start") or query.get("end")):
             if (name := query.get("period", "24h")) not in LATEST:
                 raise HTTPException(404, "There is no such period.")
-            return cls(Period(now - (LATEST[name] or max(now - beginning, HOUR)), now), name, now, zone)
+            return cls(Window(now - (LATEST[name] or max(now - beginning, HOUR)), now), name, now, zone)
         try:
             # In the hour that autumn repeats, the period takes in both.
             end = possible_moments(query["end"], zone)[-1] if query.get("end") else now
@@ -39,7 +39,7 @@ class View(NamedTuple):
             raise HTTPException(400, str(error)) from None
         if start >= end:
             raise HTTPException(400, "The period must start before it ends.")
-        return cls(Period(max(min(start, end - _SHORTEST), end - _LONGEST), end), "", now, zone)
+        return cls(Window(max(min(start, end - _SHORTEST), end - _LONGEST), end), "", now, zone)
 
     def link(self, start: int, end: int) -> dict[str, str]:
         """Return the query of a fixed period, moved back if it would reach into the future."""

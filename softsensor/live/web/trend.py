@@ -16,7 +16,7 @@ import pandas as pd
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECOND
 from softsensor.live.clock import show_moment, to_datetime, to_moment
 from softsensor.live.service.signals import SEVERITY
-from softsensor.live.state.history import DOUBTED, History, Period, Span, Stretch
+from softsensor.live.state.history import DOUBTED, Bucket, History, Stretch, Window
 from softsensor.live.state.records import Result
 from softsensor.online.results import BAD
 
@@ -32,14 +32,14 @@ _MOST_TICKS = 8
 class Records(NamedTuple):
     """What is stored of one target in a period. The spans of a line lie at most ``step`` apart."""
 
-    estimates: list[Span]
-    standby: list[Span]
-    outputs: list[Span]
+    estimates: list[Bucket]
+    standby: list[Bucket]
+    outputs: list[Bucket]
     results: list[Result]
     step: int
 
     @classmethod
-    def read(cls, history: History, sensor: str, target: str, period: Period, step: int) -> "Records":
+    def read(cls, history: History, sensor: str, target: str, period: Window, step: int) -> "Records":
         width = max((period.end - period.start) // _COLUMNS, 1)
         own, standby = (history.estimates(sensor, target, period, width, kind) for kind in (False, True))
         outputs = history.outputs(sensor, target, period, width)
@@ -60,7 +60,7 @@ class Trend:
     results: list[tuple[float, float, bool, str]]
 
 
-def draw(records: Records, stretches: Sequence[Stretch], period: Period, zone: tzinfo) -> Trend:
+def draw(records: Records, stretches: Sequence[Stretch], period: Window, zone: tzinfo) -> Trend:
     """Lay out one target's records, and the sensor's stretches of status."""
     start, end = period
     own, standby = (_runs(spans, records.step) for spans in (records.estimates, records.standby))
@@ -77,7 +77,7 @@ def draw(records: Records, stretches: Sequence[Stretch], period: Period, zone: t
         share = (level - ticks[0]) / (ticks[-1] - ticks[0])
         return round(BOTTOM - (BOTTOM - TOP) * min(max(share, 0), 1), 1)
 
-    def path(run: Sequence[Span], *parts: str) -> str:
+    def path(run: Sequence[Bucket], *parts: str) -> str:
         points = (f"{x((s.first + s.last) / 2)},{y(getattr(s, part))}" for s in run for part in parts)
         return " ".join(dict.fromkeys(points))
 
@@ -104,9 +104,9 @@ def draw(records: Records, stretches: Sequence[Stretch], period: Period, zone: t
     )
 
 
-def _runs(spans: Sequence[Span], step: int, stops: Sequence[int] = ()) -> list[list[Span]]:
+def _runs(spans: Sequence[Bucket], step: int, stops: Sequence[int] = ()) -> list[list[Bucket]]:
     """Split where values are missing, and at the times ``stops``."""
-    runs: list[list[Span]] = []
+    runs: list[list[Bucket]] = []
     last = None
     for span in spans:
         if span.mean is not None:

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 # Seconds between attempts. With the default timeout, a server that returns is found within ten.
 _FIRST_WAIT, _LONGEST_WAIT = 0.25, 2.0
 # Service levels (OPC UA Part 4, 6.6.2.4): 0 is maintenance, 1 no data, and below 200 a server is degraded.
-LOWEST_USABLE, LOWEST_HEALTHY = 2, 200
+_LOWEST_USABLE, LOWEST_HEALTHY = 2, 200
 _IDS = ua.ObjectIds
 HEALTH_NODES = NAMESPACES, ua.NodeId(_IDS.Server_ServerStatus_State), ua.NodeId(_IDS.Server_ServiceLevel)
 
@@ -92,7 +92,7 @@ class Connection:
         while not session.lost.is_set():
             with suppress(LinkError):
                 await self.require_fit()
-            if (fitness := (self.level >= LOWEST_USABLE, self.level >= LOWEST_HEALTHY)) != reported:
+            if (fitness := (self.level > 0, self.level >= LOWEST_HEALTHY)) != reported:
                 reported, self.attempted = fitness, True
                 changed()
             with suppress(TimeoutError):
@@ -104,35 +104,39 @@ class Connection:
         try:
             async with self.using() as session:
                 self.judge(session, *await session.attributes(HEALTH_NODES))
-        except LinkError:
-            self.level = 0
+        except LinkError as error:
+            self.level, self._problem = 0, str(error)
             raise
 
     def judge(self, session: Session, names: ua.DataValue, state: ua.DataValue, level: ua.DataValue) -> None:
         """Take in the values of ``HEALTH_NODES``, and raise the reason if the server is of no use."""
-        url, stated, self.level = self.settings.url, to_reading(level).number, 0
+        url, stated = self.settings.url, to_reading(level).number
+        self.level = 255 if stated is None or self.settings.ignore_service_level else int(stated)
         # Some servers reload their configuration within a session, and even a Bad would go to another's node.
         if names.Value.Value and names.Value.Value != session.namespaces:
-            self.drop(session, problem := "The server has changed its namespaces.")
-            raise LinkError(problem)
-        if number := state.Value.Value:
+            self.drop(session, problem := f"{url} has changed its namespaces.")
+        elif number := state.Value.Value:
             name = next((each.name for each in ua.ServerState if each == number), number)
-            raise LinkError(f"{url} is not running: its state is {name}.")
-        self.level = 255 if stated is None or self.settings.ignore_service_level else int(stated)
-        if self.level == 0:
-            raise LinkError(
+            problem = f"{url} is not running: its state is {name}."
+        elif self.level == 0:
+            problem = (
                 f"{url} is in maintenance: its service level is 0. If this server always leaves it at 0, set "
                 "opcua.ignore_service_level = true."
             )
-        if self.level < LOWEST_USABLE:
-            raise LinkError(f"{url} has no data: its service level is {self.level}.")
+        elif self.level < _LOWEST_USABLE:
+            problem = f"{url} has no data: its service level is {self.level}."
+        else:
+            return
+        self.level, self._problem = 0, problem
+        raise LinkError(problem)
 
     @property
     def problem(self) -> str:
-        """Why this server could not take over, or nothing."""
-        if self.session is None:
+        """Why this server is of no use, or is degraded; or nothing."""
+        if not self.level:
             return self._problem
-        return "" if self.level >= LOWEST_USABLE else f"{self.settings.url} is not running, or has no data."
+        degraded = f"{self.settings.url} is degraded: its service level is {self.level}."
+        return degraded if self.level < LOWEST_HEALTHY else ""
 
     @asynccontextmanager
     async def using(self) -> AsyncIterator[Session]:

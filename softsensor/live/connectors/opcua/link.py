@@ -14,12 +14,7 @@ from asyncua import ua
 from softsensor.live.clock import to_moment
 from softsensor.live.connectors.base import CLAMPED, USUAL_LOOK_BACK, LinkError, PlantReading
 from softsensor.live.connectors.opcua import history
-from softsensor.live.connectors.opcua.connection import (
-    HEALTH_NODES,
-    LOWEST_HEALTHY,
-    LOWEST_USABLE,
-    Connection,
-)
+from softsensor.live.connectors.opcua.connection import HEALTH_NODES, LOWEST_HEALTHY, Connection
 from softsensor.live.connectors.opcua.session import Session
 from softsensor.live.connectors.opcua.values import (
     FRACTIONAL,
@@ -87,14 +82,14 @@ class OpcUaLink:
 
     @property
     def standby(self) -> "OpcUaLink | None":
-        if self._standby is None or self._standby.level < LOWEST_USABLE:
+        if self._standby is None or not self._standby.level:
             return None
         link = copy.copy(self)
         link._active, link._standby = self._standby, None
         return link
 
     def fail_over(self) -> bool:
-        if self._standby is None or self._standby.level < LOWEST_USABLE or not self._active.attempted:
+        if self._standby is None or not self._standby.level or not self._active.attempted:
             return False
         now, level = time.monotonic(), self._active.level
         if level >= min(self._standby.level, LOWEST_HEALTHY) and now < self._next_change:
@@ -107,11 +102,9 @@ class OpcUaLink:
 
     @property
     def remark(self) -> str:
-        if self._standby and self._standby.attempted and (problem := self._standby.problem):
-            return f"No server stands by. {problem}"
-        if LOWEST_USABLE <= (level := self._active.level) < LOWEST_HEALTHY:
-            return f"{self._active.settings.url} is degraded: its service level is {level}."
-        return ""
+        if self._standby and self._standby.attempted and not self._standby.level:
+            return f"No server stands by. {self._standby.problem}"
+        return self._active.problem if self._active.level else ""
 
     async def require_fit(self) -> None:
         """Raise the reason if the server says that its values cannot be used."""
@@ -127,7 +120,7 @@ class OpcUaLink:
             active.judge(session, names, state, level)
             outdone = self._standby and active.level < LOWEST_HEALTHY <= self._standby.level
             if outdone and time.monotonic() >= self._next_return:
-                raise LinkError(f"{active.settings.url} is degraded: its service level is {active.level}.")
+                raise LinkError(active.problem)
             readings = await _readings(session, addresses, values)
         now = to_reading(clock).value
         self.plant_time = to_moment(now) if isinstance(now, datetime) else None
