@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
+import time
 from collections.abc import Coroutine, Iterator
 from contextlib import AsyncExitStack, closing, contextmanager
 from typing import Any
@@ -17,6 +18,8 @@ from softsensor.live.web.app import serving
 from softsensor.live.web.pages import Panel
 
 log = logging.getLogger(__name__)
+
+_ECHO_SECONDS = 2
 
 
 def run_loop(main: Coroutine[Any, Any, None]) -> None:
@@ -35,13 +38,17 @@ def start_logging() -> None:
 def stop_on_signal() -> Iterator[asyncio.Event]:
     """Give an event that is set by Ctrl-C, Ctrl-Break, a closed terminal or the service manager's signal.
 
-    A second signal ends the process, except that a closed terminal often sends its own twice.
+    A later signal ends the process. One that comes at once is the same request again, since a terminal and
+    wrappers such as ``timeout`` send theirs twice.
     """
     stop, loop, hangup = asyncio.Event(), asyncio.get_running_loop(), getattr(signal, "SIGHUP", None)
+    times: list[float] = []
 
     def handle(number: int, _: object) -> None:
-        if number != hangup:
+        times.append(time.monotonic())
+        if number != hangup and times[-1] - times[0] > _ECHO_SECONDS:
             signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         loop.call_soon_threadsafe(stop.set)
 
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]

@@ -160,7 +160,7 @@ def test_writing_needs_a_watchdog_or_its_refusal_in_words(server, plant, tmp_pat
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_ctrl_break_and_a_double_hangup_stop_cleanly_but_nohup_holds(monkeypatch):
+def test_ctrl_break_and_a_signal_that_comes_twice_stop_cleanly_but_nohup_holds(monkeypatch):
     # Only Windows has SIGBREAK, so another signal stands in for it.
     monkeypatch.setattr(signal, "SIGBREAK", signal.SIGUSR1, raising=False)
     stopped = []
@@ -177,11 +177,29 @@ def test_ctrl_break_and_a_double_hangup_stop_cleanly_but_nohup_holds(monkeypatch
     try:
         run_loop(receive(signal.SIGBREAK))
         run_loop(receive(signal.SIGHUP, signal.SIGHUP))
+        run_loop(receive(signal.SIGTERM, signal.SIGTERM))
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         run_loop(receive(signal.SIGHUP))
     finally:
         signal.signal(signal.SIGHUP, before)
-    assert stopped == [True, True, False]
+    assert stopped == [True, True, True, False]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_later_signal_ends_a_service_that_will_not_stop(monkeypatch):
+    monkeypatch.setattr("softsensor.live.process._ECHO_SECONDS", 0)
+    send, resent = signal.raise_signal, []
+    monkeypatch.setattr(signal, "raise_signal", lambda number: resent.append(signal.getsignal(number)))
+
+    async def receive():
+        with stop_on_signal():
+            send(signal.SIGTERM)
+            assert resent == []
+            await asyncio.sleep(0.01)
+            send(signal.SIGTERM)
+
+    run_loop(receive())
+    assert resent == [signal.SIG_DFL]
 
 
 def test_the_service_runs_on_the_selector_loop_whatever_the_default(monkeypatch):

@@ -133,6 +133,7 @@ class Service:
             outputs, refusal = await self._writer.send(outputs, interval)
         except LinkError as error:
             outputs, refusal, self._watching = self._all_bad(str(error)), str(error), False
+            self._writer.forget()
             await self._writer.withdraw()
         # This comes after the writes, so that the server that is left has been told Bad.
         if failed or (refusal and all(output.status == BAD for output in outputs.values())):

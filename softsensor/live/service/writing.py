@@ -1,5 +1,6 @@
 """From a sensor's output to the plant's nodes: the clamp, the rate limit, the status and the watchdog."""
 
+import logging
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -8,6 +9,8 @@ from softsensor.live.connectors.base import CLAMPED, LinkError, Plant, Sink
 from softsensor.live.service.signals import Output, Value
 from softsensor.live.settings.schema import BlockSettings, LiveSettings
 from softsensor.online.results import BAD, GOOD, UNCERTAIN
+
+log = logging.getLogger(__name__)
 
 # The quality codes of OPC Classic, which control systems know.
 STATUS_CODES = {GOOD: 192, UNCERTAIN: 64, BAD: 0}
@@ -152,7 +155,8 @@ class StandbyWatch:
                 self._seen, self._since = theirs, elapsed
             elif ours not in (None, theirs):
                 self._since = elapsed
-                await standby.write(dict.fromkeys(left, 0))
+                if not await standby.write(dict.fromkeys(left, 0)):
+                    log.info("Wrote Bad to the standby, where an old status stood in %s.", joined(left, 3))
 
     async def _read(self, server: Plant) -> list[float | None]:
         return [reading.number for reading in await server.read(self._nodes)]
