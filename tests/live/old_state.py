@@ -53,7 +53,7 @@ def carries_on_from_release_0_2(rig, **settings):
         (1, "Good", None),
         (7, "Uncertain", None),
         (10, "Good", None),
-        (14, "Bad", True),
+        (14, "Bad", False),
         (16, "Good", True),
     ]
     assert len(history.estimates("s", "y", period, 5 * MINUTE, False)) == 4

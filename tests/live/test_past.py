@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 from softsensor import SoftSensor
 from softsensor.historian import prepare
 from softsensor.historian.timestamps.microseconds import DAY, HOUR, MINUTE, SECOND
-from softsensor.live.state.history import History
+from softsensor.live.state.history import History, Window
 from softsensor.live.state.store import StateError
 
 from .rig import START, TRAINING, X, Y
@@ -64,7 +64,7 @@ def test_the_strip_and_the_list_follow_what_the_plant_was_sent(visit, rig):
         ("Uncertain", "00:04:00", "00:06:00", "In Manual: the value was set by hand. y = 7.5."),
         ("Uncertain", "00:06:00", "00:08:00", "In Manual: the value was set by hand. y = 6.125."),
         ("Good", "00:08:00", "00:11:00", ""),
-        ("Bad", "00:11:00", "00:13:00", "No link."),
+        ("Bad", "00:11:00", "00:13:00", "No link. Not written to the plant."),
         ("Good", "00:13:00", "now", ""),
     ]
     page = browser.get("/sensor?name=s&start=2024-10-27T00:00&end=2024-10-27T00:20").text
@@ -293,3 +293,12 @@ def test_lengths_of_time_are_plain_and_a_value_by_hand_claims_no_interval_or_bia
 def test_a_refusal_quotes_the_value_with_the_digits_that_decide(visit, rig):
     visit({"lab": {"limits": [5, 15]}})
     assert rig.ask("result", value=15.001, sampled=START).outcome.startswith("15.001 is outside")
+
+
+def test_a_step_of_the_output_is_stored_as_a_step(visit, rig):
+    visit(minutes=1)
+    before = rig.cycle(1, 40).values["y"][0]
+    rig.service.blocks["s"].controls.mode, rig.service.blocks["s"].controls.manual = "Manual", {"y": 7.5}
+    rig.cycle(1, 10)
+    stored = History(rig.service.store).outputs("s", "y", Window(START + 61 * SECOND, rig.clock.true), 1)
+    assert [((each.first - START) // SECOND, each.mean) for each in stored] == [(100, before), (110, 7.5)]

@@ -128,13 +128,13 @@ class Service:
         if self._watching and self._age(scan) > self.settings.plant.stale_after:
             scan = scan._replace(problem=_HELD_UP)
             outputs = self._all_bad(scan.problem)
-        interval = min(began - self._last_cycle, self.settings.scan)
+        interval, cut_off = min(began - self._last_cycle, self.settings.scan), False
         try:
             outputs, refusal = await self._writer.send(outputs, interval)
         except LinkError as error:
             outputs, refusal, self._watching = self._all_bad(str(error)), str(error), False
             self._writer.forget()
-            await self._writer.withdraw()
+            cut_off = not await self._writer.withdraw()
         # This comes after the writes, so that the server that is left has been told Bad.
         if failed or (refusal and all(output.status == BAD for output in outputs.values())):
             self._fail_over()
@@ -143,6 +143,7 @@ class Service:
             self._looking.start(self._standby_watch.look(standby, began, self._lapse))
         self._last_cycle = began
         self._report(outputs, [scan.problem, refusal, self._keeper.problem(self._lapse)])
+        self._status.cut_off = cut_off
         # A clock that is wrong by a year must not empty the database.
         agreed_time = min(scan.time, self.plant.plant_time or scan.time) if self._watching else None
         await self._keeper.keep(self._status, agreed_time, self._patience)
@@ -152,18 +153,19 @@ class Service:
     async def finish(self) -> None:
         if self._filling.task:
             self._filling.task.cancel()
-        await self._withdraw_for_good()
-        self._status = self._status.without_service(NOT_RUNNING)
+        cut_off = not await self._withdraw_for_good()
+        self._status = self._status.without_service(NOT_RUNNING, cut_off=cut_off)
         await self._keeper.finish(self._status)
 
-    async def _withdraw_for_good(self) -> None:
+    async def _withdraw_for_good(self) -> bool:
         now = asyncio.get_running_loop().time
         deadline = now() + _LAST_SECONDS
         while not await self._writer.withdraw():
             if now() > deadline:
                 log.warning("Bad could not be written, so the plant's status nodes keep what they hold.")
-                return
+                return False
             await asyncio.sleep(_LAST_PAUSE_SECONDS)
+        return True
 
     def _is_blind(self, scan: Scan) -> bool:
         """Say whether the server answers, but has lost the source of every input."""

@@ -40,7 +40,10 @@ class SensorStatus:
 
 @dataclass
 class Status:
-    """``problems`` fail a cycle, and ``notes`` do not. ``expires`` is by the machine's clock."""
+    """``problems`` fail a cycle, and ``notes`` do not. ``expires`` is by the machine's clock.
+
+    ``cut_off`` says that the statuses did not reach the plant, whose nodes then keep what they held.
+    """
 
     time: int
     expires: int
@@ -49,6 +52,7 @@ class Status:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     sensors: dict[str, SensorStatus] = field(default_factory=dict)
+    cut_off: bool = False
 
     def dumps(self) -> str:
         return json.dumps(self, default=vars, allow_nan=False)
@@ -59,12 +63,12 @@ class Status:
         status.sensors = {name: SensorStatus(**each) for name, each in stored["sensors"].items()}
         return status
 
-    def without_service(self, reason: str) -> "Status":
+    def without_service(self, reason: str, *, cut_off: bool = True) -> "Status":
         """Return this status as it stands when no cycle keeps it up."""
         sensors = {
             name: replace(each, status=BAD, reason=reason, values={}) for name, each in self.sensors.items()
         }
-        return Status(self.time, 0, self.writing, self.watchdog, [reason], [], sensors)
+        return Status(self.time, 0, self.writing, self.watchdog, [reason], [], sensors, cut_off)
 
     def worst_first(self) -> list[tuple[str, SensorStatus]]:
         return sorted(self.sensors.items(), key=lambda item: -SEVERITY[item[1].status])

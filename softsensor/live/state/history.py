@@ -24,8 +24,8 @@ class Window(NamedTuple):
 class Stretch(NamedTuple):
     """A time with one status and one reason. ``by_hand`` has the values of Manual, by target.
 
-    ``written`` is false for a run without ``--write``. It is None where there is no record of what went to
-    the plant, and the status is then the model's own.
+    ``written`` is false without ``--write``, a link or a running service. It is None where there is no
+    record of what went to the plant, and the status is then the model's own.
     """
 
     start: int
