@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from softsensor.core.errors import InputError
+from softsensor.core.files import decode
 from softsensor.core.names import unknown
 from softsensor.live.clock import SystemClock
 from softsensor.live.service.status import NOT_RUNNING, Status
@@ -33,7 +34,7 @@ def ask(
     text = None
     if model is not None:
         SoftSensor.load(model)
-        text, arguments = model.read_text(encoding="utf-8-sig"), {"file": model.name, **arguments}
+        text, arguments = decode(model.read_bytes(), str(model)), {"file": model.name, **arguments}
     with closing(Store(settings.state, create=False)) as store:
         status = _status(store)
         if status.sensors and sensor not in status.sensors:

@@ -118,3 +118,8 @@ def test_release_0_2_is_carried_on_in_mid_journal_and_the_models_rules_apply_fro
     assert rig.minutes(1).status == "Good"
     rig.plant.overrides["s=Pump"] = PlantReading("OFF", "Good")
     assert rig.minutes(2).status == rig.restart().minutes(1).status == "Bad"
+
+
+def test_a_model_that_an_editor_has_saved_as_utf_16_runs(rig):
+    (rig.folder / "model.json").write_text(fit(rig.folder), encoding="utf-16")
+    assert rig.start().minutes(1).status == "Good"

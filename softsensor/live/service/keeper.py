@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 
+from softsensor.core.files import decode
 from softsensor.historian.timestamps.microseconds import HOUR
 from softsensor.live.clock import SystemClock
 from softsensor.live.connectors.sql import as_id
@@ -146,7 +147,7 @@ class Keeper:
 def _open_block(name: str, settings: LiveSettings, store: Store, now: int) -> Block:
     """Return a sensor's block, and store it at once if it is new or its model's file has changed."""
     own = settings.sensors[name]
-    text = own.model.read_text(encoding="utf-8-sig")
+    text = decode(own.model.read_bytes(), str(own.model))
     saved, results = store.saved(name), store.results(name, now - memory(own))
     batch, file = CycleRecords(), fingerprint(text)
 
