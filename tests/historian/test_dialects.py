@@ -289,7 +289,7 @@ def test_frames_and_parquet_read_back(tmp_path, seed):
     check(read_historian(tmp_path / "lake"), table, {}, Counter())
 
 
-@pytest.mark.parametrize("flaw", ["", "Bad", "nan", "blank", "footer"])
+@pytest.mark.parametrize("flaw", ["", "Bad", "nan", "-inf", "blank", "footer"])
 def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
     monkeypatch.setattr("softsensor.historian.files.text._LONGEST_BLOCK", 9000)
     index = pd.date_range("2024-01-01", periods=3000, freq="min", name="time")
@@ -305,7 +305,7 @@ def test_a_large_file_reads_alike_by_either_path(tmp_path, monkeypatch, flaw):
     (tmp_path / "large.csv").write_text("\n".join(["Plant 3", *lines]) + "\n")
     found = read_historian(tmp_path / "large.csv")
     pd.testing.assert_frame_equal(found, table, check_freq=False, rtol=1e-14)
-    assert found.attrs["rejected"] == ({"T3": {flaw: 1}} if flaw in ("Bad", "nan") else {})
+    assert found.attrs["rejected"] == ({"T3": {flaw: 1}} if flaw in ("Bad", "nan", "-inf") else {})
     found.iloc[0, 0] = 0.0
 
 

@@ -3,7 +3,7 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from softsensor.historian.vocabulary import is_summary
 
 # With this many rows astray, and most of those so far, the table has ended or will be refused.
 _MOST_ASTRAY = 10_000
+# After this many blocks in a row with text among their numbers, Arrow is no longer asked to convert them.
+_MOST_MISSES = 3
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?!-)")
 # Codes such as 0042 are names and would lose their zeros, as .NET ticks would lose digits.
 _CODE = re.compile(r"[-+]?0\d+|\d{16,}")
@@ -54,16 +56,14 @@ class BlockReader:
         self._row = self._short = self._first_short = 0
         self._astray: dict[int, list[str]] = {}
         self._remarks: dict[int, list[str]] = {}
-        self._cut = False
+        self._cut, self._misses = False, 0
 
     def read(self, blocks: Iterable[str], names: list[str], first_row: int) -> CellTable:
         """Return the table in ``blocks``, which hold whole rows."""
         parts: list[list[Cells]] = [[] for _ in names]
         for block in blocks:
-            columns = self._columns(block)
-            numbers = dict(
-                zip(self._numeric, self._numbers([columns[i] for i in self._numeric]), strict=True)
-            )
+            columns, found = self._converted(block) or self._from_text(block)
+            numbers = dict(zip(self._numeric, found, strict=True))
             for i, texts in enumerate(columns):
                 parts[i].append(numbers.get(i) or (_stamps if i in self._iso else Cells.of_text)(texts))
             self._row += len(columns[0])
@@ -71,6 +71,30 @@ class BlockReader:
                 break
         # Each column's parts are let go as soon as they are joined.
         return self._with_account(CellTable([Cells.joined(parts.pop(0)) for _ in names], names, first_row))
+
+    def _converted(self, block: str) -> tuple[list[pa.Array], list[Cells]] | None:
+        """Return a block's columns and their numbers in one pass, if all its rows and numbers are plain."""
+        is_plain = self._decimal and self._separator != WHITESPACE and len(self._usual) == self._width
+        if not is_plain or self._misses > _MOST_MISSES:
+            return None
+        self._misses += 1
+        try:
+            columns, odd = self._delimited(block, self._numeric) or ([], {})
+        except pa.ArrowInvalid:
+            return None
+        if odd or not columns:
+            return None
+        numbers = [columns[i].to_numpy(zero_copy_only=False, writable=True) for i in self._numeric]
+        # Arrow reads "-inf" and "NaN" as numbers, but they are to be counted as error text.
+        filled = sum(len(columns[i]) - columns[i].null_count for i in self._numeric)
+        if sum(np.count_nonzero(np.isfinite(each)) for each in numbers) < filled:
+            return None
+        self._misses = 0
+        return columns, [Cells(len(each), each) for each in numbers]
+
+    def _from_text(self, block: str) -> tuple[list[pa.Array], list[Cells]]:
+        columns = self._columns(block)
+        return columns, self._numbers([columns[i] for i in self._numeric])
 
     def _numbers(self, columns: list[pa.Array]) -> list[Cells]:
         """Convert columns that are mostly numbers, all in one call. Any other cell stays text."""
@@ -122,9 +146,9 @@ class BlockReader:
             return others
         return [pa.concat_arrays(pair).take(order) for pair in zip(columns, others, strict=True)]
 
-    def _delimited(self, block: str) -> _Fields | None:
+    def _delimited(self, block: str, numeric: Sequence[int] = ()) -> _Fields | None:
         """Split a block with Arrow, unless a quote follows a space or holds a line end, or rows are wide."""
-        if ' "' in block and re.search(f'(?:^|[\n{re.escape(self._separator)}]) +"', block):
+        if '"' in block and ' "' in block and re.search(f'(?:^|[\n{re.escape(self._separator)}]) +"', block):
             return None
         odd: dict[int, str] = {}
 
@@ -143,11 +167,14 @@ class BlockReader:
                 invalid_row_handler=set_aside,
             ),
             csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True
+                column_types=dict.fromkeys(names, pa.string()) | {str(i): pa.float64() for i in numeric},
+                null_values=[""],
+                strings_can_be_null=True,
+                decimal_point=self._decimal or ".",
             ),
         )
-        columns = [column.combine_chunks() for column in table.columns]
-        lines = content.count(b"\n") + (not block.endswith("\n"))
+        columns = [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in table.columns]
+        lines = np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")) + (not block.endswith("\n"))
         if len(table) + len(odd) != lines or any(c.null_count < len(c) for c in columns[self._width :]):
             return None
         if len(columns) < self._width:

@@ -65,7 +65,8 @@ class TextFile:
                     problem = f"The text is not valid {self.encoding}. Give {self._spell('encoding')}."
                     raise InputError(problem) from None
                 # Loggers pad their files with zeros, and files that were joined have a byte-order mark each.
-                rest += newlines.decode(piece.replace("\0", "").replace("\ufeff", ""), final=not piece)
+                unpadded = piece.replace("\0", "") if "\0" in piece else piece
+                rest += newlines.decode(unpadded.replace("\ufeff", ""), final=not piece)
                 *skipped, rest = rest.split("\n", skip)
                 skip -= len(skipped)
                 end = _end_of_rows(rest) if piece else len(rest)
