@@ -16,7 +16,7 @@ from softsensor.historian.layout.shape import find_shape
 from softsensor.historian.notation.conventions import with_conventions, with_fill_down
 from softsensor.historian.options import ROLE_OPTIONS, SHAPE_OPTIONS, Ambiguous, ReadOptions, read_options
 from softsensor.historian.ordering import in_order
-from softsensor.historian.parsing import judging
+from softsensor.historian.parsing import events, judging
 from softsensor.historian.parsing.assembly import assemble, layout_notes, read_blocks
 from softsensor.historian.parsing.rules import apart_by_column, count_cells, telling_column
 from softsensor.historian.parsing.special_rows import standing_alone
@@ -101,16 +101,17 @@ def parse(
     if not followed:
         description = with_roles(whole, description, options).with_options(options)
         judging.check_columns(whole, description, options)
+        events.check_messages(whole, description, options)
     description = with_fill_down(whole, description)
     table = standing_alone(whole, description)
     description = with_conventions(table, description, options, followed=followed)
 
     blocks = read_blocks(table, description)
-    if (
-        not followed
-        and (judged := judging.with_only_tags(table, description, blocks, options)) != description
-    ):
-        description, blocks = judged, read_blocks(table, judged)
+    if not followed:
+        judging.check_periods(table, blocks, options)
+        events.check_codes(table, description, blocks, options)
+        if (judged := judging.with_only_tags(table, description, blocks, options)) != description:
+            description, blocks = judged, read_blocks(table, judged)
     while not description.fixed_names and (found := telling_column(table, description, blocks)):
         if followed:
             table.warnings.append(

@@ -485,3 +485,132 @@ def test_a_windows_label_with_an_unknown_town_asks(write):
     with pytest.raises(InputError, match=r"Bern.*summer time.*--timezone"):
         read_historian(write("Time (UTC+01:00) Bern,A\n2024-07-03 12:00,1.5"))
     assert as_zone("(UTC+02:00) Helsinki, Kyiv") == "Europe/Helsinki"
+
+
+def test_a_totaliser_of_a_steady_flow_stays_but_a_total_of_time_does_not(write):
+    frame = table(FQ101=1000 + 5 * ROWS, TotalMinutes=5 * ROWS)
+    assert list(read_historian(write(csv(frame)))) == ["FQ101", "A", "B"]
+
+
+def test_a_fraction_of_a_leap_year_is_no_tag(write):
+    days = pd.date_range("2024-03-13", periods=len(ROWS))
+    frame = table(days, Vuosi=(2024 + days.day_of_year / 366).to_numpy().round(6))
+    assert list(read_historian(write(csv(frame)))) == ["A", "B"]
+
+
+DRAWN = np.append(0, since(UNEVEN, "h")[1:]).round(1)
+
+
+@pytest.mark.parametrize(
+    ("columns", "counters"),
+    [
+        ({"EFT": DRAWN, "A": A}, ["EFT"]),
+        ({"Rivi": ROWS, "EFT": np.resize(DRAWN[:20], 40), "A": A}, ["Rivi", "EFT"]),
+        ({"t": DRAWN, "Ethanol": DRAWN[::-1].cumsum() - DRAWN[-1], "A": A}, ["t"]),
+        ({"EFT": DRAWN, "Ethanol": np.sqrt(DRAWN), "A": A}, ["EFT"]),
+        ({"A": A, "Ethanol": DRAWN}, []),
+        ({"A": A, "Oven": (20 + ROWS / 2 + NOISE[2] / 25).round(1)}, []),
+        ({"Aika": ROWS / 2, "Fouling": 0.1 + ROWS / 1000, "A": A}, ["Aika"]),
+        ({"A": A, "Aika": 500 + ROWS / 2}, ["Aika"]),
+        ({"Station": 101, "Klo": (ROWS + 8) % 24 * 100, "A": A}, ["Klo"]),
+    ],
+)
+def test_clocks_are_told_from_ramps_in_a_table_without_times(write, columns, counters):
+    found = read_historian(write(csv(pd.DataFrame(columns))))
+    assert list(found) == [name for name in columns if name not in counters]
+
+
+def hours(names, every="D", *, run_on=False):
+    steps = np.random.default_rng(0).normal(size=len(ROWS) * len(names))
+    values = (steps.cumsum() if run_on else steps).reshape(len(ROWS), -1).round(2)
+    days = pd.date_range("2024-03-01", periods=len(ROWS), freq=every, name="Date")
+    return csv(pd.DataFrame(values, days, names), index=True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        hours(range(24)),
+        hours(range(1, 49)),
+        hours([f"HE{i:02}" for i in range(1, 26)]),
+        hours([f"{i % 12 or 12} {'AM' if i < 12 else 'PM'}" for i in range(24)]),
+        hours([f"Tunti {i}" for i in range(24)], run_on=True),
+        hours(range(1, 32), "MS"),
+    ],
+    ids=range(6),
+)
+def test_hours_across_the_columns_beside_a_date(write, text):
+    with pytest.raises(InputError, match="across the columns"):
+        read_historian(write(text))
+    assert len(read_historian(write(text), layout="wide")) == len(ROWS)
+
+
+@pytest.mark.parametrize(("stem", "every"), [("TI", "D"), ("", "h")])
+def test_twenty_four_channels_are_no_hours(write, stem, every):
+    assert read_historian(write(hours([f"{stem}{i}" for i in range(1, 25)], every))).shape == (40, 24)
+
+
+WHERE, WHAT = np.random.default_rng(2).choice(3, (2, len(ROWS)))
+PLACES, HAPPENINGS = np.array(["P1", "V2", "L3"])[WHERE], np.array(["AUKI", "KIINNI", "VIKA"])[WHAT]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Kohde": PLACES, "Laji": HAPPENINGS, "Luokka": ROWS % 3, "Koodi": 100 * (ROWS % 4)},
+        {"Kohde": PLACES, "Laji": HAPPENINGS, "Koodi": 100 * (ROWS % 4)},
+        {"Laji": HAPPENINGS, "Koodi": 100 * WHAT},
+    ],
+)
+def test_a_log_of_words_and_codes_holds_no_tags(write, columns):
+    with pytest.raises(InputError, match="log of events"):
+        read_historian(write(csv(pd.DataFrame({"Time": UNEVEN, **columns}))))
+
+
+def test_states_on_a_beat_and_described_samples_make_no_log(write):
+    columns = {"Bed": PLACES, "Mode": HAPPENINGS, "Flash": 61 + ROWS % 3, "Cloud": ROWS % 4}
+    assert list(read_historian(write(csv(pd.DataFrame({"Time": TIMES, **columns}))))) == list(columns)
+    columns = {"Flash": 61 + ROWS % 3, "Cloud": ROWS % 4, "Look": MESSAGES}
+    assert list(read_lab(write(csv(pd.DataFrame({"Time": UNEVEN, **columns}))))) == list(columns)
+
+
+def test_those_who_took_the_samples_do_not_become_the_tags(write):
+    frame = pd.DataFrame({"Date": UNEVEN, "Kosteus": A, "Vuoro": PLACES})
+    assert read_lab(write(csv(frame)))["Kosteus"].tolist() == A.tolist()
+    with pytest.raises(InputError, match="may name a tag on each row or only label"):
+        read_lab(write(csv(frame[["Date", "Vuoro", "Kosteus"]])))
+
+
+def beside(rows, *, left=False):
+    lines, blank = csv(table()).splitlines(), "," * rows[0].count(",")
+    pairs = zip(lines, rows + [blank] * (len(lines) - len(rows)), strict=True)
+    return "".join(",".join(pair[:: -1 if left else 1]) + "\n" for pair in pairs)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        beside([",,A,B", ",Mean,50.1,49.2", ",Max,55.1,56.3"]),
+        beside([",Suure,Arvo", ",Keskiarvo,50.1", ",Huippu,55.1"]),
+        beside(["Statistic,Figure", "Mean,50.1", "Max,55.1"]),
+        beside([",Mean A,Mean B", ",50.1,49.2"]),
+        beside(["Suure,Arvo,", "Keskiarvo,50.1,", "Huippu,55.1,"], left=True),
+    ],
+    ids=range(5),
+)
+def test_summaries_beside_the_data_are_no_tags(write, text):
+    found = read_historian(write(text))
+    assert found.to_dict("list") == {"A": A.tolist(), "B": B.tolist()}
+    assert any("table of summaries" in note for note in found.attrs["notes"])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["Mode,C", "Fill,1.5", "Heat,2.5"],
+        [",C", ",1.5", ",2.5"],
+        [",Time,C", *(f",{t},1.5" for t in TIMES[:2])],
+    ],
+)
+def test_a_tag_that_ends_early_is_no_summary(write, rows):
+    assert read_historian(write(beside(rows)))["C"].count() == 2

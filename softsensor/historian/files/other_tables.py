@@ -1,8 +1,9 @@
-"""Where a table ends: summaries and sections below it, and rows whose fields do not fit its columns."""
+"""Where a table ends: summaries and sections round it, and rows whose fields do not fit its columns."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from softsensor.historian.files.dialect import WHITESPACE
 from softsensor.historian.options import ReadOptions
 from softsensor.historian.signals import fold
 from softsensor.historian.timestamps.microseconds import Mask
-from softsensor.historian.values.kinds import Kind, kind_of
+from softsensor.historian.values.kinds import Kind, column_kind, kind_of
 from softsensor.historian.vocabulary import SUMMARY_WORD
 
 # Rows whose fields are astray are slips, and left out, if they are one in five at most, and a single row
@@ -102,6 +103,34 @@ def first_table(table: CellTable, options: ReadOptions) -> CellTable:
     lost = [sum(map(bool, row)) for i, row in table.astray.items() if foreign[i]]
     kept.left_out["in tables below"] += sum(lost) + sum(int(c.filled()[foreign].sum()) for c in table.columns)
     return replace(kept, astray={i: row for i, row in table.astray.items() if not foreign[i]})
+
+
+def summary_beside(table: CellTable) -> range:
+    """Return the first or last columns if they hold summaries, and no values of the rows beside them."""
+    width, top = len(table.columns), min(int(_SUMMARY_SHARE * table.size), _MOST_ROWS)
+
+    def is_short(i: int) -> bool:
+        return not table.columns[i].filled()[top:].any()
+
+    def is_gap(i: int) -> bool:
+        return not (table.names[i] or table.columns[i].sample)
+
+    first, last = (list(takewhile(is_short, order)) for order in (range(width), reversed(range(width))))
+    places = [(range(i, width), is_gap(i - 1)) for i in reversed(last) if i > 1]
+    places += [(range(i), True) for i in reversed(first) if 0 < i < width - 2 and is_gap(i)]
+    for columns, is_set_off in places[:_MOST_ROWS]:
+        # A list with times of its own is data, however short.
+        if any(column_kind(table.columns[i]) is Kind.TIME for i in columns):
+            break
+        leading = table.columns[columns[0]].sample
+        labels = [text for text in leading if kind_of(text) is Kind.TEXT]
+        # A tag's states recur, where each summary has a label of its own.
+        is_labelled = len(set(labels)) == len(leading) > 0
+        is_said = any(re.search(SUMMARY_WORD, text) for text in labels or [table.names[columns[0]]])
+        has_numbers = any(column_kind(table.columns[i]) is Kind.NUMBER for i in columns)
+        if has_numbers and is_set_off + is_labelled + is_said >= 2:
+            return columns
+    return range(0)
 
 
 def _breaks(table: CellTable, has_data: Mask) -> Iterator[tuple[int, int, list[list[str]]]]:

@@ -13,7 +13,8 @@ from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
 from softsensor.historian.description import ColumnBlock, Role, TableDescription
-from softsensor.historian.files.cells import CellTable
+from softsensor.historian.files.cells import Cells, CellTable, column_letter
+from softsensor.historian.files.other_tables import summary_beside
 from softsensor.historian.layout.candidates import Candidate, Plan, Survey
 from softsensor.historian.layout.time_columns import is_result_time
 from softsensor.historian.options import ROLE_OPTIONS, Ambiguous, ReadOptions, several
@@ -38,10 +39,15 @@ _FEWEST_FRAGMENTS = 20
 def with_roles(whole: CellTable, description: TableDescription, options: ReadOptions) -> TableDescription:
     """Return the description with a role for each column."""
     table, everything = whole.rows(data_rows(whole)), range(len(whole.columns))
+    if beside := range(0) if options.layout == "wide" or options.value_column else summary_beside(whole):
+        whole.notes.append(f"Left out a table of summaries, from column {column_letter(beside[0])}.")
+        table = replace(table, columns=list(table.columns), names=list(table.names), cache={})
+        for i in beside:
+            table.columns[i], table.names[i] = Cells(table.size), ""
     chosen = _side_by_side(table, description, options) or _best(
         Survey(table, everything, options), description
     )
-    plan = dict(chosen.plan)
+    plan = chosen.plan | {i: {"role": Role.IGNORED} for i in beside}
     for i in everything:
         if plan.get(i, {}).get("role") in (None, Role.LABEL, Role.COUNTER):
             if not whole.columns[i].sample:
@@ -110,6 +116,12 @@ def _like_tags(table: CellTable, block: ColumnBlock, column: int) -> float:
         return 0
     labelling = Labelling(np.zeros(table.size, np.int8), labels, np.arange(table.size))
     apart = np.mean([labelling.separate(numbers_in(table, i)) for i in block.values[:_FEWEST_TURNS]])
+    if len(block.values) == 1 and not apart and table.names[block.values[0]]:
+        # These may as well be the crews or the analysts, who mostly sign after the result.
+        if column > block.values[0]:
+            return 0
+        if (numbers_in(table, block.values[0]) % 1 > 0).any():
+            return _MAYBE_TAGS
     if len(block.values) == 1:
         # Of several such columns, the finest names the tags. A column of units is coarser.
         return _LIKE_TAGS + _TIE / 2 * (apart - 1 / len(distinct))

@@ -5,7 +5,7 @@ unit that is no time.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -24,16 +24,20 @@ _FEWEST, _MOST, _CALENDAR_ROWS = 6, 5000, 200
 # A count keeps step on this share of the rows; it starts again with each batch, and skips lost rows.
 _IN_STEP = 0.85
 # The units in which clocks count, in microseconds.
-_TICKS = (1e-3, 0.1, 1, 1e3, 1e4, 1e5, DAY / WINCC_SCALE, SECOND, MINUTE, HOUR, DAY, 7 * DAY, 365.25 * DAY)
+_YEARS = (365 * DAY, 366 * DAY)
+_TICKS = (1e-3, 0.1, 1, 1e3, 1e4, 1e5, DAY / WINCC_SCALE, SECOND, MINUTE, HOUR, DAY, 7 * DAY, *_YEARS)
 # Two clocks agree within this share of the time that passes, and a logger keeps its interval within this.
 _DRIFT, _JITTER = 0.001, 0.02
 # A column that is rounded shows that it follows the clock over this many times its rounding.
 _ROUNDINGS = 10
 # Evenly spaced values that do not start from zero may be an experiment's settings, unless they are this many.
 _LONGEST_SWEEP = 30
+# Nor are uneven ones that do start from zero, as a series of doses does, taken for times unless this many.
+_LONGEST_SERIES = 10
 _TIME_UNIT = re.compile(r"(?i)[mµμun]?s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?")
-_ROW_NUMBER = re.compile(r"(?i:[\W_](id|idx|index|no|nr|seq))\.?$|[a-z](Id|ID|No|Nr|Index)$")
+_ROW_NUMBER = re.compile(r"(?i:[\W_](id|idx|index|no|nr|seq))\.?$|[a-z](Id|ID|No|Nr|Index)$|#$")
 _TOTAL = re.compile(r"(?i)tot|sum|cumul|^acc|wh(?![a-z])|m[3³]|^fq")
+_SPAN = re.compile(r"(?i)time|elapsed|sec|min|hour|hrs|day")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second", "day_of_week", "day_of_year", "quarter")
 
 
@@ -72,8 +76,14 @@ def counts_rows(table: CellTable, column: int) -> bool:
     return _counts(_finite(numbers_in(table, column)[:_MOST]))
 
 
-def counters_in(block: ColumnBlock, values: Mapping[int, Array], times: Times | None) -> Iterator[int]:
-    """Yield those columns of a list that only count its rows or track its ``times``, whatever their names."""
+def counters_in(
+    block: ColumnBlock, values: Mapping[int, Array], times: Times | None, known: Sequence[Array]
+) -> Iterator[int]:
+    """Yield those columns of a list that only count its rows or track its ``times``, whatever their names.
+
+    ``known`` holds the numbers of the columns that their headings have already shown to be counters.
+    """
+    has_clock = not all(_counts(_finite(numbers)) for numbers in known)
     size, clock = len(next(iter(values.values()))), block.clock()
     timed = np.arange(size) if times is None else np.flatnonzero(times != NO_TIME)
     spread = timed[:: len(timed) // _CALENDAR_ROWS + 1]
@@ -87,23 +97,26 @@ def counters_in(block: ColumnBlock, values: Mapping[int, Array], times: Times | 
             words.is_unit(column.unit) and not is_time and column.unit not in ("-", "1")
         ):
             return False
-        own, is_total = numbers[rows], _TOTAL.search(column.name) and not is_time
+        own = numbers[rows]
+        if _TOTAL.search(column.name) and not (is_time or _SPAN.search(column.name)):
+            return False
         if times is None:
             is_part = key(column.name) in _CALENDAR and not (own % 1).any()
-            return is_part or _counts_in_stairs(own) or (not is_total and _is_only_clock(own, is_time, leads))
+            return is_part or _counts_in_stairs(own) or _is_only_clock(own, is_time, leads, has_clock)
         # A part of the date that hardly varies might be a setting of the same value.
         telling = key(column.name) in _CALENDAR or own[0] > 1900 or len(np.unique(numbers[spread])) > 2
         is_part = telling and any(np.array_equal(numbers[spread], part) for part in calendar)
-        is_count = not is_total and (_counts(own) or (leads and _is_index(own)))
+        is_count = _counts(own) or (leads and _is_index(own))
         return is_part or is_count or _tracks_clock(own, times[rows])
 
     # An index stands before the time and before every tag.
     leads = True
     for i, numbers in values.items():
         if only_counts(block.columns[i], numbers, leads and (clock is None or i < clock.column)):
+            has_clock = has_clock or not _counts_in_stairs(_finite(numbers))
             yield i
         else:
-            leads = leads and bool(np.isnan(numbers).all())
+            leads = leads and not np.diff(_finite(numbers[:_MOST])).any()
 
 
 def _finite(numbers: Array) -> Array:
@@ -131,16 +144,27 @@ def _is_index(numbers: Array) -> bool:
     return bool(not (numbers % 1).any() and ((steps > 0).all() or (steps < 0).all()))
 
 
-def _is_only_clock(numbers: Array, is_time: bool, leads: bool) -> bool:
-    """Say whether a column of a table without dates rises in a unit of time, or in even steps."""
+def _is_only_clock(numbers: Array, is_time: bool, leads: bool, has_clock: bool) -> bool:
+    """Say whether a column of a table without dates rises as time does, and not as a ramp that was measured.
+
+    A table's clock mostly ``leads`` its tags, and starts from zero. If it ``has_clock``, another is unlikely.
+    """
     steps = np.diff(numbers)
     if is_time or (step := np.median(steps)) <= 0:
         return is_time and bool(np.mean(steps > 0) >= _IN_STEP)
     # Rounding excuses an uneven step only if it is small beside the step.
-    allowed = _JITTER * step + (rounding if step > 3 * (rounding := _rounding(numbers)) else 0)
+    rounding = rounding if step > 3 * (rounding := _rounding(numbers)) else 0
+    is_even = np.mean(np.abs(steps - step) <= _JITTER * step + rounding) >= _IN_STEP
     is_long = len(numbers) >= _LONGEST_SWEEP and (steps > 0).all()
-    is_no_sweep = is_long or (leads and 0 <= numbers[0] <= 1.5 * step)
-    return bool(is_no_sweep and np.mean(np.abs(steps - step) <= allowed) >= _IN_STEP)
+    if 0 <= (numbers.min() if leads and is_even else numbers[0]) <= 1.5 * step:
+        # Samples are drawn at any interval, and their time turns back only to start the next batch.
+        rises = np.mean(steps > 0) >= _IN_STEP and (numbers[1:][steps < 0] <= 1.5 * step).all()
+        is_first = leads and not has_clock and len(numbers) >= _LONGEST_SERIES
+        return bool((is_even and (leads or is_long)) or (rises and is_first))
+    # Among the tags, only a line without any noise is a clock.
+    line = np.linspace(numbers[0], numbers[-1], len(numbers))
+    is_exact = np.ptp(numbers - line) <= (rounding or step / 1e6)
+    return bool(is_even and is_long and not has_clock and (leads or is_exact))
 
 
 def _calendar(times: Times) -> list[np.ndarray]:

@@ -5,23 +5,25 @@ layout, by an option or a description, that word stands.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from softsensor.core.arrays import Array
 from softsensor.core.display.text import counted
 from softsensor.core.errors import InputError
 from softsensor.core.names import listing
 from softsensor.historian import vocabulary as words
-from softsensor.historian.description import ColumnBlock, Role, TableDescription
-from softsensor.historian.files.cells import CellTable, NoRows
+from softsensor.historian.description import Role, TableDescription
+from softsensor.historian.files.cells import CellTable
 from softsensor.historian.options import Ambiguous, ReadOptions
 from softsensor.historian.parsing.assembly import BlockCells, Piece, unused_columns
 from softsensor.historian.parsing.counters import counters_in
 from softsensor.historian.parsing.tag_names import with_naming
 from softsensor.historian.signals import Signal, fold
 from softsensor.historian.timestamps.dates import is_partial_date
-from softsensor.historian.timestamps.microseconds import NO_TIME
+from softsensor.historian.timestamps.microseconds import DAY, NO_TIME
 from softsensor.historian.timestamps.parsing import counting_unit, numbers_in
 from softsensor.historian.values.kinds import Kind, column_kind, kind_of, summary_rows
 from softsensor.historian.values.readings import BAD_QUALITY, CENSORED
@@ -29,15 +31,14 @@ from softsensor.historian.vocabulary import key
 
 # This many tags, most with fewer than this many values and on this share of the times, are labels of rows.
 _MANY_TAGS, _FEW_VALUES, _NEARLY_EMPTY = 100, 5, 0.02
-# A log has a message on this share of at least this many rows, and another one on this share of them.
-_LOGGED_SHARE, _FEWEST_EVENTS, _CHANGING_SHARE = 0.8, 6, 0.45
+# So many columns fill a row's period of so many days. A day has 25 hours when the clocks go back.
+_PERIODS = {24: 1, 25: 1, 48: 1, 50: 1, 96: 1, 100: 1, 31: 29.5}
 # Fewer numbers than this are settings or remarks, and fewer dated rows above a table its query.
 _FEWEST_UNREAD, _FEWEST_ROWS_ABOVE = 20, 5
-_PROSE = re.compile(r"[^\W\d_]{2}\S* +\S*[^\W\d_]{2}|[\u3040-\u9fff]{5}")
 
 
 def check_columns(table: CellTable, description: TableDescription, options: ReadOptions) -> None:
-    """Refuse columns that are no tags: days of a table that lies on its side, or the codes of events."""
+    """Refuse columns that are no tags, but the days of a table that lies on its side."""
     blocks = description.blocks()
     names = [table.names[i] for block in blocks for i in block.values]
     # Numbers such as 1-2 may well name tags, but not beside a column of names in a table without times.
@@ -53,19 +54,7 @@ def check_columns(table: CellTable, description: TableDescription, options: Read
     if on_its_side and len(days) > 2 and _count_days_or_years(list(map(int, days))):
         dates += days
     if len(dates) > max(len(names) / 2, 1) and options.layout is None:
-        raise InputError(
-            f"The times run across the columns: {listing(dates, 3)}. Transpose the table, so that each row "
-            f"is one time. If those are the names of tags, give {options.spell('layout', 'wide')}."
-        )
-    is_stated = options.layout or options.value_column or options.states
-    if not is_stated and (column := _messages(table, blocks)) is not None:
-        raise NoRows(
-            f"This is a log of events, with no process values: {table.name(column)!r} holds "
-            f"{listing(dict.fromkeys(table.columns[column].sample), 2)}, and the numbers beside it only "
-            "describe those. Export the trends instead. If a column does hold values, give "
-            f"{options.spell('value_column')}.",
-            failed=True,
-        )
+        raise _across(dates, options)
 
 
 def _count_days_or_years(numbers: list[int]) -> bool:
@@ -74,30 +63,38 @@ def _count_days_or_years(numbers: list[int]) -> bool:
     return in_step and (are_dates or (numbers[0] < 2 and len(numbers) in (12, 24, 28, 29, 30, 31)))
 
 
-def _messages(table: CellTable, blocks: Sequence[ColumnBlock]) -> int | None:
-    """Return the column of messages, if the table has one and no column of measured values."""
-    if table.size < _FEWEST_EVENTS or blocks[0].clock() is None:
-        return None
-    headed = [i for i, name in enumerate(table.names) if key(name) in words.EVENT]
-    values = [(i, block.columns[i]) for block in blocks for i in block.values]
-    # Under several headings of a log, a lone value or duration is that of the event.
-    for i, column in values if len(headed) < 2 or len(values) > len(headed) + 2 else ():
-        if key(column.name) in words.VALUE or column.unit:
-            return None
-        if column_kind(table.columns[i]) is Kind.NUMBER:
-            numbers = (numbers := numbers_in(table, i))[np.isfinite(numbers)]
-            is_code = len(np.unique(numbers)) <= max(len(numbers) / 4, 3) or (np.diff(numbers) > 0).all()
-            if (numbers % 1).any() or not is_code:
-                return None
-    keys = {i for block in blocks for i in block.keys if key(table.names[i]) in words.TAG + words.ANALYSIS}
-    for i in [*headed, *(i for i in range(len(table.columns)) if i not in keys)]:
-        cells = table.columns[i]
-        is_text = cells.codes is not None and column_kind(cells) is Kind.TEXT
-        if is_text and cells.filled().mean() >= _LOGGED_SHARE:
-            is_prose = len(set(filter(_PROSE.search, cells.sample))) >= max(len(set(cells.sample)) / 2, 3)
-            if (is_prose or i in headed) and (np.diff(cells.encoded()[0]) != 0).mean() > _CHANGING_SHARE:
-                return i
-    return None
+def check_periods(table: CellTable, blocks: Sequence[BlockCells], options: ReadOptions) -> None:
+    """Refuse a row for each day with a column for each hour, or one for each month with one for each day."""
+    cells = blocks[0]
+    if options.layout or cells.stamps is None or len(cells.block.values) < min(_PERIODS):
+        return
+    series = defaultdict(list)
+    for i in cells.block.values:
+        if re.search(r"\d", table.names[i]):
+            series[re.sub(r"(?i)[\W\d_]|[ap]\.?m\b", "", table.names[i])].append(i)
+    gaps = np.diff(np.unique(cells.stamps.times[cells.stamps.times != NO_TIME])) / DAY
+    for stem, columns in series.items():
+        if not (len(gaps) and np.isclose(gaps.min(), _PERIODS.get(len(columns), 0), rtol=0.1)):
+            continue
+        # Channels are numbered too, but their letters are no "h" or "Hour", and they do not run on.
+        is_headed_so = re.fullmatch(r"(?i)|h|he|hr|hour\w*|d|day", stem)
+        if is_headed_so or _runs_on([cells.values[i].numbers for i in columns]):
+            raise _across([table.names[i] for i in columns], options)
+
+
+def _runs_on(columns: list[Array]) -> bool:
+    """Say whether each row ends nearer to where the next begins than to where it began itself."""
+    rows = np.column_stack(columns)
+    onward, back = np.abs(rows[1:, 0] - rows[:-1, -1]), np.abs(rows[:-1, 0] - rows[:-1, -1])
+    nearer, farther = np.sum(onward < back / 2), np.sum(back < onward / 2)
+    return bool(nearer > max(len(onward) / 2, 3 * farther, 4))
+
+
+def _across(names: list[str], options: ReadOptions) -> InputError:
+    return InputError(
+        f"The times run across the columns: {listing(names, 3)}. Transpose the table, so that each row "
+        f"is one time. If those are the names of tags, give {options.spell('layout', 'wide')}."
+    )
 
 
 def with_only_tags(
@@ -114,7 +111,8 @@ def with_only_tags(
         if not own or (cells.block.keys and len(cells.block.values) == 1):
             continue
         times = None if cells.stamps is None else cells.stamps.times
-        for i in counters_in(cells.block, {i: each.numbers for i, each in own.items()}, times):
+        known = [numbers_in(table, i) for i in cells.block.having(Role.COUNTER)]
+        for i in counters_in(cells.block, {i: each.numbers for i, each in own.items()}, times, known):
             counters[i] = {"role": Role.IGNORED if cells.block.keys else Role.COUNTER}
         texts |= {i: {"role": Role.IGNORED} for i in own if i not in numbers and _holds_addresses(table, i)}
     # If nothing else is measured, these are what the user has come for: ramps, or made-up data.
