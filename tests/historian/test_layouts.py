@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from softsensor.core.errors import DataWarning
+from softsensor.core.errors import DataWarning, InputError
 from softsensor.historian import read_historian, read_lab
 
 NAN = np.nan
@@ -258,3 +258,31 @@ def test_a_first_row_of_unknown_errors_is_data(write, text):
 
 def test_wavelengths_head_columns(write):
     assert list(read_historian(write("y,1100,1102\n1.5,0.1,0.2\n2.5,0.2,0.3"))) == ["y", "1100", "1102"]
+
+
+@pytest.mark.parametrize("name", ["ΔP", "Температура", "温度", "Cost €", "Průtok"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("heading", ["Time,{}", "{},Time"])
+def test_names_in_utf_16_without_a_mark_are_not_garbled(write, name, encoding, heading):
+    row = heading.replace("Time", "2024-03-13 08:00").format(1.5)
+    path = write(f"{heading.format(name)}\n{row}\n", encoding=encoding)
+    with pytest.raises(InputError, match="utf-16-le"):
+        read_historian(path)
+    assert list(read_historian(path, encoding=encoding)) == [name]
+
+
+def test_tags_one_below_another_under_unknown_headings(write):
+    rows = [f"2024-03-13 0{h}:0{n},{tag},{100 * n + h}.5" for n, tag in enumerate("AB") for h in range(6)]
+    found = read_historian(write("\n".join(["Aika,Kohde,Lukema", *rows])))
+    assert found.max().to_dict() == {"A": 5.5, "B": 105.5}
+
+
+def test_a_list_of_one_tag_is_read_like_its_twin(write):
+    rows = [f"2024-03-13 0{i // 2}:00,{'AB'[i % 2]},{i}.5,,2024-03-13 08:{i:02},C,{i}.25" for i in range(12)]
+    found = read_historian(write("\n".join(["Time,Kohde,Lukema,,Time,Kohde,Lukema", *rows])))
+    assert found.count().to_dict() == {"A": 6, "B": 6, "C": 12}
+
+
+def test_a_row_of_means_is_not_the_names(write):
+    text = ",1,2\nMean,50.1,50.2\n2024-03-13 08:00,50.0,50.1\n2024-03-13 09:00,50.2,50.3\n"
+    assert list(read_historian(write(text))) == ["1", "2"]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain
 
 from softsensor.core.errors import InputError
 from softsensor.core.files import encoding_of
@@ -25,6 +26,8 @@ _BLANK = re.compile(r'[\s,;|"]*')
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 # Windows-1252 has an accent or a degree sign here and there. Runs of them are another script, misread.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|\xa1[\xa1-\xfe]")
+# Without a byte-order mark, UTF-16 reads rightly only while every other byte is zero.
+_BEYOND_LATIN = re.compile(rb"(?:\0[^\0]){3}\0?[^\0]{2}|[^\0]{2}(?:\0[^\0]){3}\0")
 _NOT_TEXT = "This is not a text file, a workbook, Parquet or JSON. Export the data as CSV."
 _DECLARATION = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 
@@ -45,13 +48,18 @@ class TextFile:
     def _recognised_encoding(self) -> str:
         # ASCII shows no encoding, and is nearly all of a large export, so it is not kept in memory for this.
         with self._file.open() as raw:
-            telling = b"".join(piece for piece in iter(lambda: raw.read(_PIECE), b"") if not piece.isascii())
+            start, rest = raw.read(_PIECE), iter(lambda: raw.read(_PIECE), b"")
+            telling = b"".join(piece for piece in chain([start], rest) if not piece.isascii())
         with suppress(InputError):
-            if (encoding := encoding_of(telling)) != "cp1252" or not _OTHER_SCRIPT.search(telling):
+            encoding = encoding_of(telling)
+            is_garbled = _BEYOND_LATIN.search(start) or (
+                encoding == "cp1252" and _OTHER_SCRIPT.search(telling)
+            )
+            if encoding in ("utf_16", "utf_32") or not is_garbled:
                 return encoding
         raise Ambiguous(
             "The text is not UTF-8, and its code page cannot be told from its bytes. Give "
-            f"{self._spell('encoding', 'cp1251')}, or cp1250, cp850, gbk, shift_jis and so on."
+            f"{self._spell('encoding', 'cp1251')}, or cp1250, cp850, gbk, shift_jis, utf-16-le and so on."
         )
 
     def blocks(self, size: int = _PIECE, skip: int = 0) -> Iterator[str]:

@@ -135,12 +135,10 @@ class Survey:
 
     def _may_be_pairs(self) -> bool:
         """Say whether each of several time columns has values of its own beside it."""
-        options, names = self.options, self.names
+        options = self.options
         if len(self.clocks) < 2 or options.result_time_column or options.tag_column or options.value_column:
             return False
-        keys = ranked(names, self._of_kind(Kind.TEXT, self.rest), words.TAG + words.ANALYSIS)
-        is_long = keys and len(ranked(names, self.rest, words.VALUE)) <= 1
-        if is_long or any(time_columns.is_result_time(self.table, clock) for clock in self.clocks):
+        if any(time_columns.is_result_time(self.table, clock) for clock in self.clocks):
             return False
         starts = [min(clock) for clock in self.clocks]
         filled = [any(start < i < end for i in self.rest) for start, end in pairwise([-1, *starts, np.inf])]
