@@ -220,13 +220,15 @@ class SoftSensor(Versioned, BaseEstimator):
         check_parameters(self.estimator, self.coverage, self.bias_gain)
         data = X if isinstance(X, PreparedData) else None
         if data is not None:
-            if y is not None or arrivals is not None or data.y.columns.empty:
-                raise InputError("Name the targets when you call prepare(..., targets=...), and leave out y.")
+            if y is not None or arrivals is not None:
+                raise InputError("The result of prepare holds y and arrivals, so give it alone.")
             X, y, arrivals = data.X, data.y, data.arrivals
         X, y = as_pandas(X), as_pandas(y)
         if y is None or np.ndim(X) != 2 or len(X) < 2:
             raise InputError("fit needs a table X with a column for each tag and two rows or more, and y.")
         tags, targets, index = tables.names_of(X, "x"), tables.names_of(y, "y"), tables.index_of(X)
+        if not targets:
+            raise InputError("There is no target to fit to. Name the targets: prepare(..., targets=...).")
         if leaked := [name for name in targets if name in tags]:
             raise InputError(f"X holds the target {listing(leaked)} itself; drop that column from X.")
         clock, first = Clock.of(index), tables.first_number(index)

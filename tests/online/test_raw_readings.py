@@ -192,8 +192,10 @@ def test_one_wrong_time_does_no_harm():
 
 
 def test_prepared_data_without_a_target_is_explained():
-    with pytest.raises(InputError, match="Name the targets"):
-        SoftSensor(PLS(3)).fit(prepare(plant()[0]))
+    data = prepare(plant()[0])
+    for given in ([data], [data.X, data.y]):
+        with pytest.raises(InputError, match="Name the targets"):
+            SoftSensor(PLS(3)).fit(*given)
 
 
 @pytest.mark.parametrize("form", ["formula", "csv", "st"])
